@@ -1,0 +1,1 @@
+"""Bayesian matrix factor models for matrix-valued time series."""
