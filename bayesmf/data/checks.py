@@ -1,0 +1,134 @@
+"""Checks on a panel's size, labels and values."""
+
+import math
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesmf.data.messages import show, show_cell, warn
+
+MAX_CELLS = 100_000_000
+
+_NINES = [10.0**digits - last for digits in range(2, 10) for last in (1, 0.1, 0.01)]
+_USUAL_CODES = np.array(
+    [round(sign * code, 2) for code in [*_NINES, 9998, 8888, 7777] for sign in (-1, 1)]
+    + [-9, -9.99, -66, -77, -88, -98, -666, -777, -888, -998, -32767, -32768, 1e20, -1e20, 1e30, -1e30]
+)
+
+
+def describe_cell(panel: xr.DataArray, position: Sequence[int]) -> str:
+    """Name the cell at `position` = (t, i, j) by its labels, for an error message."""
+    return show_cell(panel.dims, [panel.get_index(dim) for dim in panel.dims], position)
+
+
+def describe_size(shape: Sequence[int]) -> str:
+    """The cells and memory that a dense panel of this shape takes."""
+    cells = math.prod(int(n) for n in shape)
+    power = min(len(str(8 * cells)) - 1, 17) // 3
+    memory = f"{8 * cells / 1000**power:,.1f} {('bytes', 'kB', 'MB', 'GB', 'TB', 'PB')[power]}"
+    return f"{' × '.join(f'{n:,}' for n in shape)} = {cells:,} cells ({memory})"
+
+
+def check_size(shape: Sequence[int]) -> None:
+    """Refuse a panel that is empty, or too large to allocate."""
+    if 0 in shape:
+        raise ValueError(f"The panel is empty: its shape (time, row, col) is {tuple(shape)}.")
+    if math.prod(int(n) for n in shape) > MAX_CELLS:
+        raise ValueError(
+            f"The panel would hold {describe_size(shape)}, past the limit of {MAX_CELLS:,} cells. Check that "
+            "time, row and col name the keys and not an identifier or a value, or select fewer series."
+        )
+
+
+def check_labels(labels: pd.Index, dim: Hashable) -> None:
+    """Refuse absent or repeated labels."""
+    if labels.hasnans:
+        raise ValueError(f"Label number {labels.isna().argmax() + 1} of {show(dim)} is missing. Fill it in.")
+    if labels.has_duplicates:
+        raise ValueError(
+            f"{show(dim)} has the duplicate label {show(labels[labels.duplicated()][0])}. "
+            "Rename or drop one of the two."
+        )
+
+
+def split_na_values(na_values: Any) -> tuple[set[str], list[float]]:
+    """The texts and the numbers among the user's codes for a missing value."""
+    codes: list[Any] = [] if na_values is None else [na_values] if np.isscalar(na_values) else list(na_values)
+    numbers = []
+    for code in codes:
+        try:
+            numbers.append(float(code))
+        except ValueError:
+            continue
+    return {code.strip() for code in codes if isinstance(code, str)}, numbers
+
+
+def to_numbers(raw: np.ndarray, na_values: Any, describe: Callable[[tuple[int, ...]], str]) -> np.ndarray:
+    """A float64 copy of `raw` with NaN for missing; `describe` names a position in an error."""
+    texts, codes = split_na_values(na_values)
+    if raw.dtype.kind in "cmM":
+        raise ValueError(f"A panel holds real numbers, but these values are of type {raw.dtype}.")
+    if raw.dtype.kind in "OUST":
+        values = np.full(raw.shape, np.nan)
+        absent = pd.isna(raw.astype(object))
+        for position, cell in np.ndenumerate(raw):
+            if absent[position] or (isinstance(cell, str) and cell.strip() in texts | {""}):
+                continue
+            try:
+                values[position] = float(cell)
+            except (TypeError, ValueError):
+                raise ValueError(
+                    f"The value {show(cell)} at {describe(position)} is not a number. "
+                    f"Correct it or, if it stands for a missing value, pass na_values=[{show(cell)}]."
+                ) from None
+    else:
+        values = np.array(raw, dtype=np.float64, order="C")
+    for code in codes:
+        values[_equals(values, code)] = np.nan
+    if np.isinf(values).any():
+        position = tuple(np.argwhere(np.isinf(values))[0])
+        raise ValueError(
+            f"The value at {describe(position)} is {values[position]}. Correct it, or pass "
+            f"na_values=[float('{values[position]}')] to treat it as missing."
+        )
+    return values
+
+
+def warn_about_codes(panel: xr.DataArray) -> None:
+    """Warn about a usual code for "missing" that recurs far outside the range of its series."""
+    series = panel.to_numpy().reshape(len(panel), -1)
+    suspect = np.isin(series, np.concatenate([_USUAL_CODES, _USUAL_CODES.astype(np.float32)]))
+    if suspect.sum() < 2:
+        return
+    genuine = ~suspect & ~np.isnan(series)
+    found = np.unique(series[suspect])
+    for code in (code for code in _USUAL_CODES if _equals(found, code).any()):
+        far = _equals(series, code)
+        for k in np.flatnonzero(far.any(axis=0)):
+            # Series differ in units, so each is its own yardstick unless it has too few values.
+            others = series[genuine[:, k], k]
+            far[:, k] &= _is_far(code, others if len(others) >= 4 else series[genuine])
+        if far.sum() >= 2:
+            first = np.argwhere(far.reshape(panel.shape))[0]
+            warn(
+                f"The value {code:.12g} occurs {far.sum():,} times far outside the range of the data, first "
+                f"at {describe_cell(panel, first)}. If it stands for a missing value, pass "
+                f"na_values=[{code:.12g}] to as_panel or read_panel."
+            )
+
+
+def _equals(values: np.ndarray, code: float) -> np.ndarray:
+    # Data that were once float32 hold the code rounded.
+    with np.errstate(over="ignore"):
+        rounded = float(np.float32(code))
+    return (values == code) | (values == (rounded if math.isfinite(rounded) else code))
+
+
+def _is_far(code: float, others: np.ndarray) -> bool:
+    if not len(others):
+        return False
+    low, lower_quartile, upper_quartile, high = np.quantile(others, [0, 0.25, 0.75, 1])
+    return bool(max(low - code, code - high) > 3 * (upper_quartile - lower_quartile))

@@ -1,0 +1,41 @@
+"""Wording shared by the errors and warnings about data."""
+
+import inspect
+import warnings
+from collections.abc import Hashable, Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+_PACKAGE = str(Path(__file__).parent.parent)
+
+
+def show(label: Any) -> str:
+    """A label as its owner would write it, without NumPy's or pandas' wrapping."""
+    if isinstance(label, str):
+        return repr(str(label) if len(label) <= 80 else label[:77] + "...")
+    if isinstance(label, pd.Timestamp | np.datetime64):
+        return str(pd.Timestamp(label)).removesuffix(" 00:00:00")
+    return str(label)
+
+
+def show_some(labels: Iterable[Any], limit: int = 8) -> str:
+    """The first few of `labels`, and a count of the rest."""
+    labels = list(labels)
+    rest = f" and {len(labels) - limit:,} more" if len(labels) > limit else ""
+    return ", ".join(map(show, labels[:limit])) + rest
+
+
+def show_cell(dims: Sequence[Hashable], labels: Sequence[pd.Index], position: Sequence[int]) -> str:
+    """A cell by its labels: ``year=1950, country='AUS', variable='pop'``."""
+    return ", ".join(f"{dim}={show(axis[i])}" for dim, axis, i in zip(dims, labels, position, strict=True))
+
+
+def warn(message: str) -> None:
+    """Warn at the caller's own line, however deep in the package the cause was found."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and Path(frame.f_code.co_filename).is_relative_to(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, UserWarning, stacklevel=level)
