@@ -1,0 +1,64 @@
+"""Comparing and rotating loading matrices."""
+
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from bayesmf.estimators.checks import check_choice
+from bayesmf.estimators.moments import residual_of
+
+
+def _as_loadings(name: str, loadings: Any) -> np.ndarray:
+    matrix = np.asarray(loadings, dtype=float)
+    matrix = matrix[:, None] if matrix.ndim == 1 else matrix
+    if matrix.ndim != 2 or not np.isfinite(matrix).all() or not matrix.any():
+        raise ValueError(
+            f"{name} must be a finite, non-zero (series, factor) matrix; got shape {matrix.shape}."
+        )
+    return matrix
+
+
+def subspace_distance(a: Any, b: Any, kind: str = "normalised") -> float:
+    """The distance between the column spaces of two matrices, whose projectors are P and Q.
+
+    "normalised" is `sqrt(1 - tr(PQ) / max(rank a, rank b))`: 0 for equal spaces and 1 for orthogonal
+    ones. "frobenius" is `‖P - Q‖`.
+    """
+    check_choice("kind", kind, ("normalised", "frobenius"))
+    a, b = _as_loadings("a", a), _as_loadings("b", b)
+    if len(a) != len(b):
+        raise ValueError(f"a and b must have the same number of rows; got {len(a)} and {len(b)}.")
+    narrow, wide = sorted((linalg.orth(a), linalg.orth(b)), key=lambda basis: basis.shape[1])
+    # Through the residual, since 1 - tr(PQ)/k would lose half the digits of a small distance.
+    outside = np.sum(residual_of(narrow, wide) ** 2)
+    if kind == "normalised":
+        return float(np.sqrt(min(outside / wide.shape[1], 1)))
+    return float(np.sqrt(outside + np.sum(residual_of(wide, narrow) ** 2)))
+
+
+def varimax(loadings: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Rotate loadings to maximise the variance of their squares, without Kaiser's row normalisation.
+
+    Returns `(rotated, rotation)`, with `rotated = loadings @ rotation` and the rotation orthogonal.
+    Columns come in falling order of their sums of fourth powers, each with a positive sum of cubes.
+    """
+    matrix = _as_loadings("loadings", loadings)
+    rotated = matrix / np.abs(matrix).max()
+    rank = matrix.shape[1]
+    rotation = np.eye(rank)
+    # Plane by plane the best angle is known exactly, so a symmetric start is no trap.
+    for _ in range(500):
+        largest = 0.0
+        for pair in map(list, zip(*np.triu_indices(rank, 1), strict=True)):
+            squares = (rotated[:, pair] @ [1, 1j]) ** 2
+            spread = np.sum((squares - squares.mean()) ** 2)
+            angle = np.angle(spread) / 4 if abs(spread) > 1e-14 else 0.0
+            turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
+            rotated[:, pair], rotation[:, pair] = rotated[:, pair] @ turn, rotation[:, pair] @ turn
+            largest = max(largest, abs(angle))
+        if largest < 1e-10:
+            break
+    order = np.argsort(-(rotated**4).sum(axis=0))
+    rotation = (rotation * np.where((rotated**3).sum(axis=0) < 0, -1, 1))[:, order]
+    return matrix @ rotation, rotation
