@@ -1,0 +1,62 @@
+"""Running Gibbs chains."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array, lax
+
+from bayesmf.inference import gibbs
+from bayesmf.inference.gibbs import Data, State
+from bayesmf.inference.runtime import Progress, once_per_shape
+
+# A compiled call runs this many sweeps, or fewer if their random numbers would exceed the second figure.
+MOST_SWEEPS = 25
+MOST_NORMALS = 500_000
+
+
+class Sampler(NamedTuple):
+    run: Callable[[State, Data, np.ndarray], tuple[State, State]]
+    normals_shape: tuple[int, int]
+
+
+def without_weights(state: State) -> State:
+    """Student weights are as many as the cells, too many to keep for every draw."""
+    tails = state.parameters.tails
+    return state._replace(parameters=state.parameters._replace(tails=tails and tails._replace(weights=None)))
+
+
+@once_per_shape
+def compile_sampler(state: State, data: Data) -> Sampler:
+    def run(state: State, data: Data, normals: Array) -> tuple[State, State]:
+        def step(state: State, normals: Array) -> tuple[State, State]:
+            state = gibbs.step(state, data, normals)
+            return state, without_weights(state)
+
+        return lax.scan(step, state, normals)
+
+    each = gibbs.normals_needed(state, data)
+    shape = min(max(MOST_NORMALS // each, 1), MOST_SWEEPS), each
+    return Sampler(jax.jit(run).lower(state, data, np.empty(shape)).compile(), shape)
+
+
+def empty_draws(example: Any, count: int) -> Any:
+    return jax.tree.map(lambda leaf: np.empty((count, *np.shape(leaf))), example)
+
+
+def run_chain(
+    state: State, data: Data, rng: np.random.Generator, warmup: int, kept: State, progress: Progress | None = None
+) -> State:
+    """Fill ``kept``, which has a leading axis of draws, and return it."""
+    sampler, targets = compile_sampler(state, data), jax.tree.leaves(kept)
+    draws, size = len(kept.path), sampler.normals_shape[0]
+    data = jax.device_put(data)
+    for first in range(-warmup, draws, size):
+        state, batch = sampler.run(state, data, rng.standard_normal(sampler.normals_shape))
+        start, stop = max(first, 0), max(min(first + size, draws), 0)
+        for target, values in zip(targets, jax.tree.leaves(batch), strict=True):
+            target[start:stop] = np.asarray(values)[start - first : stop - first]
+        if progress is not None:
+            progress.advance(min(size, draws - first))
+    return kept

@@ -1,0 +1,148 @@
+"""Conditionals of the loadings and the per-series coefficients, shared by Gibbs and EM.
+
+Each solves for a change from the current values, so that tiny noise loses no precision.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from bayesmf.inference import gaussian
+from bayesmf.inference.choosers import Chooser
+from bayesmf.inference.pools import Effects
+from bayesmf.models import pooling
+from bayesmf.models.parameters import Blocks, Parameters, by_series, design_of
+from bayesmf.models.problem import Prior, Problem
+from bayesmf.statespace import banded
+from bayesmf.statespace.lags import lagged, shift, stack_lags
+
+
+def weighted_moments(noise_band: Array, products: Array) -> Array:
+    """Each series' ``Z' precision Z``, from ``products[d, t] = E z[t] z[t-d]'``, in one matrix product."""
+    width, periods, size, _ = products.shape
+    first, second = np.triu_indices(size)
+    halves = np.where(np.arange(width) == 0, 0.5, 1.0)[:, None, None]
+    distinct = halves * (products[..., first, second] + products[..., second, first])
+    moments = noise_band.reshape(width * periods, -1).T @ distinct.reshape(width * periods, len(first))
+    position = np.zeros((size, size), dtype=int)
+    position[first, second] = position[second, first] = np.arange(len(first))
+    return moments[:, position]
+
+
+def update_regression(
+    parameters: Parameters,
+    problem: Problem,
+    effects: Effects,
+    path: Array,
+    noise_band: Array,
+    pull: Array,
+    chooser: Chooser,
+    path_covariance: Array | None = None,
+) -> Parameters:
+    """Row loadings, then column loadings, both with the coefficients integrated out; then the coefficients.
+
+    ``pull`` is the noise's precision times the current noise. EM adds the path's covariance.
+    """
+    count, series = problem.regressors.shape[1], problem.y.shape[1]
+    design, blocks = design_of(parameters.blocks, series), parameters.blocks
+    columns = jnp.hstack([problem.regressors, path])
+    products = columns[None, :, :, None] * lagged(columns, len(noise_band) - 1)[:, :, None, :]
+    moments, score = weighted_moments(noise_band, products), pull.T @ columns
+    path_moments, path_score = moments[:, count:, count:], score[:, count:]
+    if path_covariance is not None and blocks:
+        uncertainty = weighted_moments(noise_band, path_covariance[: len(noise_band)])
+        path_moments, path_score = path_moments + uncertainty, path_score - _apply(uncertainty, design)
+
+    slopes = slice(count - 1)
+    prior_mean = jnp.concatenate([jnp.zeros((1, series)), by_series(effects.mean[slopes])]).T
+    slope_sd = jnp.broadcast_to(effects.sd[slopes, None], (count - 1, series))
+    prior_precision = jnp.concatenate([problem.prior.intercept_sd.reshape(1, -1), slope_sd]).T ** -2
+    linear = score[:, :count] + prior_precision * (prior_mean - by_series(parameters.coefficients).T)
+    root = gaussian.cholesky(moments[:, :count, :count] + prior_precision[..., None] * np.eye(count))
+    solved = gaussian.solve_root(root, jnp.concatenate([linear[..., None], moments[:, :count, count:]], -1))
+    whitened, cross = solved[..., 0], solved[..., 1:]
+
+    if blocks:
+        path_moments = path_moments - cross.mT @ cross
+        path_score = path_score - _apply(cross.mT, whitened)
+        for side in ("row", "col"):
+            moved = design_of(blocks, series) - design
+            remaining = path_score - _apply(path_moments, moved)
+            blocks = _update_loadings(blocks, side, path_moments, remaining, problem.prior, chooser)
+        whitened -= _apply(cross, design_of(blocks, series) - design)
+    change = gaussian.solve_root(root, (whitened + chooser.normal(series, count))[..., None], transposed=True)
+    coefficients = parameters.coefficients + change[..., 0].T.reshape(parameters.coefficients.shape)
+    return parameters._replace(blocks=blocks, coefficients=coefficients)
+
+
+def shift_path(
+    parameters: Parameters, problem: Problem, path: Array, prior_band: Array, chooser: Chooser
+) -> tuple[Parameters, Array]:
+    """Add multiples of the regressors to the path, and take them off each series' coefficients.
+
+    The data cannot tell the difference, so alternating draws would cross this ridge very slowly.
+    """
+    regressors, prior, states = problem.regressors, problem.prior, path.shape[1]
+    count, table = regressors.shape[1], problem.shape[1:]
+    loadings = design_of(parameters.blocks, problem.y.shape[1]).T.reshape(states, *table)
+
+    halves = np.where(np.arange(len(prior_band)) == 0, 0.5, 1.0)[:, None, None, None]
+    pairs = stack_lags(lambda lag: regressors[:, :, None] * shift(regressors, lag)[:, None, :], len(prior_band))
+    lower = jnp.einsum("dtqr,dtab->qarb", pairs * halves, prior_band).reshape(count * states, -1)
+
+    # The coefficients' prior, with row and column effects integrated out.
+    precisions = 1 / pooling.variances(prior.pool, parameters.log_spreads, table)[: count - 1]
+    parts, flat = by_series(pooling.decompose(loadings)), by_series(loadings)
+    deviations = by_series(parameters.coefficients[1:] - prior.pool.centre[: count - 1, None, None])
+    weighted = flat / prior.intercept_sd.reshape(-1) ** 2
+    own = jnp.concatenate([(weighted @ flat.T)[None], jnp.tensordot(precisions, parts @ flat.T, 1)])
+    pull = jnp.concatenate(
+        [
+            (weighted @ parameters.coefficients[0].reshape(-1))[None],
+            ((parts @ deviations.T) * precisions.T[:, None, :]).sum(0).T,
+        ]
+    )
+
+    precision = lower + lower.T + (np.eye(count)[:, None, :, None] * own[:, :, None, :]).reshape(lower.shape)
+    linear = pull - regressors.T @ banded.multiply(prior_band, path)
+    move = gaussian.draw(precision, linear.reshape(-1), chooser.normal(count * states)).reshape(count, states)
+    coefficients = parameters.coefficients - jnp.tensordot(move, loadings, 1)
+    return parameters._replace(coefficients=coefficients), path + regressors @ move
+
+
+def _update_loadings(
+    blocks: Blocks, side: str, moments: Array, score: Array, prior: Prior, chooser: Chooser
+) -> Blocks:
+    """One side's loadings, of all blocks at once, under the anchors' constraints."""
+    axis, names = ("row", "col").index(side), sorted(blocks)
+    own, other = (jnp.hstack([blocks[name][k].loadings for name in names]) for k in (axis, 1 - axis))
+    anchors = jnp.hstack([prior.directions[name][axis] for name in names])
+    size, rank = own.shape
+    if all(blocks[name].ranks[axis] == size for name in names):
+        return blocks
+
+    # Which row factor and which column factor each entry of the state pairs up.
+    ranks = np.array([blocks[name].ranks for name in names])
+    offsets = np.cumsum(ranks, axis=0) - ranks
+    pairs = np.concatenate([np.indices(r).reshape(2, -1).T + o for r, o in zip(ranks, offsets, strict=True)])
+    select, partner = np.eye(rank)[pairs[:, axis]], other[:, pairs[:, 1 - axis]]
+    moments, score = (
+        x.reshape(*prior.intercept_sd.shape, *x.shape[1:]).swapaxes(0, axis) for x in (moments, score)
+    )
+    information = (moments * (partner[:, :, None] * partner[:, None, :])).sum(1)
+    precision = select.T @ information @ select + np.eye(rank) / prior.loading_sd**2
+    linear = (score * partner).sum(1) @ select - own / prior.loading_sd**2
+
+    block_of = np.repeat(np.arange(len(names)), ranks[:, axis])
+    anchor, column = np.nonzero(block_of[:, None] == block_of)
+    constraint = anchors[:, None, anchor] * np.eye(rank)[:, column]
+    shortfall = size * (anchor == column) - (anchors.T @ own)[anchor, column]
+    own += gaussian.draw_constrained(precision, linear, chooser.normal(size, rank), constraint, shortfall)
+    return {
+        name: blocks[name]._replace(**{side: blocks[name][axis]._replace(loadings=part)})
+        for name, part in zip(names, jnp.split(own, offsets[1:, axis], axis=1), strict=True)
+    }
+
+
+def _apply(matrices: Array, vectors: Array) -> Array:
+    return (matrices * vectors[:, None, :]).sum(-1)

@@ -1,0 +1,79 @@
+"""Compiling once, and running compiled code on every core."""
+
+import os
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import wraps
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from threadpoolctl import threadpool_limits
+from tqdm.auto import tqdm
+
+Result = TypeVar("Result")
+
+CACHED_SHAPES = 16
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def once_per_shape(build: Callable[..., Result]) -> Callable[..., Result]:
+    """Cache what ``build`` makes, by the structure and shapes of its arguments."""
+    cache: OrderedDict[Any, Result] = OrderedDict()
+    lock = threading.Lock()
+
+    @wraps(build)
+    def cached(*arguments: Any) -> Result:
+        leaves, structure = jax.tree.flatten(arguments)
+        key = structure, tuple(np.shape(leaf) for leaf in leaves)
+        with lock, jax.enable_x64(True):
+            cache[key] = cache.pop(key) if key in cache else build(*arguments)
+            if len(cache) > CACHED_SHAPES:
+                cache.popitem(last=False)
+            return cache[key]
+
+    return cached
+
+
+class Progress:
+    """A bar that threads share. Once a task fails or the user interrupts, ``advance`` stops the others."""
+
+    def __init__(self, bar: tqdm) -> None:
+        self.bar, self.cancelled, self._lock = bar, False, threading.Lock()
+
+    def advance(self, count: int) -> None:
+        if self.cancelled:
+            raise InterruptedError
+        with self._lock:
+            self.bar.update(count)
+
+
+@contextmanager
+def progress_bar(label: str, total: int | None, show: bool) -> Iterator[Progress]:
+    with tqdm(total=total, desc=label, disable=not show, leave=False) as bar:
+        yield Progress(bar)
+
+
+def in_threads(
+    task: Callable[[Any], Result], items: Iterable[Any], progress: Progress | None = None
+) -> list[Result]:
+    """Compiled code and NumPy release the interpreter's lock, so threads use all cores with no set-up."""
+
+    def run(item: Any) -> Result:
+        with jax.enable_x64(True):  # the setting is per thread
+            return task(item)
+
+    # BLAS threads would only fight these for the cores.
+    with threadpool_limits(1), ThreadPoolExecutor(cores()) as pool:
+        try:
+            return list(pool.map(run, items))
+        except BaseException:
+            if progress is not None:
+                progress.cancelled = True
+            raise

@@ -1,0 +1,170 @@
+"""The panel's law, states integrated out, as a NumPyro distribution."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro.distributions import Distribution, constraints
+
+from bayesmf.models.parameters import (
+    BlockParameters,
+    Side,
+    by_series,
+    cell_weights,
+    design_of,
+    dynamics_of,
+)
+from bayesmf.statespace import (
+    NoiseFilter,
+    Pattern,
+    StateSpace,
+    dynamics,
+    log_likelihood,
+    missing_pattern,
+    noise,
+    noise_filter,
+    noise_precision,
+)
+
+
+class Block(NamedTuple):
+    """``row_loadings @ X[t] @ col_loadings.T``, where ``X[t] = Σ_l A[l] X[t-l] B[l]' + U[t]``.
+
+    For trends that is the law of the increments. Transitions are (k, k) or (lags, k, k); leave both out for
+    white noise or a plain random walk. The covariances of ``U``'s rows and columns default to identities.
+    """
+
+    row_loadings: Any
+    col_loadings: Any
+    row_transition: Any = None
+    col_transition: Any = None
+    row_cov: Any = None
+    col_cov: Any = None
+
+
+class MatrixStateSpace(Distribution):
+    """The law of a (time, row, col) panel: ``mean`` + up to three blocks + autoregressive noise.
+
+    Parameters
+    ----------
+    observed
+        Booleans (time, row, col), known before tracing. Other cells are ignored, and NaN in samples.
+    noise_scale
+        The standard deviation of each series' innovations; broadcasts to (row, col).
+    trends, factors, shocks
+        Each a `Block`, or None.
+    mean
+        Broadcasts to (time, row, col).
+    noise_pacf
+        The noise's partial autocorrelations, each in (-1, 1): (lags,) or (lags, row, col).
+    noise_weights
+        Multipliers (time, row, col) of the noise innovations' precision.
+    log_volatility
+        The log of a multiplier (time,) of every innovation's standard deviation.
+    """
+
+    support = constraints.independent(constraints.real, 3)
+    pytree_data_fields: ClassVar = (
+        "pattern",
+        "blocks",
+        "location",
+        "noise_scale",
+        "noise_pacf",
+        "noise_weights",
+        "log_volatility",
+    )
+
+    def __init__(
+        self,
+        observed: Any,
+        noise_scale: Any,
+        *,
+        trends: Block | BlockParameters | None = None,
+        factors: Block | BlockParameters | None = None,
+        shocks: Block | BlockParameters | None = None,
+        mean: Any = 0.0,
+        noise_pacf: Any = (),
+        noise_weights: Any = None,
+        log_volatility: Any = None,
+    ) -> None:
+        require_float64()
+        pacf = jnp.asarray(noise_pacf, dtype=float)
+        if isinstance(observed, Pattern):
+            self.pattern, shape = observed, (len(observed.observed), *jnp.shape(noise_scale))
+        else:
+            observed = np.asarray(observed)
+            if observed.dtype != bool or observed.ndim != 3:
+                raise ValueError("observed must be booleans of shape (time, row, col), such as ~np.isnan(y).")
+            self.pattern, shape = missing_pattern(by_series(observed), len(pacf)), observed.shape
+        given = {"trends": trends, "factors": factors, "shocks": shocks}
+        self.blocks = {name: _parameters(name, block, shape) for name, block in given.items() if block}
+        self.location = jnp.broadcast_to(mean, shape)
+        self.noise_scale = jnp.broadcast_to(noise_scale, shape[1:])
+        pacf = pacf[:, None, None] if pacf.ndim == 1 else pacf
+        self.noise_pacf = jnp.broadcast_to(pacf, (len(pacf), *shape[1:]))
+        self.noise_weights = None if noise_weights is None else jnp.reshape(noise_weights, (shape[0], -1))
+        self.log_volatility = log_volatility
+        super().__init__(event_shape=shape, validate_args=False)
+
+    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+        if jnp.shape(value)[-3:] != self.event_shape:
+            raise ValueError(f"The panel has shape {jnp.shape(value)}, but observed has {self.event_shape}.")
+        model = self.state_space()
+        residuals = jnp.where(self.pattern.observed, by_series(value - self.location), 0.0)
+        return jnp.vectorize(lambda one: log_likelihood(model, one), signature="(t,n)->()")(residuals)
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        periods, series = self.pattern.observed.shape
+        design, law = design_of(self.blocks, series), dynamics_of(self.blocks, periods, self.log_volatility)
+
+        def panel(normals: Array) -> Array:
+            values = noise.generate(self._noise(), normals[:, :series])
+            if self.blocks:
+                values += dynamics.generate(law, normals[:, series:]) @ design.T
+            return self.location + jnp.where(self.pattern.observed, values, jnp.nan).reshape(self.event_shape)
+
+        normals = jax.random.normal(key, (*sample_shape, periods, series + design.shape[1]))
+        return jnp.vectorize(panel, signature="(t,n)->(t,r,c)")(normals)
+
+    def state_space(self) -> StateSpace:
+        periods, series = self.pattern.observed.shape
+        law = dynamics_of(self.blocks, periods, self.log_volatility)
+        return StateSpace(design_of(self.blocks, series), law, noise_precision(self._noise(), self.pattern))
+
+    def _noise(self) -> NoiseFilter:
+        weights = cell_weights(self.noise_weights, self.log_volatility)
+        return noise_filter(by_series(self.noise_pacf), by_series(self.noise_scale), self.pattern, weights)
+
+
+def require_float64() -> None:
+    if jnp.result_type(float) != jnp.float64:
+        raise RuntimeError(
+            "This model needs 64-bit floats, and JAX is in 32-bit mode. Call numpyro.enable_x64() first, "
+            "or run it inside `with jax.enable_x64(True):`."
+        )
+
+
+def _parameters(name: str, block: Block | BlockParameters, shape: tuple[int, ...]) -> BlockParameters:
+    if isinstance(block, BlockParameters):
+        return block
+    row = _side(f"{name}.row", shape[1], block.row_loadings, block.row_transition, block.row_cov)
+    col = _side(f"{name}.col", shape[2], block.col_loadings, block.col_transition, block.col_cov)
+    if len(row.transition) != len(col.transition):
+        raise ValueError(f"{name} needs as many lags in row_transition as in col_transition.")
+    return BlockParameters(row, col)
+
+
+def _side(name: str, size: int, loadings: Any, transition: Any, cov: Any) -> Side:
+    loadings = jnp.asarray(loadings, dtype=float)
+    if loadings.ndim != 2 or len(loadings) != size:
+        raise ValueError(f"{name}_loadings must have shape ({size}, rank), not {loadings.shape}.")
+    rank = loadings.shape[1]
+    transition = jnp.zeros((0, rank, rank)) if transition is None else jnp.asarray(transition, dtype=float)
+    cov = jnp.eye(rank) if cov is None else jnp.asarray(cov, dtype=float)
+    for label, matrix, most in (("transition", transition, 3), ("cov", cov, 2)):
+        if matrix.shape[-2:] != (rank, rank) or matrix.ndim > most:
+            raise ValueError(f"{name}_{label} must be {rank} × {rank}, to suit the loadings, not {matrix.shape}.")
+    whitener = jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(cov), jnp.eye(rank), lower=True)
+    return Side(loadings, transition if transition.ndim == 3 else transition[None], whitener)

@@ -1,0 +1,79 @@
+"""Which terms a model has."""
+
+from dataclasses import dataclass, field
+from numbers import Integral
+from typing import Any, Literal
+
+from bayesmf.models.priors import Priors
+
+Ranks = tuple[int, int]
+RankChoice = Ranks | Literal["auto"] | None
+
+BLOCK_NAMES = ("trends", "factors", "shocks")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Specification:
+    """The fields of `bayesmf.MatrixFactorModel`, which documents them."""
+
+    factors: RankChoice = "auto"
+    trends: RankChoice = "auto"
+    shocks: RankChoice = None
+    lags: int = 1
+    trend_lags: int = 0
+    noise_lags: int = 1
+    drift: bool | None = None
+    season: int | None = None
+    transform: Literal["log"] | None = None
+    errors: Literal["normal", "student"] = "normal"
+    volatility: Literal["common"] | None = None
+    priors: Priors = field(default_factory=Priors)
+
+    def __post_init__(self) -> None:
+        for name in BLOCK_NAMES:
+            object.__setattr__(self, name, _checked_ranks(name, getattr(self, name)))
+        for name, least in (("lags", 1), ("trend_lags", 0), ("noise_lags", 0), ("season", 2)):
+            if name != "season" or self.season is not None:
+                object.__setattr__(self, name, checked_count(name, getattr(self, name), least))
+        check_choice("drift", self.drift, (None, True, False))
+        check_choice("transform", self.transform, (None, "log"))
+        check_choice("errors", self.errors, ("normal", "student"))
+        check_choice("volatility", self.volatility, (None, "common"))
+        if not isinstance(self.priors, Priors):
+            raise TypeError(f"priors must be a bayesmf.Priors, not {type(self.priors).__name__}.")
+
+    @property
+    def ranks(self) -> dict[str, Ranks]:
+        """Of the blocks that are present, once "auto" is resolved."""
+        return {name: value for name in BLOCK_NAMES if isinstance(value := getattr(self, name), tuple)}
+
+    @property
+    def block_lags(self) -> dict[str, int]:
+        return {"trends": self.trend_lags, "factors": self.lags, "shocks": 0}
+
+
+def checked_count(name: str, value: Any, least: int) -> int:
+    if not _is_count(value, least):
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def check_choice(name: str, value: Any, choices: tuple[Any, ...]) -> None:
+    if not any(isinstance(value, type(choice)) and value == choice for choice in choices):
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def _is_count(value: Any, least: int) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= least
+
+
+def _checked_ranks(name: str, value: Any) -> RankChoice:
+    if value is None or (isinstance(value, str) and value == "auto"):
+        return value  # type: ignore[return-value]
+    pair = tuple(value) if hasattr(value, "__iter__") else ()
+    if len(pair) != 2 or not all(_is_count(rank, 1) for rank in pair):
+        raise ValueError(
+            f"{name} must be a pair of ranks (rows, columns), each at least 1, such as (2, 2); "
+            f'or "auto"; or None for no {name}. It is {value!r}.'
+        )
+    return int(pair[0]), int(pair[1])

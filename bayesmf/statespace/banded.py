@@ -1,0 +1,117 @@
+"""Gaussians whose precision is block banded.
+
+A band holds ``band[d, t] = precision[t, t - d]``, zero where ``t < d``. Grouping at least as many periods
+as the band is wide makes the matrix block tridiagonal, so one recursion serves every width.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float
+
+from bayesmf.statespace.lags import shift, sum_lags, widen
+
+Band = Float[Array, "width time state state"]
+Path = Float[Array, "time state"]
+
+# Below this size a LAPACK call costs more than its arithmetic.
+SMALLEST_GROUP = 10
+
+
+class Factor(NamedTuple):
+    """The Cholesky factor ``L`` of a precision, by groups of periods, and ``L⁻¹ linear``."""
+
+    diagonal: Float[Array, "group size size"]
+    coupling: Float[Array, "group size size"]  # the transpose of the block under each diagonal one
+    whitened: Float[Array, "group size"]
+
+
+def multiply(band: Band, path: Path) -> Path:
+    """The precision times a path."""
+
+    def term(lag: int | Array) -> Array:
+        below = (band[lag] * shift(path, lag)[:, None, :]).sum(2)
+        above = shift((band[lag] * path[:, :, None]).sum(1), -lag)
+        return below + (lag > 0) * above
+
+    return sum_lags(term, band.shape[0])
+
+
+def factorise(band: Band, linear: Path) -> Factor:
+    """Factor the density ``exp(-s' precision s / 2 + linear' s)``."""
+    diagonal, below = _group(band)
+    groups, size, _ = diagonal.shape
+    above = shift(below, -1).mT
+    right = jnp.concatenate([above, _group_path(linear, groups, size)[..., None]], axis=-1)
+
+    def step(previous: Array, blocks: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+        own, right = blocks
+        explained = previous[:, :-1].T @ previous
+        root = lax.linalg.cholesky(own - explained[:, :-1], symmetrize_input=False)
+        right = right - jnp.pad(explained[:, -1:], ((0, 0), (size, 0)))
+        solved = lax.linalg.triangular_solve(root, right, left_side=True, lower=True)
+        return solved, (root, solved)
+
+    _, (roots, solved) = lax.scan(step, jnp.zeros_like(right[0]), (diagonal, right))
+    return Factor(roots, solved[..., :-1], solved[..., -1])
+
+
+def log_determinant(factor: Factor) -> Float[Array, ""]:
+    return 2 * jnp.log(jnp.diagonal(factor.diagonal, axis1=1, axis2=2)).sum()
+
+
+def solve(factor: Factor, normals: Path) -> Path:
+    """A draw, given standard normals; the mean, given zeros."""
+
+    def step(later: Array, blocks: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        root, coupling, right = blocks
+        right = right - (coupling * later).sum(1)
+        own = lax.linalg.triangular_solve(root, right[:, None], left_side=True, lower=True, transpose_a=True)
+        return own[:, 0], own[:, 0]
+
+    right = factor.whitened + _group_path(normals, *factor.whitened.shape)
+    _, path = lax.scan(step, jnp.zeros_like(right[0]), (factor.diagonal, factor.coupling, right), reverse=True)
+    return path.reshape(-1)[: normals.size].reshape(normals.shape)
+
+
+def covariance(factor: Factor, shape: tuple[int, ...]) -> Band:
+    """The entries of the inverse that lie in a band of this shape."""
+    width, periods, states, _ = shape
+    groups, size, _ = factor.diagonal.shape
+    identity = jnp.broadcast_to(jnp.eye(size), factor.diagonal.shape)
+    inverse = lax.linalg.triangular_solve(factor.diagonal, identity, left_side=True, lower=True)
+
+    def step(later: Array, blocks: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+        conditional, gain = blocks
+        cross = -later @ gain.T
+        own = conditional - gain @ cross
+        return own, (own, cross)
+
+    blocks = (inverse.mT @ inverse, inverse.mT @ factor.coupling)
+    _, (own, cross) = lax.scan(step, jnp.zeros((size, size)), blocks, reverse=True)
+    length = size // states
+    rows = jnp.concatenate([shift(cross, 1), own], axis=2).reshape(groups, length, states, 2 * length, states)
+    flat = rows.transpose(0, 1, 3, 2, 4).reshape(groups, -1, states, states)
+    skewed = jnp.pad(flat, ((0, 0), (0, length), (0, 0), (0, 0))).reshape(-1, 2 * length + 1, states, states)
+    return jnp.flip(skewed[:periods, length + 1 - width : length + 1], 1).swapaxes(0, 1)
+
+
+def _group(band: Band) -> tuple[Array, Array]:
+    """Diagonal blocks, and the blocks to their left. Padding periods are independent standard normals."""
+    width, periods, states, _ = band.shape
+    length = max(width - 1, SMALLEST_GROUP // states, 1)
+    groups = -(-periods // length)
+    padding = jnp.broadcast_to(jnp.eye(states), (1, groups * length - periods, states, states))
+    band = jnp.concatenate([band, widen(padding, width)], axis=1)
+    band = jnp.concatenate([band[:1] / 2, band[1:]])
+    # Rows of 2·length + 1 entries, read back as rows of 2·length, each move one place further right.
+    rows = widen(jnp.flip(widen(band, length + 1), 0), 2 * length + 1).swapaxes(0, 1)
+    rows = rows.reshape(groups, -1, states, states)[:, : 2 * length * length]
+    rows = rows.reshape(groups, length, 2, length, states, states).transpose(2, 0, 1, 4, 3, 5)
+    left, lower = rows.reshape(2, groups, length * states, length * states)
+    return lower + lower.mT, left
+
+
+def _group_path(path: Path, groups: int, size: int) -> Array:
+    return widen(path.reshape(-1), groups * size).reshape(groups, size)

@@ -1,0 +1,188 @@
+"""Autoregressive noise, independent across series: its filter and its banded precision over time."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int
+
+from bayesmf.statespace import banded
+from bayesmf.statespace.lags import UNROLLED, Lag, shift, stack_lags, sum_lags
+from bayesmf.statespace.pattern import Pattern
+
+Cells = Float[Array, "time series"]
+CellBand = Float[Array, "width time series"]
+
+
+class NoiseFilter(NamedTuple):
+    """``Σ_l taps[l, t] e[t - l]`` are independent with precision ``weights[t]``, zero outside the span."""
+
+    taps: CellBand
+    weights: Cells
+
+
+class NoisePrecision(NamedTuple):
+    """Each series' precision, ``band[d, t] = precision[t, t - d]``, its log determinant and its size."""
+
+    band: CellBand
+    log_determinant: Float[Array, " series"]
+    count: Int[Array, " series"]
+
+
+def levinson(pacf: Float[Array, "lags series"]) -> tuple[Array, Array]:
+    """For each order from 0 to ``lags``: the prediction-error taps, and the error's relative precision.
+
+    The low orders start a series from its stationary law.
+    """
+    lags, series = pacf.shape
+    first = jnp.zeros((lags + 1, series)).at[0].set(1.0)
+    if not lags:
+        return first[None], first
+
+    def step(both: tuple[Array, Array], partial: Array) -> tuple[tuple[Array, Array], Array]:
+        forward, backward = both[0], shift(both[1], 1)
+        raised = forward - partial * backward
+        return (raised, backward - partial * forward), raised
+
+    _, taps = lax.scan(step, (first, first), pacf, unroll=lags <= UNROLLED)
+    later = jnp.arange(lags)[None, :, None] >= jnp.arange(lags + 1)[:, None, None]
+    log_precision = jnp.where(later, jnp.log1p(-(pacf**2)), 0.0).sum(1)
+    return jnp.concatenate([first[None], taps]), jnp.exp(log_precision)
+
+
+def noise_filter(
+    pacf: Float[Array, "lags series"],
+    scale: Float[Array, " series"],
+    pattern: Pattern,
+    weights: Cells | float = 1.0,
+) -> NoiseFilter:
+    """``scale`` is the innovations' standard deviation; ``weights`` multiply their precision."""
+    taps, precision = levinson(pacf)
+
+    def at_order(table: Array) -> Array:
+        return sum_lags(lambda k: jnp.where(pattern.order == k, table[k][..., None, :], 0.0), len(table))
+
+    return NoiseFilter(at_order(taps), at_order(precision / scale**2) * weights * pattern.span)
+
+
+def innovations(noise: NoiseFilter, values: Cells) -> Cells:
+    return sum_lags(lambda lag: noise.taps[lag] * shift(values, lag), len(noise.taps))
+
+
+def generate(noise: NoiseFilter, normals: Cells) -> Cells:
+    """The noise that these standard normals generate, zero outside the spans."""
+    shocks = jnp.where(noise.weights > 0, normals / jnp.sqrt(noise.weights), 0.0)
+
+    def step(history: Array, cell: tuple[Array, Array]) -> tuple[Array, Array]:
+        taps, shock = cell
+        value = shock - (taps * history).sum(0)
+        return jnp.concatenate([value[None], history])[:-1], value
+
+    return lax.scan(step, jnp.zeros_like(noise.taps[1:, 0]), (noise.taps[1:].swapaxes(0, 1), shocks))[1]
+
+
+def span_band(noise: NoiseFilter) -> CellBand:
+    """The precision of the noise over whole spans, gaps included."""
+    taps, weights = noise
+    width = len(taps)
+
+    def diagonal(distance: Lag) -> Array:
+        def term(ahead: Lag) -> Array:
+            far = ahead + distance
+            if isinstance(far, int):
+                return shift(weights * taps[ahead] * taps[far], -ahead)
+            return shift((far < width) * weights * taps[ahead] * taps[jnp.minimum(far, width - 1)], -ahead)
+
+        return sum_lags(term, width - distance if isinstance(distance, int) else width)
+
+    return stack_lags(diagonal, width)
+
+
+def noise_precision(noise: NoiseFilter, pattern: Pattern) -> NoisePrecision:
+    """The precision of the noise at observed cells, gaps integrated out."""
+    if pattern.reach < len(noise.taps):
+        band, precision = span_band(noise), noise.weights
+    else:
+        band, precision = _integrate_gaps(noise, pattern)
+    log_determinant = jnp.log(jnp.where(pattern.observed, precision, 1.0)).sum(0)
+    return NoisePrecision(band, log_determinant, pattern.observed.sum(0))
+
+
+def multiply(band: CellBand, values: Cells) -> Cells:
+    """Each series' precision times its values."""
+
+    def term(lag: Lag) -> Array:
+        return band[lag] * shift(values, lag) + (lag > 0) * shift(band[lag] * values, -lag)
+
+    return sum_lags(term, len(band))
+
+
+def restrict(band: CellBand, keep: Bool[Array, "time series"]) -> CellBand:
+    """Zero the rows and columns of the cells that are not kept."""
+    return stack_lags(lambda lag: band[lag] * (keep & shift(keep, lag)), len(band))
+
+
+def fill_gaps(band: CellBand, values: Cells, gaps: Int[Array, "2 gap"], normals: Array) -> Cells:
+    """Draw the noise at ``gap_cells`` given the rest. ``band`` is the span's; ``values`` is zero in gaps."""
+    time, series = gaps
+    real = series >= 0
+
+    # Listed series by series, the gaps form one chain that is no wider than the noise's band.
+    def diagonal(back: Lag) -> Array:
+        distance = time - shift(time, back)
+        linked = real & shift(real, back) & (series == shift(series, back)) & (distance < len(band))
+        entry = band[jnp.clip(distance, 0, len(band) - 1), time, series]
+        return jnp.where(linked, entry, 1.0 * (back == 0))
+
+    chain = stack_lags(diagonal, len(band))[..., None, None]
+    linear = -multiply(band, values)[time, series] * real
+    drawn = banded.solve(banded.factorise(chain, linear[:, None]), normals[:, None])
+    return values.at[time, series].add(drawn[:, 0] * real)
+
+
+def _integrate_gaps(noise: NoiseFilter, pattern: Pattern) -> tuple[CellBand, Cells]:
+    """The band of the inverse covariance, from a Kalman filter and smoother on each series' last values.
+
+    With gains K, error transitions L and the smoother's N, entry (t, j > t) of the inverse is
+    ``-K[t]' L[t+1]' … L[j-1]' W[j]``, where ``W[j] = e₁ / variance[j] - L[j]' N[j] K[j]``.
+    """
+    lags = len(noise.taps) - 1
+    # The coefficients that lead from t to t + 1, as (time, lag, series).
+    coefficients = shift(-noise.taps[1:].swapaxes(0, 1), -1)
+    variances = 1 / jnp.where(pattern.span, noise.weights, 1.0)
+    first = jnp.eye(lags)[0][:, None]
+    corner = first[:, None] * first
+
+    def advance(top: Array, x: Array) -> Array:
+        """The companion matrix times x, along the last axis but one."""
+        return jnp.concatenate([(top * x).sum(-2, keepdims=True), x[..., :-1, :]], axis=-2)
+
+    def retreat(top: Array, gain: Array, x: Array) -> Array:
+        """L' times x, along the last axis but one."""
+        moved = jnp.concatenate([x[..., 1:, :], jnp.zeros_like(x[..., :1, :])], axis=-2)
+        return top * x[..., :1, :] + moved - first * (gain * x).sum(-2, keepdims=True)
+
+    def forward(predicted: Array, cell: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
+        top, variance, seen = cell
+        predicted = predicted + corner * variance
+        precision = seen / predicted[0, 0]
+        filtered = predicted - predicted[0][:, None] * predicted[0] * precision
+        gain = advance(top, predicted[0] * precision)
+        return advance(top, advance(top, filtered).swapaxes(0, 1)), (gain, precision)
+
+    def backward(later: Array, cell: tuple[Array, ...]) -> tuple[Array, Array]:
+        top, gain, precision = cell
+        carried = retreat(top, gain, retreat(top, gain, later).swapaxes(0, 1))
+        return carried + corner * precision, (later * gain).sum(1)
+
+    empty = jnp.zeros((lags, lags, variances.shape[1]))
+    _, (gains, precision) = lax.scan(forward, empty, (coefficients, variances, pattern.observed))
+    _, pulled = lax.scan(backward, empty, (coefficients, gains, precision), reverse=True)
+    closing = first * precision[:, None] - retreat(coefficients, gains, pulled)
+
+    def next_diagonal(carried: Array, _: None) -> tuple[Array, Array]:
+        carried = shift(carried, 1)
+        return advance(coefficients, carried) - gains * carried[:, :1], -(carried * closing).sum(1)
+
+    _, off_diagonal = lax.scan(next_diagonal, gains, length=pattern.reach)
+    return jnp.concatenate([(precision + (gains * pulled).sum(1))[None], off_diagonal]), precision

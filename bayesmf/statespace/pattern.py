@@ -1,0 +1,66 @@
+"""What the pattern of missing cells means for autoregressive noise. Worked out once, in NumPy."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Pattern:
+    """Arrays of shape (time, series), and the width of the noise's precision at the observed cells.
+
+    A series' noise lives on its span, from its first observation to its last, so late starts and ragged
+    ends cost nothing. ``order`` counts the lags that a cell has inside the span.
+    """
+
+    observed: Any
+    span: Any
+    order: Any
+    reach: int = field(metadata={"static": True})
+
+
+def missing_pattern(observed: np.ndarray, lags: int, *, bridge: bool = True) -> Pattern:
+    """With ``bridge=False`` the noise starts afresh after each gap: a cheap stand-in for finding a start."""
+    span = observed
+    if lags and bridge:
+        span = np.logical_or.accumulate(observed) & np.logical_or.accumulate(observed[::-1])[::-1]
+    order = np.clip(_run_lengths(span) - 1, 0, lags).astype(np.int32)
+    return Pattern(observed, span, order, _reach(observed, span, lags))
+
+
+def _reach(observed: np.ndarray, span: np.ndarray, lags: int) -> int:
+    """How many periods apart two observations of a series can be and still be linked, given the others.
+
+    A run of ``lags`` observations in a row cuts every link. The result is rounded up, so that similar
+    patterns share compiled code.
+    """
+    if np.array_equal(observed, span):
+        return lags
+    time = np.arange(len(observed))[:, None]
+    run_start = np.where(_run_lengths(observed) >= lags, time - lags + 1, 0)
+    earliest = np.maximum(np.maximum.accumulate(run_start), observed.argmax(0))
+    reach = int(np.where(observed[1:], time[1:] - earliest[:-1], 0).max())
+    step = max(4, 2 ** (reach.bit_length() - 3))
+    return max(lags + 1, min(-(-reach // step) * step, len(observed) - 1))
+
+
+def gap_cells(pattern: Pattern, at_least: int = 0) -> np.ndarray:
+    """Time and series of the missing cells inside spans, series by series, as an array (2, capacity).
+
+    The list is padded with series -1 to a power of two, so that similar patterns share compiled code.
+    """
+    series, time = np.nonzero((pattern.span & ~pattern.observed).T)
+    needed = max(len(time), at_least)
+    capacity = max(64, 1 << (needed - 1).bit_length()) if needed else 0
+    cells = np.full((2, capacity), -1, dtype=np.int32)
+    cells[:, : len(time)] = time, series
+    return cells
+
+
+def _run_lengths(flags: np.ndarray) -> np.ndarray:
+    """The length of the run of True that ends at each cell."""
+    time = np.arange(1, len(flags) + 1)[:, None]
+    return time - np.maximum.accumulate(np.where(flags, 0, time))
