@@ -20,7 +20,7 @@ _CLOCK = r"(?:(?:T|,? )(?P<clock>\d\d?:\d\d[\d:.]*(?: ?[AP]M)?) ?(?P<zone>Z|UTC|
 _FORMS = [
     (kind, re.compile(pattern))
     for kind, pattern in [
-        ("number", r"(?:X|Y|YR|FY ?)?(?P<number>-?\d{1,18}(?:\.\d+)?)(?: \[YR\d{4}\])?"),
+        ("number", r"(?:(?:X|Y|YR|FY ?)(?=\d{4}))?(?P<number>-?\d{1,18}(?:\.\d+)?)(?: \[YR\d{4}\])?"),
         ("month", rf"{_YEAR}(?:[-/: ]?M|[-/]){_MONTH}"),
         ("month", rf"{_MONTH}[-/]{_YEAR}"),
         ("month", rf"{_NAME}[-/, ]*{_ANY_YEAR}"),

@@ -56,8 +56,7 @@ def cells_from_frame(
         raise ValueError(
             f"{repeats.sum():,} duplicate key(s): {describe(first)} is given more than once. "
             + (f"Its lines differ in {show_some(differing)}. " if differing else "")
-            + "Keep one line for each cell: filter or aggregate the frame or, in read_panel, select lines "
-            "with where= or give row= or col= a list of columns."
+            + "Keep one line for each cell: filter or aggregate the frame, or make the keys finer."
         )
     if all(dtype.kind in "biuf" for dtype in body.dtypes):
         raw = body.to_numpy(np.float64, na_value=np.nan)
@@ -132,8 +131,8 @@ def _encode(key: _Key, dim: Hashable, is_time: bool) -> tuple[np.ndarray, pd.Ind
     codes, labels = key.entries.factorize(sort=isinstance(key.entries, pd.CategoricalIndex))
     if codes.min() < 0:
         raise ValueError(
-            f"{show(dim)} has no label in {'column' if key.along_top else 'line'} {codes.argmin() + 1} of the "
-            "frame. Fill it in or drop it. (pandas reads the code NA as missing; read_panel keeps it.)"
+            f"{show(dim)} has no label in {'column' if key.along_top else 'line'} {codes.argmin() + 1} of "
+            "the frame. Fill it in or drop it. (pandas reads the code NA as missing; read_panel keeps it.)"
         )
     if is_time:
         # Two spellings of one time are one label.

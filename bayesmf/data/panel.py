@@ -28,7 +28,7 @@ def as_panel(
     time: Hashable | None = None,
     row: Hashable | None = None,
     col: Hashable | None = None,
-    value: Hashable | list[Hashable] | None = None,
+    value: Hashable | list[Any] | None = None,
     na_values: Any = None,
 ) -> xr.DataArray:
     """Make a panel: a float64 DataArray over (time, row, col), with NaN for missing cells.

@@ -1,0 +1,139 @@
+"""Reading a table's columns as keys: finding them by name, filtering by them, and labelling with them."""
+
+import re
+import unicodedata
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesmf.data.messages import show, show_some, warn
+from bayesmf.data.readers.numbers import MISSING, is_datum
+from bayesmf.data.readers.tables import Table, as_text, fold
+
+_TYPOGRAPHY = str.maketrans("‘’“”–—", "''\"\"--", " ")
+
+
+def listed(names: Any) -> list[Any]:
+    """None, one item or several, as a list."""
+    if names is None:
+        return []
+    return list(names) if pd.api.types.is_list_like(names) else [names]
+
+
+def has_column(table: Table, name: str) -> bool:
+    """Whether the header has `name`, in any case."""
+    return fold(name) in map(fold, table.header)
+
+
+def find_column(table: Table, name: str, argument: str) -> int:
+    """The position of the column that the caller's `argument` calls `name`."""
+    found = [k for k, text in enumerate(table.header) if text == as_text(name)]
+    found = found or [k for k, text in enumerate(table.header) if fold(text) == fold(name)]
+    if not found:
+        raise ValueError(f"{argument}={show(name)} is not among the columns {show_some(table.header, 20)}.")
+    if len(found) > 1:
+        raise ValueError(
+            f"The header has the duplicate column {show(name)}. Rename or remove one of the two."
+        )
+    return found[0]
+
+
+def texts(table: Table, column: int) -> np.ndarray:
+    """A column's cells as tidy text, empty where they are null."""
+    codes, distinct = table.cells[column].factorize()
+    return np.array([*map(as_text, distinct), ""], dtype=object)[codes]
+
+
+def key_texts(table: Table, column: int) -> np.ndarray:
+    """A key column's cells as text, none of which may be empty."""
+    keys = texts(table, column)
+    if (empty := keys == "").any():
+        raise ValueError(
+            f"Line {table.cells.index[empty][0]} has nothing in the key column "
+            f"{show(table.header[column] or column + 1)}. Fill it in, or remove the line."
+        )
+    return keys
+
+
+def value_columns(table: Table, keys: Sequence[int]) -> list[int]:
+    """The columns beside `keys`, but for those of words alone. The first may be unnamed line numbers."""
+    values, words = [], []
+    for k, name in enumerate(table.header):
+        if k in keys or (k == 0 and not name):
+            continue
+        filled = [
+            cell for cell in table.cells[k].dropna().unique() if as_text(cell).casefold() not in MISSING
+        ]
+        if filled and not any(map(is_datum, filled)):
+            words.append(name)
+        elif name:
+            values.append(k)
+        elif filled:
+            raise ValueError(f"Column {k + 1} has numbers but no header. Name it, or pass value=.")
+    if not values:
+        raise ValueError(f"None of the columns {show_some(table.header)} holds numbers, beside the keys.")
+    if words:
+        warn(f"Left out the column(s) {show_some(words)}, which hold no numbers. Choose columns with value=.")
+    return values
+
+
+def select_lines(table: Table, where: Mapping[str, Any]) -> Table:
+    """The lines whose cell in each column of `where` is among the values given for it."""
+    for name, wanted in where.items():
+        cells = pd.Index(texts(table, find_column(table, name, "where")))
+        wanted = [as_text(item) for item in listed(wanted)]
+        if absent := [item for item in wanted if item not in cells]:
+            raise ValueError(
+                f"where= asks for {show(absent[0])} in {show(name)}, but the lines that remain have only "
+                f"{show_some(cells.unique(), 20)}."
+            )
+        table = replace(table, cells=table.cells[cells.isin(wanted)])
+    if table.cells.empty:
+        raise ValueError("No lines of data remain. Check the file, and where= if you passed it.")
+    return table
+
+
+def joined_keys(table: Table, columns: Sequence[int]) -> np.ndarray:
+    """One label for each line, made of its cells in `columns`."""
+    labels = key_texts(table, columns[0])
+    for column in columns[1:]:
+        labels = labels + " / " + key_texts(table, column)
+    return labels
+
+
+def time_texts(table: Table, columns: Sequence[int]) -> np.ndarray:
+    """One time for each line, from one column or from a year's, a month's or quarter's, and a day's."""
+    times, *parts = (key_texts(table, column) for column in columns)
+    for column, part in zip(columns[1:], parts, strict=True):
+        name, joint = fold(table.header[column]), "-"
+        if len(parts) == 1 and all(text.isdigit() for text in set(part)) and not name.startswith("m"):
+            if not name.startswith(("q", "w")):
+                raise ValueError(
+                    f"Cannot tell what the numbers in {show(table.header[column])} count. "
+                    "Name that column month, quarter or week."
+                )
+            joint += name[0]
+        times = times + joint + part
+    return times
+
+
+def as_labels(keys: Sequence[Any] | np.ndarray, rename: Mapping[Any, Any]) -> pd.Index:
+    """Row or column labels: integers if all are written as such, and otherwise text."""
+    codes, distinct = pd.factorize(np.asarray(keys, dtype=object))
+    renamed = {as_text(old): as_text(new) for old, new in rename.items()}
+    labels = [renamed.get(text, text) for text in map(as_text, distinct)]
+    spellings: dict[str, str] = {}
+    for label in labels:
+        gist = unicodedata.normalize("NFKC", label).casefold().translate(_TYPOGRAPHY).rstrip(".")
+        if (first := spellings.setdefault(gist, label)) != label:
+            warn(
+                f"The labels {show(first)} and {show(label)} look alike, but are kept apart. "
+                f"To join them, pass rename={{{show(label)}: {show(first)}}}."
+            )
+            break
+    if all(re.fullmatch(r"0|-?[1-9][0-9]{0,17}", label) for label in labels):
+        return pd.Index([int(label) for label in labels])[codes]
+    return pd.Index(labels, dtype=object)[codes]

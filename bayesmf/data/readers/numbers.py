@@ -1,0 +1,106 @@
+"""Numbers as people write them: decimal commas, thousands separators, signs and marks for missing."""
+
+import re
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesmf.data.checks import split_na_values
+from bayesmf.data.dates import match_time
+from bayesmf.data.messages import show, warn
+
+MISSING = {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none", "\\n", ".", "..", "...", "…", ":"}
+_DASHES = {"-", "--", "–", "—"}
+_PLAIN = str.maketrans("−–\u00a0\u202f\u2009’０１２３４５６７８９．，－", "--   '0123456789.,-")
+_UNITS = re.compile(r"^([-+(]?) ?[$€£¥] ?| ?[$€£¥%](?=\)?$)")
+
+
+def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
+    grouped = rf"[1-9]\d{{0,2}}(?:[{thousands} ']\d{{3}})+|[1-9]\d?(?:{thousands}\d\d)+{thousands}\d{{3}}"
+    return re.compile(rf"[-+]?(?:(?:\d+|{grouped})(?:{decimal}\d*)?|{decimal}\d+)(?:[eE][-+]?\d+)?")
+
+
+_NUMBER = {".": _pattern(r"\.", ","), ",": _pattern(",", r"\.")}
+_GROUPING = {".": str.maketrans("", "", ", '"), ",": str.maketrans(",", ".", ". '")}
+_ORDINARY = re.compile(r"-?\d+(?:\.\d+)?")
+
+
+def is_datum(cell: Any) -> bool:
+    """Whether a cell holds a number or a time, as opposed to a name or nothing."""
+    if not isinstance(cell, str):
+        return True
+    return any(number.fullmatch(_bare(cell)) for number in _NUMBER.values()) or match_time(cell) is not None
+
+
+def _bare(text: str) -> str:
+    """`text` without a currency or percent sign, and with an ordinary minus in front."""
+    if _ORDINARY.fullmatch(text):
+        return text
+    text = _UNITS.sub(r"\1", text.translate(_PLAIN)).removeprefix("'")
+    if text.startswith("(") and text.endswith(")"):
+        return "-" + text[1:-1].strip()
+    return "-" + text[:-1] if text.endswith("-") else text
+
+
+def parse_numbers(
+    cells: np.ndarray, decimal: str | None, separator: str | None, na_values: Any, where: Callable[[int], str]
+) -> np.ndarray:
+    """The flat array `cells` as floats, all read with one decimal mark; `where` names a cell in an error."""
+    codes, distinct = pd.factorize(cells)
+    missing = MISSING | {code.casefold() for code in split_na_values(na_values)[0]}
+    numbers = np.full(len(distinct) + 1, np.nan)  # the last is for the code -1, of cells that are null
+    texts = {}
+
+    def cite(k: int) -> str:
+        return f"{show(distinct[k])} ({where(int((codes == k).argmax()))})"
+
+    for k, cell in enumerate(distinct):
+        if isinstance(cell, int | float | np.number):
+            numbers[k] = cell
+        elif (text := str(cell).strip()).casefold() in missing:
+            continue
+        elif text in _DASHES:
+            warn(
+                f"The dash {cite(k)} is read as missing. Pass na_values=[{show(text)}] to confirm that; "
+                "if it means zero, write 0."
+            )
+        elif text.casefold().lstrip("+-") in ("inf", "infinity"):
+            numbers[k] = float(text)  # refused later, unless na_values lists it
+        else:
+            texts[k] = _bare(text)
+    mark = decimal or _decimal_mark(texts, separator, cite)
+    for k, text in texts.items():
+        if not _NUMBER[mark].fullmatch(text):
+            raise ValueError(
+                f"The value {cite(k)} is not a number{f' with {decimal=}' if decimal else ''}. Correct it "
+                f"or, if it stands for a missing value, pass na_values=[{show(distinct[k])}]."
+            )
+        numbers[k] = float(text.translate(_GROUPING[mark]))
+    return numbers[codes]
+
+
+def _decimal_mark(texts: dict[int, str], separator: str | None, cite: Callable[[int], str]) -> str:
+    """The mark that the numbers prove: 1.5 and 1,234.5 have only one reading, 1.234 has two."""
+    proof: dict[str, int] = {}
+    doubtful = []
+    for k, text in texts.items():
+        if "," not in text and ("." in proof or "." not in text):
+            continue
+        marks = [mark for mark, number in _NUMBER.items() if number.fullmatch(text)]
+        if len(marks) == 1:
+            proof.setdefault(marks[0], k)
+        elif marks and not (separator == "," and "." in text):
+            doubtful.append(k)
+    if len(proof) == 2:
+        raise ValueError(
+            f"The values mix decimal points, as in {cite(proof['.'])}, and decimal commas, as in "
+            f"{cite(proof[','])}. Write them all one way."
+        )
+    if doubtful and not proof:
+        raise ValueError(
+            f"The value {cite(doubtful[0])} is ambiguous: its mark may set off decimals or thousands. "
+            "Pass decimal='.' or decimal=',' to say which mark the decimals have."
+        )
+    return next(iter(proof), ".")

@@ -1,0 +1,140 @@
+"""Opening a file: its compression, format and encoding, all told from its content."""
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+import os
+import re
+import zipfile
+import zlib
+from pathlib import Path
+from typing import IO, Any
+
+from bayesmf.data.messages import show, show_some, warn
+
+MAX_FILE_BYTES = 500_000_000
+
+_NOT_TEXT = "The file is damaged, or is not text, Excel (.xlsx), Parquet or NetCDF. Save it as one of these."
+_DECOMPRESSORS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+_SIGNATURES = {
+    b"PK\x03\x04": "excel",
+    b"PAR1": "parquet",
+    b"\x89HDF": "netcdf",
+    b"CDF\x01": "netcdf",
+    b"CDF\x02": "netcdf",
+}
+# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+
+
+def load(source: str | os.PathLike[str] | IO[Any]) -> tuple[str, bytes]:
+    """The format ("text", "excel", "parquet" or "netcdf") and the uncompressed content of `source`."""
+    if isinstance(source, str | os.PathLike):
+        if re.match(r"\w\w+://", str(source)):
+            raise ValueError(f"read_panel reads local files. Download {show(str(source))} first.")
+        with Path(source).expanduser().open("rb") as file:
+            content = _read(file)
+    elif hasattr(source, "read"):
+        content = _read(source)
+    else:
+        raise TypeError(
+            f"read_panel takes a path or an open file. For a {type(source).__name__}, use as_panel."
+        )
+    try:
+        content = _decompress(content)
+    except (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
+        raise ValueError(f"The file is damaged or cut short ({error}). Get a new copy.") from error
+    if content.startswith(b"\xd0\xcf\x11\xe0"):
+        raise ValueError(
+            "This is an old .xls workbook or an encrypted one. Save it as plain .xlsx or as CSV."
+        )
+    return next((kind for start, kind in _SIGNATURES.items() if content.startswith(start)), "text"), content
+
+
+def _read(file: IO[Any]) -> bytes:
+    pieces, size = [], 0
+    while piece := file.read(2**24):
+        pieces.append(piece)
+        check_file_size(size := size + len(piece))
+    if pieces and isinstance(pieces[0], str):
+        return "".join(pieces).encode("utf-8-sig")
+    return b"".join(pieces)
+
+
+def check_file_size(size: int) -> None:
+    """Refuse a file whose cells would not fit in an ordinary memory."""
+    if size > MAX_FILE_BYTES:
+        raise ValueError(
+            f"The file unpacks to more than the limit of {MAX_FILE_BYTES / 1e6:,.0f} MB, and reading it "
+            f"could take {20 * size / 1e9:,.0f} GB of memory or more. Load the part you need with pandas or "
+            "xarray, and pass it to as_panel."
+        )
+
+
+def _decompress(content: bytes) -> bytes:
+    for start, opener in _DECOMPRESSORS.items():
+        if content.startswith(start):
+            with opener(io.BytesIO(content)) as file:
+                return _read(file)
+    if not content.startswith(b"PK\x03\x04"):
+        return content
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        names = [name for name in archive.namelist() if not name.endswith("/") and "__MACOSX" not in name]
+        if "[Content_Types].xml" in names:
+            check_file_size(sum(member.file_size for member in archive.infolist()))
+            return content
+        if len(names) != 1:
+            raise ValueError(
+                f"The archive holds several files: {show_some(names)}. Unpack it and read one of them; "
+                "save an OpenDocument spreadsheet as .xlsx or as CSV."
+            )
+        with archive.open(names[0]) as file:
+            return _read(file)
+
+
+def decode(content: bytes, encoding: str | None) -> str:
+    """The text of `content`. A byte-order mark outranks `encoding`."""
+    encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), encoding)
+    # Digits and separators are ASCII, so unmarked UTF-16 has a zero in most pairs of bytes.
+    even, odd = content[:2000:2].count(0), content[1:2000:2].count(0)
+    if encoding is None and abs(even - odd) > len(content[:2000]) / 5:
+        encoding = "utf-16-be" if even > odd else "utf-16-le"
+    try:
+        text = content.decode(encoding or "utf-8")
+    except LookupError:
+        raise ValueError(f"{encoding=} is not known. Try 'utf-8', 'cp1252' or 'shift_jis'.") from None
+    except UnicodeDecodeError as error:
+        text = _decode_western(content, error.start, encoding)
+    text = text.rstrip("\0\x1a")  # padding, and the end-of-file mark of DOS
+    if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise ValueError(f"Line {line} has a NUL character. {_NOT_TEXT}")
+    return text.replace("\ufeff", "")  # files joined end to end have marks inside
+
+
+def _decode_western(content: bytes, position: int, encoding: str | None) -> str:
+    """Fall back on Windows' Western code page, if the text looks right in it."""
+    if encoding is None and b"\0" in content:
+        raise ValueError(_NOT_TEXT)
+    text = content.decode("cp1252", errors="replace")
+    line = content.count(b"\n", 0, position) + 1
+    remedy = "pass its encoding=, such as 'cp1252', 'cp1250', 'cp1251', 'mac_roman', 'shift_jis' or 'gbk'"
+    # Western words have an accent here and there. Runs of them are another script, ƒ is Japanese, Ã© UTF-8.
+    if encoding is not None or re.search(r"[\ufffdƒ]|[^\x00-\x7f]{4}|Ã[\xa0-\xbf]", text):
+        raise ValueError(
+            f"Line {line} is not {encoding or 'UTF-8'} text. Save the whole file as UTF-8, or {remedy}."
+        )
+    sample = text[max(position - 12, 0) : position + 12]
+    warn(
+        f"The file is not UTF-8, so it was read as Western European: line {line} has {show(sample)}. "
+        f"To confirm or correct that, {remedy}."
+    )
+    return text
