@@ -5,6 +5,7 @@ squares, and the gaps take its fitted values. Each factor has an AR(1) prior, wh
 where a period says little: it bridges empty periods and steadies a ragged end.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,10 @@ from scipy import linalg
 
 from bayesmf.data import additive_fit, as_panel
 from bayesmf.estimators.checks import Pair
-from bayesmf.estimators.moments import Bases, compress, expand, flip, leading, row_moment, unfold
+from bayesmf.estimators.moments import Bases, compress, expand, flip, leading, unfold
+from bayesmf.estimators.regression import factor_grams, refit_side
 
+_START_RANK = 5
 _MAX_SWEEPS = 50
 _TOLERANCE = 1e-4  # on the relative change of the residual variance
 
@@ -58,6 +61,20 @@ def fill_gaps(values: np.ndarray, ranks: Pair) -> np.ndarray:
     return np.where(seen, values, np.where(constant & (counts > 1), highest, fitted))
 
 
+def fill_for_ranks(values: np.ndarray, choose: Callable[[np.ndarray], Pair]) -> np.ndarray:
+    """Fill gaps while the ranks are unknown: alternate with `choose`, which reads ranks off a full panel."""
+    if not has_gaps(values):
+        return values
+    # Too low a start would hide the weaker factors; too high a start only flatters some noise.
+    ranks = min(_START_RANK, (values.shape[1] + 1) // 2), min(_START_RANK, (values.shape[2] + 1) // 2)
+    tried: list[Pair] = []
+    while ranks not in tried and len(tried) < 3:
+        tried.append(ranks)
+        filled = fill_gaps(values, ranks)
+        ranks = choose(filled)
+    return filled
+
+
 def _fit_observed(data: np.ndarray, mask: np.ndarray, ranks: Pair) -> tuple[Bases, np.ndarray, np.ndarray]:
     """Bases, common component, and that component's mean over each series' observed periods."""
     counts = np.maximum(mask.sum(axis=0), 1)
@@ -71,8 +88,8 @@ def _fit_observed(data: np.ndarray, mask: np.ndarray, ranks: Pair) -> tuple[Base
     offsets, variance = np.zeros(counts.shape), 0.1
     for _ in range(_MAX_SWEEPS):
         factors = _smooth_factors(data + mask * offsets, mask, (row, col), rough, share, variance)
-        row, factors = _refit_side(*sides[0], counts, factors, col, variance)
-        col, factors = _refit_side(*sides[1], counts.T, flip(factors), row, variance)
+        row, factors = refit_side(*sides[0], counts, factors, col, variance)
+        col, factors = refit_side(*sides[1], counts.T, flip(factors), row, variance)
         factors = flip(factors)
         common = expand(factors, (row, col))
         offsets = np.einsum("tij,tij->ij", mask, common) / counts
@@ -85,18 +102,6 @@ def _fit_observed(data: np.ndarray, mask: np.ndarray, ranks: Pair) -> tuple[Base
         if abs(previous - variance) < _TOLERANCE * variance:
             break
     return (row, col), common, offsets
-
-
-def _pairwise(matrix: np.ndarray) -> np.ndarray:
-    """Each row's outer product with itself, flattened."""
-    return (matrix[:, :, None] * matrix[:, None, :]).reshape(len(matrix), -1)
-
-
-def _factor_grams(mask: np.ndarray, bases: Bases) -> np.ndarray:
-    """For each period, the normal matrix of the regression of observed cells on the flattened factors."""
-    k1, k2 = (basis.shape[1] for basis in bases)
-    grams = compress(mask, (_pairwise(bases[0]), _pairwise(bases[1])))
-    return grams.reshape(-1, k1, k1, k2, k2).swapaxes(2, 3).reshape(-1, k1 * k2, k1 * k2)
 
 
 def _smooth_factors(
@@ -112,7 +117,7 @@ def _smooth_factors(
     innovation = np.average((path[1:] - persistence * path[:-1]) ** 2, axis=0, weights=weights)
     precision = variance / np.maximum(innovation, 1e-2 * variance)
 
-    grams = _factor_grams(mask, bases)
+    grams = factor_grams(mask, bases)
     bands = np.zeros((size + 1, periods, size))
     for offset in range(size):
         bands[offset, :, : size - offset] = np.diagonal(grams, -offset, 1, 2)
@@ -123,33 +128,6 @@ def _smooth_factors(
     return linalg.solveh_banded(bands.reshape(size + 1, -1), target, lower=True).reshape(rough.shape)
 
 
-def _refit_side(
-    data: np.ndarray,
-    mask: np.ndarray,
-    counts: np.ndarray,
-    factors: np.ndarray,
-    other: np.ndarray,
-    variance: float,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Regress each row of the unfolded data on `F[t] C'`; return principal axes and matching factors."""
-    periods, rank, _ = factors.shape
-    rows, cols = counts.shape
-    regressors = other @ flip(factors)
-    stacked = regressors.reshape(-1, rank)
-    # Profiling out the means, instead of alternating with them, is what makes late starts converge.
-    sums = np.ascontiguousarray(mask.reshape(rows, periods, cols).transpose(2, 0, 1)) @ regressors.swapaxes(
-        0, 1
-    )
-    grams = (mask @ _pairwise(stacked)).reshape(rows, rank, rank)
-    grams -= np.einsum("jia,jib,ij->iab", sums, sums, 1 / counts)
-    # An entry of a unit vector has variance 1 / rows: that prior holds a barely seen row in place.
-    grams += (variance * rows + 1e-12 * np.abs(grams).max()) * np.eye(rank)
-    basis, triangle = np.linalg.qr(np.linalg.solve(grams, (data @ stacked)[..., None])[..., 0])
-    factors = triangle @ factors
-    axes = leading(row_moment(factors), rank)
-    return basis @ axes, axes.T @ factors
-
-
 def _complete_levels(levels: np.ndarray, known: np.ndarray, bases: Bases | None) -> np.ndarray:
     """Give a never-observed series the level that its row and its column suggest."""
     if known.all():
@@ -157,7 +135,7 @@ def _complete_levels(levels: np.ndarray, known: np.ndarray, bases: Bases | None)
     table = np.where(known, levels, np.nan)
     guess = np.add.outer(*additive_fit(table))
     if bases is not None:
-        gram = _factor_grams(known[None].astype(float), bases)[0]
+        gram = factor_grams(known[None].astype(float), bases)[0]
         target = compress(np.where(known, levels, 0), bases)
         core = np.linalg.pinv(gram, 1e-3, hermitian=True) @ target.ravel()
         through_loadings = expand(core.reshape(target.shape), bases)

@@ -40,13 +40,33 @@ def spectrum(moment: np.ndarray, count: int | None = None) -> tuple[np.ndarray, 
     size = len(moment)
     subset = None if count is None or count >= size else (size - count, size - 1)
     values, vectors = linalg.eigh(moment, subset_by_index=subset, check_finite=False)
-    vectors = vectors[:, ::-1]
-    # LAPACK's signs are arbitrary; these are the same on every machine and in any order of rows.
-    return np.maximum(values[::-1], 0), vectors * np.where((vectors**3).sum(axis=0) < 0, -1, 1)
+    return np.maximum(values[::-1], 0), oriented(vectors[:, ::-1])
+
+
+def oriented(vectors: np.ndarray) -> np.ndarray:
+    """Signs that are the same on every machine and in any order of rows, which LAPACK's are not."""
+    return vectors * np.where((vectors * vectors * vectors).sum(axis=0) < 0, -1, 1)
 
 
 def leading(moment: np.ndarray, count: int) -> np.ndarray:
     return spectrum(moment, count)[1]
+
+
+def eigenvalue_ratios(eigenvalues: np.ndarray, count: int) -> np.ndarray:
+    """The first `count` ratios of a falling sequence to its successors, safe from rounding error."""
+    floored = np.maximum(eigenvalues[: count + 1], 1e-14 * eigenvalues[0] or 1)
+    return floored[:-1] / floored[1:]
+
+
+def ratio_rank(eigenvalues: np.ndarray, limit: int) -> int:
+    """Where the eigenvalues fall most steeply, among the first `limit`."""
+    ratios = eigenvalue_ratios(eigenvalues, limit)
+    return int(np.argmax(ratios)) + 1 if len(ratios) else 1
+
+
+def weight_mean(values: np.ndarray, alpha: float) -> np.ndarray:
+    """Data whose plain second moment gives the sample mean the weight `1 + alpha`."""
+    return values if alpha == 0 else values + (np.sqrt(1 + alpha) - 1) * values.mean(axis=0)
 
 
 def principal_bases(values: np.ndarray, ranks: Pair) -> Bases:

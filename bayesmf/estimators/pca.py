@@ -6,29 +6,41 @@ from typing import Any
 import numpy as np
 
 from bayesmf.estimators.checks import check_alpha, check_ranks
+from bayesmf.estimators.errors import hac_errors, loading_scores
 from bayesmf.estimators.estimate import Estimate, labelled
 from bayesmf.estimators.gaps import checked_panel, fill_gaps
-from bayesmf.estimators.moments import Bases, compress, principal_bases, projected_bases, residual_of
+from bayesmf.estimators.moments import (
+    Bases,
+    compress,
+    flip,
+    principal_bases,
+    projected_bases,
+    residual_of,
+    weight_mean,
+)
 
 _MAX_ITERATIONS = 1000
 
 
-def weight_mean(values: np.ndarray, alpha: float) -> np.ndarray:
-    """Data whose plain second moment gives the sample mean the weight `1 + alpha`."""
-    return values if alpha == 0 else values + (np.sqrt(1 + alpha) - 1) * values.mean(axis=0)
-
-
-def alpha_pca(y: Any, ranks: tuple[int, int], alpha: float = 0) -> Estimate:
+def alpha_pca(y: Any, ranks: tuple[int, int], alpha: float = 0, *, standard_errors: bool = False) -> Estimate:
     """Loadings from the leading eigenvectors of `mean(Y Y') + alpha·Ȳ Ȳ'`, and of its transpose.
 
-    `alpha=0` uses raw second moments and `alpha=-1` covariances.
+    `alpha=0` uses raw second moments and `alpha=-1` covariances. `standard_errors` adds HAC errors
+    of the loadings, as `.row_errors` and `.col_errors`.
     """
     panel = checked_panel(y)
     ranks = check_ranks("ranks", ranks, panel.shape)
     check_alpha(alpha)
     values = fill_gaps(panel.values, ranks)
     bases = principal_bases(weight_mean(values, alpha), ranks)
-    return labelled("alpha_pca", panel, bases, compress(values, bases))
+    errors = None
+    if standard_errors:
+        seen = ~np.isnan(panel.values)
+        errors = (
+            hac_errors(loading_scores(values, seen, bases, alpha)),
+            hac_errors(loading_scores(flip(values), flip(seen), bases[::-1], alpha)),
+        )
+    return labelled("alpha_pca", panel, bases, compress(values, bases), errors=errors)
 
 
 def projected(y: Any, ranks: tuple[int, int], *, iterate: bool = False) -> Estimate:

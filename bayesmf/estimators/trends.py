@@ -106,10 +106,10 @@ def stationary_block(values: np.ndarray, trend: Bases, ranks: Pair) -> Block:
     """Stationary loadings and factors given the trends' loadings: (13) and (16)."""
     moments = anti_projected_moments(values, trend)
     bases = leading(moments[0], ranks[0]), leading(moments[1], ranks[1])
-    return Block(bases, _stationary_factors(values, trend, bases))
+    return Block(bases, stationary_factors(values, trend, bases))
 
 
-def _stationary_factors(values: np.ndarray, trend: Bases, bases: Bases) -> np.ndarray:
+def stationary_factors(values: np.ndarray, trend: Bases, bases: Bases) -> np.ndarray:
     row, col = residual_of(trend[0], bases[0]), residual_of(trend[1], bases[1])
     grams = row.T @ row, col.T @ col
     if min(np.linalg.eigvalsh(gram)[0] for gram in grams) > _LEAST_SHARE:

@@ -1,0 +1,133 @@
+"""Estimators that find the factors by their serial dependence, and so ignore white noise of any size."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bayesmf.estimators.checks import Pair, check_choice, check_lags, check_pair, check_ranks
+from bayesmf.estimators.estimate import Estimate, labelled
+from bayesmf.estimators.gaps import checked_panel, fill_gaps
+from bayesmf.estimators.moments import (
+    Bases,
+    compress,
+    flip,
+    leading,
+    ratio_rank,
+    residual_of,
+    row_moment,
+    spectrum,
+)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TransformedEstimate(Estimate):
+    """An `Estimate`, with the number of noise directions, `shocks`, that were kept out of the factors."""
+
+    shocks: Pair = (0, 0)
+
+
+def autocovariance(
+    y: Any, ranks: tuple[int, int], lags: int = 2, *, convention: str = "gao_tsay"
+) -> Estimate:
+    """Loadings from the squared autocovariances between all pairs of columns, and of rows.
+
+    This is the estimator of Wang, Liu and Chen. The "gao_tsay" convention removes the mean, divides
+    by T and puts the later observation on the left. "topup" keeps the mean, divides by T - lag and
+    puts the earlier one on the left.
+    """
+    panel = checked_panel(y)
+    ranks = check_ranks("ranks", ranks, panel.shape)
+    lags = check_lags(lags, len(panel))
+    check_choice("convention", convention, ("gao_tsay", "topup"))
+    values = fill_gaps(panel.values, ranks)
+    moments = autocovariance_moments(values, lags, convention)
+    bases = leading(moments[0], ranks[0]), leading(moments[1], ranks[1])
+    return labelled("autocovariance", panel, bases, compress(values, bases))
+
+
+def two_way_transformed(
+    y: Any, ranks: tuple[int, int], lags: int = 2, *, shocks: tuple[int, int] | str = "auto"
+) -> TransformedEstimate:
+    """Gao and Tsay's estimator, for white noise that has a few very large directions.
+
+    The loadings are those of `autocovariance`. The factors are read along directions that avoid the
+    `shocks` largest ones of the noise: a pair of counts, "auto" for the ratio rule (3.2), or "all"
+    for the paper's recovery in small dimensions, which avoids every one.
+    """
+    panel = checked_panel(y)
+    ranks = check_ranks("ranks", ranks, panel.shape)
+    lags = check_lags(lags, len(panel))
+    room = panel.shape[1] - ranks[0], panel.shape[2] - ranks[1]
+    if isinstance(shocks, str):
+        check_choice("shocks", shocks, ("auto", "all"))
+    else:
+        shocks = check_pair("shocks", shocks, room, low=0)
+    values = fill_gaps(panel.values, ranks)
+    moments = autocovariance_moments(values, lags)
+    bases = leading(moments[0], ranks[0]), leading(moments[1], ranks[1])
+    noise = [spectrum(moment) for moment in noise_moments(values, bases)]
+    if isinstance(shocks, str):
+        row, col = (count_shocks(noise[side][0], ranks[side], len(values)) for side in (0, 1))
+        shocks = room if shocks == "all" else (row, col)
+
+    def reader(side: int, count: int) -> np.ndarray:
+        # Of all directions orthogonal to the shocks, these are the nearest to the loadings.
+        clear = residual_of(noise[side][1][:, :count], bases[side])
+        return clear @ np.linalg.pinv(bases[side].T @ clear)
+
+    factors = compress(values, (reader(0, shocks[0]), reader(1, shocks[1])))
+    return TransformedEstimate(**vars(labelled("two_way_transformed", panel, bases, factors)), shocks=shocks)
+
+
+def autocovariance_moments(values: np.ndarray, lags: int, convention: str = "gao_tsay") -> Bases:
+    """The matrices M1 and M2 of Gao and Tsay's (2.13)."""
+    periods = len(values)
+    if convention == "gao_tsay":
+        values = values - values.mean(axis=0)
+        pairs = [(slice(lag, None), slice(None, -lag), periods) for lag in range(1, lags + 1)]
+    else:
+        pairs = [(slice(None, -lag), slice(lag, None), periods - lag) for lag in range(1, lags + 1)]
+    return _squared_covariances(values, values.reshape(periods, -1), pairs)
+
+
+def noise_moments(values: np.ndarray, bases: Bases) -> Bases:
+    """The matrices S1 and S2 of (2.15): covariances of the panel with its factor-free corner."""
+    corner = values = values - values.mean(axis=0)
+    for basis in bases:
+        # A side that the factors fill has no complement; the other side's alone removes them.
+        corner = flip(residual_of(basis, corner) if basis.shape[1] < len(basis) else corner)
+    return _squared_covariances(
+        values, corner.reshape(len(values), -1), [(slice(None), slice(None), len(values))]
+    )
+
+
+def count_shocks(eigenvalues: np.ndarray, rank: int, periods: int) -> int:
+    """The ratio rule (3.2), for one side."""
+    size = len(eigenvalues)
+    limit = int(min(np.sqrt(size), np.sqrt(periods), size - rank, 5))
+    return ratio_rank(eigenvalues, limit) if limit else 0
+
+
+def _squared_covariances(
+    values: np.ndarray, other: np.ndarray, pairs: list[tuple[slice, slice, int]]
+) -> Bases:
+    """Sum `S S'` over the covariances S between each column (then each row) of Y and all of `other`.
+
+    Each pair holds the periods of Y, the periods of `other` that go with them, and the divisor.
+    """
+    periods, rows, cols = values.shape
+    flat = values.reshape(periods, -1)
+    if periods < rows * cols:
+        # Through inner products between periods, so that no array has (p1·p2)² entries.
+        inner, kernel = other @ other.T, np.zeros((periods, periods))
+        for left, right, divisor in pairs:
+            kernel[left, left] += inner[right, right] * (periods / divisor**2)
+        mixed = (kernel @ flat).reshape(values.shape)
+        return row_moment(values, mixed), row_moment(flip(values), flip(mixed))
+    row, col = np.zeros((rows, rows)), np.zeros((cols, cols))
+    for left, right, divisor in pairs:
+        covariances = (other[right].T @ flat[left] / divisor).reshape(-1, rows, cols)
+        row += len(covariances) * row_moment(covariances)
+        col += len(covariances) * row_moment(flip(covariances))
+    return row, col

@@ -1,0 +1,71 @@
+"""Gao and Tsay's diagonal path of white-noise tests (§2.5)."""
+
+from itertools import count
+
+import numpy as np
+import pandas as pd
+
+from bayesmf.estimators.checks import Pair, check_choice, check_count, check_lags
+from bayesmf.estimators.gaps import fill_for_ranks
+from bayesmf.estimators.lagged import autocovariance_moments, count_shocks, noise_moments
+from bayesmf.estimators.moments import compress, spectrum
+from bayesmf.estimators.ranks.result import SIDES, RankSelection, block, describe, rank_table
+from bayesmf.estimators.white_noise import METHODS, run_test
+
+
+def diagonal_path(
+    values: np.ndarray,
+    max_rank: int | None,
+    *,
+    test: str = "rank",
+    lags: int = 2,
+    test_lags: int = 10,
+    level: float = 0.05,
+    draws: int = 1000,
+    seed: int = 0,
+) -> RankSelection:
+    """Order rows and columns by serial dependence, and drop the leading ones until white noise is left."""
+    check_choice("test", test, METHODS)
+    # Filled periods are smooth, so the tests would read them as dynamics.
+    observed = ~np.isnan(values).all(axis=(1, 2))
+    periods = int(observed.sum())
+    lags = check_lags(lags, periods)
+    check_count("test_lags", test_lags, 1, periods - 3, f" (y has {periods} periods)")
+    kept = None if values[0].size < periods else max(1, int(0.9 * np.sqrt(periods)))
+
+    def walk(data: np.ndarray) -> tuple[Pair, list[tuple[np.ndarray, np.ndarray]], pd.DataFrame]:
+        spectra = [spectrum(moment) for moment in autocovariance_moments(data, lags)]
+        rotated = compress(data[observed], (spectra[0][1][:, :kept], spectra[1][1][:, :kept]))
+        negligible = 1e-10 * rotated.std(axis=0).max()
+        path = []
+
+        def is_white(rows: int, cols: int) -> bool:
+            corner = rotated[:, rows:, cols:].reshape(periods, -1)
+            corner = corner[:, corner.std(axis=0) > negligible]
+            if not corner.size or (max_rank is not None and max(rows, cols) >= max_rank):
+                return True
+            result = run_test(corner, test, test_lags, level, draws, seed)
+            path.append((rows, cols, result.statistic, result.critical_value, result.p_value, result.reject))
+            return not result.reject
+
+        rows = cols = depth = next(step for step in count() if is_white(step, step))
+        if depth:  # the diagonal gave the smaller rank; going back along each side finds the larger
+            rows = next(step for step in count(depth) if is_white(step, depth - 1))
+            cols = next(step for step in count(depth) if is_white(rows - 1, step))
+        columns = ["rows_dropped", "cols_dropped", "statistic", "critical_value", "p_value", "reject"]
+        return (rows, cols), spectra, pd.DataFrame(path, columns=columns)
+
+    values = fill_for_ranks(values, lambda data: walk(data)[0])
+    ranks, spectra, path = walk(values)
+    bases = spectra[0][1][:, : ranks[0]], spectra[1][1][:, : ranks[1]]
+    noise = [spectrum(moment)[0] for moment in noise_moments(values, bases)]
+    shocks = block((count_shocks(noise[0], ranks[0], periods), count_shocks(noise[1], ranks[1], periods)))
+    evidence = {"path": path} | {
+        side: rank_table(eigenvalue=spectra[i][0], noise_eigenvalue=noise[i]) for i, side in enumerate(SIDES)
+    }
+    ending = "max_rank ended the search" if max(ranks) == max_rank else "what is left passes as white noise"
+    reason = (
+        f"Chose {describe(block(ranks), 'factors')}: after {len(path)} {test!r} tests at level {level}, "
+        f"{ending}. The noise's eigenvalue ratios suggest {describe(shocks, 'shocks')}."
+    )
+    return RankSelection("diagonal_path", block(ranks), None, shocks, reason, evidence)

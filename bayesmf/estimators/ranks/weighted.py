@@ -1,0 +1,121 @@
+"""A factor model fitted by weighted least squares, beside each series' own deterministic terms."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesmf.estimators.checks import Pair
+from bayesmf.estimators.moments import (
+    Bases,
+    equilibrated_cholesky,
+    expand,
+    flip,
+    row_moment,
+    spectrum,
+    unfold,
+)
+from bayesmf.estimators.regression import factor_grams, refit_side, regress_periods
+
+_SPARE_OBSERVATIONS = 4  # what a series must have beyond its deterministic terms, to count
+_MAX_SWEEPS = 20
+_TOLERANCE = 0.01  # on the mean change of the series' log noise variances
+
+
+class WeightedFit(NamedTuple):
+    """The bases are orthonormal in units of the noise, and come strongest first."""
+
+    bases: Bases
+    factors: np.ndarray
+    residuals: np.ndarray
+    variances: np.ndarray  # of each series' noise
+
+    @property
+    def ranks(self) -> Pair:
+        return self.factors.shape[1], self.factors.shape[2]
+
+
+class AdjustedPanel:
+    """A panel less each series' regression on `design`, with zero weight on gaps and on series that cannot vary."""
+
+    def __init__(self, values: np.ndarray, design: np.ndarray) -> None:
+        seen = ~np.isnan(values)
+        self.design, self.mask = design, seen.astype(float)
+        terms = design.shape[1]
+        products = (design[:, :, None] * design[:, None, :]).reshape(len(design), -1)
+        # Series with the same gaps share their normal matrix.
+        grams = self.mask.reshape(len(design), -1).T @ products
+        distinct, owner = np.unique(grams, axis=0, return_inverse=True)
+        self.inverses = np.linalg.pinv(distinct.reshape(-1, terms, terms), 1e-10, hermitian=True)[
+            owner.ravel()
+        ]
+        raw = np.where(seen, values, 0)
+        self.data = self.adjust(self.adjust(raw.copy()))  # twice, for levels far above the changes
+        self.spare = seen.sum(axis=0) - terms
+        squares = _squares(self.data)
+        self.usable = (self.spare >= _SPARE_OBSERVATIONS) & (squares > 1e-24 * _squares(raw))
+        self.mask *= self.usable
+        self.data *= self.usable
+        self.spare = np.maximum(self.spare, 1)
+        self.variances = np.where(self.usable, squares / self.spare, 1.0)
+
+    def adjust(self, values: np.ndarray) -> np.ndarray:
+        """Take the deterministic terms out of `values`, in place. Gaps are zero before and after."""
+        moments = values.reshape(len(values), -1).T @ self.design
+        coefficients = (self.inverses @ moments[..., None])[..., 0]
+        values -= (self.design @ coefficients.T).reshape(values.shape)
+        values *= self.mask
+        return values
+
+    def without_factors(self) -> WeightedFit:
+        periods, rows, cols = self.data.shape
+        bases = np.empty((rows, 0)), np.empty((cols, 0))
+        return WeightedFit(bases, np.empty((periods, 0, 0)), self.data, self.variances)
+
+    def fit(self, bases: Bases, variances: np.ndarray, *, fixed: bool = False) -> WeightedFit:
+        """Alternate from these bases and noise variances; if `fixed`, estimate only the factors."""
+        target, latest = self.data, variances
+        for _ in range(_MAX_SWEEPS):
+            variances = variances if fixed else latest
+            weights = self.mask / variances
+            weighted = target * weights
+            factors = regress_periods(weighted, weights, bases)
+            if not fixed:
+                row, factors = refit_side(unfold(weighted), unfold(weights), None, factors, bases[1], 0)
+                col, factors = refit_side(
+                    unfold(flip(weighted)), unfold(flip(weights)), None, flip(factors), row, 0
+                )
+                bases, factors = (row, col), flip(factors)
+            target = expand(factors, bases)
+            residuals = self.data - target
+            residuals *= self.mask
+            # Series with different gaps lose different parts of a factor to their deterministic terms.
+            target += self.adjust(residuals)
+            previous, latest = latest, self._noise_variances(residuals, variances, bases)
+            if np.abs(np.log(latest / previous))[self.usable].mean() < _TOLERANCE:
+                break
+        return WeightedFit(*_principal_axes(bases, factors, self.usable / variances), residuals, latest)
+
+    def _noise_variances(self, residuals: np.ndarray, variances: np.ndarray, bases: Bases) -> np.ndarray:
+        row, col = bases
+        weights = self.usable / variances
+        inverse = np.linalg.pinv(factor_grams(weights[None], bases)[0], 1e-12, hermitian=True)
+        inverse = inverse.reshape(2 * (row.shape[1], col.shape[1]))
+        by_row = np.einsum("iac,abcd->ibd", row[:, :, None] * row[:, None, :], inverse)
+        leverage = weights * np.tensordot(by_row, col[:, :, None] * col[:, None, :], ((1, 2), (1, 2)))
+        shares = _squares(residuals) / (self.spare * np.maximum(1 - leverage, 0.1) * self.variances)
+        # Without a floor, one series could take all the weight and become a factor by itself.
+        floor = max(0.1 * np.median(shares[self.usable]), 1e-10)
+        return np.maximum(shares, floor) * self.variances
+
+
+def _squares(values: np.ndarray) -> np.ndarray:
+    return np.einsum("tij,tij->ij", values, values)
+
+
+def _principal_axes(bases: Bases, factors: np.ndarray, weights: np.ndarray) -> tuple[Bases, np.ndarray]:
+    sides = weights.sum(axis=1), weights.sum(axis=0) / weights.sum()
+    roots = [equilibrated_cholesky(basis.T * side @ basis) for basis, side in zip(bases, sides, strict=True)]
+    factors = roots[0].T @ factors @ roots[1]
+    axes = spectrum(row_moment(factors))[1], spectrum(row_moment(flip(factors)))[1]
+    row, col = (bases[side] @ np.linalg.solve(roots[side].T, axes[side]) for side in (0, 1))
+    return (row, col), axes[0].T @ factors @ axes[1]
