@@ -33,7 +33,7 @@ def cells_from_frame(
     if frame.columns.has_duplicates:
         repeated = frame.columns[frame.columns.duplicated()][0]
         raise ValueError(
-            f"The frame has the duplicate column {show(repeated)}. Rename or drop one of the two."
+            f"The header has the duplicate column {show(repeated)}. Rename or drop one of the two."
         )
     if frame.empty:
         raise ValueError("The frame is empty: it has no values to make a panel of.")

@@ -203,6 +203,8 @@ def test_a_last_line_of_data_is_not_taken_for_a_note():
         (LONG.replace("Côte", "Côte\0"), "Line 2 has a NUL"),
         (LONG + "\nRevised\n" + LONG, "2 table.*table=.*'Revised'"),
         ("country,item,2020,2O21,2022\nA,x,1,2,3", "'2O21', holds numbers"),
+        ("country,item,2019*,2020\nA,x,1,2", r"'2019\*', holds numbers"),
+        (WIDE + "\nregion,kind,2020,2021\nWest,gdp,5,6\n", "2 table"),
         ("<!DOCTYPE html><html>", "HTML"),
         (gzip.compress(LONG.encode(), mtime=0)[:-9], "cut short"),
         (b"\x89PNG\r\n\x1a\n\0\0", "not text"),
@@ -232,3 +234,11 @@ def test_a_mistyped_key_is_not_taken_for_the_name_of_a_wide_header():
         pytest.warns(UserWarning, match="'item'"),
     ):
         read(content, col="iten")
+
+
+def test_row_names_without_a_header():
+    np.testing.assert_array_equal(read(",2020,2021\nCôte,1234.5,3\nNA,-2.25,\n", col=None), EXPECTED)
+
+
+def test_a_label_that_repeats_the_header_is_data():
+    assert list(read("country,2020,2021\nCountry,1,2\nTown,3,4\n", col=None)[0, :, 0]) == [1, 3]

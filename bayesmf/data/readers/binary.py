@@ -11,10 +11,11 @@ from bayesmf.data.cells import ROLES
 from bayesmf.data.messages import show
 from bayesmf.data.panel import as_panel
 from bayesmf.data.readers.columns import as_labels, select_lines
+from bayesmf.data.readers.headers import as_text
 from bayesmf.data.readers.layouts import to_panel
 from bayesmf.data.readers.request import Request
 from bayesmf.data.readers.sources import check_file_size
-from bayesmf.data.readers.tables import Table, as_text
+from bayesmf.data.readers.tables import Table
 
 
 def read_parquet(content: bytes, request: Request, where: Mapping[str, Any]) -> xr.DataArray:

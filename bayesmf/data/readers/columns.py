@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 
 from bayesmf.data.messages import show, show_some, warn
+from bayesmf.data.readers.headers import as_text, fold
 from bayesmf.data.readers.numbers import MISSING, is_datum
-from bayesmf.data.readers.tables import Table, as_text, fold
+from bayesmf.data.readers.tables import Table
 
 _TYPOGRAPHY = str.maketrans("‘’“”–—", "''\"\"--", " ")
 

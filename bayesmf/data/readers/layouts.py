@@ -1,5 +1,8 @@
 """From a table to a panel, for each way of laying one out."""
 
+import re
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -34,6 +37,8 @@ def to_panel(table: Table, request: Request) -> xr.DataArray:
     wanted = {role: names or [role] * has_column(table, role) for role, names in request.names.items()}
     if header_has_times:
         wanted["time"] = []
+        if not table.header[0] and len(wanted["row"]) == 1 and not has_column(table, wanted["row"][0]):
+            table = replace(table, header=[*wanted["row"], *table.header[1:]])  # row names have no header
     elif len(wanted["col"]) == 1 and not has_column(table, wanted["col"][0]) and len(wanted["value"]) != 1:
         wanted["col"] = []  # likewise, it names the dimension of the variables in the header
     columns = {role: [find_column(table, name, role) for name in names] for role, names in wanted.items()}
@@ -69,9 +74,10 @@ def _periods_as_columns(
 ) -> xr.DataArray:
     used = columns["row"] + columns["col"]
     periods = columns["value"] if request.names["value"] else periods
-    for k in range(periods[0], len(table.header)):
-        if not request.names["value"] and k not in periods + used and any(map(is_datum, texts(table, k))):
-            problem = f"Column {k + 1}, {show(table.header[k])}, holds numbers but is not headed by a time"
+    for k, name in enumerate([] if request.names["value"] else table.header):
+        may_be_period = k not in periods + used and (k > periods[0] or re.match(r"\d{4}", name))
+        if may_be_period and any(map(is_datum, texts(table, k))):
+            problem = f"Column {k + 1}, {show(name)}, holds numbers but is not headed by a time"
             if k < periods[-1]:
                 raise ValueError(f"{problem}. Correct its header, or list the periods to read with value=.")
             warn(f"{problem}, so it is left out.")

@@ -24,6 +24,8 @@ def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
 
 _NUMBER = {".": _pattern(r"\.", ","), ",": _pattern(",", r"\.")}
 _GROUPING = {".": str.maketrans("", "", ", '"), ",": str.maketrans(",", ".", ". '")}
+_NUMERIC = (int, float, np.number)
+_POINTED = re.compile(r"-?\d+\.(?:\d\d?|\d{4,})")
 _ORDINARY = re.compile(r"-?\d+(?:\.\d+)?")
 
 
@@ -52,15 +54,21 @@ def parse_numbers(
     missing = MISSING | {code.casefold() for code in split_na_values(na_values)[0]}
     numbers = np.full(len(distinct) + 1, np.nan)  # the last is for the code -1, of cells that are null
     texts = {}
+    has_point = False
 
     def cite(k: int) -> str:
         return f"{show(distinct[k])} ({where(int((codes == k).argmax()))})"
 
     for k, cell in enumerate(distinct):
-        if isinstance(cell, int | float | np.number):
+        if isinstance(cell, _NUMERIC):
             numbers[k] = cell
         elif (text := str(cell).strip()).casefold() in missing:
             continue
+        elif decimal != "," and _POINTED.fullmatch(text):
+            numbers[k] = float(text)
+            # Most numbers of most files end here. One is enough as proof of the decimal mark.
+            if not has_point:
+                texts[k], has_point = text, True
         elif text in _DASHES:
             warn(
                 f"The dash {cite(k)} is read as missing. Pass na_values=[{show(text)}] to confirm that; "

@@ -14,7 +14,7 @@ from typing import IO, Any
 
 from bayesmf.data.messages import show, show_some, warn
 
-MAX_FILE_BYTES = 500_000_000
+MAX_FILE_BYTES = 300_000_000
 
 _NOT_TEXT = "The file is damaged, or is not text, Excel (.xlsx), Parquet or NetCDF. Save it as one of these."
 _DECOMPRESSORS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}

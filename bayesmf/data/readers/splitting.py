@@ -13,9 +13,9 @@ from scipy.sparse.csgraph import connected_components
 
 from bayesmf.data.messages import show, show_some, warn
 from bayesmf.data.readers.columns import as_labels
+from bayesmf.data.readers.headers import as_text, fold
 from bayesmf.data.readers.numbers import is_datum
 from bayesmf.data.readers.sheets import Sheet
-from bayesmf.data.readers.tables import as_text, fold
 
 HEADER_JOINT = "␟"
 Split = str | re.Pattern[str] | Callable[[str], Sequence[Any]]

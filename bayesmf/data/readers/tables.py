@@ -1,7 +1,6 @@
 """Finding the table in a sheet, among titles, notes and other tables."""
 
 import re
-import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,12 +8,12 @@ from typing import Any
 import pandas as pd
 
 from bayesmf.data.messages import show, show_some, warn
+from bayesmf.data.readers.headers import PACKED_KEYS, as_text, find_headers, fold, nonempty
 from bayesmf.data.readers.numbers import is_datum
 from bayesmf.data.readers.sheets import Sheet
 
 _NOTE = re.compile(r"(sources?|notes?|last updated|generated|exported) ?:|copyright|©", re.IGNORECASE)
-# Eurostat packs its keys into one column headed "freq,unit,geo\TIME_PERIOD", and puts flags after numbers.
-_PACKED_KEYS = re.compile(r"(\w+(?:,\w+)*)\\\w+")
+# Eurostat marks numbers with letters, such as "e" for an estimate.
 _FLAGS = r"(?<=[\d:]) +[a-zA-Z@|]+$"
 
 
@@ -37,30 +36,11 @@ class _Span:
     body: list[int] = field(default_factory=list)
 
 
-def as_text(cell: Any) -> str:
-    """A header or label in one spelling, whichever way its spaces and accents were typed."""
-    if isinstance(cell, float) and cell.is_integer():
-        cell = int(cell)
-    return " ".join(unicodedata.normalize("NFC", str(cell)).replace("\u200b", "").split())
-
-
-def fold(name: Any) -> str:
-    """A name as it is compared: without regard to case, spaces, hyphens or underscores."""
-    return re.sub(r"[ _#-]", "", as_text(name)).casefold()
-
-
 def find_table(sheets: Sequence[Sheet], names: Sequence[str], choice: int | str | None) -> Table:
-    """The table whose header has the most of `names`; without names, the one with a line of text on top."""
+    """The one table with the columns `names`, or the `choice` among several."""
     if not any(sheet.lines for sheet in sheets):
         raise ValueError("The file is empty.")
-    scores = [_header_scores(sheet, names) for sheet in sheets]
-    best = max(max(found.values(), default=0) for found in scores)
-    if best >= (2 if len(names) > 3 else 1):  # one name in four is chance: COL is also Colombia
-        headers = [[k for k, score in found.items() if score == best] for found in scores]
-    else:
-        headers = [_text_above_data(sheet) for sheet in sheets]
-        if not any(headers):
-            headers = [_first_widest(sheet) for sheet in sheets]
+    headers = find_headers(sheets, names)
     spans = [span for sheet, found in zip(sheets, headers, strict=True) for span in _spans(sheet, found)]
     if not spans:
         widest = max((line for sheet in sheets for line in sheet.lines[:50]), key=len)
@@ -71,41 +51,8 @@ def find_table(sheets: Sequence[Sheet], names: Sequence[str], choice: int | str 
     return _unpack_keys(_build(_choose(spans, choice)))
 
 
-def _header_scores(sheet: Sheet, names: Sequence[str]) -> dict[int, int]:
-    wanted = set(map(fold, names))
-    hits: dict[str, set[str]] = {}
-    for cell in {cell for line in sheet.lines for cell in line if isinstance(cell, str)} if names else ():
-        if not cell[:1].isdigit() or cell in names:
-            packed = _PACKED_KEYS.fullmatch(cell)
-            if found := wanted.intersection(map(fold, packed[1].split(",") if packed else [cell])):
-                hits[cell] = found
-    keys = hits.keys()
-    return {
-        k: len(set().union(*(hits.get(cell, ()) for cell in line)))
-        for k, line in enumerate(sheet.lines)
-        if not keys.isdisjoint(line) and len(_filled(line)) > 1
-    }
-
-
-def _filled(line: list[Any]) -> list[Any]:
-    return [cell for cell in line if cell != ""]
-
-
-def _text_above_data(sheet: Sheet) -> list[int]:
-    return [
-        k
-        for k, (line, below) in enumerate(zip(sheet.lines, sheet.lines[1:], strict=False))
-        if any(line[1:]) and not any(map(is_datum, line)) and len(below) > 1 and is_datum(_filled(below)[0])
-    ]
-
-
-def _first_widest(sheet: Sheet) -> list[int]:
-    widths = [len(_filled(line)) for line in sheet.lines[:50]]
-    return [widths.index(max(widths))] if max(widths, default=0) > 1 else []
-
-
 def _is_note(line: list[Any], width: int) -> bool:
-    filled = _filled(line)
+    filled = nonempty(line)
     if is_datum(filled[0]):
         return False
     if len(filled) == 1 or (len(line) < width and (filled[0][0] in "#*" or not any(map(is_datum, filled)))):
@@ -117,13 +64,13 @@ def _spans(sheet: Sheet, headers: list[int]) -> list[_Span]:
     spans: list[_Span] = []
     lines, title_start = sheet.lines, 0
     for header, end in zip(headers, [*headers[1:], len(lines)], strict=False):
-        above = [" ".join(map(as_text, _filled(line))) for line in lines[title_start:header]]
+        above = [" ".join(map(as_text, nonempty(line))) for line in lines[title_start:header]]
         # The title is the paragraph just above the header.
         numbers = sheet.numbers[title_start:header]
         title = " ".join(
             text for k, text in enumerate(above) if numbers[-1] - numbers[k] == len(above) - 1 - k
         )
-        width = len(_filled(lines[header]))
+        width = len(nonempty(lines[header]))
         while end > header + 1 and _is_note(lines[end - 1], width):
             end -= 1
         # A header repeated with no title, as in files joined end to end, continues the table.
@@ -167,7 +114,7 @@ def _build(span: _Span) -> Table:
     if all(len(line) == len(header) + 1 and line[-1] != "" for line in lines) and sheet.separator != ",":
         header.insert(0, "")  # R's write.table gives its row names no header
     for number, line in zip(numbers, lines, strict=True):
-        if len(line) > len(header) and _filled(line[len(header) :]):
+        if len(line) > len(header) and nonempty(line[len(header) :]):
             raise ValueError(
                 f"Line {number} has more cells than the header's {len(header)}: {show_some(line, 12)}. "
                 "Put quotes around cells that contain the separator, or name the extra column."
@@ -183,7 +130,7 @@ def _build(span: _Span) -> Table:
 
 
 def _unpack_keys(table: Table) -> Table:
-    if not (packed := _PACKED_KEYS.fullmatch(table.header[0])):
+    if not (packed := PACKED_KEYS.fullmatch(table.header[0])):
         return table
     names = packed[1].split(",")
     if (uneven := table.cells[0].astype(str).str.count(",") != len(names) - 1).any():
