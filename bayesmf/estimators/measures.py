@@ -33,7 +33,7 @@ def diebold_mariano(
     loss_a, loss_b = np.asarray(loss_a, dtype=float), np.asarray(loss_b, dtype=float)
     if loss_a.ndim != 1 or loss_a.shape != loss_b.shape or np.isinf([loss_a, loss_b]).any():
         raise ValueError(
-            f"loss_a and loss_b must be finite vectors of one length; got shapes {loss_a.shape} and {loss_b.shape}."
+            f"loss_a and loss_b must be finite vectors of one length; got {loss_a.shape} and {loss_b.shape}."
         )
     difference = loss_a - loss_b
     n = int(np.sum(~np.isnan(difference)))

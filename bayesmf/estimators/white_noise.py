@@ -16,7 +16,7 @@ METHODS = ("rank", "max_correlation", "ljung_box")
 
 @dataclass(frozen=True, eq=False)
 class WhiteNoiseTest:
-    """A test's outcome. `by_lag` holds the terms of which `statistic` is the sum (Ljung–Box) or the largest."""
+    """A test's outcome. `statistic` is the largest of `by_lag` or, for Ljung–Box, their sum."""
 
     method: str
     statistic: float

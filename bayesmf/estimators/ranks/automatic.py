@@ -1,20 +1,27 @@
 """The default choice of ranks: count the common directions, then sort them by persistence."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bayesmf.data import separable_scale
 from bayesmf.estimators.checks import Pair, check_count, check_ranks
-from bayesmf.estimators.moments import flip
 from bayesmf.estimators.ranks import dimensions, persistence
 from bayesmf.estimators.ranks.result import SIDES, RankSelection, block, describe, rank_table
 from bayesmf.estimators.ranks.weighted import AdjustedPanel, WeightedFit
 
 _DEFAULT_MAX_RANK = 4
-_MAJOR_SHARE = 0.05  # of the common variance, where the factors fade into the noise without a gap
 _NOUNS = {"trends": "trends", "factors": "stationary factors", "shocks": "shocks"}
+_ABSENT = (0, 0)
+
+
+class CommonPart(NamedTuple):
+    fit: WeightedFit  # in levels
+    paths: dict[str, list[dimensions.Remainder]]
+    major: (
+        Pair | None
+    )  # the ranks worth keeping, if there are many and no clear gap parts them from the noise
 
 
 def automatic(
@@ -30,36 +37,35 @@ def automatic(
     if season is not None:
         season = check_count("season", season, 2, len(values), f" (y has {len(values)} periods)")
     given = {
-        name: (0, 0) if ranks is None else check_ranks(name, ranks, values.shape)
+        name: _ABSENT if ranks is None else check_ranks(name, ranks, values.shape)
         for name, ranks in (("trends", trends), ("factors", factors), ("shocks", shocks))
         if not (isinstance(ranks, str) and ranks == "auto")
     }
     max_rank = max_rank or _DEFAULT_MAX_RANK
     values = values / np.outer(*separable_scale(values))
-    levels = AdjustedPanel(values, _design(len(values), season, drift=True))
+    # With late starts, trends and drifts settle slowly, and an unsettled fit looks like one more factor.
+    levels = AdjustedPanel(values, _design(len(values), season, drift=True), tolerance=0.001)
     evidence: dict[str, pd.DataFrame] = {}
-    found = dict.fromkeys(_NOUNS, (0, 0))
-    if levels.usable.sum() < 2:
-        why = "Fewer than two series vary over enough periods to show anything in common."
-    else:
-        fit, evidence["search"], clean = _common_part(values, levels, season, 2 * max_rank)
+    found = dict.fromkeys(_NOUNS, _ABSENT)
+    why = "Fewer than two series vary over enough periods to show anything in common."
+    if levels.usable.sum() >= 2:
+        common = _common_part(values, levels, season, max_rank)
         why = "The series move together no more than independent ones would."
-        if fit.factors.size:
-            found, tables, why = _sort_by_persistence(levels, fit, given)
-            evidence |= tables
-            rest = (
-                "the rest is noise"
-                if clean
-                else f"weaker ones, under {_MAJOR_SHARE:.0%} of the common variance, are left out"
-            )
-            why = f"The series share {describe(fit.ranks, 'directions')} and {rest}{why}."
+        if common.fit.factors.size:
+            found, evidence, why = _sort_by_persistence(levels, common, given)
+        evidence["search"] = pd.DataFrame(
+            [
+                (data, *s.ranks, s.variance, s.limit, s.is_noise)
+                for data, path in common.paths.items()
+                for s in path
+            ],
+            columns=["data", "rows", "cols", "residual_variance", "limit", "is_noise"],
+        )
 
-    chosen = {
-        name: block(given.get(name, (min(row, max_rank), min(col, max_rank))))
-        for name, (row, col) in found.items()
-    }
+    capped = {name: (min(row, max_rank), min(col, max_rank)) for name, (row, col) in found.items()}
+    chosen = {name: block(ranks) for name, ranks in (capped | given).items()}
     picks = " and ".join(describe(chosen[name], noun) for name, noun in _NOUNS.items() if name not in given)
-    if any(max(found[name]) > max_rank for name in found.keys() - given):
+    if capped | given != found | given:
         picks += f", cut to max_rank={max_rank}"
     reason = f"Chose {picks}. {why}" if picks else "Every rank was given."
     return RankSelection("auto", chosen["factors"], chosen["trends"], chosen["shocks"], reason, evidence)
@@ -70,82 +76,70 @@ def _design(periods: int, season: int | None, drift: bool) -> np.ndarray:
     return np.column_stack([means, np.linspace(-1, 1, periods)]) if drift else means
 
 
-def _common_part(
-    values: np.ndarray, levels: AdjustedPanel, season: int | None, limit: int
-) -> tuple[WeightedFit, pd.DataFrame, bool]:
-    """The factors in levels, the tests on the way to them, and whether they leave only noise."""
-    limits = min(limit, values.shape[1]), min(limit, values.shape[2])
-    # Independent random walks look alike in levels; their changes do not.
-    changes = AdjustedPanel(np.diff(values, axis=0), _design(len(values) - 1, season, drift=False))
-    paths = {}
-    if changes.usable.sum() < 2 or changes.mask.sum() < 0.25 * levels.mask.sum():  # few periods are adjacent
-        fit, paths["levels"], clean = dimensions.search(levels, levels.without_factors(), limits)
-    else:
-        first, paths["changes"], clean = dimensions.search(changes, changes.without_factors(), limits)
-        bases = first.bases if clean else _major_bases(first)
-        variances = np.where(changes.usable, first.variances, levels.variances)
-        fit = levels.fit(bases, variances, fixed=True) if first.factors.size else levels.without_factors()
-        if clean and dimensions.has_short_memory(first):
-            # Then levels are safe too, and show slow factors whose changes the noise drowns.
-            start = levels.fit(bases, fit.variances) if first.factors.size else fit
-            larger, paths["levels"], only_noise = dimensions.search(levels, start, limits)
-            fit = larger if only_noise else fit
-    steps = [
-        (data, *step.ranks, step.variance, step.limit, step.is_noise)
-        for data in paths
-        for step in paths[data]
-    ]
-    return (
-        fit,
-        pd.DataFrame(steps, columns=["data", "rows", "cols", "residual_variance", "limit", "is_noise"]),
-        clean,
+def _common_part(values: np.ndarray, levels: AdjustedPanel, season: int | None, max_rank: int) -> CommonPart:
+    limits = min(2 * max_rank, values.shape[1]), min(2 * max_rank, values.shape[2])
+    # Independent random walks look alike in levels, so changes come first, where there are enough of them.
+    changes = AdjustedPanel(
+        np.diff(values, axis=0), _design(len(values) - 1, season, drift=False), tolerance=0.01
     )
+    in_changes = changes.usable.sum() >= 2 and changes.mask.sum() >= 0.25 * levels.mask.sum()
+    panel = changes if in_changes else levels
+    first, path = dimensions.search(panel, panel.without_factors(), limits)
+    shared = first.factors.size > 0
+    crowded = max(first.ranks) > max_rank and not dimensions.has_clear_gap(path)
+    major = dimensions.major_ranks(first) if crowded else None
+    if not in_changes:
+        return CommonPart(first, {"levels": path}, major)
 
-
-def _strengths(fit: WeightedFit) -> list[np.ndarray]:
-    return [np.mean(np.sum(side**2, axis=2), axis=0) for side in (fit.factors, flip(fit.factors))]
-
-
-def _major_bases(fit: WeightedFit) -> tuple[np.ndarray, np.ndarray]:
-    row, col = (
-        basis[:, strength >= min(_MAJOR_SHARE * strength.sum(), strength.max(initial=0))]
-        for basis, strength in zip(fit.bases, _strengths(fit), strict=True)
-    )
-    return row, col
+    fit, paths = levels.without_factors(), {"changes": path}
+    if shared:
+        fit = levels.fit(first.bases, np.where(changes.usable, first.variances, levels.variances), fixed=True)
+    if any(step.is_noise for step in path) and not crowded and dimensions.has_short_memory(first):
+        # Then levels are safe too, and show slow factors whose changes the noise drowns.
+        start = levels.fit(fit.bases, fit.variances) if shared else fit
+        larger, paths["levels"] = dimensions.search(levels, start, limits)
+        fit = larger if any(step.is_noise for step in paths["levels"]) else fit
+    return CommonPart(fit, paths, major)
 
 
 def _sort_by_persistence(
-    levels: AdjustedPanel, fit: WeightedFit, given: dict[str, Pair]
+    levels: AdjustedPanel, common: CommonPart, given: dict[str, Pair]
 ) -> tuple[dict[str, Pair], dict[str, pd.DataFrame], str]:
+    fit, total = common.fit, common.major or common.fit.ranks
     moments = persistence.factor_moments(levels, fit)
     threshold = persistence.trend_threshold(moments.periods)
     trends, ratios = persistence.count_above(moments, threshold)
-    why = ""
-    if "trends" not in given:
-        peak = max(ratios[0][0], ratios[1][0])
-        why = (
-            f"; the most persistent has {peak:.1f} times the variance of its changes, "
-            f"and a trend has over {threshold:.1f}"
-        )
+    if common.major is not None:  # a trend can be minor in the changes and still rule the levels
+        trends = _smaller(trends, dimensions.major_ranks(fit))
     trends = given.get("trends", trends)
-    shocks = given.get("shocks", (0, 0))
-    dynamic = fit.ranks
-    if "shocks" not in given:
-        # An autocorrelation of three standard errors, on the scale of the ratio.
-        dynamic = persistence.count_above(moments, 0.5 / max(1 - 3 / np.sqrt(moments.periods), 0.5))[0]
-        shocks = _others(fit.ranks, dynamic)
-    elif min(shocks):
-        dynamic = _others(fit.ranks, shocks)
+    if "shocks" in given:
+        dynamic = _others(total, given["shocks"])
+    else:  # the threshold is an autocorrelation of three standard errors
+        correlation = min(3 / np.sqrt(moments.periods), 0.5)
+        dynamic = _smaller(total, persistence.count_above(moments, 0.5 / (1 - correlation))[0])
+
+    rest = "the rest is noise" if total == fit.ranks else "some minor ones that are left out"
+    why = f"The series share {describe(total, 'directions')} and {rest}"
+    if "trends" not in given:
+        why += (
+            f"; the most persistent has {max(ratios[0][0], ratios[1][0]):.1f} times the variance of its "
+            f"changes, where a trend has over {threshold:.1f}"
+        )
     tables = {
         side: rank_table(variance=strength, persistence=ratio).assign(trend_threshold=threshold)
-        for side, strength, ratio in zip(SIDES, _strengths(fit), ratios, strict=True)
+        for side, strength, ratio in zip(SIDES, fit.strengths, ratios, strict=True)
     }
-    return {"trends": trends, "factors": _others(dynamic, trends), "shocks": shocks}, tables, why
+    found = {"trends": trends, "factors": _others(dynamic, trends), "shocks": _others(total, dynamic)}
+    return found, tables, why + "."
+
+
+def _smaller(a: Pair, b: Pair) -> Pair:
+    return min(a[0], b[0]), min(a[1], b[1])
 
 
 def _others(total: Pair, taken: Pair) -> Pair:
-    """The ranks of what is left beside a block. Left on one side only, it shares the other side's loadings."""
+    """The ranks of what is left beside a block. Left on one side only, it shares the other's loadings."""
     row, col = max(total[0] - taken[0], 0), max(total[1] - taken[1], 0)
     if not (row or col):
-        return 0, 0
+        return _ABSENT
     return row or min(total[0], col), col or min(total[1], row)

@@ -14,10 +14,12 @@ from bayesmf.estimators.ranks.weighted import AdjustedPanel, WeightedFit
 
 _MARGIN = 1.2  # over the chance level, which is a bound in the limit of large panels
 _LEAST_SHARE = 0.01  # of the noise: in a large panel, weaker co-movement is local and not a factor
+_CLEAR_GAP = 2  # times the limit, for the weakest direction that is needed
+_MAJOR_SHARE = 0.08  # of the common variance, where there is no such gap
 
 
 class Remainder(NamedTuple):
-    """The strongest pattern `u v'` in the standardised residuals. Its variance is 1 in any fixed direction."""
+    """The strongest pattern `u v'` in the standardised residuals; noise has variance 1 along a given one."""
 
     ranks: Pair
     variance: float
@@ -29,10 +31,8 @@ class Remainder(NamedTuple):
         return self.variance <= self.limit
 
 
-def search(
-    panel: AdjustedPanel, start: WeightedFit, limits: Pair
-) -> tuple[WeightedFit, list[Remainder], bool]:
-    """Grow from `start`, then prune. Returns the fit, each step's test, and whether only noise is left."""
+def search(panel: AdjustedPanel, start: WeightedFit, limits: Pair) -> tuple[WeightedFit, list[Remainder]]:
+    """Grow from `start`, then prune. Returns the fit and each step's test."""
     fit, left = start, remainder(panel, start)
     path = [left]
     while not left.is_noise and (ranks := _larger(fit.ranks, limits, panel.usable.sum())):
@@ -51,7 +51,19 @@ def search(
             if not path[-1].is_noise:
                 break
             fit = smaller
-    return fit, path, left.is_noise
+    return fit, path
+
+
+def has_clear_gap(path: list[Remainder]) -> bool:
+    """Whether the search ended in noise, and each direction on the way stood well out of it."""
+    needed = [step.variance / step.limit for step in path if not step.is_noise]
+    return len(needed) < len(path) and min(needed, default=np.inf) >= _CLEAR_GAP
+
+
+def major_ranks(fit: WeightedFit) -> Pair:
+    """The ranks without minor directions. In real panels these fade away slowly, and would fill any limit."""
+    row, col = (int(np.sum(side >= min(_MAJOR_SHARE * side.sum(), side.max()))) for side in fit.strengths)
+    return row, col
 
 
 def _larger(ranks: Pair, limits: Pair, series: int) -> Pair | None:
@@ -80,7 +92,7 @@ def remainder(panel: AdjustedPanel, fit: WeightedFit) -> Remainder:
 
 
 def _effective_periods(standard: np.ndarray, terms: int) -> float:
-    """How many independent periods the sample is worth, after gaps, common volatility and serial correlation."""
+    """The sample's worth in independent periods, after gaps, common volatility and serial correlation."""
     flat = standard.reshape(len(standard), -1)
     energy = np.einsum("tn,tn->t", flat, flat)
     if not energy.any():

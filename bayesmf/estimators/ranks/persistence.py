@@ -63,8 +63,11 @@ def factor_moments(panel: AdjustedPanel, fit: WeightedFit) -> FactorMoments:
 
 def row_ratios(moments: FactorMoments, cols: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
     """The ratios of the row combinations, falling, and those combinations; `cols` limits the columns seen."""
-    cols = np.eye(moments.levels.shape[1]) if cols is None else np.linalg.qr(cols)[0]
-    levels, changes = (np.einsum("abcd,bd->ac", moment, cols @ cols.T) for moment in moments[:2])
+    metric = np.eye(moments.levels.shape[1])
+    if cols is not None:
+        # A trace of the other columns stays, or a row that `cols` empties would have a ratio of 0 / 0.
+        metric = 0.02 * metric + cols @ np.linalg.pinv(cols)
+    levels, changes = (np.einsum("abcd,bd->ac", moment, metric) for moment in moments[:2])
     sizes, axes = spectrum(changes)
     whitener = axes / np.sqrt(np.maximum(sizes, 1e-13 * sizes[0] or 1))
     ratios, combinations = spectrum(whitener.T @ levels @ whitener)

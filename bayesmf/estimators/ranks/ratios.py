@@ -24,7 +24,7 @@ def eigenvalue_ratio(
     lags: int = 2,
     two_step: bool = False,
 ) -> RankSelection:
-    """Ratios of the eigenvalues of α-PCA's "second" moment, of the "autocovariance" one, or of "lagged" (A.5)."""
+    """`moment` is α-PCA's ("second"), Gao and Tsay's ("autocovariance") or Xia et al.'s ("lagged")."""
     check_choice("moment", moment, ("second", "autocovariance", "lagged"))
     check_alpha(alpha)
     if moment != "second":

@@ -1,4 +1,4 @@
-"""Ranks of trends and stationary factors by Chen, Giannerini, Goracci and Trapani's ratios: (28) to (30), §4.2."""
+"""Ranks of trends and factors by Chen, Giannerini, Goracci and Trapani's ratios: (28) to (30), §4.2."""
 
 from collections import Counter
 from itertools import product
@@ -117,7 +117,7 @@ class TrendSearch:
 
 
 def anti_projection(values: np.ndarray, max_rank: int | None, *, criterion: str = "it2") -> RankSelection:
-    """One pass ("static"), passes to a fixed point ("it0"), or the best fixed point on a grid ("it1", "it2")."""
+    """One pass ("static"), passes to a fixed point ("it0"), or the best one on a grid ("it1", "it2")."""
     check_choice("criterion", criterion, CRITERIA)
     limit = max_rank or 5
 

@@ -17,8 +17,7 @@ from bayesmf.estimators.moments import (
 from bayesmf.estimators.regression import factor_grams, refit_side, regress_periods
 
 _SPARE_OBSERVATIONS = 4  # what a series must have beyond its deterministic terms, to count
-_MAX_SWEEPS = 20
-_TOLERANCE = 0.01  # on the mean change of the series' log noise variances
+_MAX_SWEEPS = 30
 
 
 class WeightedFit(NamedTuple):
@@ -33,11 +32,20 @@ class WeightedFit(NamedTuple):
     def ranks(self) -> Pair:
         return self.factors.shape[1], self.factors.shape[2]
 
+    @property
+    def strengths(self) -> list[np.ndarray]:
+        """The variance along each row direction, and along each column direction."""
+        return [np.mean(self.factors**2, axis=0).sum(axis=axis) for axis in (1, 0)]
+
 
 class AdjustedPanel:
-    """A panel less each series' regression on `design`, with zero weight on gaps and on series that cannot vary."""
+    """A panel less each series' regression on `design`. Gaps and series that cannot vary have no weight.
 
-    def __init__(self, values: np.ndarray, design: np.ndarray) -> None:
+    A fit stops when the series' log noise variances move by less than `tolerance`, on average.
+    """
+
+    def __init__(self, values: np.ndarray, design: np.ndarray, tolerance: float) -> None:
+        self.tolerance = tolerance
         seen = ~np.isnan(values)
         self.design, self.mask = design, seen.astype(float)
         terms = design.shape[1]
@@ -91,7 +99,7 @@ class AdjustedPanel:
             # Series with different gaps lose different parts of a factor to their deterministic terms.
             target += self.adjust(residuals)
             previous, latest = latest, self._noise_variances(residuals, variances, bases)
-            if np.abs(np.log(latest / previous))[self.usable].mean() < _TOLERANCE:
+            if np.abs(np.log(latest / previous))[self.usable].mean() < self.tolerance:
                 break
         return WeightedFit(*_principal_axes(bases, factors, self.usable / variances), residuals, latest)
 
