@@ -39,7 +39,7 @@ def select_ranks(
             - "eigenvalue_ratio": `moment="second"` (or "autocovariance", "lagged"), `alpha=0`, `lags=2`,
               `two_step=False`.
             - "max_ratio", "sum_ratio": `lags=2`, `two_step=True`.
-            - "anti_projection": `criterion="it2"` (or "static", "it0", "it1").
+            - "anti_projection": `criterion="it1"` (or "static", "it0", "it2").
             - "diagonal_path": `test="rank"` (or "max_correlation", "ljung_box"), `lags=2`,
               `test_lags=10`, `level=0.05`, `draws=1000`, `seed=0`.
     """

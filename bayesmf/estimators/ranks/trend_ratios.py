@@ -116,7 +116,7 @@ class TrendSearch:
         return trends, self.run(start).stationary.ranks, start
 
 
-def anti_projection(values: np.ndarray, max_rank: int | None, *, criterion: str = "it2") -> RankSelection:
+def anti_projection(values: np.ndarray, max_rank: int | None, *, criterion: str = "it1") -> RankSelection:
     """One pass ("static"), passes to a fixed point ("it0"), or the best one on a grid ("it1", "it2")."""
     check_choice("criterion", criterion, CRITERIA)
     limit = max_rank or 5

@@ -7,6 +7,7 @@ import numpy as np
 from bayesmf.estimators.checks import Pair
 from bayesmf.estimators.moments import (
     Bases,
+    compress,
     equilibrated_cholesky,
     expand,
     flip,
@@ -25,17 +26,13 @@ class WeightedFit(NamedTuple):
 
     bases: Bases
     factors: np.ndarray
+    strengths: Bases  # the variance along each row direction, and along each column direction
     residuals: np.ndarray
     variances: np.ndarray  # of each series' noise
 
     @property
     def ranks(self) -> Pair:
         return self.factors.shape[1], self.factors.shape[2]
-
-    @property
-    def strengths(self) -> list[np.ndarray]:
-        """The variance along each row direction, and along each column direction."""
-        return [np.mean(self.factors**2, axis=0).sum(axis=axis) for axis in (1, 0)]
 
 
 class AdjustedPanel:
@@ -77,7 +74,9 @@ class AdjustedPanel:
     def without_factors(self) -> WeightedFit:
         periods, rows, cols = self.data.shape
         bases = np.empty((rows, 0)), np.empty((cols, 0))
-        return WeightedFit(bases, np.empty((periods, 0, 0)), self.data, self.variances)
+        return WeightedFit(
+            bases, np.empty((periods, 0, 0)), (np.empty(0), np.empty(0)), self.data, self.variances
+        )
 
     def fit(self, bases: Bases, variances: np.ndarray, *, fixed: bool = False) -> WeightedFit:
         """Alternate from these bases and noise variances; if `fixed`, estimate only the factors."""
@@ -101,7 +100,7 @@ class AdjustedPanel:
             previous, latest = latest, self._noise_variances(residuals, variances, bases)
             if np.abs(np.log(latest / previous))[self.usable].mean() < self.tolerance:
                 break
-        return WeightedFit(*_principal_axes(bases, factors, self.usable / variances), residuals, latest)
+        return WeightedFit(*_principal_axes(bases, factors, self.mask, variances), residuals, latest)
 
     def _noise_variances(self, residuals: np.ndarray, variances: np.ndarray, bases: Bases) -> np.ndarray:
         row, col = bases
@@ -120,10 +119,18 @@ def _squares(values: np.ndarray) -> np.ndarray:
     return np.einsum("tij,tij->ij", values, values)
 
 
-def _principal_axes(bases: Bases, factors: np.ndarray, weights: np.ndarray) -> tuple[Bases, np.ndarray]:
+def _principal_axes(
+    bases: Bases, factors: np.ndarray, mask: np.ndarray, variances: np.ndarray
+) -> tuple[Bases, np.ndarray, Bases]:
+    weights = mask.any(axis=0) / variances
     sides = weights.sum(axis=1), weights.sum(axis=0) / weights.sum()
     roots = [equilibrated_cholesky(basis.T * side @ basis) for basis, side in zip(bases, sides, strict=True)]
+    row, col = (np.linalg.solve(root, basis.T).T for root, basis in zip(roots, bases, strict=True))
     factors = roots[0].T @ factors @ roots[1]
-    axes = spectrum(row_moment(factors))[1], spectrum(row_moment(flip(factors)))[1]
-    row, col = (bases[side] @ np.linalg.solve(roots[side].T, axes[side]) for side in (0, 1))
-    return (row, col), axes[0].T @ factors @ axes[1]
+    # Only observed cells count: a direction that lives in the gaps can be of any size.
+    shown = compress(mask * expand(factors, (row, col)), (sides[0][:, None] * row, sides[1][:, None] * col))
+    (row_sizes, row_axes), (col_sizes, col_axes) = (
+        spectrum(row_moment(shown)),
+        spectrum(row_moment(flip(shown))),
+    )
+    return (row @ row_axes, col @ col_axes), compress(factors, (row_axes, col_axes)), (row_sizes, col_sizes)

@@ -1,0 +1,1 @@
+"""The four papers' Monte Carlo experiments, with their figures beside ours."""
