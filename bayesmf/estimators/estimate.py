@@ -50,7 +50,9 @@ class Estimate:
             future = label_future(np.repeat(self.factors.values[-1:], horizon, axis=0), self.factors)
         else:
             mean = self.factors.values.mean(axis=0)
-            future = mar(self.factors - mean, lags).forecast(horizon) + mean
+            centred = self.factors - mean
+            moves = np.abs(centred) > 1e-12 * np.abs(mean).max()  # rounding error has no dynamics to fit
+            future = mar(centred * moves, lags).forecast(horizon) + mean
         return self._to_panel(future)
 
     def _to_panel(self, factors: xr.DataArray) -> xr.DataArray:

@@ -1,7 +1,7 @@
 """Estimators that find the factors by their serial dependence, and so ignore white noise of any size."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -66,14 +66,13 @@ def two_way_transformed(
     values = fill_gaps(panel.values, ranks)
     moments = autocovariance_moments(values, lags)
     bases = leading(moments[0], ranks[0]), leading(moments[1], ranks[1])
-    noise = [spectrum(moment) for moment in noise_moments(values, bases)]
+    noise = noise_spectra(values, bases)
     if isinstance(shocks, str):
-        row, col = (count_shocks(noise[side][0], ranks[side], len(values)) for side in (0, 1))
-        shocks = room if shocks == "all" else (row, col)
+        shocks = room if shocks == "all" else (noise[0].shocks, noise[1].shocks)
 
     def reader(side: int, count: int) -> np.ndarray:
         # Of all directions orthogonal to the shocks, these are the nearest to the loadings.
-        clear = residual_of(noise[side][1][:, :count], bases[side])
+        clear = residual_of(noise[side].vectors[:, :count], bases[side])
         return clear @ np.linalg.pinv(bases[side].T @ clear)
 
     factors = compress(values, (reader(0, shocks[0]), reader(1, shocks[1])))
@@ -91,22 +90,36 @@ def autocovariance_moments(values: np.ndarray, lags: int, convention: str = "gao
     return _squared_covariances(values, values.reshape(periods, -1), pairs)
 
 
-def noise_moments(values: np.ndarray, bases: Bases) -> Bases:
-    """The matrices S1 and S2 of (2.15): covariances of the panel with its factor-free corner."""
+class NoiseSpectrum(NamedTuple):
+    eigenvalues: np.ndarray
+    vectors: np.ndarray
+    shocks: int
+
+
+def noise_spectra(values: np.ndarray, bases: Bases) -> list[NoiseSpectrum]:
+    """For each side, the spectrum of (2.15), and the number of its spikes by the ratio rule (3.2)."""
+    periods = len(values)
     corner = values = values - values.mean(axis=0)
     for basis in bases:
         # A side that the factors fill has no complement; the other side's alone removes them.
         corner = flip(residual_of(basis, corner) if basis.shape[1] < len(basis) else corner)
-    return _squared_covariances(
-        values, corner.reshape(len(values), -1), [(slice(None), slice(None), len(values))]
-    )
-
-
-def count_shocks(eigenvalues: np.ndarray, rank: int, periods: int) -> int:
-    """The ratio rule (3.2), for one side."""
-    size = len(eigenvalues)
-    limit = int(min(np.sqrt(size), np.sqrt(periods), size - rank, 5))
-    return ratio_rank(eigenvalues, limit) if limit else 0
+    corner = corner.reshape(periods, -1)
+    moments = _squared_covariances(values, corner, [(slice(None), slice(None), periods)])
+    spectra = []
+    for moment, basis, side in zip(moments, bases, (values, flip(values)), strict=True):
+        eigenvalues, vectors = spectrum(moment)
+        size, rank = basis.shape
+        limit = int(min(np.sqrt(size), np.sqrt(periods), size - rank, 5))
+        count = ratio_rank(eigenvalues, limit) if limit else 0
+        # Without spikes, the top of the spectrum is the factors' own chance covariance with the corner,
+        # and avoiding it would destroy them. So a spike must be twice what chance gives its direction.
+        chance = (
+            np.sum((vectors[:, :count].T @ side) ** 2, axis=(0, 2)) * np.vdot(corner, corner) / periods**3
+        )
+        spectra.append(
+            NoiseSpectrum(eigenvalues, vectors, int(np.cumprod(eigenvalues[:count] > 2 * chance).sum()))
+        )
+    return spectra
 
 
 def _squared_covariances(

@@ -105,8 +105,13 @@ def anti_projected_moments(values: np.ndarray, trend: Bases) -> tuple[np.ndarray
 def stationary_block(values: np.ndarray, trend: Bases, ranks: Pair) -> Block:
     """Stationary loadings and factors given the trends' loadings: (13) and (16)."""
     moments = anti_projected_moments(values, trend)
-    bases = leading(moments[0], ranks[0]), leading(moments[1], ranks[1])
-    return Block(bases, stationary_factors(values, trend, bases))
+    row, col = leading(moments[0], ranks[0]), leading(moments[1], ranks[1])
+    # If one side's loadings lie among the trends', projecting those away left only noise for the other.
+    if np.linalg.norm(residual_of(trend[1], col), 2) ** 2 < _LEAST_SHARE:
+        row = leading(row_moment(residual_of(trend[0], values)), ranks[0])
+    elif np.linalg.norm(residual_of(trend[0], row), 2) ** 2 < _LEAST_SHARE:
+        col = leading(row_moment(residual_of(trend[1], flip(values))), ranks[1])
+    return Block((row, col), stationary_factors(values, trend, (row, col)))
 
 
 def stationary_factors(values: np.ndarray, trend: Bases, bases: Bases) -> np.ndarray:

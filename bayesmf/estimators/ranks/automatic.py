@@ -86,7 +86,7 @@ def _common_part(values: np.ndarray, levels: AdjustedPanel, season: int | None, 
     panel = changes if in_changes else levels
     first, path = dimensions.search(panel, panel.without_factors(), limits)
     shared = first.factors.size > 0
-    crowded = max(first.ranks) > max_rank and not dimensions.has_clear_gap(path)
+    crowded = max(first.ranks) > max_rank + 1 and not dimensions.has_clear_gap(path)
     major = dimensions.major_ranks(first) if crowded else None
     if not in_changes:
         return CommonPart(first, {"levels": path}, major)

@@ -7,7 +7,7 @@ import pandas as pd
 
 from bayesmf.estimators.checks import Pair, check_choice, check_count, check_lags
 from bayesmf.estimators.gaps import fill_for_ranks
-from bayesmf.estimators.lagged import autocovariance_moments, count_shocks, noise_moments
+from bayesmf.estimators.lagged import autocovariance_moments, noise_spectra
 from bayesmf.estimators.moments import compress, spectrum
 from bayesmf.estimators.ranks.result import SIDES, RankSelection, block, describe, rank_table
 from bayesmf.estimators.white_noise import METHODS, run_test
@@ -58,10 +58,11 @@ def diagonal_path(
     values = fill_for_ranks(values, lambda data: walk(data)[0])
     ranks, spectra, path = walk(values)
     bases = spectra[0][1][:, : ranks[0]], spectra[1][1][:, : ranks[1]]
-    noise = [spectrum(moment)[0] for moment in noise_moments(values, bases)]
-    shocks = block((count_shocks(noise[0], ranks[0], periods), count_shocks(noise[1], ranks[1], periods)))
+    noise = noise_spectra(values, bases)
+    shocks = block((noise[0].shocks, noise[1].shocks))
     evidence = {"path": path} | {
-        side: rank_table(eigenvalue=spectra[i][0], noise_eigenvalue=noise[i]) for i, side in enumerate(SIDES)
+        side: rank_table(eigenvalue=spectra[i][0], noise_eigenvalue=noise[i].eigenvalues)
+        for i, side in enumerate(SIDES)
     }
     ending = "max_rank ended the search" if max(ranks) == max_rank else "what is left passes as white noise"
     reason = (

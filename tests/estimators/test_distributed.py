@@ -1,0 +1,109 @@
+from itertools import product
+
+import numpy as np
+import pytest
+
+from bayesmf import estimators as est
+from bayesmf.data import simulate
+from benchmarks.papers import designs
+
+Y = simulate((80, 12, 10), trends=None, means=0.3).y.values
+
+
+def top(matrix, count):
+    return np.linalg.eigh(matrix)[1][:, ::-1][:, :count]
+
+
+@pytest.mark.parametrize(("local", "whole"), [("alpha_pca", est.alpha_pca), ("projected", est.projected)])
+def test_one_node_is_the_plain_estimator(local, whole):
+    fit = est.distributed_pca(Y, (2, 2), (1, 1), local=local)
+    np.testing.assert_allclose(fit.signal(), whole(Y, (2, 2)).signal(), atol=1e-10)
+
+
+def test_algorithm_1_with_given_groups():
+    row_groups, col_groups = np.arange(12) % 3, np.array(list("ababababbb"))
+    projectors = []
+    for x, groups in ((Y, col_groups), (Y.mT, row_groups)):
+        local = [est.alpha_pca(x[:, :, groups == g], (2, 2), 0.5).row_loadings.values for g in set(groups)]
+        basis = top(sum(r @ r.T for r in local), 2)
+        projectors.append(basis @ basis.T)
+    fit = est.distributed_pca(Y, (2, 2), allocation=(row_groups, col_groups), alpha=0.5)
+    np.testing.assert_allclose(fit.signal(), projectors[0] @ Y @ projectors[1], atol=1e-10)
+    assert list(fit.row_nodes[0].members) == [0, 2, 4, 6]
+
+
+def test_allocation_by_variance():
+    y = np.random.default_rng(0).normal(size=(100, 6, 4)) * np.array([1, 100, 3, 300, 10, 30])[:, None]
+    fit = est.distributed_pca(y + 1e4 * (np.arange(6) == 0)[:, None], (1, 1), (3, 2), allocation="variance")
+    assert [list(node.members) for node in fit.col_nodes] == [[1, 3], [4, 5], [0, 2]]
+
+
+@pytest.mark.parametrize("missing", [0, 0.1])
+def test_ranks_on_the_nodes_and_at_the_centre(missing):
+    rng = np.random.default_rng(1)
+    y = designs.split_stationary(rng, (40, 50, 50), 0.1)[0]
+    fit = est.distributed_pca(np.where(rng.random(y.shape) < missing, np.nan, y))
+    assert fit.ranks == (3, 3)
+    assert np.median([node.rank for node in fit.row_nodes + fit.col_nodes]) == 3
+
+
+def test_unit_roots_give_sharper_loadings():
+    rng, errors = np.random.default_rng(2), []
+    for y, truth in (
+        designs.split_unit_root(rng, (300, 20, 20)),
+        designs.split_stationary(rng, (300, 20, 20), 0.1),
+    ):
+        errors.append(est.subspace_distance(est.distributed_pca(y, (3, 3)).row_loadings, truth.row))
+    assert errors[0] < errors[1] / 3  # the rates 1/T and 1/√T differ by a factor of 17
+
+
+def test_errors_are_those_of_theorem_5():
+    y, alpha, (periods, p, _), bandwidth = Y[:, :5], 0.5, (80, 5, 10), 3
+    fit = est.distributed_pca(y, (2, 2), (1, 2), alpha=alpha, standard_errors=True)
+    r = fit.row_loadings.values
+    local = [est.alpha_pca(block, (2, 2), alpha) for block in np.split(y, 2, axis=2)]
+    centre = sum(n.row_loadings.values @ n.row_loadings.values.T for n in local) / (2 * p)
+    terms = np.zeros((p, periods, 2))
+    for (node, block), i, row in product(zip(local, np.split(y, 2, axis=2), strict=True), range(p), range(p)):
+        rj, cj, f = node.row_loadings.values, node.col_loadings.values, node.factors.values
+        g = np.outer(rj[i], r[row]) + (i == row) * rj.T @ r
+        tilde = block + (np.sqrt(1 + alpha) - 1) * block.mean(axis=0)
+        # The theorem's V holds the eigenvalues of the data's moment; ours, equal in the limit, the fit's.
+        fitted = rj.T @ tilde @ cj / (p * 5)
+        v = np.mean(fitted @ fitted.mT, axis=0)
+        scores = np.einsum(
+            "tab,jb,tj->ta", f + alpha * f.mean(axis=0), cj, (block - node.signal().values)[:, row]
+        )
+        terms[i] += (
+            scores @ np.linalg.solve(v, g) @ np.linalg.inv(r.T @ centre @ r / p) / (p * 2 * 5 * periods)
+        )
+    terms -= terms.mean(axis=1, keepdims=True)
+    weights = np.maximum(1 - np.abs(np.subtract.outer(range(periods), range(periods))) / (bandwidth + 1), 0)
+    np.testing.assert_allclose(fit.row_errors**2, np.einsum("ita,ts,isa->ia", terms, weights, terms))
+
+
+@pytest.mark.parametrize(
+    ("estimator", "options", "missing"),
+    [
+        (est.alpha_pca, {}, 0),
+        (est.alpha_pca, {"alpha": -1}, 0.2),
+        (est.distributed_pca, {"splits": (3, 3), "alpha": 1}, 0),
+        (est.distributed_pca, {"splits": (3, 3), "local": "projected"}, 0),
+    ],
+)
+def test_hac_intervals_cover(estimator, options, missing):
+    # 12 panels give 2,880 intervals, so the coverage has a standard error near 0.005.
+    rng, covered = np.random.default_rng(3), []
+    for _ in range(12):
+        factors = 1 + designs.autoregress(rng.normal(size=(300, 2, 2)), 0.6)
+        truth = rng.uniform(-1, 1, (2, 60, 2))
+        y = truth[0] @ factors @ truth[1].T + designs.autoregress(rng.normal(size=(300, 60, 60)), 0.25)
+        fit = estimator(
+            np.where(rng.random(y.shape) < missing, np.nan, y), (2, 2), standard_errors=True, **options
+        )
+        sides = (fit.row_loadings, fit.row_errors), (fit.col_loadings, fit.col_errors)
+        for true, (loadings, errors) in zip(truth, sides, strict=True):
+            covered.append(
+                np.abs(loadings - true @ np.linalg.lstsq(true, loadings.values)[0]) < 1.96 * errors
+            )
+    assert 0.92 < np.mean(covered) < 0.98
