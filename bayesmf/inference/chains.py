@@ -9,11 +9,11 @@ from jax import Array, lax
 
 from bayesmf.inference import gibbs
 from bayesmf.inference.gibbs import Data, State
-from bayesmf.inference.runtime import Progress, once_per_shape
+from bayesmf.inference.runtime import Progress, compile_quickly, once_per_shape
 
 # A compiled call runs this many sweeps, or fewer if their random numbers would exceed the second figure.
 MOST_SWEEPS = 25
-MOST_NORMALS = 500_000
+MOST_NORMALS = 3_000_000
 
 
 class Sampler(NamedTuple):
@@ -38,7 +38,7 @@ def compile_sampler(state: State, data: Data) -> Sampler:
 
     each = gibbs.normals_needed(state, data)
     shape = min(max(MOST_NORMALS // each, 1), MOST_SWEEPS), each
-    return Sampler(jax.jit(run).lower(state, data, np.empty(shape)).compile(), shape)
+    return Sampler(compile_quickly(run, state, data, np.empty(shape)), shape)
 
 
 def empty_draws(example: Any, count: int) -> Any:
@@ -46,7 +46,12 @@ def empty_draws(example: Any, count: int) -> Any:
 
 
 def run_chain(
-    state: State, data: Data, rng: np.random.Generator, warmup: int, kept: State, progress: Progress | None = None
+    state: State,
+    data: Data,
+    rng: np.random.Generator,
+    warmup: int,
+    kept: State,
+    progress: Progress | None = None,
 ) -> State:
     """Fill ``kept``, which has a leading axis of draws, and return it."""
     sampler, targets = compile_sampler(state, data), jax.tree.leaves(kept)

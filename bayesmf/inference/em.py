@@ -11,8 +11,9 @@ from bayesmf.inference.idiosyncratic import update_scale
 from bayesmf.inference.motion import update_motion
 from bayesmf.inference.pools import Effects, update_pools
 from bayesmf.inference.regression import shift_path, update_regression
+from bayesmf.inference.runtime import compiled
 from bayesmf.models.density import log_prior, panel_law, to_sites
-from bayesmf.models.parameters import Parameters, by_series, design_of, noise_of, noise_scale_of
+from bayesmf.models.parameters import Parameters, by_series, design_of, noise_of
 from bayesmf.models.problem import Problem
 from bayesmf.statespace import noise, noise_precision, smooth
 from bayesmf.statespace.dynamics import prior_band
@@ -22,7 +23,7 @@ from bayesmf.statespace.lags import lagged
 STEP_SIZES = (1.0, 0.3, 0.05)
 
 
-@jax.jit
+@compiled
 def step(parameters: Parameters, problem: Problem) -> tuple[State, Array]:
     """Better parameters with the smoothed path, and the log joint density of those passed in."""
     chooser = Chooser(None)
@@ -46,7 +47,9 @@ def step(parameters: Parameters, problem: Problem) -> tuple[State, Array]:
     return State(parameters, path), objective
 
 
-def climb(parameters: Parameters, problem: Problem, iterations: int, tolerance: float) -> tuple[State, np.ndarray]:
+def climb(
+    parameters: Parameters, problem: Problem, iterations: int, tolerance: float
+) -> tuple[State, np.ndarray]:
     """Iterate until the objective gains less than ``tolerance``. Returns the objective's trace too."""
     trace: list[float] = []
     for _ in range(iterations):
@@ -94,5 +97,5 @@ def _update_noise(parameters: Parameters, problem: Problem, products: Array, eff
         (_, squares, current), _ = lax.scan(keep_better, (value, squares, current), jnp.array(STEP_SIZES))
     else:
         squares = evaluate(current)[1]
-    squares *= by_series(noise_scale_of(parameters.log_noise_scale)) ** 2
+    squares *= by_series(parameters.noise_scale()) ** 2
     return update_scale(with_pacf(current), squares, count, effects, Chooser(None))

@@ -22,7 +22,9 @@ def draw(precision: Array, linear: Array, normals: Array) -> Array:
     return solve_root(root, solve_root(root, linear[..., None]) + normals[..., None], transposed=True)[..., 0]
 
 
-def draw_constrained(precision: Array, linear: Array, normals: Array, constraint: Array, target: Array) -> Array:
+def draw_constrained(
+    precision: Array, linear: Array, normals: Array, constraint: Array, target: Array
+) -> Array:
     """The same for independent groups, given ``Σ_group constraint[group]' x[group] = target``.
 
     ``precision`` is (group, size, size) and ``constraint`` is (group, size, constraints).

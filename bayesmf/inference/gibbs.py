@@ -1,5 +1,6 @@
 """A blocked Gibbs sampler of the NumPyro model's posterior, with the path and the gaps as extra unknowns."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -50,48 +51,67 @@ def fitted_values(state: State, problem: Problem) -> Array:
     return jnp.hstack([problem.regressors, state.path]) @ weights
 
 
+class Gaps(NamedTuple):
+    """The noise once the gaps are drawn, and how it answers a change in the fitted values."""
+
+    errors: Array
+    fitted: Array
+    moving: Array  # cells whose noise changes with their fitted value
+    band: Array  # the noise's precision
+    moving_band: Array
+
+    def errors_at(self, state: State, problem: Problem) -> Array:
+        return self.errors + self.moving * (self.fitted - fitted_values(state, problem))
+
+    def pull(self, errors: Array) -> Array:
+        return self.moving * noise.multiply(self.band, errors)
+
+
+def draw_gaps(state: State, data: Data, chooser: Chooser) -> Gaps:
+    pattern, fitted = data.problem.pattern, fitted_values(state, data.problem)
+    errors = jnp.where(pattern.observed, data.problem.y - fitted, 0.0)
+    band = noise.span_band(noise_of(state.parameters, pattern))
+    if not data.gaps.size:
+        return Gaps(errors, fitted, pattern.observed, band, band)
+    errors = noise.fill_gaps(band, errors, data.gaps, chooser.normal(data.gaps.shape[1]))
+    # Holding a gap's value fixed pins the path in empty periods; holding its noise fixed pins the path's
+    # level when the noise is persistent. A coin picks one, so that neither lasts.
+    moving = jnp.where(chooser.normal() > 0, pattern.span, pattern.observed)
+    return Gaps(errors, fitted, moving, band, noise.restrict(band, moving))
+
+
+def path_prior(state: State) -> Array:
+    return prior_band(
+        dynamics_of(state.parameters.blocks, len(state.path), volatility_path(state.parameters))
+    )
+
+
+def draw_path(state: State, gaps: Gaps, prior: Array, chooser: Chooser, held: int = 0) -> State:
+    """The path after its first ``held`` periods."""
+    design = design_of(state.parameters.blocks, gaps.errors.shape[1])
+    linear = gaps.pull(gaps.errors) @ design - banded.multiply(prior, state.path)
+    band = path_precision(design, prior, gaps.moving_band)[:, held:]
+    if held:
+        band *= (jnp.arange(band.shape[1]) >= jnp.arange(len(band))[:, None])[..., None, None]
+    change = banded.solve(banded.factorise(band, linear[held:]), chooser.normal(*linear[held:].shape))
+    return state._replace(path=state.path + jnp.pad(change, ((held, 0), (0, 0))))
+
+
 def sweep(state: State, data: Data, chooser: Chooser) -> State:
     """Draw every unknown once."""
-    (parameters, path), (problem, gaps) = state, data
-    pattern, has_gaps = problem.pattern, gaps.shape[1] > 0
-    parameters, effects = update_pools(parameters, problem.prior.pool, chooser)
-
-    fitted = fitted_values(state, problem)
-    errors = jnp.where(pattern.observed, problem.y - fitted, 0.0)
-    band = moving_band = noise.span_band(noise_of(parameters, pattern))
-    moving = pattern.observed
-    if has_gaps:
-        errors = noise.fill_gaps(band, errors, gaps, chooser.normal(gaps.shape[1]))
-        # Holding a gap's value fixed pins the path in empty periods; holding its noise fixed pins the
-        # path's level when the noise is persistent. A coin picks one, so that neither lasts.
-        moving = jnp.where(chooser.normal() > 0, pattern.span, pattern.observed)
-        moving_band = noise.restrict(band, moving)
-
-    def refreshed(parameters: Parameters, path: Array) -> Array:
-        return errors + moving * (fitted - fitted_values(State(parameters, path), problem))
-
-    if parameters.blocks:
-        design = design_of(parameters.blocks, problem.y.shape[1])
-        prior = prior_band(dynamics_of(parameters.blocks, len(path), volatility_path(parameters)))
-        linear = (moving * noise.multiply(band, errors)) @ design - banded.multiply(prior, path)
-        factor = banded.factorise(path_precision(design, prior, moving_band), linear)
-        path += banded.solve(factor, chooser.normal(*path.shape))
-
-    pull = moving * noise.multiply(band, refreshed(parameters, path))
-    parameters = update_regression(parameters, problem, effects, path, moving_band, pull, chooser)
-    errors = refreshed(parameters, path)
-    parameters = draw_noise_law(parameters, errors, pattern, effects, chooser)
-
-    if parameters.blocks:
+    problem, has_blocks = data.problem, bool(state.parameters.blocks)
+    parameters, effects = update_pools(state.parameters, problem.prior.pool, chooser)
+    gaps, prior = draw_gaps(state, data, chooser), path_prior(state)
+    if has_blocks:
+        state = draw_path(state, gaps, prior, chooser)
+    path, pull = state.path, gaps.pull(gaps.errors_at(state, problem))
+    parameters = update_regression(parameters, problem, effects, path, gaps.moving_band, pull, chooser)
+    errors = gaps.errors_at(State(parameters, path), problem)
+    parameters = draw_noise_law(parameters, errors, problem.pattern, effects, chooser)
+    if has_blocks:
         parameters, path = shift_path(parameters, problem, path, prior, chooser)
         parameters = update_motion(parameters, problem.prior, path, chooser)
-    if parameters.tails is not None:
-        squares = robust.standardised_squares(parameters, problem, errors)
-        parameters = parameters._replace(tails=robust.draw_tails(parameters.tails, squares, pattern.span, chooser))
-    if parameters.volatility is not None:
-        squares = robust.standardised_squares(parameters, problem, errors)
-        parameters = robust.draw_volatility(parameters, problem, path, squares, chooser)
-    return State(parameters, path)
+    return State(robust.draw_robust_terms(parameters, problem, path, errors, chooser), path)
 
 
 def step(state: State, data: Data, normals: Array) -> State:
@@ -99,12 +119,12 @@ def step(state: State, data: Data, normals: Array) -> State:
     return sweep(state, data, Chooser(normals))
 
 
-def normals_needed(state: State, data: Data) -> int:
+def normals_needed(state: State, data: Data, update: Callable[[State, Data, Chooser], State] = sweep) -> int:
     used = []
 
     def count(state: State, data: Data, plenty: Array) -> None:
         chooser = Chooser(plenty)
-        sweep(state, data, chooser)
+        update(state, data, chooser)
         used.append(chooser.used)
 
     jax.eval_shape(count, state, data, jax.ShapeDtypeStruct((2**31 - 1,), jnp.float64))

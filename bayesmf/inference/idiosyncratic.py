@@ -5,9 +5,9 @@ from jax import Array
 
 from bayesmf.inference.choosers import Chooser, normal_log_density
 from bayesmf.inference.pools import Effects
-from bayesmf.models.parameters import Parameters, by_series, noise_scale_of, noise_weights, pacf_of
+from bayesmf.models.parameters import Parameters, by_series, noise_weights, pacf_of
 from bayesmf.statespace import Pattern
-from bayesmf.statespace.lags import lagged, stack_lags
+from bayesmf.statespace.lags import lagged, sum_lags
 from bayesmf.statespace.noise import levinson
 
 
@@ -19,7 +19,7 @@ def update_scale(
     mean, sd = by_series(effects.mean[position]), effects.sd[position]
 
     def log_density(value: Array) -> Array:
-        scale = noise_scale_of(value)
+        scale = parameters.noise_scale(value)
         return -count * jnp.log(scale) - squares / scale**2 / 2 + normal_log_density(value, mean, sd)
 
     current = parameters.log_noise_scale
@@ -37,18 +37,19 @@ def draw_noise_law(
         return update_scale(parameters, (weights * noise**2).sum(0), count, effects, chooser)
 
     # A span's first cells have fewer lags, so they are kept apart from the moments of the rest.
-    history, regular = lagged(noise, lags), weights * (pattern.order == lags)
-    moments = stack_lags(lambda lag: (history * (regular * history[lag])).sum(1), lags + 1)
+    history = jnp.moveaxis(lagged(noise, lags) * jnp.sqrt(weights * (pattern.order == lags)), 2, 0)
+    moments = jnp.moveaxis(history @ history.mT, 0, 2)
     first = jnp.argmax(pattern.span, axis=0) + jnp.arange(lags)[:, None]
     head_weights = jnp.take_along_axis(weights, first, 0, mode="fill", fill_value=0.0)
     head = lagged(jnp.take_along_axis(noise, first, 0, mode="fill", fill_value=0.0), lags).swapaxes(0, 1)
 
     def sum_of_squares(pacf: Array) -> Array:
         taps, precision = levinson(pacf)
-        start = (head_weights * precision[:-1] * (taps[:-1] * head).sum(1) ** 2).sum(0)
-        return start + (moments * taps[-1] * taps[-1][:, None]).sum((0, 1))
+        starts = sum_lags(lambda lag: taps[:-1, lag] * head[:, lag], lags)
+        rest = sum_lags(lambda lag: moments[lag] * taps[-1, lag], lags + 1)
+        return (head_weights * precision[:-1] * starts**2).sum(0) + (rest * taps[-1]).sum(0)
 
-    variance = by_series(noise_scale_of(parameters.log_noise_scale)) ** 2
+    variance = by_series(parameters.noise_scale()) ** 2
     means, sds = by_series(effects.mean[-lags:]), effects.sd[-lags:]
 
     def update_pacf(atanh_pacf: Array, lag: Array, chooser: Chooser) -> Array:
@@ -62,7 +63,10 @@ def draw_noise_law(
 
         def log_density(value: Array) -> Array:
             pacf = pacf_of(value)
-            fit = jnp.minimum(lag + 1, count) * jnp.log1p(-(pacf**2)) - pacf * (slope + curvature * pacf) / variance
+            fit = (
+                jnp.minimum(lag + 1, count) * jnp.log(1 - pacf**2)
+                - pacf * (slope + curvature * pacf) / variance
+            )
             return fit / 2 + normal_log_density(value, means[lag], sds[lag])
 
         information = jnp.abs(curvature) / variance * (1 - _vertex(slope, curvature) ** 2) ** 2

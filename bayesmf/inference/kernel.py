@@ -58,7 +58,9 @@ class Gibbs(MCMCKernel):
     def sample_field(self) -> str:
         return "z"
 
-    def init(self, rng_key: Array, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any) -> Any:
+    def init(
+        self, rng_key: Array, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any
+    ) -> Any:
         require_float64()
         self._normals = gibbs.normals_needed(self._model._start.state, self._data)
 
@@ -72,7 +74,9 @@ class Gibbs(MCMCKernel):
         def one(state: GibbsState) -> GibbsState:
             problem, (key, use) = self._data.problem, jax.random.split(state.rng_key)
             current = gibbs.State(from_sites(state.z, problem), state.path)
-            parameters, path = gibbs.step(current, jax.device_put(self._data), jax.random.normal(use, (self._normals,)))
+            parameters, path = gibbs.step(
+                current, jax.device_put(self._data), jax.random.normal(use, (self._normals,))
+            )
             return GibbsState(to_sites(parameters, problem), path, key)
 
         return (jax.vmap(one) if _is_batch(state.rng_key) else one)(state)

@@ -91,7 +91,9 @@ def _update_side(
         transition = jnp.where(_is_stable(proposal, other), proposal, transition)
     taps = jnp.hstack([jnp.eye(rank), *(-transition)])
     count = moments.periods * len(other.whitener)
-    return Side(own.loadings, transition, _draw_whitener(own.whitener, taps @ gram @ taps.T, count, prior, chooser))
+    return Side(
+        own.loadings, transition, _draw_whitener(own.whitener, taps @ gram @ taps.T, count, prior, chooser)
+    )
 
 
 def _is_stable(transition: Array, other: Side) -> Array:

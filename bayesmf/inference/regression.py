@@ -3,6 +3,8 @@
 Each solves for a change from the current values, so that tiny noise loses no precision.
 """
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,19 +16,25 @@ from bayesmf.models import pooling
 from bayesmf.models.parameters import Blocks, Parameters, by_series, design_of
 from bayesmf.models.problem import Prior, Problem
 from bayesmf.statespace import banded
-from bayesmf.statespace.lags import lagged, shift, stack_lags
+from bayesmf.statespace.lags import lagged, materialise
+
+ROUNDING = 1e-14
 
 
-def weighted_moments(noise_band: Array, products: Array) -> Array:
-    """Each series' ``Z' precision Z``, from ``products[d, t] = E z[t] z[t-d]'``, in one matrix product."""
-    width, periods, size, _ = products.shape
+def weighted_moments(
+    noise_band: Array, entries: Callable[[np.ndarray, np.ndarray], Array], size: int
+) -> Array:
+    """Each series' ``Z' precision Z``, in one matrix product.
+
+    ``entries(a, b)`` gives ``E z[t][a] z[t-d][b]`` for lists of indices, as (pair, d, time).
+    """
     first, second = np.triu_indices(size)
-    halves = np.where(np.arange(width) == 0, 0.5, 1.0)[:, None, None]
-    distinct = halves * (products[..., first, second] + products[..., second, first])
-    moments = noise_band.reshape(width * periods, -1).T @ distinct.reshape(width * periods, len(first))
+    halves = np.where(np.arange(len(noise_band)) == 0, 0.5, 1.0)[:, None]
+    distinct = materialise(halves * (entries(first, second) + entries(second, first)))
+    moments = distinct.reshape(len(first), -1) @ noise_band.reshape(-1, noise_band.shape[2])
     position = np.zeros((size, size), dtype=int)
     position[first, second] = position[second, first] = np.arange(len(first))
-    return moments[:, position]
+    return materialise(moments)[position].transpose(2, 0, 1)
 
 
 def update_regression(
@@ -46,11 +54,15 @@ def update_regression(
     count, series = problem.regressors.shape[1], problem.y.shape[1]
     design, blocks = design_of(parameters.blocks, series), parameters.blocks
     columns = jnp.hstack([problem.regressors, path])
-    products = columns[None, :, :, None] * lagged(columns, len(noise_band) - 1)[:, :, None, :]
-    moments, score = weighted_moments(noise_band, products), pull.T @ columns
+    history = materialise(jnp.moveaxis(lagged(columns, len(noise_band) - 1), 2, 0))
+    moments = weighted_moments(noise_band, lambda a, b: history[a, :1] * history[b], len(history))
+    # Near a unit root the moments are small differences of large sums. Allow for their rounding error.
+    moments += ROUNDING * ((columns.T**2) @ noise_band[0]).T[..., None] * np.eye(len(history))
+    score = (columns.T @ pull).T
     path_moments, path_score = moments[:, count:, count:], score[:, count:]
     if path_covariance is not None and blocks:
-        uncertainty = weighted_moments(noise_band, path_covariance[: len(noise_band)])
+        covariance = path_covariance[: len(noise_band)].transpose(2, 3, 0, 1)
+        uncertainty = weighted_moments(noise_band, lambda a, b: covariance[a, b], len(covariance))
         path_moments, path_score = path_moments + uncertainty, path_score - _apply(uncertainty, design)
 
     slopes = slice(count - 1)
@@ -87,7 +99,7 @@ def shift_path(
     loadings = design_of(parameters.blocks, problem.y.shape[1]).T.reshape(states, *table)
 
     halves = np.where(np.arange(len(prior_band)) == 0, 0.5, 1.0)[:, None, None, None]
-    pairs = stack_lags(lambda lag: regressors[:, :, None] * shift(regressors, lag)[:, None, :], len(prior_band))
+    pairs = regressors[:, :, None] * lagged(regressors, len(prior_band) - 1)[:, :, None, :]
     lower = jnp.einsum("dtqr,dtab->qarb", pairs * halves, prior_band).reshape(count * states, -1)
 
     # The coefficients' prior, with row and column effects integrated out.

@@ -1,6 +1,9 @@
 """Conditionals of the Student weights and of the common volatility."""
 
+import math
+
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
@@ -9,59 +12,66 @@ from bayesmf.models import pooling, priors
 from bayesmf.models.parameters import (
     SMALLEST_DF,
     Parameters,
-    Tails,
     Volatility,
     by_series,
     dynamics_of,
     noise_of,
-    noise_scale_of,
     pacf_of,
 )
 from bayesmf.models.problem import Problem
 from bayesmf.statespace import dynamics
-from bayesmf.statespace.lags import shift
+from bayesmf.statespace.lags import shift, widen
 from bayesmf.statespace.noise import innovations
 
-# Each succeeds more than 95% of the time, so all fail in fewer than one cell in 100,000.
-GAMMA_TRIES = 4
+
+def draw_robust_terms(
+    parameters: Parameters,
+    problem: Problem,
+    path: Array,
+    noise: Array,
+    chooser: Chooser,
+    held: int | None = None,
+) -> Parameters:
+    """With ``held``, the laws stay as they are, and so do that many periods of the volatility."""
+    if parameters.tails is None and parameters.volatility is None:
+        return parameters
+    law, span = noise_of(parameters, problem.pattern), problem.pattern.span
+    squares = law.weights * innovations(law, noise) ** 2
+    if (tails := parameters.tails) is not None:
+        squares /= tails.weights
+        if held is None:
+            tails = tails._replace(log_excess_df=_draw_df(tails.log_excess_df, squares, span.sum(), chooser))
+        gamma = _draw_gamma((tails.df + 1) / 2, squares.size, chooser).reshape(squares.shape)
+        tails = tails._replace(weights=2 * gamma / (tails.df + squares))
+        parameters, squares = parameters._replace(tails=tails), squares * tails.weights
+    if (volatility := parameters.volatility) is not None:
+        shocks = dynamics.whiten(dynamics_of(parameters.blocks, len(path), volatility.path), path)
+        unscaled = (squares.sum(1) + (shocks**2).sum(1)) * jnp.exp(2 * volatility.path)
+        moved = _draw_path(volatility, unscaled, span.sum(1) + path.shape[1], held or 0, chooser)
+        squares *= jnp.exp(2 * (volatility.path - moved))[:, None]
+        volatility = volatility._replace(path=moved)
+        if held is not None:
+            return parameters._replace(volatility=volatility)
+        parameters = parameters._replace(volatility=_draw_law(volatility, chooser))
+        parameters = _shift_level(parameters, problem, squares.sum(0), chooser)
+    return parameters
 
 
-def standardised_squares(parameters: Parameters, problem: Problem, noise: Array) -> Array:
-    """Each noise innovation's square over its variance."""
-    law = noise_of(parameters, problem.pattern)
-    return law.weights * innovations(law, noise) ** 2
-
-
-def draw_tails(tails: Tails, squares: Array, span: Array, chooser: Chooser) -> Tails:
-    """The degrees of freedom with the weights integrated out, then the weights."""
-    squares, cells = squares / tails.weights, span.sum()
+def _draw_df(log_excess_df: Array, squares: Array, cells: Array, chooser: Chooser) -> Array:
+    """With the weights integrated out."""
 
     def log_density(value: Array) -> Array:
         df = SMALLEST_DF + jnp.exp(value)
         constant = gammaln((df + 1) / 2) - gammaln(df / 2) - jnp.log(df) / 2
-        fit = cells * constant - (df + 1) / 2 * jnp.log1p(squares.reshape(-1) / df[:, None]).sum(1)
-        return fit + normal_log_density(value, *priors.LOG_EXCESS_DF)
+        # Logs are dear, so cells are multiplied together in eights first.
+        groups = widen(squares.reshape(-1), -(-squares.size // 8) * 8).reshape(8, -1)
+        logs = jnp.log(math.prod(1 + group / df[:, None] for group in groups)).sum(1)
+        return cells * constant - (df + 1) / 2 * logs + normal_log_density(value, *priors.LOG_EXCESS_DF)
 
-    width = jnp.minimum(15 / jnp.sqrt(cells), 0.7)
-    tails = tails._replace(log_excess_df=chooser.scalars(log_density, tails.log_excess_df, width))
-    gamma = _draw_gamma((tails.df + span) / 2, chooser)
-    return tails._replace(weights=2 * gamma / (tails.df + squares))
-
-
-def draw_volatility(
-    parameters: Parameters, problem: Problem, path: Array, squares: Array, chooser: Chooser
-) -> Parameters:
-    assert parameters.volatility is not None
-    volatility, periods = parameters.volatility, len(path)
-    state_squares = dynamics.whiten(dynamics_of(parameters.blocks, periods, volatility.path), path) ** 2
-    unscaled = (squares.sum(1) + state_squares.sum(1)) * jnp.exp(2 * volatility.path)
-    moved = _draw_path(volatility, unscaled, problem.pattern.span.sum(1) + path.shape[1], chooser)
-    squares = squares * jnp.exp(2 * (volatility.path - moved))[:, None]
-    volatility = _draw_law(volatility._replace(path=moved), chooser)
-    return _shift_level(parameters._replace(volatility=volatility), problem, squares.sum(0), chooser)
+    return chooser.scalars(log_density, log_excess_df, jnp.minimum(10 / jnp.sqrt(cells), 0.7))
 
 
-def _draw_path(volatility: Volatility, squares: Array, count: Array, chooser: Chooser) -> Array:
+def _draw_path(volatility: Volatility, squares: Array, count: Array, held: int, chooser: Chooser) -> Array:
     """Even periods given the odd ones, then the reverse."""
     persistence, time = pacf_of(volatility.atanh_persistence), jnp.arange(len(squares))
     diagonal = 1 + persistence**2 * ((time > 0) & (time < len(time) - 1))
@@ -73,7 +83,8 @@ def _draw_path(volatility: Volatility, squares: Array, count: Array, chooser: Ch
         def log_density(value: Array) -> Array:
             return -count * value - squares * jnp.exp(-2 * value) / 2 + normal_log_density(value, mean, sd)
 
-        return jnp.where(time % 2 == parity, chooser.scalars(log_density, path, (2 * count + sd**-2) ** -0.5), path)
+        drawn = chooser.scalars(log_density, path, (2 * count + sd**-2) ** -0.5)
+        return jnp.where((time % 2 == parity) & (time >= held), drawn, path)
 
     return chooser.loop(update, volatility.path, 2, 3 * len(time))
 
@@ -89,14 +100,16 @@ def _draw_law(volatility: Volatility, chooser: Chooser) -> Volatility:
     path, atanh_persistence, log_scale = volatility
     atanh_persistence = chooser.scalars(
         lambda value: (
-            _path_log_density(path, value, log_scale) + normal_log_density(value, *priors.ATANH_VOLATILITY_PERSISTENCE)
+            _path_log_density(path, value, log_scale)
+            + normal_log_density(value, *priors.ATANH_VOLATILITY_PERSISTENCE)
         ),
         atanh_persistence,
         2 * len(path) ** -0.5,
     )
     log_scale = chooser.scalars(
         lambda value: (
-            _path_log_density(path, atanh_persistence, value) + normal_log_density(value, *priors.LOG_VOLATILITY_SCALE)
+            _path_log_density(path, atanh_persistence, value)
+            + normal_log_density(value, *priors.LOG_VOLATILITY_SCALE)
         ),
         log_scale,
         (2 * len(path)) ** -0.5,
@@ -109,7 +122,9 @@ def _shift_level(parameters: Parameters, problem: Problem, squares: Array, choos
     assert parameters.volatility is not None
     (path, persistence, log_scale), prior = parameters.volatility, problem.prior
     position, log_noise = len(parameters.coefficients) - 1, by_series(parameters.log_noise_scale)
-    overall_sd = jnp.sqrt(pooling.variances(prior.pool, parameters.log_spreads, problem.shape)[position, 3] / len(log_noise))
+    overall_sd = jnp.sqrt(
+        pooling.variances(prior.pool, parameters.log_spreads, problem.shape)[position, 3] / len(log_noise)
+    )
 
     def log_density(step: Array) -> Array:
         total = _path_log_density(path + step[:, None], persistence, log_scale)
@@ -118,7 +133,11 @@ def _shift_level(parameters: Parameters, problem: Problem, squares: Array, choos
             own = -jnp.log(jnp.diag(block.col.whitener)).mean()
             total += normal_log_density(own - step, prior.log_innovation_scale, prior.innovation_log_sd)
         # The noise floor does not move, so the likelihood changes a little.
-        ratio = noise_scale_of(log_noise - step[:, None]) * jnp.exp(step[:, None]) / noise_scale_of(log_noise)
+        ratio = (
+            parameters.noise_scale(log_noise - step[:, None])
+            * jnp.exp(step[:, None])
+            / parameters.noise_scale(log_noise)
+        )
         return total - (problem.pattern.span.sum(0) * jnp.log(ratio) + squares / ratio**2 / 2).sum(1)
 
     gap = 1 - pacf_of(persistence)
@@ -135,12 +154,23 @@ def _shift_level(parameters: Parameters, problem: Problem, squares: Array, choos
     )
 
 
-def _draw_gamma(shape: Array, chooser: Chooser) -> Array:
-    """Marsaglia and Tsang's method, for shapes of at least 1. Should every try fail, the mean stands in."""
-    size, drawn = shape - 1 / 3, shape
-    for _ in range(GAMMA_TRIES):
-        normal = chooser.normal(*shape.shape)
-        cube = jnp.maximum(1 + normal / jnp.sqrt(9 * size), 1e-100) ** 3
-        accepted = jnp.log(chooser.uniform(*shape.shape)) < normal**2 / 2 + size * (1 - cube + jnp.log(cube))
-        drawn = jnp.where(accepted, size * cube, drawn)
-    return drawn
+def _draw_gamma(shape: Array, count: int, chooser: Chooser) -> Array:
+    """Marsaglia and Tsang's method, for one shape above 2. Spare draws replace the 2% that it rejects."""
+    size, total = shape - 1 / 3, count + count // 20 + 30
+    normal = chooser.normal(total)
+    cube = jnp.maximum(1 + normal / jnp.sqrt(9 * size), 1e-100) ** 3
+    accepted = chooser.uniform(total) < jnp.exp(normal**2 / 2 + size * (1 - cube + jnp.log(cube)))
+    spares = count + jnp.nonzero(accepted[count:], size=total - count)[0]
+    return (
+        size * cube[jnp.where(accepted[:count], np.arange(count), spares[_running_count(~accepted[:count])])]
+    )
+
+
+def _running_count(flags: Array) -> Array:
+    """How many flags come before each: a cumulative sum by matrix products, which XLA runs far faster."""
+    side = math.isqrt(len(flags)) + 1
+    table, before = (
+        widen(flags.astype(jnp.float32), side**2).reshape(side, side),
+        np.tri(side, k=-1, dtype="f"),
+    )
+    return (table @ before.T + (before @ table.sum(1))[:, None]).reshape(-1)[: len(flags)].astype(jnp.int32)

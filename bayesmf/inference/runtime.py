@@ -23,6 +23,27 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def compile_quickly(function: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:
+    """Compile for these arguments' shapes. Where JAX still has them, its older emitters take half the time."""
+    lowered = jax.jit(function).lower(*arguments)
+    try:
+        return lowered.compile(compiler_options={"xla_cpu_use_fusion_emitters": False})
+    except jax.errors.JaxRuntimeError:
+        return lowered.compile()
+
+
+def compiled(function: Callable[..., Result]) -> Callable[..., Result]:
+    """As ``jax.jit``, by `compile_quickly`, in 64 bits, and once even if several threads ask."""
+    build = once_per_shape(lambda *arguments: compile_quickly(function, *arguments))
+
+    @wraps(function)
+    def run(*arguments: Any) -> Result:
+        with jax.enable_x64(True):
+            return build(*arguments)(*arguments)
+
+    return run
+
+
 def once_per_shape(build: Callable[..., Result]) -> Callable[..., Result]:
     """Cache what ``build`` makes, by the structure and shapes of its arguments."""
     cache: OrderedDict[Any, Result] = OrderedDict()
@@ -46,6 +67,11 @@ class Progress:
 
     def __init__(self, bar: tqdm) -> None:
         self.bar, self.cancelled, self._lock = bar, False, threading.Lock()
+
+    def restart(self, label: str) -> None:
+        """Leave the time spent so far out of the estimate of what remains."""
+        self.bar.set_description(label, refresh=False)
+        self.bar.reset()
 
     def advance(self, count: int) -> None:
         if self.cancelled:

@@ -8,7 +8,7 @@ import numpy as np
 from bayesmf.estimators import anti_projection, mar, projected
 from bayesmf.estimators.gaps import fill_gaps
 from bayesmf.inference.gibbs import State
-from bayesmf.models import priors
+from bayesmf.inference.noise_choice import burg, mean_square
 from bayesmf.models.parameters import (
     NOISE_FLOOR,
     BlockParameters,
@@ -22,7 +22,7 @@ from bayesmf.models.specification import Ranks, Specification
 
 Loadings = dict[str, tuple[np.ndarray, np.ndarray]]
 
-# A start keeps away from unit roots, where EM crawls.
+# The factors start away from a unit root, which the prior excludes.
 LARGEST_ROOT = 0.95
 
 
@@ -31,13 +31,21 @@ class Detrended(NamedTuple):
     residuals: np.ndarray  # (time, p1, p2), with gaps filled, up to the last period with data
 
 
+def least_squares(regressors: np.ndarray, values: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    """Each series' coefficients on an intercept and standardised regressors. ``values`` is zero in gaps.
+
+    A slight ridge steadies the slopes of series that are hardly seen.
+    """
+    count = regressors.shape[1]
+    outer = (regressors[:, :, None] * regressors[:, None, :]).reshape(len(regressors), -1)
+    grams = (observed.T @ outer).reshape(-1, count, count) + np.diag([1e-9] + [0.1] * (count - 1))
+    return np.linalg.solve(grams, (values.T @ regressors)[..., None])[..., 0].T
+
+
 def detrend(problem: Problem, ranks: dict[str, Ranks]) -> Detrended:
     """Regress each series on the regressors, and fill the gaps from a factor model of what remains."""
     observed, regressors, table = problem.pattern.observed, problem.regressors, problem.shape[1:]
-    count = regressors.shape[1]
-    outer = (regressors[:, :, None] * regressors[:, None, :]).reshape(len(regressors), -1)
-    grams = (observed.T @ outer).reshape(-1, count, count) + np.diag([1e-6] + [1.0] * (count - 1))
-    coefficients = np.linalg.solve(grams, (problem.y.T @ regressors)[..., None])[..., 0].T
+    coefficients = least_squares(regressors, problem.y, observed)
     residuals = np.where(observed, problem.y - regressors @ coefficients, np.nan)
     residuals = residuals[: np.flatnonzero(observed.any(1))[-1] + 1].reshape(-1, *table)
     # Constant series are left out, which can empty a row or a column. A trace of noise keeps every
@@ -46,7 +54,7 @@ def detrend(problem: Problem, ranks: dict[str, Ranks]) -> Detrended:
     residuals[:, unseen.all(0) | unseen.all(1, keepdims=True)] = 0.0
     residuals += NOISE_FLOOR * np.random.default_rng(0).standard_normal(residuals.shape)
     total = np.sum([(0, 0), *ranks.values()], axis=0)
-    return Detrended(coefficients.reshape(count, *table), fill_gaps(residuals, (total[0], total[1])))
+    return Detrended(coefficients.reshape(-1, *table), fill_gaps(residuals, (total[0], total[1])))
 
 
 def candidate_loadings(values: np.ndarray, ranks: dict[str, Ranks], given: Loadings) -> list[Loadings]:
@@ -75,32 +83,33 @@ def candidate_loadings(values: np.ndarray, ranks: dict[str, Ranks], given: Loadi
 def complete(loadings: Loadings, data: Detrended, model: Specification, problem: Problem) -> State:
     """All the other parameters by least squares, given the loadings."""
     names, (periods, *table) = sorted(loadings), problem.shape
-    designs = [kron(*loadings[name]) for name in names]
-    design = np.hstack([np.zeros((np.prod(table), 0)), *designs])
-    # The ridge shares the path between blocks whose loadings overlap.
-    gram = design.T @ design
-    path = np.linalg.solve(gram + 1e-3 * np.diag(np.diag(gram)), design.T @ by_series(data.residuals).T).T
-    parts = np.split(path, np.cumsum([own.shape[1] for own in designs]), axis=1)
+    path, design = _project(loadings, data)
+    parts = np.split(path, np.cumsum([np.prod(model.ranks[name]) for name in names], dtype=int), axis=1)
     blocks = {}
     for name, part in zip(names, parts, strict=False):
         values = part.reshape(-1, *model.ranks[name])
         values = np.diff(values, axis=0) if name == "trends" else values
         blocks[name] = _block(*loadings[name], values, model.block_lags[name])
 
-    errors = by_series(data.residuals) - path @ design.T
-    seen = problem.pattern.observed[: len(errors)]
-    variance = _shrunk_mean(errors**2, seen)
-    atanh_pacf = np.zeros((model.noise_lags, *table))
-    if model.noise_lags:
-        change = _shrunk_mean(np.diff(errors, axis=0) ** 2, seen[1:] & seen[:-1])
-        pacf = np.clip(1 - change / variance / 2, -LARGEST_ROOT, LARGEST_ROOT)
-        atanh_pacf[0], variance = np.arctanh(pacf).reshape(table), variance * (1 - pacf**2)
+    errors = _errors(data, problem, path, design)
+    pacf, innovations = burg(errors, model.noise_order)
+    # One series says little about its later lags, so they start from the column's.
+    pacf = pacf.reshape(-1, *table)
+    pacf[1:] = pacf[1:].mean(1, keepdims=True)
+    atanh_pacf, variance = np.arctanh(np.clip(pacf, -0.999, 0.999)), mean_square(innovations)
     # Where the factors can fit the data exactly, a zero start for the noise would never recover.
     least = 1e-2 * np.mean(np.diff(data.residuals, axis=0) ** 2) * (2 * design.shape[1] >= len(design))
     log_scale = np.log(np.maximum(variance, least)).reshape(table) / 2
-    log_spreads = np.tile(np.log(problem.prior.pool.typical)[:, None], 3) + priors.RELATIVE_SCALE_SD
+    log_spreads = np.tile(np.log(problem.prior.pool.typical)[:, None], 3) + 1.0
     parameters = Parameters(blocks, data.coefficients, log_scale, atanh_pacf, log_spreads)
     return State(parameters, np.pad(path, ((0, periods - len(path)), (0, 0)), mode="edge"))
+
+
+def rough_noise(model: Specification, problem: Problem) -> np.ndarray:
+    """The noise that a least-squares fit leaves, NaN in gaps."""
+    data = detrend(problem, model.ranks)
+    path, design = _project(_peel(np.diff(data.residuals, axis=0), model.ranks, list(model.ranks), {}), data)
+    return _errors(data, problem, path, design)
 
 
 def _peel(values: np.ndarray, ranks: dict[str, Ranks], order: list[str], known: Loadings) -> Loadings:
@@ -124,13 +133,26 @@ def _block(row: np.ndarray, col: np.ndarray, values: np.ndarray, lags: int) -> B
         with warnings.catch_warnings(action="ignore"):
             fitted = mar(values, 1, "projection")
         left[0], right[0] = fitted.row_coefficients[0], fitted.col_coefficients[0]
-        right[0] *= min(1.0, LARGEST_ROOT / (np.abs(np.linalg.eigvals(np.kron(left[0], right[0]))).max() + 1e-12))
+        right[0] *= min(
+            1.0, LARGEST_ROOT / (np.abs(np.linalg.eigvals(np.kron(left[0], right[0]))).max() + 1e-12)
+        )
         residuals = values[1:] - left[0] @ values[:-1] @ right[0].T
     scale = max(np.sqrt(np.mean(residuals**2)), NOISE_FLOOR)
     return BlockParameters(Side(row, left, np.eye(ranks[0])), Side(col, right, np.eye(ranks[1]) / scale))
 
 
-def _shrunk_mean(squares: np.ndarray, seen: np.ndarray) -> np.ndarray:
-    """Each series' mean over its seen cells, with one more cell of the panel's usual size."""
-    usual = np.median(squares[seen] if seen.any() else squares) + NOISE_FLOOR**2
-    return ((squares * seen).sum(0) + usual) / (seen.sum(0) + 1)
+def _project(loadings: Loadings, data: Detrended) -> tuple[np.ndarray, np.ndarray]:
+    """The least-squares path, and the series' loadings on it."""
+    residuals = by_series(data.residuals)
+    design = np.hstack(
+        [np.zeros((residuals.shape[1], 0)), *(kron(*loadings[name]) for name in sorted(loadings))]
+    )
+    # The ridge shares the path between blocks whose loadings overlap.
+    gram = design.T @ design
+    return np.linalg.solve(gram + 1e-6 * np.diag(np.diag(gram)), design.T @ residuals.T).T, design
+
+
+def _errors(data: Detrended, problem: Problem, path: np.ndarray, design: np.ndarray) -> np.ndarray:
+    return np.where(
+        problem.pattern.observed[: len(path)], by_series(data.residuals) - path @ design.T, np.nan
+    )

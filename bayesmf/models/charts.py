@@ -13,7 +13,9 @@ Sites = dict[str, Array]
 
 def block_from_sites(sites: Sites, directions: Directions) -> BlockParameters:
     row_rank, col_rank = directions.row.shape[1], directions.col.shape[1]
-    row_transition, col_transition = transitions_from_site(sites["transitions"], directions.transition, col_rank)
+    row_transition, col_transition = transitions_from_site(
+        sites["transitions"], directions.transition, col_rank
+    )
     row = Side(
         directions.row + _complement(directions.row) @ sites["row_loadings"],
         row_transition,

@@ -18,7 +18,6 @@ from bayesmf.models.parameters import (
     Parameters,
     Tails,
     Volatility,
-    noise_scale_of,
     pacf_of,
     spectral_radius,
     volatility_path,
@@ -40,7 +39,7 @@ def joint_model(problem: Problem, observed: bool = True) -> None:
 def panel_law(parameters: Parameters, problem: Problem) -> MatrixStateSpace:
     return MatrixStateSpace(
         problem.pattern,
-        noise_scale_of(parameters.log_noise_scale),
+        parameters.noise_scale(),
         **parameters.blocks,
         mean=jnp.tensordot(problem.regressors, parameters.coefficients, 1),
         noise_pacf=pacf_of(parameters.atanh_pacf),
@@ -71,7 +70,8 @@ def visit_sites(problem: Problem, source: Source) -> Parameters:
     tails = volatility = None
     if prior.student:
         tails = Tails(site("log_excess_df", _normal(*priors.LOG_EXCESS_DF)), None)
-        law = dist.Gamma(tails.df / 2, tails.df / 2).expand(problem.y.shape).to_event()
+        # Weights outside the spans touch nothing. Their law is the one that is cheapest for Gibbs.
+        law = dist.Gamma((tails.df + ~problem.pattern.span) / 2, tails.df / 2).to_event(2)
         tails = tails._replace(weights=site("noise_weights", law))
     if prior.volatility:
         persistence = site("atanh_volatility_persistence", _normal(*priors.ATANH_VOLATILITY_PERSISTENCE))
@@ -146,7 +146,9 @@ class StableTransitions(dist.Distribution):
         return jnp.where(stable, _normal(0.0, self.sd, *self.event_shape).log_prob(value), -jnp.inf)
 
     def _stable(self, value: Array) -> Array:
-        return spectral_radius(*transitions_from_site(lax.stop_gradient(value), self.anchors, self.col_rank)) < 1
+        return (
+            spectral_radius(*transitions_from_site(lax.stop_gradient(value), self.anchors, self.col_rank)) < 1
+        )
 
 
 def _block_priors(prior: Prior, directions: Directions) -> dict[str, dist.Distribution]:
@@ -178,4 +180,6 @@ def _autoregression(persistence: Array, scale: Array, periods: int) -> dist.Dist
     first = jnp.where(jnp.arange(periods) == 0, (1 - persistence**2) ** -0.5, 1.0)
     recursion = dist.transforms.RecursiveLinearTransform(jnp.reshape(persistence, (1, 1)))
     flatten = dist.transforms.ReshapeTransform((periods,), (periods, 1))
-    return dist.TransformedDistribution(_normal(0.0, (scale * first)[:, None], periods, 1), [recursion, flatten])
+    return dist.TransformedDistribution(
+        _normal(0.0, (scale * first)[:, None], periods, 1), [recursion, flatten]
+    )

@@ -165,6 +165,8 @@ def _side(name: str, size: int, loadings: Any, transition: Any, cov: Any) -> Sid
     cov = jnp.eye(rank) if cov is None else jnp.asarray(cov, dtype=float)
     for label, matrix, most in (("transition", transition, 3), ("cov", cov, 2)):
         if matrix.shape[-2:] != (rank, rank) or matrix.ndim > most:
-            raise ValueError(f"{name}_{label} must be {rank} × {rank}, to suit the loadings, not {matrix.shape}.")
+            raise ValueError(
+                f"{name}_{label} must be {rank} × {rank}, to suit the loadings, not {matrix.shape}."
+            )
     whitener = jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(cov), jnp.eye(rank), lower=True)
     return Side(loadings, transition if transition.ndim == 3 else transition[None], whitener)

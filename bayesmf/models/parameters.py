@@ -7,6 +7,7 @@ Results hold the same structures with one more leading axis, of draws.
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.linalg import block_diag
 
@@ -15,10 +16,12 @@ from bayesmf.statespace.lags import shift, widen
 
 # Without a floor, a series that copies others has an unbounded likelihood. Typical changes are 1.
 NOISE_FLOOR = 1e-4
+# Student errors also collapse on a series that is exact most of the time, as an interpolated one is.
+STUDENT_NOISE_FLOOR = 1e-2
 LARGEST_PACF = 1 - 1e-9
 # The first values of an autoregressive block have this many times its innovations' variance.
 START_VARIANCE = 10.0
-SMALLEST_DF = 2.0
+SMALLEST_DF = 4.0
 
 
 class Side(NamedTuple):
@@ -54,8 +57,8 @@ class Tails(NamedTuple):
     weights: Any  # (time, series)
 
     @property
-    def df(self) -> Array:
-        return SMALLEST_DF + jnp.exp(self.log_excess_df)
+    def df(self) -> Any:
+        return SMALLEST_DF + _library(self.log_excess_df).exp(self.log_excess_df)
 
 
 class Volatility(NamedTuple):
@@ -75,18 +78,25 @@ class Parameters(NamedTuple):
     tails: Tails | None = None
     volatility: Volatility | None = None
 
+    def noise_scale(self, log_scale: Any = None) -> Any:
+        """The scale of the noise's innovations, or what it would be at other values of its log."""
+        log_scale = self.log_noise_scale if log_scale is None else log_scale
+        floor = NOISE_FLOOR if self.tails is None else STUDENT_NOISE_FLOOR
+        return (floor**2 + _library(log_scale).exp(2 * log_scale)) ** 0.5
+
     @property
     def pooled(self) -> Array:
         """The per-series quantities that share a prior across rows and columns."""
         return jnp.concatenate([self.coefficients[1:], self.log_noise_scale[None], self.atanh_pacf])
 
 
-def noise_scale_of(log_scale: Array) -> Array:
-    return jnp.sqrt(NOISE_FLOOR**2 + jnp.exp(2 * log_scale))
+def _library(values: Any) -> Any:
+    """Results stay in NumPy: outside the engines' 64-bit scope, JAX would round them."""
+    return jnp if isinstance(values, Array) else np
 
 
-def pacf_of(atanh_pacf: Array) -> Array:
-    return LARGEST_PACF * jnp.tanh(atanh_pacf)
+def pacf_of(atanh_pacf: Any) -> Any:
+    return LARGEST_PACF * _library(atanh_pacf).tanh(atanh_pacf)
 
 
 def by_series(table: Any) -> Any:
@@ -100,6 +110,10 @@ def state_slices(blocks: Blocks) -> dict[str, slice]:
         size = blocks[name].ranks[0] * blocks[name].ranks[1]
         slices[name], start = slice(start, start + size), start + size
     return slices
+
+
+def state_size(blocks: Blocks) -> int:
+    return sum(block.ranks[0] * block.ranks[1] for block in blocks.values())
 
 
 def kron(row: Any, col: Any) -> Any:
@@ -151,14 +165,14 @@ def noise_weights(parameters: Parameters) -> Array | float:
 
 
 def noise_of(parameters: Parameters, pattern: Pattern) -> NoiseFilter:
-    pacf, scale = pacf_of(parameters.atanh_pacf), noise_scale_of(parameters.log_noise_scale)
+    pacf, scale = pacf_of(parameters.atanh_pacf), parameters.noise_scale()
     return noise_filter(by_series(pacf), by_series(scale), pattern, noise_weights(parameters))
 
 
-def spectral_radius(row_transition: Array, col_transition: Array) -> Array:
+def spectral_radius(row_transition: Any, col_transition: Any) -> Any:
     """The largest root of a matrix autoregression: it is stable below 1."""
     coefficients = kron(row_transition, col_transition)
-    lags, size, _ = coefficients.shape
+    (lags, size, _), library = coefficients.shape, _library(coefficients)
     top = coefficients.swapaxes(0, 1).reshape(size, lags * size)
-    companion = jnp.concatenate([top, jnp.eye((lags - 1) * size, lags * size)])
-    return jnp.abs(companion if companion.size == 1 else jnp.linalg.eigvals(companion)).max()
+    companion = library.concatenate([top, np.eye((lags - 1) * size, lags * size)])
+    return abs(companion if companion.size == 1 else library.linalg.eigvals(companion)).max()

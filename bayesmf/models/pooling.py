@@ -18,7 +18,7 @@ class Pool(NamedTuple):
 
     centre: Any  # the overall mean's prior mean
     sd: Any  # and its prior standard deviation
-    floor: Any  # the smallest spread of any effect
+    floor: Any  # (quantity, 3): the smallest spreads of series, row and column effects
     typical: Any  # the prior median of a spread's excess over the floor
 
 
@@ -43,8 +43,10 @@ def variances(pool: Pool, log_spreads: Array, shape: tuple[int, ...]) -> Array:
     """Of the four parts, as (…, quantity, 4). ``log_spreads`` is (…, quantity, 3)."""
     rows, cols = shape[-2:]
     shares = np.array([[1, 1, 1, 1], [0, cols, 0, cols], [0, 0, rows, rows]], dtype=float)
-    spreads = pool.floor[:, None] + jnp.exp(log_spreads)
-    return (spreads[..., None] ** 2 * shares).sum(-2) + pool.sd[:, None] ** 2 * np.array([0, 0, 0, rows * cols])
+    spreads = pool.floor + jnp.exp(log_spreads)
+    return (spreads[..., None] ** 2 * shares).sum(-2) + pool.sd[:, None] ** 2 * np.array(
+        [0, 0, 0, rows * cols]
+    )
 
 
 def sums_of_squares(deviations: Array) -> Array:

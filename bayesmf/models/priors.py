@@ -8,7 +8,7 @@ from numbers import Real
 RELATIVE_SCALE_SD = 1.0
 MIXING_SD = 1.0
 # Normal priors, as (mean, sd), of the logs and inverse hyperbolic tangents of the optional parameters.
-LOG_EXCESS_DF = (math.log(6.0), 1.0)
+LOG_EXCESS_DF = (math.log(4.0), 1.0)
 ATANH_VOLATILITY_PERSISTENCE = (1.5, 0.75)
 LOG_VOLATILITY_SCALE = (math.log(0.15), 0.75)
 
@@ -32,8 +32,9 @@ class Priors:
         standard deviation of the inverse hyperbolic tangent of each.
     intercept_sd
         In multiples of the series' standard deviation, or the panel's if that is larger.
-    drift_sd, season_sd, exog_sd
-        Of a typical series' slope per period, seasonal terms, and response to a standardised regressor.
+    drift_sd, drift_change_sd, season_sd, exog_sd
+        Of a typical series' slope per period, changes in it, seasonal terms, and response to a
+        standardised regressor.
     pooling_spread
         The median of how far rows, columns and single series stray from the typical series. Each such
         spread is learnt.
@@ -49,6 +50,7 @@ class Priors:
     noise_pacf_sd: float = 1.0
     intercept_sd: float = 10.0
     drift_sd: float = 1.0
+    drift_change_sd: float = 0.3
     season_sd: float = 2.0
     exog_sd: float = 2.0
     pooling_spread: float = 0.1

@@ -54,7 +54,7 @@ def build_problem(model: Specification, anchor: Anchor, scaled: np.ndarray, exog
     observed = by_series(~np.isnan(scaled))
     return Problem(
         np.where(observed, by_series(scaled), 0.0),
-        missing_pattern(observed, model.noise_lags),
+        missing_pattern(observed, model.noise_order),
         anchor.regressors.matrix(exog),
         build_prior(model, anchor),
     )
@@ -80,11 +80,13 @@ def build_prior(model: Specification, anchor: Anchor) -> Prior:
 def _pool(model: Specification, anchor: Anchor) -> Pool:
     priors = model.priors
     sds = {"drift": priors.drift_sd, "season": priors.season_sd, "exog": priors.exog_sd}
+    sds["drift_change"] = priors.drift_change_sd
     normals = [(0.0, sds[kind]) for kind in anchor.regressors.kinds[1:]]
     normals.append((np.log(priors.noise_scale), priors.noise_log_sd))
-    for lag in range(model.noise_lags):
+    for lag in range(model.noise_order):
         normals.append((0.0 if lag else np.arctanh(priors.noise_persistence), priors.noise_pacf_sd))
     centre, sd = np.array(normals).T
-    # Spreads much below one series' standard error change no prediction, and samplers stick in them.
-    floor = np.full(len(centre), 1 / np.sqrt(anchor.regressors.periods))
+    # Spreads much below an effect's standard error change no prediction, and samplers stick in them.
+    rows, cols = anchor.scaling.centre.shape
+    floor = np.tile((anchor.regressors.periods * np.array([1, cols, rows])) ** -0.5, (len(centre), 1))
     return Pool(centre, sd, floor, np.full(len(centre), priors.pooling_spread))

@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesmf.data import align_time
+from bayesmf.models.specification import Specification
 
 # A season longer than twice this keeps only its slowest waves.
 MOST_HARMONICS = 12
@@ -19,6 +20,7 @@ class Regressors:
 
     periods: int  # up to the last one with data; the drift is zero at their middle
     drift: bool
+    drift_changes: int  # evenly spaced; the drift is the slope after the last
     season: int | None
     exog_names: tuple[str, ...]
     exog_centre: np.ndarray
@@ -28,15 +30,23 @@ class Regressors:
     def kinds(self) -> np.ndarray:
         """What each column is."""
         seasonal = min(self.season - 1, 2 * MOST_HARMONICS) if self.season else 0
-        counts = [1, int(self.drift), seasonal, len(self.exog_names)]
-        return np.repeat(["intercept", "drift", "season", "exog"], counts)
+        counts = [1, int(self.drift), self.drift_changes, seasonal, len(self.exog_names)]
+        return np.repeat(["intercept", "drift", "drift_change", "season", "exog"], counts)
+
+    @property
+    def knots(self) -> np.ndarray:
+        """The periods at which the drift changes."""
+        return self.periods * np.arange(1, self.drift_changes + 1) // (self.drift_changes + 1)
 
     def matrix(self, exog: np.ndarray) -> np.ndarray:
         """The regressors for as many periods as ``exog``, (time, exog), has."""
         time = np.arange(len(exog), dtype=float)[:, None]
         drift = (time - (self.periods - 1) / 2)[:, : int(self.drift)]
+        knots = self.knots
+        # Zero on average over the sample, like the drift, so that the intercept stays the series' mean.
+        bends = np.maximum(knots - time, 0) - knots * (knots + 1) / (2 * self.periods)
         standardised = (exog - self.exog_centre) / self.exog_scale
-        return np.hstack([np.ones_like(time), drift, self.waves(time[:, 0]), standardised])
+        return np.hstack([np.ones_like(time), drift, bends, self.waves(time[:, 0]), standardised])
 
     def waves(self, time: np.ndarray) -> np.ndarray:
         """Cosines and sines in turn. All ``season - 1`` of them span the same space as dummies."""
@@ -45,11 +55,13 @@ class Regressors:
         return np.where(column % 2 == 0, np.cos(angle), np.sin(angle))
 
 
-def learn_regressors(periods: int, drift: bool, season: int | None, exog: pd.DataFrame) -> Regressors:
+def learn_regressors(model: Specification, periods: int, exog: pd.DataFrame) -> Regressors:
     values = exog.to_numpy()[:periods]
     for name in exog.columns[np.ptp(values, axis=0) == 0]:
         raise ValueError(f"exog {name!r} is constant, and every series has an intercept already. Drop it.")
-    return Regressors(periods, drift, season, tuple(exog.columns), values.mean(0), values.std(0))
+    changes = model.drift_changes if model.drift else 0
+    names = tuple(exog.columns)
+    return Regressors(periods, bool(model.drift), changes, model.season, names, values.mean(0), values.std(0))
 
 
 def exog_at(exog: Any, times: pd.Index, start: int = 0, names: tuple[str, ...] | None = None) -> pd.DataFrame:

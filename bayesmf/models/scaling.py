@@ -34,17 +34,11 @@ class Scaling:
         scaled = (transformed(panel, self.transform) - self.centre) / self.scale
         return np.where(np.isnan(self.constants), scaled, np.nan)
 
-    def decode(self, scaled: np.ndarray, series: slice | np.ndarray = slice(None)) -> np.ndarray:
-        """User's units for an array whose first axis lists these series. It may overwrite the array."""
-        scale, centre, constants = (
-            table.reshape(-1, *[1] * (scaled.ndim - 1))[series]
-            for table in (self.scale, self.centre, self.constants)
-        )
-        scaled *= scale
-        scaled += centre
-        if self.transform == "log":
-            np.exp(scaled, out=scaled)
-        return scaled if np.isnan(constants).all() else np.where(np.isnan(constants), scaled, constants)
+    def decode(self, scaled: np.ndarray, series: tuple[int, int], with_level: bool = True) -> np.ndarray:
+        """One series in the user's units. It overwrites ``scaled``."""
+        scaled *= self.row_scale[series[0]] * self.col_scale[series[1]]
+        scaled += self.centre[series] * with_level
+        return np.exp(scaled, out=scaled) if self.transform == "log" else scaled
 
 
 def transformed(panel: xr.DataArray, transform: str | None) -> np.ndarray:

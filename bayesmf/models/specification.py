@@ -1,6 +1,6 @@
 """Which terms a model has."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from numbers import Integral
 from typing import Any, Literal
 
@@ -21,24 +21,26 @@ class Specification:
     shocks: RankChoice = None
     lags: int = 1
     trend_lags: int = 0
-    noise_lags: int = 1
+    noise_lags: int | Literal["auto"] = "auto"
     drift: bool | None = None
+    drift_changes: int = 2
     season: int | None = None
     transform: Literal["log"] | None = None
-    errors: Literal["normal", "student"] = "normal"
-    volatility: Literal["common"] | None = None
+    errors: Literal["normal", "student", "auto"] = "auto"
+    volatility: Literal["common", "auto"] | None = "auto"
     priors: Priors = field(default_factory=Priors)
 
     def __post_init__(self) -> None:
         for name in BLOCK_NAMES:
             object.__setattr__(self, name, _checked_ranks(name, getattr(self, name)))
-        for name, least in (("lags", 1), ("trend_lags", 0), ("noise_lags", 0), ("season", 2)):
-            if name != "season" or self.season is not None:
+        counts = {"lags": 1, "trend_lags": 0, "noise_lags": 0, "drift_changes": 0, "season": 2}
+        for name, least in counts.items():
+            if (name, getattr(self, name)) not in (("season", None), ("noise_lags", "auto")):
                 object.__setattr__(self, name, checked_count(name, getattr(self, name), least))
         check_choice("drift", self.drift, (None, True, False))
         check_choice("transform", self.transform, (None, "log"))
-        check_choice("errors", self.errors, ("normal", "student"))
-        check_choice("volatility", self.volatility, (None, "common"))
+        check_choice("errors", self.errors, ("auto", "normal", "student"))
+        check_choice("volatility", self.volatility, ("auto", None, "common"))
         if not isinstance(self.priors, Priors):
             raise TypeError(f"priors must be a bayesmf.Priors, not {type(self.priors).__name__}.")
 
@@ -46,6 +48,26 @@ class Specification:
     def ranks(self) -> dict[str, Ranks]:
         """Of the blocks that are present, once "auto" is resolved."""
         return {name: value for name in BLOCK_NAMES if isinstance(value := getattr(self, name), tuple)}
+
+    @property
+    def noise_order(self) -> int:
+        """``noise_lags``, or the least that "auto" chooses."""
+        return 1 if self.noise_lags == "auto" else self.noise_lags
+
+    def options(self) -> str:
+        """The arguments that make this model, without those that add nothing."""
+        idle: dict[str, Any] = {
+            "shocks": None,
+            "trend_lags": 0,
+            "season": None,
+            "transform": None,
+            "volatility": None,
+        }
+        idle |= {"errors": "normal", "priors": Priors()}
+        idle |= {} if self.factors else {"lags": self.lags}
+        idle |= {"drift_changes": self.drift_changes} if self.drift is False else {}
+        values = {item.name: getattr(self, item.name) for item in fields(self)}
+        return ", ".join(f"{k}={v!r}" for k, v in values.items() if k not in idle or v != idle[k])
 
     @property
     def block_lags(self) -> dict[str, int]:

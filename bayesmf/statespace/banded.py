@@ -71,7 +71,9 @@ def solve(factor: Factor, normals: Path) -> Path:
         return own[:, 0], own[:, 0]
 
     right = factor.whitened + _group_path(normals, *factor.whitened.shape)
-    _, path = lax.scan(step, jnp.zeros_like(right[0]), (factor.diagonal, factor.coupling, right), reverse=True)
+    _, path = lax.scan(
+        step, jnp.zeros_like(right[0]), (factor.diagonal, factor.coupling, right), reverse=True
+    )
     return path.reshape(-1)[: normals.size].reshape(normals.shape)
 
 

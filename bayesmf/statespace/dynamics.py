@@ -3,11 +3,12 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
 from bayesmf.statespace.banded import Band, Path
-from bayesmf.statespace.lags import lagged, shift, stack_lags, widen
+from bayesmf.statespace.lags import lagged, shift, widen
 
 
 class Dynamics(NamedTuple):
@@ -41,10 +42,10 @@ def prior_band(dynamics: Dynamics) -> Band:
     """The path's prior precision."""
     taps, weights = dynamics
     width = len(taps)
-    ahead = stack_lags(lambda lead: shift(weights, -lead), width)
-    farther = widen(taps, 2 * width)[jnp.arange(width)[:, None] + jnp.arange(width)]
+    ahead = shift(weights, -np.arange(width))
+    farther = widen(taps, 2 * width)[np.arange(width)[:, None] + np.arange(width)]
     band = jnp.einsum("jtk,djkab->dtab", ahead, taps[:, :, :, None] * farther[:, :, :, None, :])
-    return band * (jnp.arange(len(weights)) >= jnp.arange(width)[:, None])[..., None, None]
+    return band * (np.arange(len(weights)) >= np.arange(width)[:, None])[..., None, None]
 
 
 def prior_log_determinant(dynamics: Dynamics) -> Float[Array, ""]:

@@ -3,11 +3,12 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from bayesmf.statespace import banded
-from bayesmf.statespace.lags import UNROLLED, Lag, shift, stack_lags, sum_lags
+from bayesmf.statespace.lags import Lag, lagged, materialise, shift, sum_lags, widen
 from bayesmf.statespace.pattern import Pattern
 
 Cells = Float[Array, "time series"]
@@ -39,15 +40,15 @@ def levinson(pacf: Float[Array, "lags series"]) -> tuple[Array, Array]:
     if not lags:
         return first[None], first
 
-    def step(both: tuple[Array, Array], partial: Array) -> tuple[tuple[Array, Array], Array]:
-        forward, backward = both[0], shift(both[1], 1)
-        raised = forward - partial * backward
-        return (raised, backward - partial * forward), raised
+    def step(carry: tuple[Array, ...], partials: Array) -> tuple[tuple[Array, ...], tuple[Array, Array]]:
+        forward, backward, precision = carry[0], shift(carry[1], 1), carry[2] * (1 - partials[1] ** 2)
+        raised = forward - partials[0] * backward
+        return (raised, backward - partials[0] * forward, precision), (forward, precision)
 
-    _, taps = lax.scan(step, (first, first), pacf, unroll=lags <= UNROLLED)
-    later = jnp.arange(lags)[None, :, None] >= jnp.arange(lags + 1)[:, None, None]
-    log_precision = jnp.where(later, jnp.log1p(-(pacf**2)), 0.0).sum(1)
-    return jnp.concatenate([first[None], taps]), jnp.exp(log_precision)
+    # Taps build up from the first lag, and precisions down from the last.
+    both_ways = jnp.stack([pacf, pacf[::-1]], axis=1)
+    (last, _, _), (taps, precision) = lax.scan(step, (first, first, first[0]), both_ways)
+    return jnp.concatenate([taps, last[None]]), jnp.concatenate([precision[::-1], first[:1]])
 
 
 def noise_filter(
@@ -62,11 +63,12 @@ def noise_filter(
     def at_order(table: Array) -> Array:
         return sum_lags(lambda k: jnp.where(pattern.order == k, table[k][..., None, :], 0.0), len(table))
 
-    return NoiseFilter(at_order(taps), at_order(precision / scale**2) * weights * pattern.span)
+    return materialise(NoiseFilter(at_order(taps), at_order(precision / scale**2) * weights * pattern.span))
 
 
 def innovations(noise: NoiseFilter, values: Cells) -> Cells:
-    return sum_lags(lambda lag: noise.taps[lag] * shift(values, lag), len(noise.taps))
+    values = materialise(values)
+    return materialise(sum_lags(lambda lag: noise.taps[lag] * shift(values, lag), len(noise.taps)))
 
 
 def generate(noise: NoiseFilter, normals: Cells) -> Cells:
@@ -84,18 +86,15 @@ def generate(noise: NoiseFilter, normals: Cells) -> Cells:
 def span_band(noise: NoiseFilter) -> CellBand:
     """The precision of the noise over whole spans, gaps included."""
     taps, weights = noise
-    width = len(taps)
+    width, periods = taps.shape[:2]
+    padded = jnp.pad(taps, ((0, width - 1), (0, width - 1), (0, 0)))
+    padded, weights = materialise((padded, widen(weights, periods + width - 1)))
 
-    def diagonal(distance: Lag) -> Array:
-        def term(ahead: Lag) -> Array:
-            far = ahead + distance
-            if isinstance(far, int):
-                return shift(weights * taps[ahead] * taps[far], -ahead)
-            return shift((far < width) * weights * taps[ahead] * taps[jnp.minimum(far, width - 1)], -ahead)
+    def term(ahead: Lag) -> Array:
+        farther = lax.dynamic_slice(padded, (ahead, ahead, 0 * ahead), taps.shape)
+        return lax.dynamic_slice_in_dim(weights, ahead, periods) * farther[0] * farther
 
-        return sum_lags(term, width - distance if isinstance(distance, int) else width)
-
-    return stack_lags(diagonal, width)
+    return materialise(sum_lags(term, width))
 
 
 def noise_precision(noise: NoiseFilter, pattern: Pattern) -> NoisePrecision:
@@ -119,7 +118,8 @@ def multiply(band: CellBand, values: Cells) -> Cells:
 
 def restrict(band: CellBand, keep: Bool[Array, "time series"]) -> CellBand:
     """Zero the rows and columns of the cells that are not kept."""
-    return stack_lags(lambda lag: band[lag] * (keep & shift(keep, lag)), len(band))
+    flags = keep.astype(band.dtype)
+    return materialise(band * flags * materialise(lagged(flags, len(band) - 1)))
 
 
 def fill_gaps(band: CellBand, values: Cells, gaps: Int[Array, "2 gap"], normals: Array) -> Cells:
@@ -128,15 +128,14 @@ def fill_gaps(band: CellBand, values: Cells, gaps: Int[Array, "2 gap"], normals:
     real = series >= 0
 
     # Listed series by series, the gaps form one chain that is no wider than the noise's band.
-    def diagonal(back: Lag) -> Array:
-        distance = time - shift(time, back)
-        linked = real & shift(real, back) & (series == shift(series, back)) & (distance < len(band))
-        entry = band[jnp.clip(distance, 0, len(band) - 1), time, series]
-        return jnp.where(linked, entry, 1.0 * (back == 0))
-
-    chain = stack_lags(diagonal, len(band))[..., None, None]
+    lags = len(band) - 1
+    distance = time - lagged(time, lags)
+    linked = lagged(real, lags) & (series == lagged(series, lags)) & (distance <= lags) & real
+    chain = jnp.where(linked, band[jnp.clip(distance, 0, lags), time, series], np.eye(lags + 1, 1))[
+        ..., None, None
+    ]
     linear = -multiply(band, values)[time, series] * real
-    drawn = banded.solve(banded.factorise(chain, linear[:, None]), normals[:, None])
+    drawn = banded.solve(banded.factorise(materialise(chain), linear[:, None]), normals[:, None])
     return values.at[time, series].add(drawn[:, 0] * real)
 
 

@@ -1,0 +1,171 @@
+"""From a model and a labelled panel to a problem: the checks, the automatic choices and the anchor."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesmf.data import as_panel, describe_cell
+from bayesmf.data.messages import show
+from bayesmf.estimators import RankSelection, select_ranks
+from bayesmf.estimators.gaps import checked_panel
+from bayesmf.inference import noise_choice, spectral
+from bayesmf.models.anchor import Anchor
+from bayesmf.models.problem import Problem, build_problem
+from bayesmf.models.regressors import exog_at, learn_regressors
+from bayesmf.models.scaling import Scaling, learn_scaling, transformed
+from bayesmf.models.specification import BLOCK_NAMES, Specification
+
+MOST_STATES = 100
+# Periods with data, beyond those that lags and regressors use up.
+SPARE_PERIODS = 4
+
+
+class Setup(NamedTuple):
+    model: Specification  # with every "auto" resolved
+    y: xr.DataArray
+    exog: pd.DataFrame
+    anchor: Anchor
+    problem: Problem
+    selection: RankSelection | None
+    notes: tuple[str, ...]
+
+
+def set_up(model: Specification, y: Any, exog: Any, anchor: Anchor | None, *, robust: bool) -> Setup:
+    """``robust`` says whether "auto" may choose Student errors and volatility. Nothing here compiles."""
+    panel = as_panel(y) if anchor else checked_panel(y)
+    if anchor is not None:
+        model = _under_anchor(model, panel, anchor)
+    scaling = anchor.scaling if anchor else learn_scaling(panel, model.transform)
+    scaled = scaling.encode(panel)
+    exog = exog_at(
+        exog, panel.get_index(panel.dims[0]), names=anchor.regressors.exog_names if anchor else None
+    )
+    with_data = np.flatnonzero(~np.isnan(scaled).all((1, 2)))
+    if not len(with_data):
+        raise ValueError("Every series of y is constant or missing, so there is nothing to fit.")
+    _check_sizes(model, panel, len(with_data), exog.shape[1])
+
+    periods, selection, notes = int(with_data[-1]) + 1, None, _series_notes(panel, scaling)
+    if "auto" in (asked := {name: getattr(model, name) for name in BLOCK_NAMES}).values():
+        values = transformed(panel, model.transform)[:periods]
+        selection = select_ranks(
+            _without_exog(values, exog.to_numpy()[:periods]), season=model.season, **asked
+        )
+        model = replace(model, **{name: getattr(selection, name) for name in BLOCK_NAMES})
+        notes.insert(0, selection.reason)
+    if model.drift is None:
+        model = replace(model, drift=model.trends is not None)
+    _check_sizes(model, panel, len(with_data), exog.shape[1])
+    anchor = anchor or Anchor(scaling, learn_regressors(model, periods, exog), {})
+    if "auto" in (model.noise_lags, model.errors, model.volatility):
+        rough = build_problem(model, anchor, scaled, exog.to_numpy())
+        model, reasons = _choose_noise(model, rough, len(with_data), robust)
+        notes += reasons
+    problem = build_problem(model, anchor, scaled, exog.to_numpy())
+    return Setup(model, panel, exog, anchor, problem, selection, tuple(notes))
+
+
+def _check_sizes(model: Specification, panel: xr.DataArray, periods: int, exog: int) -> None:
+    for name, ranks in model.ranks.items():
+        if ranks[0] > panel.shape[1] or ranks[1] > panel.shape[2]:
+            raise ValueError(
+                f"{name}={ranks} exceeds the panel's {panel.shape[1]} rows and {panel.shape[2]} columns. "
+                f"The ranks must be from (1, 1) to {panel.shape[1:]}."
+            )
+    if (states := sum(rows * cols for rows, cols in model.ranks.values())) > MOST_STATES:
+        raise ValueError(
+            f"The ranks {model.ranks} make a state of {states} series, past the limit of {MOST_STATES}: its "
+            f"moments alone would take {8e-9 * states**2 * panel[0].size:.2g} GB in each chain. Lower the ranks."
+        )
+    uses = {
+        "lags": model.lags if "factors" in model.ranks else 0,
+        "trend_lags": model.trend_lags if "trends" in model.ranks else 0,
+        "noise_lags": model.noise_order,
+        "season": model.season or 0,
+        "exog": exog,
+    }
+    name = max(uses, key=uses.__getitem__)
+    if periods < uses[name] + SPARE_PERIODS:
+        cause = f"{name} takes {uses[name]} of them" if uses[name] > 1 else "that is too few periods"
+        raise ValueError(
+            f"y has data in {periods} periods, and {cause}: the model needs at least "
+            f"{uses[name] + SPARE_PERIODS}. Check that time is the first dimension, or use a smaller model."
+        )
+
+
+def _under_anchor(model: Specification, panel: xr.DataArray, anchor: Anchor) -> Specification:
+    """The model with the anchor's ranks and drift, after checking that the two agree."""
+    regressors = anchor.regressors
+    theirs: dict[str, Any] = dict.fromkeys(BLOCK_NAMES)
+    theirs |= {name: (axes.row.shape[1], axes.col.shape[1]) for name, axes in anchor.directions.items()}
+    model = replace(
+        model, **{name: ranks for name, ranks in theirs.items() if getattr(model, name) == "auto"}
+    )
+    model = replace(model, drift=regressors.drift if model.drift is None else model.drift)
+    theirs |= {"drift": regressors.drift, "season": regressors.season, "transform": anchor.scaling.transform}
+    theirs |= {"drift_changes": regressors.drift_changes} if regressors.drift else {}
+    for name, argument in (("trends", "trend_lags"), ("factors", "lags")):
+        if name in anchor.directions:
+            theirs[argument] = len(anchor.directions[name].transition)
+    for name, value in theirs.items():
+        if getattr(model, name) != value:
+            raise ValueError(f"anchor is from a model with {name}={value!r}, not {getattr(model, name)!r}.")
+    if panel.shape[1:] != anchor.scaling.centre.shape:
+        raise ValueError(
+            f"anchor is for {anchor.scaling.centre.shape} rows and columns, not {panel.shape[1:]}."
+        )
+    return model
+
+
+def _series_notes(panel: xr.DataArray, scaling: Scaling) -> list[str]:
+    notes = []
+    for flags, what in (
+        (scaling.unobserved, "Never observed, so predicted from row and column alone, with wide intervals"),
+        (~np.isnan(scaling.constants), "Constant, so left out of the model and predicted to stay so"),
+    ):
+        if flags.any():
+            first = describe_cell(panel, (0, *np.argwhere(flags)[0]))
+            first = first.removeprefix(f"{panel.dims[0]}={show(panel.get_index(panel.dims[0])[0])}, ")
+            notes.append(
+                f"{what}: {first}" + (f" and {flags.sum() - 1} more series." if flags.sum() > 1 else ".")
+            )
+    return notes
+
+
+def _without_exog(values: np.ndarray, exog: np.ndarray) -> np.ndarray:
+    """A regressor that moves every series would pass for a factor."""
+    if not exog.size:
+        return values
+    columns = np.column_stack([np.ones(len(exog)), (exog - exog.mean(0)) / np.maximum(exog.std(0), 1e-300)])
+    flat = values.reshape(len(values), -1)
+    slopes = spectral.least_squares(columns, np.nan_to_num(flat), ~np.isnan(flat))[1:]
+    return values - (columns[:, 1:] @ slopes).reshape(values.shape)
+
+
+def _choose_noise(
+    model: Specification, problem: Problem, periods: int, robust: bool
+) -> tuple[Specification, list[str]]:
+    errors, reasons = spectral.rough_noise(model, problem), []
+    if model.noise_lags == "auto":
+        lags = noise_choice.long_lags(model.season, periods)
+        memory = noise_choice.longer_memory(errors, lags)
+        model = replace(model, noise_lags=lags if memory.present else 1)
+        if memory.present:
+            reasons.append(
+                f"noise_lags={lags}: the later lags cut the noise's variance by about {memory.size:.0%}."
+            )
+    innovations = noise_choice.burg(errors, min(model.noise_order, 2))[1]
+    for name, plain, rich, test, evidence in (
+        ("errors", "normal", "student", noise_choice.heavy_tails, "the noise's excess kurtosis is {:.1f}"),
+        ("volatility", None, "common", noise_choice.changing_volatility, "the noise's size drifts by {:.0%}"),
+    ):
+        if getattr(model, name) == "auto":
+            finding = test(innovations)
+            model = replace(model, **{name: rich if finding.present and robust else plain})  # type: ignore[arg-type]
+            if finding.present:
+                unused = "" if robust else ' would suit, but only method="gibbs" has it'
+                reasons.append(f'{name}="{rich}"{unused}: {evidence.format(finding.size)}.')
+    return model, reasons

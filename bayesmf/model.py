@@ -1,0 +1,114 @@
+"""The model's front class."""
+
+import html
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import jax
+
+from bayesmf import fitting
+from bayesmf.data.messages import warn
+from bayesmf.inference.engines import Settings, check_reach
+from bayesmf.inference.kernel import NumPyroModel
+from bayesmf.inference.setup import set_up
+from bayesmf.inference.start import find_start
+from bayesmf.models import Anchor
+from bayesmf.models.description import describe
+from bayesmf.models.specification import Specification, check_choice, checked_count
+from bayesmf.results import Fit, convergence
+
+Method = Literal["gibbs", "nuts", "svi", "em"]
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class MatrixFactorModel(Specification):
+    """``Y[t] = D[t] + R1 G[t] C1' + R0 F[t] C0' + Rs W[t] Cs' + E[t]``. It is immutable; printing it shows
+    the equations and the priors.
+
+    Parameters
+    ----------
+    factors, trends, shocks
+        The (row, column) ranks of the stationary factors F, the common trends G and the white shocks W.
+        None leaves a block out, and "auto" chooses from the data.
+    lags, trend_lags
+        The order of the matrix autoregression of the factors, and of the trends' increments.
+    noise_lags
+        The order of each series' autoregressive noise E; 0 is white. "auto" chooses between 1 and a long one.
+    drift
+        Whether each series has a slope in time. None: if the model has trends.
+    drift_changes
+        At how many evenly spaced times that slope may change. Forecasts continue the last slope.
+    season
+        The number of periods in a seasonal cycle, such as 12.
+    transform
+        "log" models the logarithm. Predictions come back in the data's units.
+    errors
+        "normal", or "student" for noise with outliers.
+    volatility
+        "common" for one stochastic volatility path that scales every innovation, or None.
+    priors
+        A `Priors`.
+    """
+
+    def fit(
+        self,
+        y: Any,
+        method: Method = "gibbs",
+        *,
+        draws: int = 1000,
+        warmup: int = 500,
+        chains: int = 4,
+        seed: int = 0,
+        init: Any = None,
+        exog: Any = None,
+        anchor: Anchor | None = None,
+        progress: bool = True,
+    ) -> Fit:
+        """Fit a panel (time, row, col), in which NaN is missing. A fit that has not converged warns.
+
+        Parameters
+        ----------
+        method
+            "gibbs" and "nuts" sample the posterior, "svi" approximates it, and "em" finds its mode.
+        draws, warmup, chains
+            Each chain keeps ``draws`` after ``warmup``. SVI makes ``draws × chains``; EM makes ``draws`` of
+            the states alone.
+        seed
+            The same seed gives the same draws.
+        init
+            An earlier `Fit`, or an estimate from `bayesmf.estimators`, to start from.
+        exog
+            Regressors (time,) or (time, regressors), on which each series has its own coefficients.
+        anchor
+            An earlier fit's ``anchor``, to use its very prior instead of one scaled to ``y``.
+        """
+        settings = self._settings(method, draws, warmup, chains, seed)
+        fit = fitting.run(set_up(self, y, exog, anchor, robust=method == "gibbs"), settings, init, progress)
+        for message in convergence.problems(fit):
+            warn(message)
+        return fit
+
+    def numpyro_model(self, y: Any, *, exog: Any = None, anchor: Anchor | None = None) -> NumPyroModel:
+        """The model of this panel as a plain NumPyro model, with the states integrated out.
+
+        Here "auto" leaves errors normal and volatility constant.
+        """
+        setup = set_up(self, y, exog, anchor, robust=False)
+        with jax.enable_x64(True):
+            guesses = fitting.first_guesses(setup, None)
+            check_reach(setup.problem, guesses[0].path.shape[1], "numpyro_model")
+            return NumPyroModel(find_start(guesses, setup.problem))
+
+    def __repr__(self) -> str:
+        return f"MatrixFactorModel({self.options()})\n\n{describe(self)}"
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(repr(self))}</pre>"
+
+    def _settings(self, method: str, draws: int, warmup: int, chains: int, seed: int) -> Settings:
+        check_choice("method", method, tuple(fitting.ENGINES))
+        for name, value in (("errors", "student"), ("volatility", "common")):
+            if method != "gibbs" and getattr(self, name) == value:
+                raise ValueError(f'method="{method}" cannot fit {name}="{value}". Use method="gibbs".')
+        counts = (("draws", draws, 1), ("warmup", warmup, 0), ("chains", chains, 1), ("seed", seed, 0))
+        return Settings(method, *(checked_count(*count) for count in counts))

@@ -1,0 +1,207 @@
+"""A fitted model."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesmf.data import align_panel, describe_cell
+from bayesmf.estimators import RankSelection
+from bayesmf.inference.engines import Posterior, Settings
+from bayesmf.inference.states import refilter
+from bayesmf.models.anchor import Anchor
+from bayesmf.models.problem import Problem, build_problem
+from bayesmf.models.regressors import exog_at
+from bayesmf.models.specification import check_choice, checked_count
+from bayesmf.results import cells, convergence, summary, variables
+from bayesmf.results.containers import inference_data
+from bayesmf.results.diagnostics import diagnose
+from bayesmf.results.prediction import Prediction
+from bayesmf.results.simulator import extend
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """What `MatrixFactorModel.fit` returns. It never changes: ``update`` returns another.
+
+    Attributes
+    ----------
+    model
+        The `MatrixFactorModel`, with every "auto" resolved.
+    y, exog
+        The panel and the regressors.
+    anchor
+        What the prior took from the data.
+    rank_selection
+        The evidence for the ranks, if any was "auto".
+    notes
+        What was chosen and why, and which series were treated apart.
+    """
+
+    model: Any
+    y: xr.DataArray
+    exog: pd.DataFrame
+    anchor: Anchor
+    rank_selection: RankSelection | None
+    notes: tuple[str, ...]
+    _settings: Settings = field(repr=False)
+    _posterior: Posterior = field(repr=False)
+
+    @property
+    def method(self) -> str:
+        return self._settings.method
+
+    @property
+    def report(self) -> dict[str, Any]:
+        """From EM, ``objective`` by iteration; from SVI, ``elbo`` by step and ``pareto_k``; and ``converged``."""
+        return dict(self._posterior.report)
+
+    @cached_property
+    def idata(self) -> Any:
+        """The draws in the installed ArviZ's container. ``predictions`` holds each draw's forecast means."""
+        posterior = self._dataset()
+        groups = {
+            "posterior": posterior,
+            "predictions": cells.forecast_means(self).to_dataset(name="forecast_mean"),
+            "observed_data": xr.Dataset({"observed": cells.lengthen(self.y, 0)}),
+        }
+        if stats := self._posterior.sample_stats:
+            coords = {"chain": posterior["chain"], "draw": posterior["draw"]}
+            groups["sample_stats"] = xr.Dataset({k: (("chain", "draw"), v) for k, v in stats.items()}, coords)
+        return inference_data(groups)
+
+    @cached_property
+    def diagnostics(self) -> pd.DataFrame:
+        """Each variable's largest R-hat and smallest bulk ESS. Empty for EM and SVI, which have no chains."""
+        if self.method in ("em", "svi"):
+            return diagnose({})
+        named = {str(name): values for name, values in self._dataset().items()}
+        return diagnose(named | {"forecast_mean": cells.forecast_means(self)})
+
+    def summary(self) -> summary.Summary:
+        """The model, shares of variance, persistence and convergence, on one screen."""
+        times = self.y.get_index(self.y.dims[0]).astype(str)
+        sizes = " × ".join(f"{size} {dim}" for dim, size in self.y.sizes.items())
+        header = {
+            "Data": f"{sizes}, {times[0]} to {times[-1]}, {float(self.y.isnull().mean()):.1%} missing",
+            "Model": self.model.options(),
+            "Method": convergence.describe_run(self),
+        }
+        shares, dynamics = summary.describe_draws(self._posterior.draws, self._problem)
+        table = summary.condense(self.diagnostics, list(self.model.ranks))
+        return summary.Summary(header, shares, dynamics, table, (*self.notes, *convergence.problems(self)))
+
+    def loadings(
+        self, block: str = "factors", rotation: Literal["varimax"] | None = None
+    ) -> variables.Loadings:
+        """Draws of a block's loadings, with the path and the dynamics that go with them.
+
+        They lie along the block's principal axes, strongest first; ``rotation="varimax"`` turns all of
+        them together towards sparse loadings.
+        """
+        if block not in self.model.ranks:
+            raise ValueError(
+                f"The model has no block {block!r}. It has: {', '.join(self.model.ranks) or 'none'}."
+            )
+        check_choice("rotation", rotation, (None, "varimax"))
+        own = variables.block_variables(
+            self._posterior.draws, self.anchor, self.y, block, rotation is not None
+        )
+        dataset = variables.to_dataset(
+            {f"{block} {key}": value for key, value in own.items()}, self._posterior, self.anchor, self.y
+        )
+        return variables.Loadings(**{key: dataset[f"{block} {key}"].copy() for key in own})
+
+    def signal(self, component: str | None = None) -> Prediction:
+        """Everything but the noise, or one component of that.
+
+        The components are "trends", "factors", "shocks" and "deterministic", which is made of "intercept",
+        "drift", "season" and "exog". They sum to the signal; under ``transform="log"`` they multiply to it.
+        """
+        return cells.signal(self, component)
+
+    def impute(self) -> Prediction:
+        """The panel with its observed cells kept and the others drawn, noise included."""
+        return cells.missing_cells(self, "imputation", 0)
+
+    def forecast(
+        self, horizon: int, *, given: Any = None, exog: Any = None, progress: bool = True
+    ) -> Prediction:
+        """The next ``horizon`` periods, with the uncertainty of parameters, states and noise.
+
+        ``given`` holds future cells to condition on, with NaN or no entry for the rest. ``exog`` holds the
+        future regressors.
+        """
+        horizon = checked_count("horizon", horizon, 1)
+        if given is None:
+            return cells.missing_cells(self, "forecast", len(self.y), horizon, exog)
+        scenario = align_panel(given, self.y, name="given")
+        stated = np.argwhere(~np.isnan(scenario.to_numpy()))
+        for cell in stated[(stated[:, 0] < len(self.y)) | (stated[:, 0] >= len(self.y) + horizon)]:
+            raise ValueError(
+                f"given has a value at {describe_cell(scenario, cell)}, outside the {horizon} periods forecast. "
+                "Raise horizon for a later cell; pass a past one to update."
+            )
+        y = cells.lengthen(self.y, horizon)
+        y.data[tuple(stated.T)] = scenario.to_numpy()[tuple(stated.T)]
+        prediction = cells.missing_cells(
+            self._refiltered(y, self._exog_to(y, exog), progress), "forecast", len(self.y)
+        )
+        prediction.history = self.y
+        return prediction
+
+    def update(self, y_new: Any, *, exog: Any = None, refit: bool = False, progress: bool = True) -> "Fit":
+        """A fit to the panel with new periods added and revised cells replaced, matched by label.
+
+        The states are drawn again under the same draws of the parameters. ``refit=True`` fits the parameters
+        again too, starting from this fit. ``exog`` holds the regressors of the new periods.
+        """
+        new = align_panel(y_new, self.y)
+        y = cells.lengthen(self.y, len(new) - len(self.y))
+        y = y.copy(data=np.where(np.isnan(new.to_numpy()), y.to_numpy(), new.to_numpy()))
+        exog = self._exog_to(y, exog)
+        if refit:
+            settings = self._settings._asdict()
+            return self.model.fit(
+                y, exog=exog if exog.size else None, init=self, progress=progress, **settings
+            )
+        return self._refiltered(y, exog, progress)
+
+    def __repr__(self) -> str:
+        return repr(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+    @cached_property
+    def _problem(self) -> Problem:
+        return build_problem(
+            self.model, self.anchor, self.anchor.scaling.encode(self.y), self.exog.to_numpy()
+        )
+
+    def _dataset(self) -> xr.Dataset:
+        named = variables.posterior_variables(self._posterior.draws, self.anchor, self.y, self._problem)
+        return variables.to_dataset(named, self._posterior, self.anchor, self.y)
+
+    def _exog_to(self, y: xr.DataArray, exog: Any) -> pd.DataFrame:
+        times, names = y.get_index(y.dims[0]), self.anchor.regressors.exog_names
+        later = exog_at(exog, times, len(self.y), names)
+        return pd.DataFrame(np.vstack([self.exog.to_numpy(), later.to_numpy()]), times, list(names))
+
+    def _refiltered(self, y: xr.DataArray, exog: pd.DataFrame, progress: bool) -> "Fit":
+        scaling, added = self.anchor.scaling, len(y) - len(self.y)
+        changed = ~np.isnan(y.to_numpy()) & (y.to_numpy() != cells.lengthen(self.y, added).to_numpy())
+        unfitted = scaling.unobserved | (~np.isnan(scaling.constants) & (y.to_numpy() != scaling.constants))
+        for cell in np.argwhere(changed & unfitted):
+            raise ValueError(
+                f"There is a new value at {describe_cell(y, cell)}, but that series was constant or never "
+                "observed, so the fit knows nothing of how it moves. Use update(..., refit=True)."
+            )
+        fit, rng = replace(self, y=y, exog=exog), np.random.default_rng([self._settings.seed, len(y), 1])
+        draws = extend(self._posterior.draws, added, rng)
+        if changed.any():
+            draws = refilter(draws, fit._problem, int(np.argwhere(changed)[0, 0]), rng, progress)
+        return replace(fit, _posterior=self._posterior._replace(draws=draws))

@@ -1,0 +1,151 @@
+"""A posterior over a panel's cells, computed on demand."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesmf.data.messages import show_some
+from bayesmf.inference.runtime import in_threads
+from bayesmf.models.specification import checked_count
+
+# Draws of one series, given its row and column, at the periods whose values are not known: (period, draw).
+SeriesSampler = Callable[[int, int], np.ndarray]
+
+MOST_BYTES = 2e9
+
+
+class Prediction:
+    """The posterior of a forecast, an imputation or a signal, in the user's units.
+
+    Every method works through the series one at a time, from the same draws, so nothing of the size
+    draws × cells is held and repeated calls agree.
+
+    Attributes
+    ----------
+    name
+        What is predicted.
+    history
+        The observed panel, if it is in the same units.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        known: xr.DataArray,
+        count: int,
+        sampler: Callable[[np.ndarray | slice], SeriesSampler],
+        history: xr.DataArray | None = None,
+    ) -> None:
+        """``known`` is NaN where values are drawn; ``sampler`` takes the positions among ``count`` draws to use."""
+        self.name, self.history = name, history
+        self._known, self._count, self._sampler = known, count, sampler
+
+    def mean(self) -> xr.DataArray:
+        return self._label(self._reduce(lambda draws: draws.mean(1)[None], 1)[0])
+
+    def std(self) -> xr.DataArray:
+        spread = self._reduce(lambda draws: draws.std(1)[None], 1)[0]
+        return self._label(np.where(np.isnan(self._known.to_numpy()), spread, 0.0))
+
+    def quantile(self, q: float | Sequence[float]) -> xr.DataArray:
+        """One probability gives a panel; several put the dimension ``quantile`` in front."""
+        levels = _checked_levels("q", q)
+        values = self._reduce(lambda draws: _quantiles(draws, levels), len(levels))
+        if np.ndim(q) == 0:
+            return self._label(values[0]).assign_coords(quantile=levels[0])
+        return self._label(values, quantile=levels)
+
+    def draws(self, count: int | None = None) -> xr.DataArray:
+        """Joint draws of all cells, spread evenly over the chains, along a first dimension ``draw``.
+
+        The default is one for each draw of the fit. More than that use the fit's draws again.
+        """
+        count = self._count if count is None else checked_count("count", count, 1)
+        if (size := 8 * count * self._known.size) > MOST_BYTES:
+            raise ValueError(
+                f"{count:,} draws of {self._known.size:,} cells would take {size / 1e9:.1f} GB, past the limit of "
+                f"{MOST_BYTES / 1e9:g} GB. Ask for at most {int(MOST_BYTES / 8 / self._known.size):,}, or use "
+                "mean, std or quantile, which hold no draws."
+            )
+        which = np.arange(count) * self._count // count
+        return self._label(self._reduce(np.transpose, count, which), draw=np.arange(count))
+
+    def to_frame(self, quantiles: Sequence[float] = (0.05, 0.5, 0.95)) -> pd.DataFrame:
+        """One line for each cell, with its mean, standard deviation and quantiles."""
+        levels = _checked_levels("quantiles", quantiles)
+
+        def statistics(draws: np.ndarray) -> np.ndarray:
+            return np.vstack([draws.mean(1), draws.std(1), _quantiles(draws, levels)])
+
+        values = self._reduce(statistics, 2 + len(levels))
+        values[1] *= np.isnan(self._known.to_numpy())
+        index = pd.MultiIndex.from_product([self._known.get_index(dim) for dim in self._known.dims])
+        columns = ["mean", "std", *(f"{100 * level:g}%" for level in levels)]
+        return pd.DataFrame(values.reshape(len(columns), -1).T, index.set_names(self._known.dims), columns)
+
+    def sel(self, labels: dict[Any, Any] | None = None, **named: Any) -> "Prediction":
+        """Some rows and columns only, by label: ``p.sel(country=["Japan", "Chile"])``. The draws stay the same."""
+        labels, (_, *dims) = (labels or {}) | named, self._known.dims
+        for dim in labels.keys() - dims:
+            raise ValueError(f"sel chooses along {dims[0]!r} and {dims[1]!r}, not {dim!r}.")
+        rows, cols = (_positions(self._known.get_index(dim), labels.get(dim)) for dim in dims)
+
+        def sampler(which: np.ndarray | slice) -> SeriesSampler:
+            sample = self._sampler(which)
+            return lambda row, col: sample(rows[row], cols[col])
+
+        history = None if self.history is None else self.history[:, rows, cols]
+        return Prediction(self.name, self._known[:, rows, cols], self._count, sampler, history)
+
+    def __repr__(self) -> str:
+        axes = ", ".join(f"{dim}: {size}" for dim, size in self._known.sizes.items())
+        times = self._known.get_index(self._known.dims[0]).astype(str)
+        return f"<Prediction: {self.name} ({axes}), {times[0]} to {times[-1]}, {self._count:,} draws>"
+
+    def _reduce(
+        self,
+        statistic: Callable[[np.ndarray], np.ndarray],
+        size: int,
+        which: np.ndarray | slice = slice(None),
+    ) -> np.ndarray:
+        known, sample = self._known.to_numpy(), self._sampler(which)
+        result, unknown = np.repeat(known[None], size, axis=0), np.isnan(known)
+
+        def fill(cell: np.ndarray) -> None:
+            row, col = map(int, cell)
+            result[:, unknown[:, row, col], row, col] = statistic(sample(row, col))
+
+        in_threads(fill, np.argwhere(unknown.any(0)))
+        return result
+
+    def _label(self, values: np.ndarray, **front: np.ndarray) -> xr.DataArray:
+        coords = {**front, **self._known.coords}
+        return xr.DataArray(values, coords, (*front, *self._known.dims), name=self.name)
+
+
+def _checked_levels(name: str, q: Any) -> np.ndarray:
+    levels = np.atleast_1d(np.asarray(q, dtype=float))
+    if levels.ndim != 1 or not ((levels >= 0) & (levels <= 1)).all():
+        raise ValueError(f"{name} must be probabilities from 0 to 1, such as [0.05, 0.95], not {q!r}.")
+    return levels
+
+
+def _quantiles(draws: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """As ``np.quantile``, which is several times slower than one vectorised sort."""
+    ordered, position = np.sort(draws, axis=1), levels * (draws.shape[1] - 1)
+    below, above = ordered[:, np.floor(position).astype(int)], ordered[:, np.ceil(position).astype(int)]
+    return (below + (above - below) * (position % 1)).T
+
+
+def _positions(index: pd.Index, labels: Any) -> np.ndarray:
+    if labels is None:
+        return np.arange(len(index))
+    wanted = list(labels) if pd.api.types.is_list_like(labels) else [labels]
+    positions = index.get_indexer(wanted)
+    if not len(wanted) or positions.min() < 0:
+        unknown = wanted[positions.argmin()] if wanted else wanted
+        raise ValueError(f"{unknown!r} is not a label of {index.name!r}, which has {show_some(index)}.")
+    return positions

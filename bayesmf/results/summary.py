@@ -1,0 +1,117 @@
+"""A fit on one screen."""
+
+import html
+import textwrap
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bayesmf.inference.gibbs import State
+from bayesmf.inference.states import take
+from bayesmf.models.parameters import by_series, kron, pacf_of, spectral_radius, state_slices
+from bayesmf.models.problem import Problem
+
+# Enough for two digits of a median and of a 90% interval.
+DRAWS_USED = 200
+WIDTH = 100
+
+
+@dataclass(frozen=True, eq=False)
+class Summary:
+    """Prints as text, and shows as tables in a notebook.
+
+    ``variance`` holds each term's share of the variance of the scaled series' changes from one period to
+    the next; levels have no variance to share once there are trends. ``dynamics`` holds largest roots and
+    the like. Both give the median and a 90% interval.
+    """
+
+    header: dict[str, str]
+    variance: pd.DataFrame
+    dynamics: pd.DataFrame
+    convergence: pd.DataFrame
+    notes: tuple[str, ...]
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        convergence = self.convergence.iloc[:, :2].round({"max_rhat": 3}).astype({"min_ess_bulk": int})
+        tables = {
+            "Share of the variance of changes": self.variance.round(3),
+            "Persistence and tails": self.dynamics.round(3),
+            "Convergence": convergence,
+        }
+        return {title: table for title, table in tables.items() if len(table)}
+
+    def __repr__(self) -> str:
+        parts = ["\n".join(_wrap(text, f"{label:<8}") for label, text in self.header.items())]
+        parts += [
+            f"{title}\n{textwrap.indent(table.to_string(), '  ')}" for title, table in self._tables().items()
+        ]
+        parts += ["\n".join(["Notes", *(_wrap(note, "- ") for note in self.notes)])] if self.notes else []
+        return "\n\n".join(parts)
+
+    def _repr_html_(self) -> str:
+        header = "<br>".join(f"<b>{label}</b> {html.escape(text)}" for label, text in self.header.items())
+        tables = "".join(
+            f"<div><b>{title}</b>{table.to_html()}</div>" for title, table in self._tables().items()
+        )
+        notes = "".join(f"<li>{html.escape(note)}</li>" for note in self.notes)
+        layout = "display:flex;flex-wrap:wrap;gap:2em"
+        return f'<div class="tex2jax_ignore mathjax_ignore"><p>{header}</p><div style="{layout}">{tables}</div><ul>{notes}</ul></div>'
+
+
+def describe_draws(draws: State, problem: Problem) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The tables of variance shares and of dynamics."""
+    count = len(draws.path)
+    parameters, path = take(draws, np.arange(min(count, DRAWS_USED)) * count // min(count, DRAWS_USED))
+    fitted, last = problem.pattern.observed.any(0), np.flatnonzero(problem.pattern.observed.any(1))[-1]
+
+    def variance_of_changes(loadings: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        changes, loadings = np.diff(columns[..., : last + 1, :], axis=-2), loadings[:, fitted]
+        return ((loadings.mT @ loadings) * (changes.mT @ changes)).sum((1, 2)) / last
+
+    variances, dynamics = {}, {}
+    for name, where in reversed(state_slices(parameters.blocks).items()):
+        row, col = parameters.blocks[name]
+        variances[name] = variance_of_changes(kron(row.loadings, col.loadings), path[..., where])
+        if parameters.blocks[name].lags:
+            label = "trend increments" if name == "trends" else name
+            dynamics[f"{label}: largest root"] = np.array(
+                list(map(spectral_radius, row.transition, col.transition))
+            )
+    if problem.regressors.shape[1] > 1:
+        variances["drift, season, exog"] = variance_of_changes(
+            by_series(parameters.coefficients).mT, problem.regressors
+        )
+
+    pacf = by_series(pacf_of(parameters.atanh_pacf))[..., fitted]
+    level = by_series(parameters.noise_scale())[:, fitted] ** 2 / (1 - pacf**2).prod(1)
+    variances["noise"] = (2 * level * (1 - pacf[:, :1].sum(1))).sum(1)
+    if pacf.size:
+        dynamics["noise: median autocorrelation"] = np.median(pacf[:, 0], axis=1)
+    if parameters.tails is not None:
+        variances["noise"] *= parameters.tails.df / (parameters.tails.df - 2)
+        dynamics["noise: degrees of freedom"] = parameters.tails.df
+    if parameters.volatility is not None:
+        variances["noise"] *= np.exp(2 * parameters.volatility.path[:, : last + 1]).mean(1)
+        dynamics["volatility: autocorrelation"] = pacf_of(parameters.volatility.atanh_persistence)
+    total = sum(variances.values())
+    return _intervals({name: part / total for name, part in variances.items()}), _intervals(dynamics)
+
+
+def condense(diagnostics: pd.DataFrame, blocks: list[str]) -> pd.DataFrame:
+    """One line for each block, one for the other parameters, and one for the forecasts."""
+
+    def group(name: str) -> str:
+        head = name.split("_")[0]
+        return head if head in blocks else "forecast means" if head == "forecast" else "other parameters"
+
+    return diagnostics.groupby(group, sort=False).agg({"max_rhat": "max", "min_ess_bulk": "min"})
+
+
+def _intervals(draws: dict[str, np.ndarray]) -> pd.DataFrame:
+    lines = {name: np.quantile(values, [0.5, 0.05, 0.95]) for name, values in draws.items()}
+    return pd.DataFrame.from_dict(lines, orient="index", columns=["median", "5%", "95%"])
+
+
+def _wrap(text: str, lead: str) -> str:
+    return textwrap.fill(text, WIDTH, initial_indent=lead, subsequent_indent=" " * len(lead))
