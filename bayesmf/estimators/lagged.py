@@ -116,9 +116,11 @@ def noise_spectra(values: np.ndarray, bases: Bases) -> list[NoiseSpectrum]:
         chance = (
             np.sum((vectors[:, :count].T @ side) ** 2, axis=(0, 2)) * np.vdot(corner, corner) / periods**3
         )
-        spectra.append(
-            NoiseSpectrum(eigenvalues, vectors, int(np.cumprod(eigenvalues[:count] > 2 * chance).sum()))
-        )
+        count = int(np.cumprod(eigenvalues[:count] > 2 * chance).sum())
+        # Nor can a spike be avoided that all but coincides with a direction of the loadings.
+        while count and np.linalg.norm(vectors[:, :count].T @ basis, 2) ** 2 > 0.99:
+            count -= 1
+        spectra.append(NoiseSpectrum(eigenvalues, vectors, count))
     return spectra
 
 

@@ -28,7 +28,7 @@ RANK_CASES = [
 
 
 def error_ratio(rng: np.random.Generator, runs: int) -> None:
-    """CGGT Figures 4.1 and 4.2: first-stage error over refined error, the median of 32 cells."""
+    """CGGT Figures 4.1 and 4.2: first-stage over refined error, median of 32 cells; 5× runs at T = 200."""
 
     def distances(periods: int, rows: int, case: tuple) -> list[list[float]]:
         y, trend, stationary = designs.common_trends(rng, (periods, rows, 20), *case)
@@ -50,9 +50,11 @@ def error_ratio(rng: np.random.Generator, runs: int) -> None:
         return np.median(means[:, 0] / means[:, 1], axis=0)
 
     tables.header("T", "Paper, trends", "Trend rows", "Trend columns", "Factor rows", "Factor columns")
-    for periods in PERIODS:
-        sample = np.array([[distances(periods, *cell) for _ in range(runs)] for cell in product(ROWS, CASES)])
-        errors = np.std([medians(sample[:, rng.integers(runs, size=runs)]) for _ in range(200)], axis=0)
+    for periods, count in zip(PERIODS, (runs, runs, runs, 5 * runs), strict=True):
+        sample = np.array(
+            [[distances(periods, *cell) for _ in range(count)] for cell in product(ROWS, CASES)]
+        )
+        errors = np.std([medians(sample[:, rng.integers(count, size=count)]) for _ in range(200)], axis=0)
         cells = (f"{value:.2f} ± {error:.2f}" for value, error in zip(medians(sample), errors, strict=True))
         tables.row(periods, "about 2.4" if periods == 200 else "above 1", *cells)
 

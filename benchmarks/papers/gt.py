@@ -62,4 +62,4 @@ def signal_errors(rng: np.random.Generator, runs: int) -> None:
         tables.row(shape, paper[0], ours[0], paper[1], ours[1])
 
 
-EXPERIMENTS = [(ranks, 200), (ranks_by_draw, 40), (signal_errors, 60)]
+EXPERIMENTS = [(ranks, 400), (ranks_by_draw, 40), (signal_errors, 60)]
