@@ -1,0 +1,117 @@
+"""Writing the file without endangering an older one, and saying what is wrong with one that will not open."""
+
+import json
+import os
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib.metadata import version
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+from uuid import uuid4
+
+import numpy as np
+
+from bayesmf.results.storage import arrays, tree
+from bayesmf.results.storage.groups import portable_tree
+
+if TYPE_CHECKING:
+    from bayesmf.results.fit import Fit
+
+FORMAT = 1
+PRIVATE_GROUP = "bayesmf"
+HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+
+
+def save(fit: "Fit", path: str | os.PathLike[str]) -> None:
+    import h5netcdf
+
+    with replacing(path) as draft:
+        vectors: arrays.Vectors = {}
+        fields = tree.encode({name: getattr(fit, name) for name in tree.field_names(fit)}, vectors)
+        vectors["tree"] = np.frombuffer(json.dumps(fields).encode(), np.uint8)
+        portable_tree(fit).to_netcdf(draft, engine="h5netcdf")
+        with h5netcdf.File(draft, "a") as file:
+            file.attrs.update(bayesmf_format=FORMAT, bayesmf_version=version("bayesmf"))
+            group = file.create_group(PRIVATE_GROUP)
+            group.attrs["checksum"] = arrays.checksum(vectors["tree"])
+            for name, vector in vectors.items():
+                dim = f"length_{len(vector)}"
+                if dim not in group.dimensions:
+                    group.dimensions[dim] = len(vector)
+                group.create_variable(name, (dim,), data=vector)
+
+
+@contextmanager
+def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """A file beside ``path`` that takes its place once it is complete."""
+    target = Path(path).expanduser().resolve()
+    if target.exists() and not target.is_file():
+        raise OSError(f"{path} is a folder or a device. Give a file's name, such as {Path(path) / 'fit.nc'}.")
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"The folder {target.parent} does not exist. Create it first.")
+    if not os.access(target.parent, os.W_OK) or (target.exists() and not os.access(target, os.W_OK)):
+        raise PermissionError(f"There is no permission to write {path}. Choose another place.")
+    draft = target.with_name(f".bayesmf-{uuid4().hex}.tmp")
+    try:
+        yield draft
+        with draft.open("r+b") as file:
+            os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, draft)
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def read_fields(path: str | os.PathLike[str], fit_class: type, model_class: type) -> dict[str, Any]:
+    """The arguments of the saved `Fit`. The two classes come from layers that this one cannot import."""
+    import h5py
+
+    source = Path(path).expanduser()
+    with source.open("rb") as raw:
+        start = raw.read(len(HDF5_SIGNATURE))
+    if not HDF5_SIGNATURE.startswith(start):
+        raise _foreign(path)
+    with _blaming_damage(path), h5py.File(source, "r") as file:
+        found, writer = file.attrs.get("bayesmf_format"), file.attrs.get("bayesmf_version")
+        found = None if found is None else int(np.ravel(found)[0])
+    if found is None:
+        raise _foreign(path)
+    if found > FORMAT:
+        raise ValueError(
+            f"{path} was saved by bayesmf {writer} in format {found}, but this is bayesmf "
+            f"{version('bayesmf')}, which reads up to format {FORMAT}. Upgrade bayesmf."
+        )
+    try:
+        with _blaming_damage(path), h5py.File(source, "r") as file:
+            group = file[PRIVATE_GROUP]
+            vectors = {name: group[name][()] for name in group if not name.startswith("length_")}
+            if arrays.checksum(vectors["tree"]) != group.attrs["checksum"]:
+                raise ValueError("the checksum of its description is wrong")
+            nodes = json.loads(vectors["tree"].tobytes())
+            fields = tree.decode(nodes, vectors, tree.RECORDS | {"Model": model_class})
+            tree.check_fields(fit_class, fields)
+    except tree.UnknownContentError as error:
+        raise ValueError(
+            f"{path} was saved by bayesmf {writer} and holds {error}, which bayesmf {version('bayesmf')} "
+            "lacks. Open it with the version that saved it, or a later one."
+        ) from None
+    return fields
+
+
+@contextmanager
+def _blaming_damage(path: str | os.PathLike[str]) -> Iterator[None]:
+    try:
+        yield
+    except (tree.UnknownContentError, BlockingIOError):  # the second: another program is writing it
+        raise
+    except (OSError, LookupError, RuntimeError, TypeError, ValueError) as error:
+        raise ValueError(f"{path} is damaged or cut short ({error}). Copy or save it again.") from error
+
+
+def _foreign(path: str | os.PathLike[str]) -> ValueError:
+    return ValueError(
+        f"{path} is not a fit that Fit.save wrote. For data use bayesmf.read_panel, and for another "
+        "package's draws arviz.from_netcdf."
+    )

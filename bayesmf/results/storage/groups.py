@@ -1,0 +1,72 @@
+"""The groups that ArviZ opens, with names and labels that NetCDF can hold. Loading a fit never reads them."""
+
+import re
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+if TYPE_CHECKING:
+    from bayesmf.results.fit import Fit
+
+# Compression sees only 32 kB back, so it finds the repeats in EM's draws only if each is cut this short.
+CHUNK_WIDTH = 128
+
+
+def portable_tree(fit: "Fit") -> xr.DataTree:
+    # A copy's `idata` is free of whatever the user has done to the original's. Its dimensions have stand-in
+    # names, since a DataTree refuses some that a panel can have.
+    stand_ins: dict[Hashable, Hashable] = {f"panel_axis_{k}": dim for k, dim in enumerate(fit.y.dims)}
+    idata = replace(fit, y=fit.y.rename({dim: name for name, dim in stand_ins.items()})).idata
+    groups = {
+        name: group.to_dataset() if isinstance(group, xr.DataTree) else group for name, group in idata.items()
+    }
+    used = {name for group in groups.values() for name in (*group.dims, *group.data_vars)}
+    names = {name: str(name) for name in used - stand_ins.keys()}
+    # Names that are legal already have the first claim.
+    for stand_in, dim in sorted(stand_ins.items(), key=lambda item: _legal(item[1]) != item[1]):
+        name = _legal(dim)
+        while name in names.values():
+            name += "_"
+        names[stand_in] = name
+    return xr.DataTree.from_dict({name: _portable(group, names) for name, group in groups.items()})
+
+
+def _portable(group: xr.Dataset, names: dict[Hashable, str]) -> xr.Dataset:
+    variables = {
+        names[name]: xr.Variable([names[dim] for dim in array.dims], array.data, encoding=_encoding(array))
+        for name, array in group.data_vars.items()
+    }
+    return xr.Dataset(variables, {names[dim]: _plain_labels(group.get_index(dim)) for dim in group.dims})
+
+
+def _legal(name: Hashable) -> str:
+    return re.sub(r"^\W|^$|/|\s$", "_", _printable(name))
+
+
+def _plain_labels(index: pd.Index) -> np.ndarray:
+    """Numbers and ordinary timestamps as they are, and all else as text."""
+    if isinstance(index.dtype, np.dtype):
+        # xarray reads dates as nanoseconds, which reach only this far.
+        dated = index.dtype.kind == "M" and index.year.min() > 1677 and index.year.max() < 2262
+        if dated or index.dtype.kind in "iuf":
+            return index.to_numpy()
+    return np.array([_printable(label) for label in index], dtype=object)
+
+
+def _printable(label: Any) -> str:
+    return re.sub("[\x00-\x1f\x7f\ud800-\udfff]", " ", str(label))
+
+
+def _encoding(array: xr.DataArray) -> dict[str, Any]:
+    """Draws that differ are noise to a compressor, so only those that repeat are worth its time."""
+    values = array.to_numpy()
+    if array.dims[:2] != ("chain", "draw") or array.ndim == 2 or (values[0, 0] != values[-1, -1]).any():
+        return {}
+    widths: list[int] = []
+    for size in reversed(array.shape[2:]):
+        widths.insert(0, min(size, CHUNK_WIDTH // int(np.prod(widths))))
+    return {"zlib": True, "complevel": 4, "shuffle": False, "chunksizes": (*array.shape[:2], *widths)}
