@@ -1,0 +1,5 @@
+"""``python -m bayesmf``."""
+
+from bayesmf.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,5 @@
+"""The command line."""
+
+from bayesmf.cli.commands import main
+
+__all__ = ["main"]

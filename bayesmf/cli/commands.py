@@ -1,0 +1,127 @@
+"""What the commands do."""
+
+import argparse
+import io
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from bayesmf import datasets
+from bayesmf.cli import options
+from bayesmf.data import read_panel
+from bayesmf.model import MatrixFactorModel
+from bayesmf.models.specification import checked_count
+from bayesmf.results import Fit, Prediction
+
+FORMULA_STARTS = ("=", "+", "-", "@")
+INTERRUPTED = 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status."""
+    arguments = options.parser().parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A label that the terminal cannot show is no reason to fail.
+        sys.stdout.reconfigure(errors="replace")
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: _report("warning", str(message))
+        try:
+            {"forecast": _forecast, "demo": _demo}[arguments.command](arguments)
+        except KeyboardInterrupt:
+            _report("error", "Interrupted.")
+            return INTERRUPTED
+        except Exception as error:
+            _report("error", _describe(error))
+            return 1
+    return 0
+
+
+def _forecast(arguments: argparse.Namespace) -> None:
+    horizon = checked_count("--horizon", arguments.horizon, 1)
+    model = MatrixFactorModel(**options.given(arguments, options.MODEL))
+    y = read_panel(arguments.file, **options.given(arguments, options.READER))
+    table, chart, saved = outputs = [
+        arguments.out / name for name in ("forecast.csv", "forecast.png", "fit.nc")
+    ]
+    for path in outputs:
+        if path.exists() and path.samefile(arguments.file.expanduser()):
+            raise ValueError(f"The results would overwrite the data in {path}. Give another --out.")
+        _check_writable(path)
+    fit = _fit(model, y, arguments)
+    arguments.out.mkdir(parents=True, exist_ok=True)
+    fit.save(saved)
+    forecast = fit.forecast(horizon)
+    _write_table(forecast.to_frame(), table)
+    _write_chart(forecast, chart)
+    print(f"{fit.summary()}\n\nWrote {table}, {chart} and {saved}")
+
+
+def _demo(arguments: argparse.Namespace) -> None:
+    chart = arguments.out
+    if chart.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise ValueError(f"--out names the chart, and must end in .png, .pdf or .svg, unlike {chart}.")
+    _check_writable(chart)
+    model = MatrixFactorModel(factors=(2, 2), trends=(1, 1), transform="log")
+    fit = _fit(model, datasets.penn_world_table(), arguments)
+    chart.parent.mkdir(parents=True, exist_ok=True)
+    _write_chart(fit.forecast(10), chart, row=["USA", "JPN", "DEU"], col=["rgdpna", "emp", "labsh"])
+    print(
+        f"{fit.summary()}\n\nWrote {chart}: ten years' forecasts of real GDP, employment and labour's share"
+    )
+
+
+def _fit(model: MatrixFactorModel, y: xr.DataArray, arguments: argparse.Namespace) -> Fit:
+    return model.fit(y, progress=sys.stderr.isatty(), **options.given(arguments, options.FIT))
+
+
+def _check_writable(path: Path) -> None:
+    """Before the fit, which would otherwise be lost."""
+    existing = next(place for place in (path, *path.absolute().parents) if place.exists())
+    if existing.is_dir() == (existing == path):
+        kind = "a folder" if existing.is_dir() else "a file"
+        raise ValueError(f"Cannot write {path}, because {existing} is {kind}. Give another --out.")
+    if not os.access(existing, os.W_OK):
+        raise ValueError(f"There is no permission to write {path}. Give another --out.")
+
+
+def _write_table(frame: pd.DataFrame, path: Path) -> None:
+    frame = frame.rename(index=_as_text).rename_axis(index=[_as_text(name) for name in frame.index.names])
+    content = frame.to_csv()
+    # Without a byte-order mark, Excel takes UTF-8 for a legacy code page.
+    path.write_text(content, encoding="utf-8" if content.isascii() else "utf-8-sig", newline="")
+
+
+def _as_text(label: Any) -> Any:
+    """A spreadsheet would run such a label as a formula."""
+    return f"'{label}" if isinstance(label, str) and label.lstrip().startswith(FORMULA_STARTS) else label
+
+
+def _write_chart(forecast: Prediction, path: Path, **labels: Any) -> None:
+    from matplotlib import pyplot
+
+    pyplot.switch_backend("agg")  # whatever the user's settings, there may be no display
+    axes = forecast.plot(**labels)
+    with warnings.catch_warnings(record=True) as caught:
+        axes[0].figure.savefig(path, dpi=130)
+    pyplot.close(axes[0].figure)
+    # matplotlib warns once for each letter that its font lacks.
+    lacking = "The chart's font lacks letters of some labels. Set font.family in a matplotlibrc file."
+    for message in dict.fromkeys(lacking if "Glyph" in str(w.message) else str(w.message) for w in caught):
+        _report("warning", message)
+
+
+def _describe(error: Exception) -> str:
+    if isinstance(error, OSError) and error.strerror and error.filename:
+        return f"{error.filename}: {error.strerror}."
+    expected = isinstance(error, ValueError | TypeError | OSError | FloatingPointError)
+    return str(error) if expected else f"{type(error).__name__}: {error}"
+
+
+def _report(kind: str, message: str) -> None:
+    print(f"bayesmf: {kind}: {options.in_option_terms(' '.join(message.split()))}", file=sys.stderr)

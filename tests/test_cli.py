@@ -1,0 +1,141 @@
+import inspect
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayesmf as bmf
+from bayesmf.cli import main, options
+
+KEYS = ["--time", "month", "--row", "shop", "--col", "=item", "--value", "sales"]
+QUICK = ["--factors", "2,2", "--trends", "1,1", "--noise-lags", "1", "--method", "em", "--draws", "20"]
+COMMAND = ["forecast", "sales.csv", *KEYS, "--horizon", "2", "--out", "out"]
+PNG = b"\x89PNG"
+
+
+def simulated():
+    return bmf.simulate((26, 4, 3), factors=(1, 1), missing=0.1, seed=1).y[:24]
+
+
+@pytest.fixture(autouse=True)
+def _sales_file(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    months = pd.period_range("2020-01", periods=24, freq="M")
+    y = simulated().assign_coords(time=months, row=["=1+1", "+x", "-y", "@東京"], col=[-1, 0, 1])
+    y.rename(time="month", row="shop", col="=item").to_series().rename("sales").to_csv("sales.csv")
+
+
+def status_of(arguments):
+    try:
+        return main(arguments)
+    except SystemExit as stop:
+        return stop.code
+
+
+def test_forecast_writes_the_table_the_chart_and_the_fit(capsys):
+    assert main([*COMMAND, *QUICK, "--seed", "4"]) == 0
+    out, err = capsys.readouterr()
+    assert "24 month × 4 shop" in out
+    assert all(line.startswith("bayesmf: warning: ") for line in err.splitlines())
+    assert err.count("font lacks") <= 1
+    assert Path("out/forecast.png").read_bytes().startswith(PNG)
+
+    table, fit = pd.read_csv("out/forecast.csv"), bmf.load("out/fit.nc")
+    assert (fit.model.ranks, fit.method, fit._settings.seed) == (
+        {"trends": (1, 1), "factors": (2, 2)},
+        "em",
+        4,
+    )
+    np.testing.assert_allclose(table.iloc[:, 3:], fit.forecast(2).to_frame(), rtol=1e-12)
+    assert list(table["month"].unique()) == ["2022-01", "2022-02"]
+    assert list(table["shop"].unique()) == ["'=1+1", "'+x", "'-y", "'@東京"]
+    assert list(table["'=item"].unique()) == [-1, 0, 1]
+
+
+def test_demo(capsys, monkeypatch):
+    # The other tests' panel stands in for the real one, so that nothing more is compiled.
+    part = np.exp(simulated()).assign_coords(row=["USA", "JPN", "DEU", "FRA"], col=["rgdpna", "emp", "labsh"])
+    monkeypatch.setattr(bmf.datasets, "penn_world_table", lambda: part)
+    assert main(["demo", "--method", "em", "--draws", "20"]) == 0
+    assert "transform='log'" in capsys.readouterr().out
+    assert Path("bayesmf-demo.png").read_bytes().startswith(PNG)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "status", "message"),
+    [
+        ([], 2, "required"),
+        (COMMAND[:-2], 2, "required: --out"),
+        ([*COMMAND, "--factors", "2"], 2, "'2' is not a pair of ranks"),
+        ([*COMMAND, "--where", "shop"], 2, "joined by ="),
+        ([*COMMAND, "--horizon", "0"], 1, "--horizon must be a whole number"),
+        (["forecast", "absent.csv", *COMMAND[2:]], 1, "absent.csv"),
+        ([*COMMAND, "--row", "region"], 1, "region"),
+        ([*COMMAND, "--factors", "9,1"], 1, "--factors 9,1 exceeds"),
+        ([*COMMAND, "--transform", "log"], 1, '--transform "log" needs positive values'),
+        ([*COMMAND, "--out", "sales.csv"], 1, "sales.csv is a file"),
+        (["demo", "--out", "chart.txt"], 1, "must end in .png"),
+    ],
+)
+def test_an_error_is_one_line_and_nothing_is_written(arguments, status, message, capsys):
+    assert status_of(arguments) == status
+    (line,) = capsys.readouterr().err.splitlines()
+    assert line.startswith("bayesmf: error: ")
+    assert message in line
+    assert os.listdir() == ["sales.csv"]
+
+
+def test_the_data_are_never_overwritten(capsys):
+    Path("sales.csv").rename("forecast.csv")
+    assert main(["forecast", "forecast.csv", *COMMAND[2:], "--out", "."]) == 1
+    assert "would overwrite the data" in capsys.readouterr().err
+
+
+def test_a_warning_is_one_line_from_a_real_process():
+    Path("sales.csv").write_text("month,shop,=item,sales\n2020-01,a,x,1\n2020-02,a,x,-\n")
+    run = subprocess.run(
+        [sys.executable, "-m", "bayesmf", *COMMAND], capture_output=True, text=True, check=False
+    )
+    warning, error = run.stderr.splitlines()
+    assert warning.startswith("bayesmf: warning: The dash")
+    assert "--na-values '-'" in warning
+    assert error.startswith("bayesmf: error: ")
+    assert run.returncode == 1
+
+
+def test_options_become_the_librarys_arguments():
+    extra = "--where a=1 --where a=2=3 --rename UK=GB --na-values -99.99 --no-dayfirst --table 0 --sep \\t"
+    arguments = options.parser().parse_args([*COMMAND, *extra.split(), "--trends", "none"])
+    assert options.given(arguments, options.MODEL) == {"trends": None}
+    assert options.given(arguments, options.READER) == {
+        **{"time": ["month"], "row": ["shop"], "col": ["=item"], "value": ["sales"]},
+        **{"where": {"a": ["1", "2=3"]}, "rename": {"UK": "GB"}, "na_values": ["-99.99"]},
+        **{"dayfirst": False, "table": 0, "sep": "\t"},
+    }
+    model = bmf.MatrixFactorModel
+    for table, function in (
+        (options.READER, bmf.read_panel),
+        (options.MODEL, model),
+        (options.FIT, model.fit),
+    ):
+        assert table.keys() <= inspect.signature(function).parameters.keys()
+
+
+@pytest.mark.parametrize(
+    ("message", "expected"),
+    [
+        (
+            "Pass dayfirst=True or dayfirst=False (or date_format=).",
+            "Pass --dayfirst or --no-dayfirst (or --date-format).",
+        ),
+        ("pass rename={'gdp': 'GDP'}.", "pass --rename 'gdp'='GDP'."),
+        ("row='Shop' is not among the columns", "--row 'Shop' is not among the columns"),
+        ("The value at time=3, row='a' is inf", "The value at time=3, row='a' is inf"),
+    ],
+)
+def test_messages_cite_options(message, expected):
+    assert options.in_option_terms(message) == expected
