@@ -82,6 +82,7 @@ FIT: Options = {
     "draws": _COUNT | {"help": "draws kept from each chain"},
     "warmup": _COUNT | {"help": "draws discarded from each chain"},
     "chains": _COUNT | {"help": "number of chains"},
+    "thin": _COUNT | {"help": "keep one Gibbs sweep in so many"},
     "seed": _COUNT | {"help": "the same seed gives the same forecast"},
 }
 
