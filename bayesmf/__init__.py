@@ -2,9 +2,12 @@
 
 from importlib.metadata import version
 
-from bayesmf import datasets, estimators, inference, models
+from bayesmf import datasets, estimators, inference, models, plots
+from bayesmf.backtesting import backtest
+from bayesmf.custom import predict
 from bayesmf.data import as_panel, read_panel, simulate
 from bayesmf.estimators import select_ranks
+from bayesmf.loading import load
 from bayesmf.model import MatrixFactorModel
 from bayesmf.models import Priors
 from bayesmf.results import Fit, Prediction
@@ -17,10 +20,14 @@ __all__ = [
     "Prediction",
     "Priors",
     "as_panel",
+    "backtest",
     "datasets",
     "estimators",
     "inference",
+    "load",
     "models",
+    "plots",
+    "predict",
     "read_panel",
     "select_ranks",
     "simulate",

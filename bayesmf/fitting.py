@@ -13,17 +13,21 @@ from bayesmf.estimators import Estimate, TrendEstimate
 from bayesmf.inference import engines, start
 from bayesmf.inference.engines import Engine, Posterior, Settings
 from bayesmf.inference.gibbs import State
+from bayesmf.inference.nuts import run_nuts
+from bayesmf.inference.sampling import run_gibbs
 from bayesmf.inference.setup import Setup
 from bayesmf.inference.start import Guess
 from bayesmf.inference.states import take
+from bayesmf.inference.svi import run_svi
 from bayesmf.models.parameters import BlockParameters, by_series, kron, state_slices
 from bayesmf.results import Fit
 from bayesmf.results.variables import RESERVED_NAMES
 
-ENGINES: dict[str, Engine] = {"gibbs": engines.run_gibbs, "em": engines.run_em}
+ENGINES: dict[str, Engine] = {"gibbs": run_gibbs, "nuts": run_nuts, "svi": run_svi, "em": engines.run_em}
 
 
-def run(setup: Setup, settings: Settings, init: Any, progress: bool) -> Fit:
+def run(setup: Setup, settings: Settings, init: Any, progress: bool, **options: Any) -> Fit:
+    """``options`` go to the engine."""
     for dim in RESERVED_NAMES.intersection(setup.y.dims):
         raise ValueError(
             f"Results use the name {dim!r} themselves. Rename that dimension: y.rename({dim}=...)."
@@ -32,7 +36,7 @@ def run(setup: Setup, settings: Settings, init: Any, progress: bool) -> Fit:
     with jax.enable_x64(True), threadpool_limits(1):
         guesses = first_guesses(setup, init)
         engines.check_memory(guesses[0], setup.problem, settings)
-        posterior = ENGINES[settings.method](guesses, setup.problem, settings, progress)
+        posterior = ENGINES[settings.method](guesses, setup.problem, settings, progress, **options)
     return label(setup, settings, posterior)
 
 

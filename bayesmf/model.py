@@ -8,14 +8,16 @@ import jax
 
 from bayesmf import fitting
 from bayesmf.data.messages import warn
-from bayesmf.inference.engines import Settings, check_reach
+from bayesmf.inference.engines import Posterior, Settings, check_reach
 from bayesmf.inference.kernel import NumPyroModel
+from bayesmf.inference.predictive import draw_prior
 from bayesmf.inference.setup import set_up
-from bayesmf.inference.start import find_start
+from bayesmf.inference.start import anchored, find_start
 from bayesmf.models import Anchor
 from bayesmf.models.description import describe
 from bayesmf.models.specification import Specification, check_choice, checked_count
-from bayesmf.results import Fit, convergence
+from bayesmf.results import Fit, convergence, predictive
+from bayesmf.results.containers import inference_data
 
 Method = Literal["gibbs", "nuts", "svi", "em"]
 
@@ -58,6 +60,7 @@ class MatrixFactorModel(Specification):
         draws: int = 1000,
         warmup: int = 500,
         chains: int = 4,
+        thin: int | None = None,
         seed: int = 0,
         init: Any = None,
         exog: Any = None,
@@ -73,6 +76,8 @@ class MatrixFactorModel(Specification):
         draws, warmup, chains
             Each chain keeps ``draws`` after ``warmup``. SVI makes ``draws × chains``; EM makes ``draws`` of
             the states alone.
+        thin
+            How many Gibbs sweeps make one draw. None: 1, or a few if the warmup shows slow chains.
         seed
             The same seed gives the same draws.
         init
@@ -82,7 +87,7 @@ class MatrixFactorModel(Specification):
         anchor
             An earlier fit's ``anchor``, to use its very prior instead of one scaled to ``y``.
         """
-        settings = self._settings(method, draws, warmup, chains, seed)
+        settings = self._settings(method, draws, warmup, chains, seed, thin)
         fit = fitting.run(set_up(self, y, exog, anchor, robust=method == "gibbs"), settings, init, progress)
         for message in convergence.problems(fit):
             warn(message)
@@ -91,7 +96,7 @@ class MatrixFactorModel(Specification):
     def numpyro_model(self, y: Any, *, exog: Any = None, anchor: Anchor | None = None) -> NumPyroModel:
         """The model of this panel as a plain NumPyro model, with the states integrated out.
 
-        Here "auto" leaves errors normal and volatility constant.
+        Here "auto" leaves the volatility constant.
         """
         setup = set_up(self, y, exog, anchor, robust=False)
         with jax.enable_x64(True):
@@ -99,16 +104,32 @@ class MatrixFactorModel(Specification):
             check_reach(setup.problem, guesses[0].path.shape[1], "numpyro_model")
             return NumPyroModel(find_start(guesses, setup.problem))
 
+    def prior_predictive(self, y: Any, draws: int = 200, *, exog: Any = None, seed: int = 0) -> Any:
+        """ArviZ data with draws from the prior, each with a panel like ``y``, which only scales the prior."""
+        settings, setup = (
+            self._settings("gibbs", draws, 0, 1, seed, None),
+            set_up(self, y, exog, None, robust=True),
+        )
+        problem = anchored(fitting.first_guesses(setup, None)[0], setup.problem).problem
+        prior = Posterior(draw_prior(problem, draws, seed), 1, problem.prior.directions, {}, {})
+        return inference_data(predictive.groups_of(fitting.label(setup, settings, prior), "prior"))
+
     def __repr__(self) -> str:
         return f"MatrixFactorModel({self.options()})\n\n{describe(self)}"
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(repr(self))}</pre>"
 
-    def _settings(self, method: str, draws: int, warmup: int, chains: int, seed: int) -> Settings:
+    def _settings(
+        self, method: str, draws: int, warmup: int, chains: int, seed: int, thin: int | None
+    ) -> Settings:
         check_choice("method", method, tuple(fitting.ENGINES))
         for name, value in (("errors", "student"), ("volatility", "common")):
             if method != "gibbs" and getattr(self, name) == value:
                 raise ValueError(f'method="{method}" cannot fit {name}="{value}". Use method="gibbs".')
+        if thin is not None:
+            thin = checked_count("thin", thin, 1)
+            if method != "gibbs":
+                raise ValueError(f'thin is for method="gibbs", not "{method}". Leave it out.')
         counts = (("draws", draws, 1), ("warmup", warmup, 0), ("chains", chains, 1), ("seed", seed, 0))
-        return Settings(method, *(checked_count(*count) for count in counts))
+        return Settings(method, *(checked_count(*count) for count in counts), thin)

@@ -100,9 +100,13 @@ def to_numbers(raw: np.ndarray, na_values: Any, describe: Callable[[tuple[int, .
 def warn_about_codes(panel: xr.DataArray) -> None:
     """Warn about a usual code for "missing" that recurs far outside the range of its series."""
     series = panel.to_numpy().reshape(len(panel), -1)
-    suspect = np.isin(series, np.concatenate([_USUAL_CODES, _USUAL_CODES.astype(np.float32)]))
-    if suspect.sum() < 2:
+    codes, flat = np.concatenate([_USUAL_CODES, _USUAL_CODES.astype(np.float32)]), series.reshape(-1)
+    # Most panels have no code. Looking at large values alone, in pieces that fit the cache, finds that fast.
+    pieces = (flat[start : start + 2**16] for start in range(0, len(flat), 2**16))
+    large = (piece[np.abs(piece) >= np.abs(codes).min()] for piece in pieces)
+    if sum(np.isin(piece, codes).sum() for piece in large if piece.size) < 2:
         return
+    suspect = np.isin(series, codes)
     genuine = ~suspect & ~np.isnan(series)
     found = np.unique(series[suspect])
     for code in (code for code in _USUAL_CODES if _equals(found, code).any()):

@@ -49,19 +49,25 @@ def run_chain(
     state: State,
     data: Data,
     rng: np.random.Generator,
-    warmup: int,
     kept: State,
+    warmup: int,
+    thin: int = 1,
     progress: Progress | None = None,
 ) -> State:
-    """Fill ``kept``, which has a leading axis of draws, and return it."""
+    """Fill ``kept``, which has a leading axis of draws, and return the last state.
+
+    A draw, and a step of warmup, take ``thin`` sweeps.
+    """
     sampler, targets = compile_sampler(state, data), jax.tree.leaves(kept)
-    draws, size = len(kept.path), sampler.normals_shape[0]
+    size, sweeps, reported = sampler.normals_shape[0], (warmup + len(kept.path)) * thin, 0
     data = jax.device_put(data)
-    for first in range(-warmup, draws, size):
+    for first in range(0, sweeps, size):
         state, batch = sampler.run(state, data, rng.standard_normal(sampler.normals_shape))
-        start, stop = max(first, 0), max(min(first + size, draws), 0)
+        counts = np.arange(first + 1, min(first + size, sweeps) + 1)
+        used = np.flatnonzero((counts % thin == 0) & (counts > warmup * thin))
         for target, values in zip(targets, jax.tree.leaves(batch), strict=True):
-            target[start:stop] = np.asarray(values)[start - first : stop - first]
+            target[counts[used] // thin - warmup - 1] = np.asarray(values)[used]
         if progress is not None:
-            progress.advance(min(size, draws - first))
-    return kept
+            progress.advance(counts[-1] // thin - reported)
+            reported = counts[-1] // thin
+    return jax.device_get(state)

@@ -1,15 +1,13 @@
 """Running an engine on a problem."""
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from bayesmf.inference import chains, em, gibbs, start, states
+from bayesmf.inference import chains, em, start, states
 from bayesmf.inference.gibbs import State
-from bayesmf.inference.runtime import in_threads, progress_bar
 from bayesmf.inference.start import Start
 from bayesmf.models.anchor import Directions
 from bayesmf.models.problem import Problem
@@ -26,6 +24,7 @@ class Settings(NamedTuple):
     warmup: int
     chains: int
     seed: int
+    thin: int | None = None  # None: chosen from the warmup
 
 
 class Posterior(NamedTuple):
@@ -38,7 +37,7 @@ class Posterior(NamedTuple):
     report: dict[str, Any]  # numbers and vectors that describe the run
 
 
-Engine = Callable[[list[State], Problem, Settings, bool], Posterior]
+Engine = Callable[..., Posterior]  # of first guesses, a problem, settings and whether to show progress
 
 
 def check_memory(example: State, problem: Problem, settings: Settings) -> None:
@@ -67,38 +66,15 @@ def check_reach(problem: Problem, state_size: int, what: str) -> None:
         )
 
 
-def run_gibbs(guesses: list[State], problem: Problem, settings: Settings, progress: bool) -> Posterior:
-    example = start.anchored(start.with_robust_terms(guesses[0], problem), problem)
-    sweeps = settings.chains * (settings.warmup + settings.draws)
-    with progress_bar("Starting", sweeps, progress) as bar, ThreadPoolExecutor(1) as background:
-        # The sampler needs only shapes, so it compiles while EM compiles and runs.
-        compiled = background.submit(chains.compile_sampler, example.state, gibbs.prepare(example.problem))
-        begin = start.find_start(guesses, problem)
-        compiled.result()
-        bar.restart("Sampling")
-        data = gibbs.prepare(begin.problem)
-        kept = chains.empty_draws(chains.without_weights(begin.state), settings.chains * settings.draws)
-
-        def run(item: tuple[int, np.random.Generator]) -> None:
-            chain, rng = item
-            own = states.take(kept, slice(chain * settings.draws, (chain + 1) * settings.draws))
-            chains.run_chain(start.disperse(begin, rng), data, rng, settings.warmup, own, bar)
-
-        in_threads(run, enumerate(np.random.default_rng(settings.seed).spawn(settings.chains)), bar)
-    return Posterior(kept, settings.chains, begin.problem.prior.directions, {}, {})
-
-
-def find_mode(
-    guesses: list[State], problem: Problem, iterations: int, tolerance: float
-) -> tuple[Start, np.ndarray]:
+def find_mode(guesses: list[State], problem: Problem) -> tuple[Start, np.ndarray]:
     """EM on the exact density, from the best start."""
     begin = start.find_start(guesses, problem)
-    state, trace = em.climb(begin.state.parameters, begin.problem, iterations, tolerance)
+    state, trace = em.climb(begin.state.parameters, begin.problem, EM_ITERATIONS, EM_TOLERANCE)
     return Start(state, begin.problem), trace
 
 
 def run_em(guesses: list[State], problem: Problem, settings: Settings, progress: bool) -> Posterior:
-    ((parameters, _), problem), trace = find_mode(guesses, problem, EM_ITERATIONS, EM_TOLERANCE)
+    ((parameters, _), problem), trace = find_mode(guesses, problem)
     path = states.draw_paths_at(parameters, problem, settings.draws, np.random.default_rng(settings.seed))
     repeated = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (settings.draws, *leaf.shape)), parameters)
     report = {

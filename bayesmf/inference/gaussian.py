@@ -1,19 +1,9 @@
 """Small Gaussians in information form, batched over leading axes."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-
-def cholesky(precision: Array) -> Array:
-    if precision.shape[-1] == 1:
-        return jnp.sqrt(precision)
-    return lax.linalg.cholesky(precision, symmetrize_input=False)
-
-
-def solve_root(root: Array, right: Array, *, transposed: bool = False) -> Array:
-    if root.shape[-1] == 1:
-        return right / root
-    return lax.linalg.triangular_solve(root, right, left_side=True, lower=True, transpose_a=transposed)
+from bayesmf.statespace.linalg import cholesky, solve_root
 
 
 def draw(precision: Array, linear: Array, normals: Array) -> Array:

@@ -6,10 +6,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from bayesmf.inference import robust
 from bayesmf.inference.choosers import Chooser
+from bayesmf.inference.collapsed import MOST_MOVES, move_laws
 from bayesmf.inference.idiosyncratic import draw_noise_law
 from bayesmf.inference.motion import update_motion
 from bayesmf.inference.pools import update_pools
@@ -26,7 +28,7 @@ from bayesmf.models.problem import Problem
 from bayesmf.statespace import banded, noise
 from bayesmf.statespace.dynamics import prior_band
 from bayesmf.statespace.pattern import gap_cells
-from bayesmf.statespace.posterior import path_precision
+from bayesmf.statespace.posterior import data_precision
 
 
 class State(NamedTuple):
@@ -37,12 +39,18 @@ class State(NamedTuple):
 class Data(NamedTuple):
     problem: Problem
     gaps: Any  # from gap_cells
+    moves: Any  # how many collapsed moves a sweep makes; None leaves them out of the compiled code
 
 
-def prepare(problem: Problem, gap_capacity: int = 0) -> Data:
+def prepare(problem: Problem, moves: int = MOST_MOVES, gap_capacity: int = 0) -> Data:
     # The sampler draws the gaps, so their reach must not tell compiled versions apart.
     pattern = replace(problem.pattern, reach=problem.noise_lags)
-    return Data(problem._replace(pattern=pattern), gap_cells(pattern, gap_capacity))
+    # Under white noise the data pin the path down, and the collapsed moves do not repay their compiling.
+    return Data(
+        problem._replace(pattern=pattern),
+        gap_cells(pattern, gap_capacity),
+        np.int64(moves) if problem.noise_lags else None,
+    )
 
 
 def fitted_values(state: State, problem: Problem) -> Array:
@@ -86,11 +94,17 @@ def path_prior(state: State) -> Array:
     )
 
 
-def draw_path(state: State, gaps: Gaps, prior: Array, chooser: Chooser, held: int = 0) -> State:
-    """The path after its first ``held`` periods."""
+def path_evidence(state: State, gaps: Gaps) -> tuple[Array, Array]:
+    """The data's precision for the path, and their gradient at it."""
     design = design_of(state.parameters.blocks, gaps.errors.shape[1])
-    linear = gaps.pull(gaps.errors) @ design - banded.multiply(prior, state.path)
-    band = path_precision(design, prior, gaps.moving_band)[:, held:]
+    return data_precision(design, gaps.moving_band), gaps.pull(gaps.errors) @ design
+
+
+def draw_path(
+    state: State, evidence: tuple[Array, Array], prior: Array, chooser: Chooser, held: int = 0
+) -> State:
+    """The path after its first ``held`` periods."""
+    band, linear = banded.add(prior, evidence[0])[:, held:], evidence[1] - banded.multiply(prior, state.path)
     if held:
         band *= (jnp.arange(band.shape[1]) >= jnp.arange(len(band))[:, None])[..., None, None]
     change = banded.solve(banded.factorise(band, linear[held:]), chooser.normal(*linear[held:].shape))
@@ -101,13 +115,17 @@ def sweep(state: State, data: Data, chooser: Chooser) -> State:
     """Draw every unknown once."""
     problem, has_blocks = data.problem, bool(state.parameters.blocks)
     parameters, effects = update_pools(state.parameters, problem.prior.pool, chooser)
-    gaps, prior = draw_gaps(state, data, chooser), path_prior(state)
+    gaps = draw_gaps(state, data, chooser)
     if has_blocks:
-        state = draw_path(state, gaps, prior, chooser)
+        evidence = path_evidence(state, gaps)
+        if data.moves is not None:
+            parameters = move_laws(parameters, problem.prior, state.path, *evidence, data.moves, chooser)
+        prior = path_prior(State(parameters, state.path))
+        state = draw_path(state, evidence, prior, chooser)
     path, pull = state.path, gaps.pull(gaps.errors_at(state, problem))
     parameters = update_regression(parameters, problem, effects, path, gaps.moving_band, pull, chooser)
     errors = gaps.errors_at(State(parameters, path), problem)
-    parameters = draw_noise_law(parameters, errors, problem.pattern, effects, chooser)
+    parameters, errors = draw_noise_law(parameters, errors, problem, effects, chooser)
     if has_blocks:
         parameters, path = shift_path(parameters, problem, path, prior, chooser)
         parameters = update_motion(parameters, problem.prior, path, chooser)

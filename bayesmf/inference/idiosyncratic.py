@@ -1,14 +1,22 @@
 """Conditionals of each series' noise scale and partial autocorrelations."""
 
+from collections.abc import Callable
+
+import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from bayesmf.inference.choosers import Chooser, normal_log_density
-from bayesmf.inference.pools import Effects
+from bayesmf.inference.pools import Effects, shift_side, stretch
 from bayesmf.models.parameters import Parameters, by_series, noise_weights, pacf_of
+from bayesmf.models.problem import Problem
 from bayesmf.statespace import Pattern
-from bayesmf.statespace.lags import lagged, sum_lags
+from bayesmf.statespace.lags import lagged, materialise, sum_lags
 from bayesmf.statespace.noise import levinson
+
+# Only these first partial autocorrelations come near ±1.
+NEAR_UNIT_LAGS = 2
 
 
 def update_scale(
@@ -28,56 +36,101 @@ def update_scale(
 
 
 def draw_noise_law(
-    parameters: Parameters, noise: Array, pattern: Pattern, effects: Effects, chooser: Chooser
-) -> Parameters:
-    """Given the noise over whole spans: each partial autocorrelation in turn, then the scale."""
-    lags, series = len(parameters.atanh_pacf), noise.shape[1]
+    parameters: Parameters, noise: Array, problem: Problem, effects: Effects, chooser: Chooser
+) -> tuple[Parameters, Array]:
+    """Given the noise over whole spans: the partial autocorrelations, the intercept, then the scale.
+
+    Near a unit root the intercept and the noise's level are hard to tell apart, so the intercept is
+    integrated out of the first step. Returns the noise about the new intercept too.
+    """
+    pattern, lags, table = problem.pattern, len(parameters.atanh_pacf), problem.shape[1:]
     weights, count = noise_weights(parameters) * pattern.span, pattern.span.sum(0)
     if not lags:
-        return update_scale(parameters, (weights * noise**2).sum(0), count, effects, chooser)
+        return update_scale(parameters, (weights * noise**2).sum(0), count, effects, chooser), noise
 
-    # A span's first cells have fewer lags, so they are kept apart from the moments of the rest.
-    history = jnp.moveaxis(lagged(noise, lags) * jnp.sqrt(weights * (pattern.order == lags)), 2, 0)
-    moments = jnp.moveaxis(history @ history.mT, 0, 2)
-    first = jnp.argmax(pattern.span, axis=0) + jnp.arange(lags)[:, None]
-    head_weights = jnp.take_along_axis(weights, first, 0, mode="fill", fill_value=0.0)
-    head = lagged(jnp.take_along_axis(noise, first, 0, mode="fill", fill_value=0.0), lags).swapaxes(0, 1)
+    quadratic_form = _quadratic_form(noise, weights, pattern, lags)
+    variance, intercept = by_series(parameters.noise_scale()) ** 2, by_series(parameters.coefficients[0])
+    prior_precision = by_series(problem.prior.intercept_sd) ** -2
 
-    def sum_of_squares(pacf: Array) -> Array:
-        taps, precision = levinson(pacf)
-        starts = sum_lags(lambda lag: taps[:-1, lag] * head[:, lag], lags)
-        rest = sum_lags(lambda lag: moments[lag] * taps[-1, lag], lags + 1)
-        return (head_weights * precision[:-1] * starts**2).sum(0) + (rest * taps[-1]).sum(0)
+    def intercept_change(form: Array) -> tuple[Array, Array]:
+        """Its precision and linear term."""
+        return jnp.abs(form[2]) / variance + prior_precision, form[1] / variance - intercept * prior_precision
 
-    variance = by_series(parameters.noise_scale()) ** 2
-    means, sds = by_series(effects.mean[-lags:]), effects.sd[-lags:]
-
-    def update_pacf(atanh_pacf: Array, lag: Array, chooser: Chooser) -> Array:
-        here = (jnp.arange(lags) == lag)[:, None]
-        # The sum of squares is a parabola in one partial autocorrelation, so three points fix it.
-        knots = jnp.array([-0.5, 0.0, 0.5])[:, None, None]
-        below, middle, above = jnp.vectorize(sum_of_squares, signature="(l,n)->(n)")(
-            jnp.where(here, knots, pacf_of(atanh_pacf))
-        )
+    def update_pacf(carry: tuple[Array, Array], lag: Array, chooser: Chooser) -> tuple[Array, Array]:
+        (atanh_pacf, log_spreads), position = carry, len(effects.sd) - lags + lag
+        here, own = (jnp.arange(lags) == lag)[:, None], effects.part(position[None])
+        # The form is a parabola in one partial autocorrelation, so three points fix it.
+        knots = jnp.where(here, np.array([-0.5, 0.0, 0.5])[:, None, None], pacf_of(atanh_pacf))
+        below, middle, above = jax.vmap(quadratic_form)(knots)
         slope, curvature = above - below, 2 * (above + below - 2 * middle)
 
-        def log_density(value: Array) -> Array:
+        def log_likelihood(value: Array) -> Array:
             pacf = pacf_of(value)
-            fit = (
-                jnp.minimum(lag + 1, count) * jnp.log(1 - pacf**2)
-                - pacf * (slope + curvature * pacf) / variance
-            )
-            return fit / 2 + normal_log_density(value, means[lag], sds[lag])
+            form = middle[:, None] + pacf * (slope[:, None] + curvature[:, None] * pacf)
+            precision, linear = intercept_change(form)
+            log_determinant = jnp.minimum(lag + 1, count) * jnp.log(1 - pacf**2) - jnp.log(precision)
+            return (log_determinant - form[0] / variance + linear**2 / precision) / 2
 
-        information = jnp.abs(curvature) / variance * (1 - _vertex(slope, curvature) ** 2) ** 2
-        width = (information + 1 + sds[lag] ** -2) ** -0.5
-        return jnp.where(here, chooser.scalars(log_density, atanh_pacf[lag], width), atanh_pacf)
+        # The width may depend on the effects, which stay as they are, but not on the value itself.
+        information = count * (1 - pacf_of(by_series(own.mean[0])) ** 2) + 1
+        drawn = chooser.scalars(
+            lambda value: log_likelihood(value) + normal_log_density(value, by_series(own.mean[0]), own.sd),
+            atanh_pacf[lag],
+            (information + own.sd**-2) ** -0.5,
+        )
 
-    atanh_pacf = chooser.loop(update_pacf, by_series(parameters.atanh_pacf), lags, 3 * series)
-    parameters = parameters._replace(atanh_pacf=atanh_pacf.reshape(parameters.atanh_pacf.shape))
-    return update_scale(parameters, sum_of_squares(pacf_of(atanh_pacf)), count, effects, chooser)
+        def move_together() -> tuple[Array, Array]:
+            values, moved = shift_side(drawn, own, 0, log_likelihood, chooser)
+            values, moved = shift_side(values, moved, 1, log_likelihood, chooser)
+            pool = jax.tree.map(lambda leaf: leaf[position], problem.prior.pool)
+            return stretch(values, moved, log_spreads[position, 0], pool, log_likelihood, chooser)
+
+        drawn, log_spread = lax.cond(
+            lag < NEAR_UNIT_LAGS, move_together, lambda: (drawn, log_spreads[position, 0])
+        )
+        return jnp.where(here, drawn, atanh_pacf), log_spreads.at[position, 0].set(log_spread)
+
+    each, carry = (
+        3 * (len(count) + sum(table)) + 5,
+        (by_series(parameters.atanh_pacf), parameters.log_spreads),
+    )
+    atanh_pacf, log_spreads = chooser.loop(update_pacf, carry, lags, each)
+    form = quadratic_form(pacf_of(atanh_pacf))
+    precision, linear = intercept_change(form)
+    change = linear / precision + chooser.normal(len(count)) / jnp.sqrt(precision)
+    parameters = parameters._replace(
+        atanh_pacf=atanh_pacf.reshape(lags, *table),
+        log_spreads=log_spreads,
+        coefficients=parameters.coefficients.at[0].add(change.reshape(table)),
+    )
+    squares = jnp.maximum(form[0] - change * (2 * form[1] - change * form[2]), 0.0)
+    return update_scale(parameters, squares, count, effects, chooser), noise - change * pattern.span
 
 
-def _vertex(slope: Array, curvature: Array) -> Array:
-    """The least-squares partial autocorrelation."""
-    return jnp.clip(-slope / (2 * jnp.maximum(curvature, 1e-300)), -1, 1)
+def _quadratic_form(noise: Array, weights: Array, pattern: Pattern, lags: int) -> Callable[[Array], Array]:
+    """The function from partial autocorrelations to ``e'Pe``, ``e'P1`` and ``1'P1``, at unit scale."""
+    # A span's first cells have fewer lags, so they are kept apart from the moments of the rest.
+    root = jnp.sqrt(weights * (pattern.order == lags))
+    history = jnp.moveaxis(lagged(noise, lags) * root, 2, 0)
+    moments, sums = jnp.moveaxis(history @ history.mT, 0, 2), (history * root.T[:, None]).sum(2).T
+    first = jnp.argmax(pattern.span, axis=0) + jnp.arange(lags)[:, None]
+    head_weights = jnp.take_along_axis(weights, first, 0, mode="fill", fill_value=0.0)
+    head = lagged(jnp.take_along_axis(noise, first, 0, mode="fill", fill_value=0.0), lags)
+    moments, sums, head, total = materialise((moments, sums, head, (root**2).sum(0)))
+
+    def form(pacf: Array) -> Array:
+        taps, precision = levinson(pacf)
+        starts = sum_lags(lambda lag: taps[:-1, lag] * head[lag], lags)
+        gains = sum_lags(lambda lag: taps[:, lag], lags + 1)
+        rest, weighted = (
+            sum_lags(lambda lag: moments[lag] * taps[-1, lag], lags + 1),
+            head_weights * precision[:-1],
+        )
+        terms = (
+            jnp.concatenate([weighted * starts**2, rest * taps[-1]]),
+            jnp.concatenate([weighted * starts * gains[:-1], sums * taps[-1] * gains[-1]]),
+            jnp.concatenate([weighted * gains[:-1] ** 2, (total * gains[-1] ** 2)[None]]),
+        )
+        return jnp.stack([term.sum(0) for term in terms])
+
+    return form

@@ -1,4 +1,4 @@
-"""Choosing the noise's lags, tails and volatility from the residuals of a rough fit.
+"""Choosing the noise's lags and volatility from the residuals of a rough fit.
 
 A richer law is chosen where the evidence is both beyond chance and large enough to matter to a forecast.
 """
@@ -11,11 +11,10 @@ from bayesmf.models.parameters import NOISE_FLOOR
 
 LONG_LAGS = 5
 LONGEST_SEASON = 12
-# The least that is worth its cost: a fall in the one-step variance, an excess kurtosis, and a standard
-# deviation of the log volatility.
+# The least that is worth its cost: a fall in the one-step variance, and a standard deviation
+# of the log volatility.
 USEFUL_GAIN = 0.03
-USEFUL_KURTOSIS = 1.0
-USEFUL_VOLATILITY = 0.1
+USEFUL_VOLATILITY = 0.075
 STANDARD_ERRORS = 3.0
 
 
@@ -62,15 +61,6 @@ def longer_memory(errors: np.ndarray, lags: int) -> Finding:
     return Finding(gain > USEFUL_GAIN + STANDARD_ERRORS * variance**0.5, 1 - np.exp(-gain))
 
 
-def heavy_tails(innovations: np.ndarray) -> Finding:
-    """The excess kurtosis of the standardised innovations."""
-    squares = (innovations**2 / mean_square(innovations))[~np.isnan(innovations)]
-    if not squares.any():
-        return Finding(False, 0.0)
-    excess = np.mean(squares**2) / np.mean(squares) ** 2 - 3
-    return Finding(excess > USEFUL_KURTOSIS + STANDARD_ERRORS * np.sqrt(24 / squares.size), excess)
-
-
 def changing_volatility(innovations: np.ndarray) -> Finding:
     """The standard deviation of the lasting part of the log of each period's typical innovation."""
     sizes = np.abs(innovations) / np.sqrt(mean_square(innovations))
@@ -79,8 +69,9 @@ def changing_volatility(innovations: np.ndarray) -> Finding:
     if len(logs) < 10:
         return Finding(False, 0.0)
     logs -= logs.mean()
-    lasting = max(np.mean(logs[1:] * logs[:-1]), 0.0)
-    chance = STANDARD_ERRORS * np.mean(logs**2) / np.sqrt(len(logs))
+    lags = range(1, min(LONGEST_SEASON, len(logs) // 5) + 1)
+    lasting = max(float(np.mean([np.mean(logs[lag:] * logs[:-lag]) for lag in lags])), 0.0)
+    chance = STANDARD_ERRORS * np.mean(logs**2) / np.sqrt(len(logs) * len(lags))
     return Finding(lasting > max(USEFUL_VOLATILITY**2, chance), np.sqrt(lasting))
 
 

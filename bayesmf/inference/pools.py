@@ -3,11 +3,12 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from bayesmf.inference.choosers import Chooser, normal_log_density
+from bayesmf.inference.choosers import Chooser, LogDensity, normal_log_density
 from bayesmf.models import pooling
-from bayesmf.models.parameters import Parameters
+from bayesmf.models.parameters import Parameters, by_series
 from bayesmf.models.pooling import Pool
 
 
@@ -16,6 +17,21 @@ class Effects(NamedTuple):
 
     mean: Array  # (quantity, p1, p2)
     sd: Array  # (quantity,)
+    # Given the rest, each row's effects (quantity, p1) are independent normals too, and so each column's.
+    side_sds: Array  # (2, quantity)
+    level_variances: Array  # (2, quantity): of what all rows, or all columns, share
+    centre: Array  # (quantity,)
+
+    def offsets(self, axis: int, chooser: Chooser) -> Array:
+        """The effects of the rows (axis 0) or the columns, after a draw of the level that they share."""
+        means = self.mean.mean(2 - axis) - self.centre[:, None]
+        own = self.side_sds[axis] ** 2 / means.shape[1]
+        share = self.level_variances[axis] / (self.level_variances[axis] + own)
+        return means - (share * means.mean(1) + jnp.sqrt(share * own) * chooser.normal(len(means)))[:, None]
+
+    def part(self, which: slice | Array) -> "Effects":
+        mean, sd, side_sds, level_variances, centre = self
+        return Effects(mean[which], sd[which], side_sds[:, which], level_variances[:, which], centre[which])
 
 
 def update_pools(parameters: Parameters, pool: Pool, chooser: Chooser) -> tuple[Parameters, Effects]:
@@ -40,4 +56,50 @@ def update_pools(parameters: Parameters, pool: Pool, chooser: Chooser) -> tuple[
     own, explained = variances[:, :1], 1 - variances[:, :1] / variances
     mean = pooling.rescale(deviations, explained) + pool.centre[:, None, None]
     mean += pooling.rescale(chooser.normal(*shape), jnp.sqrt(own * jnp.maximum(explained, 0)))
-    return parameters._replace(log_spreads=log_spreads), Effects(mean, jnp.sqrt(own[:, 0]))
+    spreads = (pool.floor + jnp.exp(log_spreads)).T
+    levels = pool.sd**2 + (spreads[1:] ** 2 / np.array(shape[1:])[:, None])[::-1]
+    effects = Effects(mean, spreads[0], spreads[1:], levels, pool.centre)
+    return parameters._replace(log_spreads=log_spreads), effects
+
+
+def shift_side(
+    values: Array, effects: Effects, axis: int, log_likelihood: LogDensity, chooser: Chooser
+) -> tuple[Array, Effects]:
+    """Move each row's (axis 0) or column's effect together with its series.
+
+    Near a unit root the likelihood is flat, and series and effects would hold each other in place.
+    """
+    table, offsets, sd = effects.mean.shape[1:], effects.offsets(axis, chooser)[0], effects.side_sds[axis]
+
+    def spread(moves: Array) -> Array:
+        return by_series(jnp.broadcast_to(jnp.expand_dims(moves, -1 - axis), (*moves.shape[:-1], *table)))
+
+    def log_density(moves: Array) -> Array:
+        fit = log_likelihood(values + spread(moves)).reshape(-1, *table).sum(2 - axis)
+        return fit + normal_log_density(moves, -offsets, sd)
+
+    width = jnp.minimum(sd, 0.5 / np.sqrt(table[1 - axis]))
+    moves = spread(chooser.scalars(log_density, jnp.zeros(table[axis]), width))
+    return values + moves, effects._replace(mean=effects.mean + moves.reshape(table))
+
+
+def stretch(
+    values: Array,
+    effects: Effects,
+    log_spread: Array,
+    pool: Pool,
+    log_likelihood: LogDensity,
+    chooser: Chooser,
+) -> tuple[Array, Array]:
+    """Draw one quantity's spread of series, stretching the series' deviations with it, for the same reason."""
+    mean = by_series(effects.mean[0])
+
+    def stretched(log_spread: Array) -> Array:
+        return mean + (values - mean) * (pool.floor[0] + jnp.exp(log_spread[..., None])) / effects.sd
+
+    def log_density(candidates: Array) -> Array:
+        prior = normal_log_density(candidates, jnp.log(pool.typical), pooling.LOG_SPREAD_SD)
+        return log_likelihood(stretched(candidates)).sum(1) + prior
+
+    drawn = chooser.scalars(log_density, log_spread, min(0.7, 1.5 / np.sqrt(len(mean))))
+    return stretched(drawn), drawn

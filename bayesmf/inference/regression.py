@@ -17,6 +17,7 @@ from bayesmf.models.parameters import Blocks, Parameters, by_series, design_of
 from bayesmf.models.problem import Prior, Problem
 from bayesmf.statespace import banded
 from bayesmf.statespace.lags import lagged, materialise
+from bayesmf.statespace.linalg import cholesky, solve_root
 
 ROUNDING = 1e-14
 
@@ -70,10 +71,12 @@ def update_regression(
     slope_sd = jnp.broadcast_to(effects.sd[slopes, None], (count - 1, series))
     prior_precision = jnp.concatenate([problem.prior.intercept_sd.reshape(1, -1), slope_sd]).T ** -2
     linear = score[:, :count] + prior_precision * (prior_mean - by_series(parameters.coefficients).T)
-    root = gaussian.cholesky(moments[:, :count, :count] + prior_precision[..., None] * np.eye(count))
-    solved = gaussian.solve_root(root, jnp.concatenate([linear[..., None], moments[:, :count, count:]], -1))
+    root = cholesky(moments[:, :count, :count] + prior_precision[..., None] * np.eye(count))
+    solved = solve_root(root, jnp.concatenate([linear[..., None], moments[:, :count, count:]], -1))
     whitened, cross = solved[..., 0], solved[..., 1:]
 
+    if count > 1 and chooser.normals is not None:
+        whitened = _move_effects(effects.part(slopes), root, whitened, parameters.coefficients, chooser)
     if blocks:
         path_moments = path_moments - cross.mT @ cross
         path_score = path_score - _apply(cross.mT, whitened)
@@ -82,7 +85,7 @@ def update_regression(
             remaining = path_score - _apply(path_moments, moved)
             blocks = _update_loadings(blocks, side, path_moments, remaining, problem.prior, chooser)
         whitened -= _apply(cross, design_of(blocks, series) - design)
-    change = gaussian.solve_root(root, (whitened + chooser.normal(series, count))[..., None], transposed=True)
+    change = solve_root(root, (whitened + chooser.normal(series, count))[..., None], transposed=True)
     coefficients = parameters.coefficients + change[..., 0].T.reshape(parameters.coefficients.shape)
     return parameters._replace(blocks=blocks, coefficients=coefficients)
 
@@ -120,6 +123,33 @@ def shift_path(
     move = gaussian.draw(precision, linear.reshape(-1), chooser.normal(count * states)).reshape(count, states)
     coefficients = parameters.coefficients - jnp.tensordot(move, loadings, 1)
     return parameters._replace(coefficients=coefficients), path + regressors @ move
+
+
+def _move_effects(
+    effects: Effects, root: Array, whitened: Array, coefficients: Array, chooser: Chooser
+) -> Array:
+    """Draw the slopes' row effects, then their column effects, with the coefficients integrated out.
+
+    Where noise is persistent, the data say little about a slope, and it and its effects hold each other in
+    place. Returns ``whitened`` under the new prior means.
+    """
+    slopes, *table = effects.mean.shape
+    precision = effects.sd**-2
+    response = solve_root(
+        root, jnp.broadcast_to(np.eye(slopes + 1)[:, 1:] * precision, (*root.shape[:2], slopes))
+    )
+    information = (jnp.diag(precision) - response.mT @ response).reshape(*table, slopes, slopes)
+    for axis in (0, 1):
+        score = _apply(response.mT, whitened) + precision * by_series(coefficients[1:] - effects.mean).T
+        own = effects.side_sds[axis] ** -2
+        linear = score.reshape(*table, slopes).sum(1 - axis) - own * effects.offsets(axis, chooser).T
+        move = gaussian.draw(information.sum(1 - axis) + jnp.diag(own), linear, chooser.normal(*linear.shape))
+        move = jnp.broadcast_to(jnp.expand_dims(move.T, 2 - axis), effects.mean.shape)
+        effects, whitened = (
+            effects._replace(mean=effects.mean + move),
+            whitened + _apply(response, by_series(move).T),
+        )
+    return whitened
 
 
 def _update_loadings(

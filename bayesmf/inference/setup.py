@@ -34,7 +34,7 @@ class Setup(NamedTuple):
 
 
 def set_up(model: Specification, y: Any, exog: Any, anchor: Anchor | None, *, robust: bool) -> Setup:
-    """``robust`` says whether "auto" may choose Student errors and volatility. Nothing here compiles."""
+    """``robust`` says whether "auto" may choose a stochastic volatility. Nothing here compiles."""
     panel = as_panel(y) if anchor else checked_panel(y)
     if anchor is not None:
         model = _under_anchor(model, panel, anchor)
@@ -60,7 +60,7 @@ def set_up(model: Specification, y: Any, exog: Any, anchor: Anchor | None, *, ro
         model = replace(model, drift=model.trends is not None)
     _check_sizes(model, panel, len(with_data), exog.shape[1])
     anchor = anchor or Anchor(scaling, learn_regressors(model, periods, exog), {})
-    if "auto" in (model.noise_lags, model.errors, model.volatility):
+    if "auto" in (model.noise_lags, model.volatility):
         rough = build_problem(model, anchor, scaled, exog.to_numpy())
         model, reasons = _choose_noise(model, rough, len(with_data), robust)
         notes += reasons
@@ -157,15 +157,12 @@ def _choose_noise(
             reasons.append(
                 f"noise_lags={lags}: the later lags cut the noise's variance by about {memory.size:.0%}."
             )
-    innovations = noise_choice.burg(errors, min(model.noise_order, 2))[1]
-    for name, plain, rich, test, evidence in (
-        ("errors", "normal", "student", noise_choice.heavy_tails, "the noise's excess kurtosis is {:.1f}"),
-        ("volatility", None, "common", noise_choice.changing_volatility, "the noise's size drifts by {:.0%}"),
-    ):
-        if getattr(model, name) == "auto":
-            finding = test(innovations)
-            model = replace(model, **{name: rich if finding.present and robust else plain})  # type: ignore[arg-type]
-            if finding.present:
-                unused = "" if robust else ' would suit, but only method="gibbs" has it'
-                reasons.append(f'{name}="{rich}"{unused}: {evidence.format(finding.size)}.')
+    if model.volatility == "auto":
+        finding = noise_choice.changing_volatility(noise_choice.burg(errors, min(model.noise_order, 2))[1])
+        model = replace(model, volatility="common" if finding.present and robust else None)
+        if finding.present:
+            unused = "" if robust else ' would suit, but only method="gibbs" has it'
+            reasons.append(
+                f'volatility="common"{unused}: the size of the noise drifts by about {finding.size:.0%}.'
+            )
     return model, reasons

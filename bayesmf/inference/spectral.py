@@ -106,10 +106,11 @@ def complete(loadings: Loadings, data: Detrended, model: Specification, problem:
 
 
 def rough_noise(model: Specification, problem: Problem) -> np.ndarray:
-    """The noise that a least-squares fit leaves, NaN in gaps."""
+    """The noise that the best least-squares fit leaves, NaN in gaps."""
     data = detrend(problem, model.ranks)
-    path, design = _project(_peel(np.diff(data.residuals, axis=0), model.ranks, list(model.ranks), {}), data)
-    return _errors(data, problem, path, design)
+    candidates = candidate_loadings(data.residuals, model.ranks, {})
+    errors = (_errors(data, problem, *_project(loadings, data)) for loadings in candidates)
+    return min(errors, key=lambda noise: np.log(mean_square(burg(noise, 1)[1])).sum())
 
 
 def _peel(values: np.ndarray, ranks: dict[str, Ranks], order: list[str], known: Loadings) -> Loadings:

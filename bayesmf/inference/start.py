@@ -48,17 +48,16 @@ def anchored(state: State, problem: Problem, directions: dict[str, Directions] |
     return Start(State(state.parameters._replace(blocks=blocks), path), problem.with_directions(directions))
 
 
-def find_start(guesses: list[State], problem: Problem) -> Start:
-    """Run EM from each guess and carry on from the best. Directions that the problem has already are kept.
+def quick_problem(problem: Problem) -> Problem:
+    """With normal errors, and noise that starts afresh after a gap: EM then costs little whatever the gaps."""
+    pattern = missing_pattern(problem.pattern.observed, problem.noise_lags, bridge=False)
+    return problem._replace(pattern=pattern, prior=problem.prior.without_robust_terms())
 
-    This EM takes errors as normal and lets the noise start afresh after a gap, so that an iteration costs
-    about as much as a sweep whatever the gaps.
-    """
+
+def find_start(guesses: list[State], problem: Problem) -> Start:
+    """Run EM from each guess and carry on from the best. Directions that the problem has already are kept."""
     fixed = problem.prior.directions
-    quick = problem._replace(
-        pattern=missing_pattern(problem.pattern.observed, problem.noise_lags, bridge=False),
-        prior=problem.prior.without_robust_terms(),
-    )
+    quick = quick_problem(problem)
 
     def improve(state: State, rounds: int) -> tuple[float, State]:
         for _ in range(rounds):
@@ -91,11 +90,11 @@ def with_robust_terms(state: State, problem: Problem) -> State:
     return state._replace(parameters=parameters)
 
 
-def disperse(start: Start, rng: np.random.Generator) -> State:
+def disperse(start: Start, rng: np.random.Generator, strength: float = 1.0) -> State:
     """A point many posterior standard deviations from the start, so that R-hat can see a chain that sticks."""
 
     def jitter(values: np.ndarray, sd: float) -> np.ndarray:
-        return values + sd * rng.standard_normal(np.shape(values))
+        return values + strength * sd * rng.standard_normal(np.shape(values))
 
     def move(side: Side, direction: np.ndarray) -> Side:
         noise = jitter(np.zeros_like(side.loadings), 0.25)
@@ -105,8 +104,8 @@ def disperse(start: Start, rng: np.random.Generator) -> State:
     for name, (row, col) in sorted(parameters.blocks.items()):
         directions = start.problem.prior.directions[name]
         # Scaling lag l by the l-th power of one number scales every root, so the law stays stable.
-        damping = rng.uniform(0.5, 1.0) ** np.arange(1, len(col.transition) + 1)[:, None, None]
-        col = Side(col.loadings, col.transition * damping, col.whitener * np.exp(0.5 * rng.standard_normal()))
+        damping = rng.uniform(1 - strength / 2, 1.0) ** np.arange(1, len(col.transition) + 1)[:, None, None]
+        col = Side(col.loadings, col.transition * damping, col.whitener * np.exp(jitter(np.zeros(()), 0.5)))
         blocks[name] = BlockParameters(move(row, directions.row), move(col, directions.col))
     parameters = parameters._replace(
         blocks=blocks,

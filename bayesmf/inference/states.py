@@ -129,7 +129,9 @@ def _with_weights(state: State, data: Data) -> State:
 def _round(state: State, data: Data, chooser: Chooser, held: int) -> State:
     gaps = gibbs.draw_gaps(state, data, chooser)
     if state.parameters.blocks:
-        state = gibbs.draw_path(state, gaps, gibbs.path_prior(state), chooser, held)
+        state = gibbs.draw_path(
+            state, gibbs.path_evidence(state, gaps), gibbs.path_prior(state), chooser, held
+        )
     errors = gaps.errors_at(state, data.problem)
     parameters = robust.draw_robust_terms(state.parameters, data.problem, state.path, errors, chooser, held)
     return State(parameters, state.path)

@@ -27,6 +27,9 @@ from bayesmf.models.problem import Prior, Problem
 # Supplies the value of a site, given its name and prior.
 Source = Callable[[str, dist.Distribution], Any]
 
+# The sites with entries for each series, in the order of the coefficients and then the pooled quantities.
+SERIES_SITES = ("intercept", "slopes", "log_noise_scale", "atanh_noise_pacf")
+
 
 def joint_model(problem: Problem, observed: bool = True) -> None:
     """The NumPyro model. With ``observed=False`` it draws the panel too."""
@@ -57,7 +60,7 @@ def visit_sites(problem: Problem, source: Source) -> Parameters:
 
     blocks = {}
     for name, directions in sorted(prior.directions.items()):
-        values = {key: site(f"{name}_{key}", law) for key, law in _block_priors(prior, directions).items()}
+        values = {key: site(f"{name}_{key}", law) for key, law in block_priors(prior, directions).items()}
         blocks[name] = block_from_sites(values, directions)
     intercept = site("intercept", _normal(0.0, prior.intercept_sd, *table))
     typical = jnp.log(prior.pool.typical)[:, None]
@@ -151,7 +154,7 @@ class StableTransitions(dist.Distribution):
         )
 
 
-def _block_priors(prior: Prior, directions: Directions) -> dict[str, dist.Distribution]:
+def block_priors(prior: Prior, directions: Directions) -> dict[str, dist.Distribution]:
     laws = {
         "transitions": StableTransitions(directions.transition, directions.col.shape[1], prior.transition_sd),
         "log_scale": _normal(prior.log_innovation_scale, prior.innovation_log_sd),

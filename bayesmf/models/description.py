@@ -26,7 +26,7 @@ def describe(model: Specification) -> str:
     ]
     deterministic += [f"season of {model.season} periods"] if model.season else []
     noise = {0: "white", "auto": f"AR, lags {auto}"}.get(model.noise_lags, f"AR({model.noise_lags})")
-    tails = {"normal": "normal", "student": "Student t", "auto": "normal or Student t"}[model.errors]
+    tails = {"normal": "normal", "student": "Student t"}[model.errors]
     lines += [f"  D  each series' {', '.join(deterministic)}", f"  E  each series' noise: {noise}; {tails}"]
     if model.volatility:
         lines.append(

@@ -120,7 +120,7 @@ class MatrixStateSpace(Distribution):
         design, law = design_of(self.blocks, series), dynamics_of(self.blocks, periods, self.log_volatility)
 
         def panel(normals: Array) -> Array:
-            values = noise.generate(self._noise(), normals[:, :series])
+            values = noise.generate(self.noise_filter(self.pattern), normals[:, :series])
             if self.blocks:
                 values += dynamics.generate(law, normals[:, series:]) @ design.T
             return self.location + jnp.where(self.pattern.observed, values, jnp.nan).reshape(self.event_shape)
@@ -131,11 +131,15 @@ class MatrixStateSpace(Distribution):
     def state_space(self) -> StateSpace:
         periods, series = self.pattern.observed.shape
         law = dynamics_of(self.blocks, periods, self.log_volatility)
-        return StateSpace(design_of(self.blocks, series), law, noise_precision(self._noise(), self.pattern))
+        return StateSpace(
+            design_of(self.blocks, series),
+            law,
+            noise_precision(self.noise_filter(self.pattern), self.pattern),
+        )
 
-    def _noise(self) -> NoiseFilter:
+    def noise_filter(self, pattern: Pattern) -> NoiseFilter:
         weights = cell_weights(self.noise_weights, self.log_volatility)
-        return noise_filter(by_series(self.noise_pacf), by_series(self.noise_scale), self.pattern, weights)
+        return noise_filter(by_series(self.noise_pacf), by_series(self.noise_scale), pattern, weights)
 
 
 def require_float64() -> None:

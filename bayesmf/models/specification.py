@@ -26,7 +26,7 @@ class Specification:
     drift_changes: int = 2
     season: int | None = None
     transform: Literal["log"] | None = None
-    errors: Literal["normal", "student", "auto"] = "auto"
+    errors: Literal["normal", "student"] = "normal"
     volatility: Literal["common", "auto"] | None = "auto"
     priors: Priors = field(default_factory=Priors)
 
@@ -39,7 +39,7 @@ class Specification:
                 object.__setattr__(self, name, checked_count(name, getattr(self, name), least))
         check_choice("drift", self.drift, (None, True, False))
         check_choice("transform", self.transform, (None, "log"))
-        check_choice("errors", self.errors, ("auto", "normal", "student"))
+        check_choice("errors", self.errors, ("normal", "student"))
         check_choice("volatility", self.volatility, ("auto", None, "common"))
         if not isinstance(self.priors, Priors):
             raise TypeError(f"priors must be a bayesmf.Priors, not {type(self.priors).__name__}.")

@@ -2,6 +2,8 @@
 
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from bayesmf.results.diagnostics import disagreement
 
 if TYPE_CHECKING:
@@ -18,12 +20,12 @@ def describe_run(fit: "Fit") -> str:
         return f"EM, parameters at a point: log density {objective[-1]:,.1f}; {settings.draws:,} draws of the states"
     if fit.method == "svi":
         return (
-            f"SVI, {len(report['elbo']):,} steps: ELBO {report['elbo'][-20:].mean():,.1f}, "
+            f"SVI, {len(report['elbo']):,} steps: ELBO {np.nanmean(report['elbo'][-100:]):,.1f}, "
             f"Pareto k {report['pareto_k']:.2f}; {settings.chains * settings.draws:,} draws"
         )
     run = f"{settings.chains} chains × {settings.draws:,} draws after {settings.warmup:,} of warmup, seed {settings.seed}"
     if fit.method == "gibbs":
-        return f"Gibbs, {run}"
+        return f"Gibbs, {run}" + (f"; {report['thin']} sweeps a draw" if report["thin"] > 1 else "")
     return (
         f"NUTS, {run}: {stats['diverging'].sum()} divergences, {stats['n_steps'].mean():.0f} leapfrog steps a "
         f"draw, tree depth up to {stats['tree_depth'].max()}"
@@ -44,3 +46,12 @@ def problems(fit: "Fit") -> list[str]:
             'missed part of the posterior. Roots near 1 and weak blocks cause that; method="gibbs" copes with both.'
         )
     return [message for message in found if message]
+
+
+def restart_note(fit: "Fit") -> list[str]:
+    if "pilot_log_density" not in fit.report:
+        return []
+    return [
+        f"Halfway through warmup the chains were still apart (R-hat {fit.report['pilot_rhat']:.2f}; log densities "
+        f"within {np.ptp(fit.report['pilot_log_density']):,.0f}), so all were dispersed afresh about the best."
+    ]

@@ -1,5 +1,7 @@
 """A fitted model."""
 
+import os
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal
@@ -16,7 +18,7 @@ from bayesmf.models.anchor import Anchor
 from bayesmf.models.problem import Problem, build_problem
 from bayesmf.models.regressors import exog_at
 from bayesmf.models.specification import check_choice, checked_count
-from bayesmf.results import cells, convergence, summary, variables
+from bayesmf.results import cells, comparison, convergence, plots, predictive, storage, summary, variables
 from bayesmf.results.containers import inference_data
 from bayesmf.results.diagnostics import diagnose
 from bayesmf.results.prediction import Prediction
@@ -92,7 +94,13 @@ class Fit:
         }
         shares, dynamics = summary.describe_draws(self._posterior.draws, self._problem)
         table = summary.condense(self.diagnostics, list(self.model.ranks))
-        return summary.Summary(header, shares, dynamics, table, (*self.notes, *convergence.problems(self)))
+        return summary.Summary(
+            header,
+            shares,
+            dynamics,
+            table,
+            (*self.notes, *convergence.restart_note(self), *convergence.problems(self)),
+        )
 
     def loadings(
         self, block: str = "factors", rotation: Literal["varimax"] | None = None
@@ -169,6 +177,72 @@ class Fit:
                 y, exog=exog if exog.size else None, init=self, progress=progress, **settings
             )
         return self._refiltered(y, exog, progress)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one NetCDF file, which `bayesmf.load` and ArviZ open. A failure leaves an older file intact."""
+        storage.save(self, path)
+
+    def plot_loadings(
+        self,
+        block: str = "factors",
+        rotation: Literal["varimax"] | None = None,
+        *,
+        scaled: bool = False,
+        levels: Sequence[float] = plots.LEVELS,
+        ax: Any = None,
+    ) -> np.ndarray:
+        """A block's row loadings, then its column loadings. ``scaled`` divides out each label's unit."""
+        return plots.loadings(self, block, rotation, scaled, levels, ax)
+
+    def plot_paths(
+        self,
+        block: str = "factors",
+        rotation: Literal["varimax"] | None = None,
+        *,
+        levels: Sequence[float] = plots.LEVELS,
+        ax: Any = None,
+    ) -> np.ndarray:
+        """Each entry of a block's matrix over time."""
+        return plots.paths(self, block, rotation, levels, ax)
+
+    def plot_components(
+        self, row: Any, col: Any, *, levels: Sequence[float] = plots.LEVELS, ax: Any = None
+    ) -> np.ndarray:
+        """The series with these labels: its signal, each component of that, and its noise."""
+        return plots.components(self, row, col, levels, ax)
+
+    def plot_missing(self, *, ax: Any = None) -> np.ndarray:
+        """The map of the panel's missing cells."""
+        return plots.missing(self.y, ax=ax)
+
+    def plot_ranks(self, *, ax: Any = None) -> np.ndarray:
+        """The evidence for the ranks that were "auto"."""
+        if self.rank_selection is None:
+            raise ValueError(
+                'No rank of this model was "auto", so the fit has no evidence for them. '
+                "Use bayesmf.plots.ranks(bayesmf.select_ranks(y))."
+            )
+        return plots.ranks(self.rank_selection, ax=ax)
+
+    def compare_estimators(self) -> pd.DataFrame:
+        """The frequentist estimators that suit the model, each against the posterior mean, in scaled units.
+
+        ``distance`` is between loading spaces (0 to 1), or the relative difference in a block's signal.
+        ``posterior_spread`` is the same for a typical draw, and ``expected_distance`` for the estimator on
+        panels simulated from the fit. ``disagrees`` marks a distance far beyond that expectation.
+        """
+        return comparison.compare_estimators(self)
+
+    def predictive(self, draws: int = 200) -> Any:
+        """ArviZ data with so many prior and posterior draws, each with a replicate of the panel."""
+        return predictive.with_predictive_groups(self, draws)
+
+    def log_likelihood(self, draws: int = 1000, *, progress: bool = True) -> Any:
+        """ArviZ data for ``az.compare``, with ``log p(y[t] | y[:t], parameters)`` for each period with data.
+
+        The parameters have seen the whole panel, so this scores one-step-ahead fit, not true forecasts.
+        """
+        return predictive.with_log_likelihood(self, draws, progress)
 
     def __repr__(self) -> str:
         return repr(self.summary())

@@ -1,5 +1,6 @@
 """A posterior over a panel's cells, computed on demand."""
 
+import html
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -10,6 +11,7 @@ import xarray as xr
 from bayesmf.data.messages import show_some
 from bayesmf.inference.runtime import in_threads
 from bayesmf.models.specification import checked_count
+from bayesmf.results import plots
 
 # Draws of one series, given its row and column, at the periods whose values are not known: (period, draw).
 SeriesSampler = Callable[[int, int], np.ndarray]
@@ -99,6 +101,29 @@ class Prediction:
 
         history = None if self.history is None else self.history[:, rows, cols]
         return Prediction(self.name, self._known[:, rows, cols], self._count, sampler, history)
+
+    def plot(
+        self,
+        row: Any = None,
+        col: Any = None,
+        *,
+        levels: Sequence[float] = plots.LEVELS,
+        history: int | None = None,
+        ax: Any = None,
+    ) -> np.ndarray:
+        """Fan charts of the series with these labels (one or a list each), with the data. Returns the axes.
+
+        Past 25 series, a side left open shows only its best observed labels. ``levels`` are the bands'
+        probabilities, and ``history`` is the number of past periods shown.
+        """
+        return plots.fan_charts(self, row, col, levels, history, ax)
+
+    def _repr_html_(self) -> str:
+        """The first series only, so that showing a prediction stays cheap."""
+        first = self.sel({dim: self._known.get_index(dim)[:1] for dim in self._known.dims[1:]})
+        table = first.to_frame().to_html(max_rows=12, float_format="{:.5g}".format)
+        heading = f"<p><code>{html.escape(repr(self))}</code><br>The first series:</p>"
+        return f'<div class="tex2jax_ignore mathjax_ignore">{heading}{table}</div>'
 
     def __repr__(self) -> str:
         axes = ", ".join(f"{dim}: {size}" for dim, size in self._known.sizes.items())

@@ -95,5 +95,10 @@ class Simulator:
         rows = np.flatnonzero(~observed)[-len(wanted) :]
         return signal[rows] + noise[rows]
 
+    def panel(self) -> np.ndarray:
+        """The first draw of every cell, for data that are all missing."""
+        cells = [self.missing_cells(row, col)[:, 0] for row, col in np.ndindex(self.scaled.shape[1:])]
+        return np.transpose(cells).reshape(self.scaled.shape)
+
     def _rng(self, *stream: int) -> np.random.Generator | None:
         return None if self.seed is None else np.random.default_rng([*self.seed, *stream])

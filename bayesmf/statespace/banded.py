@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from bayesmf.statespace.lags import shift, sum_lags, widen
+from bayesmf.statespace.linalg import cholesky, solve_root
 
 Band = Float[Array, "width time state state"]
 Path = Float[Array, "time state"]
@@ -25,6 +26,11 @@ class Factor(NamedTuple):
     diagonal: Float[Array, "group size size"]
     coupling: Float[Array, "group size size"]  # the transpose of the block under each diagonal one
     whitened: Float[Array, "group size"]
+
+
+def add(first: Band, second: Band) -> Band:
+    width = max(len(first), len(second))
+    return widen(first, width) + widen(second, width)
 
 
 def multiply(band: Band, path: Path) -> Path:
@@ -48,9 +54,9 @@ def factorise(band: Band, linear: Path) -> Factor:
     def step(previous: Array, blocks: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
         own, right = blocks
         explained = previous[:, :-1].T @ previous
-        root = lax.linalg.cholesky(own - explained[:, :-1], symmetrize_input=False)
+        root = cholesky(own - explained[:, :-1])
         right = right - jnp.pad(explained[:, -1:], ((0, 0), (size, 0)))
-        solved = lax.linalg.triangular_solve(root, right, left_side=True, lower=True)
+        solved = solve_root(root, right)
         return solved, (root, solved)
 
     _, (roots, solved) = lax.scan(step, jnp.zeros_like(right[0]), (diagonal, right))
@@ -67,7 +73,7 @@ def solve(factor: Factor, normals: Path) -> Path:
     def step(later: Array, blocks: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         root, coupling, right = blocks
         right = right - (coupling * later).sum(1)
-        own = lax.linalg.triangular_solve(root, right[:, None], left_side=True, lower=True, transpose_a=True)
+        own = solve_root(root, right[:, None], transposed=True)
         return own[:, 0], own[:, 0]
 
     right = factor.whitened + _group_path(normals, *factor.whitened.shape)
@@ -82,7 +88,7 @@ def covariance(factor: Factor, shape: tuple[int, ...]) -> Band:
     width, periods, states, _ = shape
     groups, size, _ = factor.diagonal.shape
     identity = jnp.broadcast_to(jnp.eye(size), factor.diagonal.shape)
-    inverse = lax.linalg.triangular_solve(factor.diagonal, identity, left_side=True, lower=True)
+    inverse = solve_root(factor.diagonal, identity)
 
     def step(later: Array, blocks: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
         conditional, gain = blocks

@@ -102,9 +102,14 @@ def noise_precision(noise: NoiseFilter, pattern: Pattern) -> NoisePrecision:
     if pattern.reach < len(noise.taps):
         band, precision = span_band(noise), noise.weights
     else:
-        band, precision = _integrate_gaps(noise, pattern)
+        band, (_, precision) = _integrate_gaps(noise, pattern)
     log_determinant = jnp.log(jnp.where(pattern.observed, precision, 1.0)).sum(0)
     return NoisePrecision(band, log_determinant, pattern.observed.sum(0))
+
+
+def observed_filter(noise: NoiseFilter, pattern: Pattern) -> NoiseFilter:
+    """The filter whose innovations are each observed cell's error given the earlier observed cells."""
+    return noise if pattern.reach < len(noise.taps) else _integrate_gaps(noise, pattern)[1]
 
 
 def multiply(band: CellBand, values: Cells) -> Cells:
@@ -139,7 +144,7 @@ def fill_gaps(band: CellBand, values: Cells, gaps: Int[Array, "2 gap"], normals:
     return values.at[time, series].add(drawn[:, 0] * real)
 
 
-def _integrate_gaps(noise: NoiseFilter, pattern: Pattern) -> tuple[CellBand, Cells]:
+def _integrate_gaps(noise: NoiseFilter, pattern: Pattern) -> tuple[CellBand, NoiseFilter]:
     """The band of the inverse covariance, from a Kalman filter and smoother on each series' last values.
 
     With gains K, error transitions L and the smoother's N, entry (t, j > t) of the inverse is
@@ -179,9 +184,11 @@ def _integrate_gaps(noise: NoiseFilter, pattern: Pattern) -> tuple[CellBand, Cel
     _, pulled = lax.scan(backward, empty, (coefficients, gains, precision), reverse=True)
     closing = first * precision[:, None] - retreat(coefficients, gains, pulled)
 
-    def next_diagonal(carried: Array, _: None) -> tuple[Array, Array]:
+    def next_diagonal(carried: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
         carried = shift(carried, 1)
-        return advance(coefficients, carried) - gains * carried[:, :1], -(carried * closing).sum(1)
+        onward = advance(coefficients, carried) - gains * carried[:, :1]
+        return onward, (-(carried * closing).sum(1), -carried[:, 0])
 
-    _, off_diagonal = lax.scan(next_diagonal, gains, length=pattern.reach)
-    return jnp.concatenate([(precision + (gains * pulled).sum(1))[None], off_diagonal]), precision
+    _, (off_diagonal, taps) = lax.scan(next_diagonal, gains, length=pattern.reach)
+    band = jnp.concatenate([(precision + (gains * pulled).sum(1))[None], off_diagonal])
+    return band, NoiseFilter(jnp.concatenate([noise.taps[:1], taps]), precision)

@@ -50,11 +50,12 @@ def _reach(observed: np.ndarray, span: np.ndarray, lags: int) -> int:
 def gap_cells(pattern: Pattern, at_least: int = 0) -> np.ndarray:
     """Time and series of the missing cells inside spans, series by series, as an array (2, capacity).
 
-    The list is padded with series -1 to a power of two, so that similar patterns share compiled code.
+    The list is padded with series -1 to a round length, so that similar patterns share compiled code.
     """
     series, time = np.nonzero((pattern.span & ~pattern.observed).T)
     needed = max(len(time), at_least)
-    capacity = max(64, 1 << (needed - 1).bit_length()) if needed else 0
+    step = max(64, 1 << max(needed.bit_length() - 2, 0))
+    capacity = -(-needed // step) * step
     cells = np.full((2, capacity), -1, dtype=np.int32)
     cells[:, : len(time)] = time, series
     return cells

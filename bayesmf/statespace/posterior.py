@@ -10,7 +10,6 @@ from jaxtyping import Float
 from bayesmf.statespace import banded, noise
 from bayesmf.statespace.banded import Band, Path
 from bayesmf.statespace.dynamics import Dynamics, prior_band, prior_log_determinant, whiten
-from bayesmf.statespace.lags import widen
 from bayesmf.statespace.noise import CellBand, Cells, NoisePrecision
 
 
@@ -28,13 +27,11 @@ class Smoothed(NamedTuple):
     log_likelihood: Float[Array, ""]
 
 
-def path_precision(design: Array, prior: Band, noise_band: CellBand) -> Band:
-    """The prior's band plus the data's, which one matrix product sums over the series."""
+def data_precision(design: Array, noise_band: CellBand) -> Band:
+    """What the data add to the path's precision: one matrix product sums it over the series."""
     series, states = design.shape
     outer = (design[:, :, None] * design[:, None, :]).reshape(series, states * states)
-    data = (noise_band.reshape(-1, series) @ outer).reshape(*noise_band.shape[:2], states, states)
-    width = max(len(prior), len(data))
-    return widen(prior, width) + widen(data, width)
+    return (noise_band.reshape(-1, series) @ outer).reshape(*noise_band.shape[:2], states, states)
 
 
 def smooth(model: StateSpace, residuals: Cells) -> Smoothed:
@@ -65,7 +62,7 @@ def _log_likelihood_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     halves = jnp.where(jnp.arange(len(covariance)) == 0, 0.5, 1.0)[:, None, None, None]
 
     def expected_log_joint(model: StateSpace, residuals: Cells) -> Array:
-        band = path_precision(model.design, prior_band(model.dynamics), model.noise.band)
+        band = banded.add(prior_band(model.dynamics), data_precision(model.design, model.noise.band))
         return _log_joint(model, residuals, mean) - (halves * covariance * band).sum()
 
     return value, jax.jvp(expected_log_joint, primals, tangents)[1]
@@ -79,7 +76,7 @@ def draw_path(model: StateSpace, residuals: Cells, normals: Path) -> Path:
 
 
 def _information(model: StateSpace, residuals: Cells) -> tuple[Band, Path]:
-    band = path_precision(model.design, prior_band(model.dynamics), model.noise.band)
+    band = banded.add(prior_band(model.dynamics), data_precision(model.design, model.noise.band))
     return band, noise.multiply(model.noise.band, residuals) @ model.design
 
 

@@ -12,6 +12,9 @@ from bayesmf.estimators.ranks.result import SIDES, RankSelection, block, describ
 from bayesmf.estimators.ranks.weighted import AdjustedPanel, WeightedFit
 
 _DEFAULT_MAX_RANK = 4
+# Where ever weaker directions go on without a gap, as in real panels, any cut is arbitrary. Weak factors add
+# nothing to forecasts there, and give the posterior a mode for each cluster of series that they could explain.
+_MOST_IF_CROWDED = (2, 2)
 _NOUNS = {"trends": "trends", "factors": "stationary factors", "shocks": "shocks"}
 _ABSENT = (0, 0)
 
@@ -87,7 +90,7 @@ def _common_part(values: np.ndarray, levels: AdjustedPanel, season: int | None, 
     first, path = dimensions.search(panel, panel.without_factors(), limits)
     shared = first.factors.size > 0
     crowded = max(first.ranks) > max_rank + 1 and not dimensions.has_clear_gap(path)
-    major = dimensions.major_ranks(first) if crowded else None
+    major = _smaller(dimensions.major_ranks(first), _MOST_IF_CROWDED) if crowded else None
     if not in_changes:
         return CommonPart(first, {"levels": path}, major)
 
@@ -110,7 +113,7 @@ def _sort_by_persistence(
     threshold = persistence.trend_threshold(moments.periods)
     trends, ratios = persistence.count_above(moments, threshold)
     if common.major is not None:  # a trend can be minor in the changes and still rule the levels
-        trends = _smaller(trends, dimensions.major_ranks(fit))
+        trends = _smaller(_smaller(trends, dimensions.major_ranks(fit)), _MOST_IF_CROWDED)
     trends = given.get("trends", trends)
     if "shocks" in given:
         dynamic = _others(total, given["shocks"])

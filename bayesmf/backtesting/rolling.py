@@ -1,0 +1,124 @@
+"""Fitting at each origin in turn, with nothing from after it."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from tqdm.auto import tqdm
+
+from bayesmf import fitting
+from bayesmf.backtesting import scores
+from bayesmf.backtesting.scores import Backtest
+from bayesmf.data import as_panel
+from bayesmf.data.messages import show, warn
+from bayesmf.inference.gibbs import State
+from bayesmf.inference.setup import SPARE_PERIODS, set_up
+from bayesmf.model import MatrixFactorModel, Method
+from bayesmf.models.regressors import exog_at
+from bayesmf.models.scaling import transformed
+from bayesmf.models.specification import checked_count
+from bayesmf.results import Fit
+from bayesmf.results.diagnostics import RHAT_LIMIT
+
+
+def backtest(
+    model: MatrixFactorModel,
+    y: Any,
+    horizon: int = 4,
+    origins: int | Sequence[int] = 8,
+    *,
+    step: int = 1,
+    method: Method = "gibbs",
+    draws: int = 500,
+    warmup: int = 200,
+    chains: int = 2,
+    thin: int | None = None,
+    seed: int = 0,
+    exog: Any = None,
+    progress: bool = True,
+) -> Backtest:
+    """Forecast from several past origins, and score the forecasts beside naive ones.
+
+    Each fit sees only the periods before its origin, and starts from the one before. Whatever is "auto"
+    is chosen at the first origin. Future values of ``exog`` are taken as known.
+
+    Parameters
+    ----------
+    origins
+        How many, ``step`` periods apart, with the last forecast ending where ``y`` does; or a list of
+        training lengths.
+    method, draws, warmup, chains, thin, seed
+        As for `MatrixFactorModel.fit`, with lighter defaults: scores need fewer draws than R-hat does.
+    """
+    panel, horizon = as_panel(y), checked_count("horizon", horizon, 1)
+    settings = model._settings(method, draws, warmup, chains, seed, thin)
+    lengths = _training_lengths(origins, checked_count("step", step, 1), len(panel), horizon)
+    values, times = transformed(panel, model.transform), panel.get_index(panel.dims[0])
+    regressors = exog_at(exog, times[: min(lengths[-1] + horizon, len(times))]).to_numpy()
+    regressors = np.pad(regressors, ((0, lengths[-1] + horizon - len(regressors)), (0, 0)), mode="edge")
+
+    # Empty periods pad every training panel to one shape, so that one compilation serves all.
+    setups = []
+    for length in lengths:
+        training = panel[: lengths[-1]].where(
+            xr.DataArray(np.arange(lengths[-1]) < length, dims=panel.dims[0])
+        )
+        known = regressors[np.minimum(np.arange(lengths[-1]), length - 1)]
+        try:
+            setups.append(
+                set_up(model, training, known if known.size else None, None, robust=method == "gibbs")
+            )
+        except ValueError as error:
+            raise ValueError(f"With data up to {show(times[length - 1])}: {error}") from None
+        model = setups[0].model  # type: ignore[assignment]
+    gaps = max(int((own.problem.pattern.span & ~own.problem.pattern.observed).sum()) for own in setups)
+    options = {"gap_capacity": gaps} if method == "gibbs" else {}
+
+    fit, forecasts, checks = None, [], []
+    for length, setup in zip(
+        lengths, tqdm(setups, "Origins", disable=not progress, leave=False), strict=True
+    ):
+        fit = _truncated(fitting.run(setup, settings, fit, False, **options), length)
+        future = regressors[length : length + horizon]
+        sample = fit.forecast(horizon, exog=future if future.size else None).draws().to_numpy()
+        sample = np.log(sample) if model.transform == "log" else sample
+        forecasts.append(scores.at_origin(sample, values, length, model.season))
+        checks.append(fit.diagnostics["max_rhat"].get("forecast_mean", np.nan))
+
+    labels = pd.Index(times[np.array(lengths) - 1], name="origin")
+    rhat = pd.Series(checks, labels, name="forecast_rhat")
+    if (rhat > 2 * RHAT_LIMIT - 1).any():
+        warn(
+            f"The chains disagree on some forecasts at {(rhat > 2 * RHAT_LIMIT - 1).sum()} of {len(rhat)} origins "
+            f"(R-hat up to {rhat.max():.2f}). Raise draws and warmup if the scores must be precise."
+        )
+    spacing = int(np.median(np.diff(lengths))) if len(lengths) > 1 else horizon
+    return scores.collect(model, forecasts, labels, panel, rhat, spacing)
+
+
+def _training_lengths(origins: int | Sequence[int], step: int, periods: int, horizon: int) -> list[int]:
+    if np.ndim(origins) == 0:
+        count = checked_count("origins", origins, 1)
+        lengths = [periods - horizon - step * back for back in reversed(range(count))]
+    else:
+        lengths = sorted({checked_count("Each of origins", length, 1) for length in origins})  # type: ignore[union-attr]
+    if not lengths or lengths[0] <= SPARE_PERIODS or lengths[-1] >= periods:
+        raise ValueError(
+            f"origins gives the training lengths {lengths}, but y has {periods} periods, so they must be from "
+            f"{SPARE_PERIODS + 1} to {periods - 1}. Ask for fewer origins, or a shorter step or horizon."
+        )
+    return lengths
+
+
+def _truncated(fit: Fit, length: int) -> Fit:
+    parameters, path = fit._posterior.draws
+    volatility = parameters.volatility and parameters.volatility._replace(
+        path=parameters.volatility.path[:, :length]
+    )
+    draws = State(parameters._replace(volatility=volatility), path[:, :length])
+    return replace(
+        fit, y=fit.y[:length], exog=fit.exog[:length], _posterior=fit._posterior._replace(draws=draws)
+    )

@@ -1,0 +1,153 @@
+"""Scores of the model's forecasts and of the naive ones, after the model's transform."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import stats
+
+from bayesmf.estimators import diebold_mariano
+
+COVERAGE = 0.9
+_TAILS = np.array([1 - COVERAGE, 1 + COVERAGE]) / 2
+
+# By method, the arrays (horizon, row, col) "mean", "lower", "upper" and "crps"; under None, those that all share.
+Forecasts = dict[str | None, dict[str, np.ndarray]]
+
+
+@dataclass(frozen=True, eq=False)
+class Backtest:
+    """What `backtest` returns. Under ``transform="log"`` everything is in logs.
+
+    Attributes
+    ----------
+    scores
+        By method and horizon. ``rmse``, ``crps`` and ``coverage`` (of 90% intervals) pool all series.
+        ``relative_rmse`` and ``relative_crps`` (to the naive forecast) and ``mase`` are medians over
+        series, so no unit dominates. ``dm_statistic`` and ``dm_pvalue`` test the model against the line's
+        method; a negative statistic favours the model.
+    forecasts
+        Every forecast's mean, interval and CRPS, and what happened. An origin is the last period seen.
+    model
+        The model, with "auto" resolved at the first origin.
+    rhat
+        The largest R-hat of the forecast means at each origin.
+    """
+
+    scores: pd.DataFrame
+    forecasts: xr.Dataset
+    model: Any
+    rhat: pd.Series
+
+    def plot(self, **options: Any) -> Any:
+        """Relative scores and coverage by horizon. Returns the axes."""
+        from bayesmf.results.plots import backtest_scores
+
+        return backtest_scores(self.scores, **options)
+
+    def __repr__(self) -> str:
+        return f"Backtest at {len(self.rhat)} origins\n{self.scores.round(3).to_string()}"
+
+    def _repr_html_(self) -> str:
+        return self.scores.round(3).to_html()
+
+
+def sample_crps(draws: np.ndarray, actual: np.ndarray) -> np.ndarray:
+    """The unbiased estimate of ``E|X - y| - E|X - X'| / 2``, from draws along the first axis."""
+    count = len(draws)
+    weights = (2 * np.arange(count) + 1 - count) / (count * max(count - 1, 1))
+    return np.abs(draws - actual).mean(0) - np.tensordot(weights, np.sort(draws, axis=0), 1)
+
+
+def normal_crps(mean: np.ndarray, sd: np.ndarray, actual: np.ndarray) -> np.ndarray:
+    error = actual - mean
+    z = np.clip(error / np.maximum(sd, 1e-150), -40, 40)
+    return error * (2 * stats.norm.cdf(z) - 1) + sd * (2 * stats.norm.pdf(z) - 1 / np.sqrt(np.pi))
+
+
+def at_origin(draws: np.ndarray, values: np.ndarray, length: int, season: int | None) -> Forecasts:
+    """``draws`` (draw, horizon, row, col) forecast the periods of ``values`` from ``length`` on."""
+    horizon, past = draws.shape[1], values[:length]
+    actual = np.concatenate([values[length:], np.full(draws.shape[1:], np.nan)])[:horizon]
+    lower, upper = np.quantile(draws, _TAILS, axis=0)
+    model = {"mean": draws.mean(0), "lower": lower, "upper": upper, "crps": sample_crps(draws, actual)}
+    found: Forecasts = {"model": model}
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # series that are not yet seen
+        for name, period in ({"naive": 1} | ({"seasonal_naive": season} if season else {})).items():
+            mean, sd = _repeat_last(past, horizon, period)
+            lower, upper = mean + np.multiply.outer(stats.norm.ppf(_TAILS), sd)
+            found[name] = {
+                "mean": mean,
+                "lower": lower,
+                "upper": upper,
+                "crps": normal_crps(mean, sd, actual),
+            }
+        scale = np.nanmean(np.abs(past[season or 1 :] - past[: -(season or 1)]), axis=0)
+    return found | {None: {"actual": actual, "mase_scale": np.broadcast_to(scale, actual.shape)}}
+
+
+def collect(
+    model: Any, origins: list[Forecasts], labels: pd.Index, panel: xr.DataArray, rhat: pd.Series, spacing: int
+) -> Backtest:
+    methods, dims = [name for name in origins[0] if name], ("origin", "horizon", *panel.dims[1:])
+    shared = {key: (dims, np.array([own[None][key] for own in origins])) for key in origins[0][None]}
+    by_method = {
+        key: (("method", *dims), np.array([[own[method][key] for own in origins] for method in methods]))
+        for key in origins[0]["model"]
+    }
+    coords = {"method": methods, "origin": labels, "horizon": np.arange(len(origins[0][None]["actual"])) + 1}
+    forecasts = xr.Dataset(by_method | shared, coords | {dim: panel.get_index(dim) for dim in panel.dims[1:]})
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        return Backtest(_score(forecasts, spacing), forecasts, model, rhat)
+
+
+def _score(forecasts: xr.Dataset, spacing: int) -> pd.DataFrame:
+    series, scale = (
+        [*forecasts["actual"].dims[2:]],
+        forecasts["mase_scale"].where(forecasts["mase_scale"] > 0),
+    )
+    # Every method is scored on the same cells.
+    scored = forecasts.where(forecasts["crps"].notnull().all("method"))
+    errors, crps = scored["actual"] - scored["mean"], scored["crps"]
+    inside = (scored["actual"] >= scored["lower"]) & (scored["actual"] <= scored["upper"])
+
+    def relative(by_series: xr.DataArray) -> xr.DataArray:
+        naive = by_series.sel(method="naive", drop=True)
+        return (by_series / naive.where(naive > 0)).median(series)
+
+    columns = {
+        "rmse": (errors**2).mean(["origin", *series]) ** 0.5,
+        "relative_rmse": relative((errors**2).mean("origin") ** 0.5),
+        "mase": (abs(errors) / scale).mean("origin").median(series),
+        "crps": crps.mean(["origin", *series]),
+        "relative_crps": relative(crps.mean("origin")),
+        "coverage": inside.where(errors.notnull()).mean(["origin", *series]),
+    }
+    table = xr.Dataset(columns).to_dataframe(["method", "horizon"])
+    table["dm_statistic"] = table["dm_pvalue"] = np.nan
+    losses = ((errors / scale) ** 2).mean(series)
+    for method, horizon in table.index:
+        ours, theirs = (losses.sel(method=name, horizon=horizon).to_numpy() for name in ("model", method))
+        overlap = -(-horizon // spacing)
+        if method != "model" and np.isfinite(ours - theirs).sum() > overlap:
+            table.loc[(method, horizon), ["dm_statistic", "dm_pvalue"]] = diebold_mariano(
+                ours, theirs, overlap
+            )[:2]
+    return table
+
+
+def _repeat_last(past: np.ndarray, horizon: int, period: int) -> tuple[np.ndarray, np.ndarray]:
+    """The last value seen a whole number of ``period``s before, and the past error of forecasting that far."""
+    mean, sd = np.full((2, horizon, *past.shape[1:]), np.nan)
+    for ahead in range(horizon):
+        target = len(past) + ahead
+        earlier = np.arange(target % period, len(past), period)[::-1]
+        latest = earlier[(~np.isnan(past[earlier])).argmax(0)]
+        mean[ahead] = np.take_along_axis(past, latest[None], 0)[0]
+        for distance in np.unique(target - latest):
+            spread = np.sqrt(np.nanmean((past[distance:] - past[:-distance]) ** 2, axis=0))
+            sd[ahead] = np.where(target - latest == distance, spread, sd[ahead])
+    return mean, sd

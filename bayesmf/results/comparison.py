@@ -1,0 +1,123 @@
+"""The posterior beside the frequentist estimators."""
+
+import warnings
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from bayesmf import estimators
+from bayesmf.estimators import Estimate, subspace_distance
+from bayesmf.inference.spectral import least_squares
+from bayesmf.models.parameters import by_series, kron, state_slices
+from bayesmf.models.specification import Ranks
+from bayesmf.results.predictive import thinned
+from bayesmf.results.simulator import Simulator
+
+if TYPE_CHECKING:
+    from bayesmf.results.fit import Fit
+
+REPLICATES = 20
+# An estimate disagrees if it is so many standard deviations, in logs, beyond its usual distance, and that far
+# from the posterior in any case.
+STANDARD_DEVIATIONS = 3.5
+NOTICEABLE = 0.05
+
+Estimator = Callable[[np.ndarray], dict[str, Estimate]]
+
+
+def compare_estimators(fit: "Fit") -> pd.DataFrame:
+    chosen = _suitable(fit.model.ranks, fit.y.shape)
+    if not chosen:
+        raise ValueError("The model has no trends or factors that an estimator could check.")
+    problem, some = fit._problem, thinned(fit, 200)._posterior.draws
+    observed, shape, slices = problem.pattern.observed, fit.y.shape, state_slices(some.parameters.blocks)
+
+    def detrended(values: np.ndarray) -> np.ndarray:
+        """The papers' models have no per-series terms."""
+        values = np.where(observed, by_series(values), 0.0)
+        residuals = values - problem.regressors @ least_squares(problem.regressors, values, observed)
+        return np.where(observed, residuals, np.nan).reshape(shape)
+
+    def truth(name: str, which: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """A block's loadings and signal, averaged over these draws."""
+        row, col = (side.loadings[which] for side in some.parameters.blocks[name])
+        signal = np.tensordot(some.path[which][..., slices[name]], kron(row, col), ([0, 2], [0, 2])) / len(
+            which
+        )
+        return row.mean(0), col.mean(0), detrended(signal.reshape(shape))
+
+    def distances(values: np.ndarray, which: np.ndarray) -> dict[tuple[str, str], np.ndarray]:
+        values, truths = detrended(values), {name: truth(name, which) for name in slices}
+        # A row or column of constant series is absent from the fit, and the estimators need it filled.
+        unseen = np.isnan(values).all(0)
+        values[:, unseen.all(0) | unseen.all(1, keepdims=True)] = 0.0
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+            found = {
+                (label, name): part for label, run in chosen.items() for name, part in run(values).items()
+            }
+        return {
+            key: _distances(
+                (part.row_loadings, part.col_loadings, detrended(part.signal().to_numpy())), truths[key[1]]
+            )
+            for key, part in found.items()
+        }
+
+    everything = np.arange(len(some.path))
+    actual, usual = distances(problem.y.reshape(shape), everything), []
+    picked = np.arange(REPLICATES) * len(everything) // REPLICATES
+    for draw in picked:
+        simulator = Simulator(
+            some, draw[None], np.full(shape, np.nan), problem.regressors, 0, (fit._settings.seed, draw)
+        )
+        usual.append(distances(simulator.panel(), draw[None]))
+    means = {name: truth(name, everything) for name in slices}
+    spreads = {
+        name: np.mean([_distances(truth(name, draw[None]), means[name]) for draw in picked], 0)
+        for name in slices
+    }
+
+    lines = {}
+    for (label, name), own in actual.items():
+        logs = np.log(np.maximum([replicate[label, name] for replicate in usual], 1e-12))
+        limits = np.maximum(np.exp(logs.mean(0) + STANDARD_DEVIATIONS * logs.std(0)), NOTICEABLE)
+        for k, part in enumerate(("row loadings", "col loadings", "signal")):
+            lines[label, name, part] = own[k], spreads[name][k], np.exp(logs[:, k].mean()), own[k] > limits[k]
+    columns = ["distance", "posterior_spread", "expected_distance", "disagrees"]
+    index = pd.MultiIndex.from_tuples(lines, names=["estimator", "block", "part"])
+    return pd.DataFrame(list(lines.values()), index, columns)
+
+
+def _distances(own: tuple[Any, ...], reference: tuple[Any, ...]) -> np.ndarray:
+    difference = np.sqrt(np.nansum((own[2] - reference[2]) ** 2) / np.nansum(reference[2] ** 2))
+    return np.array(
+        [subspace_distance(own[0], reference[0]), subspace_distance(own[1], reference[1]), difference]
+    )
+
+
+def _suitable(ranks: dict[str, Ranks], shape: tuple[int, ...]) -> dict[str, Estimator]:
+    """Principal components would take white shocks for factors, and trends would swamp factors."""
+    trends, factors = ranks.get("trends"), ranks.get("factors")
+
+    def anti_projection(values: np.ndarray) -> dict[str, Estimate]:
+        assert trends is not None
+        estimate = estimators.anti_projection(values, trends, factors if trends != shape[1:] else None)
+        return {"trends": estimate.trend} | (
+            {} if estimate.stationary is None else {"factors": estimate.stationary}
+        )
+
+    def single(function: Callable[..., Estimate], **options: Any) -> Estimator:
+        name = "trends" if trends else "factors"
+        return lambda values: {name: function(values, ranks[name], **options)}
+
+    chosen: dict[str, Estimator] = {"anti_projection": anti_projection} if trends else {}
+    if (own := trends or factors) and not (trends and factors) and (trends or "shocks" not in ranks):
+        splits = tuple(max(1, min(5, size // (2 * rank))) for size, rank in zip(shape[1:], own, strict=True))
+        chosen |= {name: single(getattr(estimators, name)) for name in ("alpha_pca", "projected")}
+        chosen["distributed_pca"] = single(estimators.distributed_pca, splits=splits)
+    if factors and not trends:
+        chosen |= {
+            name: single(getattr(estimators, name)) for name in ("autocovariance", "two_way_transformed")
+        }
+    return chosen
