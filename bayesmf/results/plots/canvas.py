@@ -49,7 +49,7 @@ def panels(
 
 def legend(axes: np.ndarray, own_figure: bool) -> None:
     """One legend for all panels: below a new figure, or inside the first of the caller's axes."""
-    entries = {}
+    entries: dict[str, Any] = {}
     for ax in axes:
         handles, names = ax.get_legend_handles_labels()
         entries.update(zip(names, handles, strict=True))
