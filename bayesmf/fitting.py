@@ -5,35 +5,31 @@ from typing import Any
 
 import jax
 import numpy as np
-import xarray as xr
-from threadpoolctl import threadpool_limits
 
-from bayesmf.data.messages import show_some
-from bayesmf.estimators import Estimate, TrendEstimate
 from bayesmf.inference import engines, start
 from bayesmf.inference.engines import Engine, Posterior, Settings
 from bayesmf.inference.gibbs import State
 from bayesmf.inference.nuts import run_nuts
+from bayesmf.inference.runtime import one_blas_thread
 from bayesmf.inference.sampling import run_gibbs
 from bayesmf.inference.setup import Setup
-from bayesmf.inference.start import Guess
-from bayesmf.inference.states import take
 from bayesmf.inference.svi import run_svi
-from bayesmf.models.parameters import BlockParameters, by_series, kron, state_slices
+from bayesmf.models.parameters import by_series, kron, state_slices
 from bayesmf.results import Fit
-from bayesmf.results.variables import RESERVED_NAMES
+from bayesmf.results.variables import is_reserved
+from bayesmf.warm_start import guesses_from
 
 ENGINES: dict[str, Engine] = {"gibbs": run_gibbs, "nuts": run_nuts, "svi": run_svi, "em": engines.run_em}
 
 
 def run(setup: Setup, settings: Settings, init: Any, progress: bool, **options: Any) -> Fit:
     """``options`` go to the engine."""
-    for dim in RESERVED_NAMES.intersection(setup.y.dims):
+    for dim in filter(is_reserved, setup.y.dims):
         raise ValueError(
             f"Results use the name {dim!r} themselves. Rename that dimension: y.rename({dim}=...)."
         )
     # One BLAS thread makes a seed give the same draws on any number of cores.
-    with jax.enable_x64(True), threadpool_limits(1):
+    with jax.enable_x64(True), one_blas_thread():
         guesses = first_guesses(setup, init)
         engines.check_memory(guesses[0], setup.problem, settings)
         posterior = ENGINES[settings.method](guesses, setup.problem, settings, progress, **options)
@@ -41,7 +37,7 @@ def run(setup: Setup, settings: Settings, init: Any, progress: bool, **options: 
 
 
 def first_guesses(setup: Setup, init: Any) -> list[State]:
-    return start.first_guesses(setup.model, setup.problem, None if init is None else _guess(init, setup))
+    return start.first_guesses(setup.model, setup.problem, guesses_from(init, setup))
 
 
 def label(setup: Setup, settings: Settings, posterior: Posterior) -> Fit:
@@ -57,7 +53,7 @@ def label(setup: Setup, settings: Settings, posterior: Posterior) -> Fit:
 
 def _level_unobserved(draws: State, setup: Setup) -> State:
     """For a series never observed the prior is about its mean, so take the other terms' means off its intercept."""
-    unseen = (setup.anchor.scaling.unobserved & setup.y.isnull().all(setup.y.dims[0]).to_numpy()).reshape(-1)
+    unseen = (setup.anchor.scaling.unobserved & np.isnan(setup.y.to_numpy()).all(0)).reshape(-1)
     if not unseen.any():
         return draws
     parameters, periods = draws.parameters, setup.anchor.regressors.periods
@@ -72,77 +68,3 @@ def _level_unobserved(draws: State, setup: Setup) -> State:
     return State(
         parameters._replace(coefficients=coefficients.reshape(parameters.coefficients.shape)), draws.path
     )
-
-
-def _guess(init: Any, setup: Setup) -> Guess:
-    """An earlier fit or an estimate, in this fit's order of labels and its scaled units."""
-    ranks, units = setup.model.ranks, (setup.anchor.scaling.row_scale, setup.anchor.scaling.col_scale)
-    if isinstance(init, Fit):
-        return _guess_from_fit(init, setup)
-    if isinstance(init, TrendEstimate):
-        estimates = {"trends": init.trend, "factors": init.stationary}
-    elif isinstance(init, Estimate):
-        preferred = "trends" if init.random_walk or "factors" not in ranks else "factors"
-        estimates = {
-            next((name for name in (preferred, *ranks) if ranks.get(name) == init.ranks), preferred): init
-        }
-    else:
-        raise TypeError(
-            f"init must be a Fit or an estimate from bayesmf.estimators, not {type(init).__name__}."
-        )
-    loadings = {}
-    for name, estimate in estimates.items():
-        if estimate is not None:
-            if ranks.get(name) != estimate.ranks:
-                raise ValueError(
-                    f"init has {name} of ranks {estimate.ranks}, but the model has {name}={ranks.get(name)}."
-                )
-            row, col = (
-                side.to_numpy()[_positions(side, side.dims[0], setup.y, axis)] / unit[:, None]
-                for axis, side, unit in zip(
-                    (1, 2), (estimate.row_loadings, estimate.col_loadings), units, strict=True
-                )
-            )
-            loadings[name] = row, col
-    return Guess(loadings)
-
-
-def _guess_from_fit(fit: Fit, setup: Setup) -> Guess:
-    rows, cols = (_positions(fit.y, fit.y.dims[axis], setup.y, axis) for axis in (1, 2))
-    old, new, model = fit.anchor.scaling, setup.anchor.scaling, setup.model
-    row_ratio, col_ratio = old.row_scale[rows] / new.row_scale, old.col_scale[cols] / new.col_scale
-    parameters = take(fit._posterior.draws.parameters, -1)
-    blocks = {
-        name: BlockParameters(
-            row._replace(loadings=row.loadings[rows] * row_ratio[:, None]),
-            col._replace(loadings=col.loadings[cols] * col_ratio[:, None]),
-        )
-        for name, (row, col) in parameters.blocks.items()
-        if model.ranks.get(name) == fit.model.ranks[name]
-    }
-    loadings = {name: (row.loadings, col.loadings) for name, (row, col) in blocks.items()}
-    same = ("ranks", "block_lags", "noise_lags", "transform")
-    if any(getattr(fit.model, name) != getattr(model, name) for name in same) or not np.array_equal(
-        fit.anchor.regressors.kinds, setup.anchor.regressors.kinds
-    ):
-        return Guess(loadings)
-    parameters = parameters._replace(
-        blocks=blocks,
-        log_noise_scale=parameters.log_noise_scale[np.ix_(rows, cols)]
-        + np.log(np.outer(row_ratio, col_ratio)),
-        atanh_pacf=parameters.atanh_pacf[:, rows][:, :, cols],
-        tails=None,
-        volatility=None,
-    )
-    return Guess(loadings, parameters)
-
-
-def _positions(source: xr.DataArray, dim: Any, y: xr.DataArray, axis: int) -> np.ndarray:
-    wanted = y.get_index(y.dims[axis])
-    positions = source.get_index(dim).get_indexer(wanted)
-    if positions.min() < 0:
-        raise ValueError(
-            f"init lacks the labels {show_some(wanted[positions < 0])} of {y.dims[axis]!r}. "
-            "It must come from a panel with these rows and columns."
-        )
-    return positions

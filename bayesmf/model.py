@@ -37,7 +37,8 @@ class MatrixFactorModel(Specification):
     noise_lags
         The order of each series' autoregressive noise E; 0 is white. "auto" chooses between 1 and a long one.
     drift
-        Whether each series has a slope in time. None: if the model has trends.
+        Whether each series has a slope in time. None: if the model has trends, or if ``trends="auto"``
+        finds none but the series follow straight lines.
     drift_changes
         At how many evenly spaced times that slope may change. Forecasts continue the last slope.
     season
@@ -132,4 +133,4 @@ class MatrixFactorModel(Specification):
             if method != "gibbs":
                 raise ValueError(f'thin is for method="gibbs", not "{method}". Leave it out.')
         counts = (("draws", draws, 1), ("warmup", warmup, 0), ("chains", chains, 1), ("seed", seed, 0))
-        return Settings(method, *(checked_count(*count) for count in counts), thin)
+        return Settings(method, **{count[0]: checked_count(*count) for count in counts}, thin=thin)

@@ -1,18 +1,25 @@
 """Small problems for the tests of the engines."""
 
+import warnings
+from contextlib import contextmanager
+
+import jax
 import numpy as np
 
 import bayesmf as bmf
 from bayesmf import fitting
 from bayesmf.inference import start
 from bayesmf.inference.setup import set_up
+from tests.dense import Dense
 
-PLAIN = {"errors": "normal", "volatility": None}
+# Most tests share one shape and one model, and so one compilation.
+SHAPE = (60, 6, 5)
+MODEL = bmf.MatrixFactorModel(factors=(1, 1), trends=(1, 1), noise_lags=1, drift=False, volatility=None)
 
 
 def starting_point(y, exog=None, **options):
     """The spectral start and its problem, without EM."""
-    setup = set_up(bmf.MatrixFactorModel(**PLAIN | options), y, exog, None, robust=True)
+    setup = set_up(bmf.MatrixFactorModel(**{"volatility": None} | options), y, exog, None, robust=True)
     guess = fitting.first_guesses(setup, None)[0]
     return start.anchored(start.with_robust_terms(guess, setup.problem), setup.problem)
 
@@ -22,3 +29,42 @@ def gappy_panel(shape=(14, 4, 3), seed=0):
     y = bmf.simulate(shape, factors=(1, 1), missing=0.15, seed=seed).y
     y[shape[0] // 2] = y[:3, 0, 0] = y[-2:, 1, 1] = np.nan
     return y
+
+
+def quick(y, model=MODEL, **options):
+    """A short Gibbs fit, whose convergence is not the point."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The chains disagree")
+        return model.fit(
+            y, **{"draws": 300, "warmup": 100, "chains": 2, "thin": 1, "progress": False} | options
+        )
+
+
+@contextmanager
+def compilations():
+    """Yields a list that gains an entry for each compilation."""
+    seen = []
+
+    def listen(event, *_, **__):
+        if "backend_compile" in event:
+            seen.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def dense_posterior(fit, y):
+    """Mean and standard deviation of every cell of ``y``, at an EM fit's parameters, by dense algebra."""
+    point = fit.idata.posterior.isel(chain=0, draw=0)
+    blocks = {}
+    for name in fit.model.ranks:
+        own = fit.loadings(name)
+        parts = own.row, own.col, own.row_transition, own.col_transition, own.row_cov, own.col_cov
+        blocks[name] = [part.to_numpy()[0, 0] for part in parts]
+    dense = Dense(blocks, point["noise_scale"].to_numpy(), point["noise_pacf"].to_numpy(), len(y))
+    intercept = point["intercept"].to_numpy()
+    mean, covariance = dense.panel_given(y - intercept)
+    return mean.reshape(y.shape) + intercept, np.sqrt(np.abs(np.diag(covariance))).reshape(y.shape), dense

@@ -54,17 +54,22 @@ def backtest(
         As for `MatrixFactorModel.fit`, with lighter defaults: scores need fewer draws than R-hat does.
     """
     panel, horizon = as_panel(y), checked_count("horizon", horizon, 1)
+    for dim in scores.ADDED_DIMENSIONS.intersection(panel.dims[1:]):
+        raise ValueError(
+            f"A backtest uses the name {dim!r} itself. Rename that dimension: y.rename({dim}=...)."
+        )
     settings = model._settings(method, draws, warmup, chains, seed, thin)
     lengths = _training_lengths(origins, checked_count("step", step, 1), len(panel), horizon)
     values, times = transformed(panel, model.transform), panel.get_index(panel.dims[0])
-    regressors = exog_at(exog, times[: min(lengths[-1] + horizon, len(times))]).to_numpy()
+    needed = times if exog is not None and len(exog) == len(times) else times[: lengths[-1] + horizon]
+    regressors = exog_at(exog, needed).to_numpy()[: lengths[-1] + horizon]
     regressors = np.pad(regressors, ((0, lengths[-1] + horizon - len(regressors)), (0, 0)), mode="edge")
 
     # Empty periods pad every training panel to one shape, so that one compilation serves all.
     setups = []
     for length in lengths:
         training = panel[: lengths[-1]].where(
-            xr.DataArray(np.arange(lengths[-1]) < length, dims=panel.dims[0])
+            xr.DataArray(np.arange(lengths[-1]) < length, dims=panel.dims[:1])
         )
         known = regressors[np.minimum(np.arange(lengths[-1]), length - 1)]
         try:

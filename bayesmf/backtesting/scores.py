@@ -12,6 +12,7 @@ from scipy import stats
 from bayesmf.estimators import diebold_mariano
 
 COVERAGE = 0.9
+ADDED_DIMENSIONS = frozenset({"forecaster", "origin", "horizon"})
 _TAILS = np.array([1 - COVERAGE, 1 + COVERAGE]) / 2
 
 # By method, the arrays (horizon, row, col) "mean", "lower", "upper" and "crps"; under None, those that all share.
@@ -95,10 +96,14 @@ def collect(
     methods, dims = [name for name in origins[0] if name], ("origin", "horizon", *panel.dims[1:])
     shared = {key: (dims, np.array([own[None][key] for own in origins])) for key in origins[0][None]}
     by_method = {
-        key: (("method", *dims), np.array([[own[method][key] for own in origins] for method in methods]))
+        key: (("forecaster", *dims), np.array([[own[method][key] for own in origins] for method in methods]))
         for key in origins[0]["model"]
     }
-    coords = {"method": methods, "origin": labels, "horizon": np.arange(len(origins[0][None]["actual"])) + 1}
+    coords = {
+        "forecaster": methods,
+        "origin": labels,
+        "horizon": np.arange(len(origins[0][None]["actual"])) + 1,
+    }
     forecasts = xr.Dataset(by_method | shared, coords | {dim: panel.get_index(dim) for dim in panel.dims[1:]})
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         return Backtest(_score(forecasts, spacing), forecasts, model, rhat)
@@ -110,12 +115,12 @@ def _score(forecasts: xr.Dataset, spacing: int) -> pd.DataFrame:
         forecasts["mase_scale"].where(forecasts["mase_scale"] > 0),
     )
     # Every method is scored on the same cells.
-    scored = forecasts.where(forecasts["crps"].notnull().all("method"))
+    scored = forecasts.where(forecasts["crps"].notnull().all("forecaster"))
     errors, crps = scored["actual"] - scored["mean"], scored["crps"]
     inside = (scored["actual"] >= scored["lower"]) & (scored["actual"] <= scored["upper"])
 
     def relative(by_series: xr.DataArray) -> xr.DataArray:
-        naive = by_series.sel(method="naive", drop=True)
+        naive = by_series.sel(forecaster="naive", drop=True)
         return (by_series / naive.where(naive > 0)).median(series)
 
     columns = {
@@ -126,11 +131,11 @@ def _score(forecasts: xr.Dataset, spacing: int) -> pd.DataFrame:
         "relative_crps": relative(crps.mean("origin")),
         "coverage": inside.where(errors.notnull()).mean(["origin", *series]),
     }
-    table = xr.Dataset(columns).to_dataframe(["method", "horizon"])
+    table = xr.Dataset(columns).to_dataframe(["forecaster", "horizon"]).rename_axis(["method", "horizon"])
     table["dm_statistic"] = table["dm_pvalue"] = np.nan
     losses = ((errors / scale) ** 2).mean(series)
     for method, horizon in table.index:
-        ours, theirs = (losses.sel(method=name, horizon=horizon).to_numpy() for name in ("model", method))
+        ours, theirs = (losses.sel(forecaster=name, horizon=horizon).to_numpy() for name in ("model", method))
         overlap = -(-horizon // spacing)
         if method != "model" and np.isfinite(ours - theirs).sum() > overlap:
             table.loc[(method, horizon), ["dm_statistic", "dm_pvalue"]] = diebold_mariano(

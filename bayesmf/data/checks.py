@@ -19,9 +19,9 @@ _USUAL_CODES = np.array(
 )
 
 
-def describe_cell(panel: xr.DataArray, position: Sequence[int]) -> str:
+def describe_cell(panel: xr.DataArray, position: Sequence[int] | np.ndarray) -> str:
     """Name the cell at `position` = (t, i, j) by its labels, for an error message."""
-    return show_cell(panel.dims, [panel.get_index(dim) for dim in panel.dims], position)
+    return show_cell(panel.dims, [panel.get_index(dim) for dim in panel.dims], list(position))
 
 
 def describe_size(shape: Sequence[int]) -> str:

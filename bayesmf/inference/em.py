@@ -1,5 +1,7 @@
 """EM with the Kalman smoother: the Gibbs conditionals at their modes, with the path's covariance added."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -90,7 +92,7 @@ def _update_noise(parameters: Parameters, problem: Problem, products: Array, eff
         information = count * (1 - jnp.tanh(current) ** 2) + 2 + sds**-2
         direction = jnp.clip(pullback(jnp.ones_like(value))[0] / information, -1, 1)
 
-        def keep_better(best: tuple[Array, ...], size: Array) -> tuple[tuple[Array, ...], None]:
+        def keep_better(best: Any, size: Array) -> tuple[Any, None]:
             trial = (*evaluate(current + size * direction), current + size * direction)
             return tuple(jnp.where(trial[0] > best[0], *pair) for pair in zip(trial, best, strict=True)), None
 

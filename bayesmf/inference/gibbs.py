@@ -75,7 +75,7 @@ class Gaps(NamedTuple):
         return self.moving * noise.multiply(self.band, errors)
 
 
-def draw_gaps(state: State, data: Data, chooser: Chooser) -> Gaps:
+def draw_gaps(state: State, data: Data, hold_values: Array, chooser: Chooser) -> Gaps:
     pattern, fitted = data.problem.pattern, fitted_values(state, data.problem)
     errors = jnp.where(pattern.observed, data.problem.y - fitted, 0.0)
     band = noise.span_band(noise_of(state.parameters, pattern))
@@ -83,8 +83,8 @@ def draw_gaps(state: State, data: Data, chooser: Chooser) -> Gaps:
         return Gaps(errors, fitted, pattern.observed, band, band)
     errors = noise.fill_gaps(band, errors, data.gaps, chooser.normal(data.gaps.shape[1]))
     # Holding a gap's value fixed pins the path in empty periods; holding its noise fixed pins the path's
-    # level when the noise is persistent. A coin picks one, so that neither lasts.
-    moving = jnp.where(chooser.normal() > 0, pattern.span, pattern.observed)
+    # level when the noise is persistent. Callers switch between the two, so that neither lasts.
+    moving = jnp.where(hold_values, pattern.span, pattern.observed)
     return Gaps(errors, fitted, moving, band, noise.restrict(band, moving))
 
 
@@ -115,7 +115,7 @@ def sweep(state: State, data: Data, chooser: Chooser) -> State:
     """Draw every unknown once."""
     problem, has_blocks = data.problem, bool(state.parameters.blocks)
     parameters, effects = update_pools(state.parameters, problem.prior.pool, chooser)
-    gaps = draw_gaps(state, data, chooser)
+    gaps = draw_gaps(state, data, chooser.normal() > 0, chooser)
     if has_blocks:
         evidence = path_evidence(state, gaps)
         if data.moves is not None:

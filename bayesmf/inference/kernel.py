@@ -66,7 +66,7 @@ class Gibbs(MCMCKernel):
 
         def one(key: Array, sites: dict[str, Array] | None) -> GibbsState:
             values = self._model.init_values | (sites or {})
-            return GibbsState(*jax.device_put((values, self._model._start.state.path)), key)
+            return GibbsState(jax.device_put(values), jax.device_put(self._model._start.state.path), key)
 
         return (jax.vmap(one) if _is_batch(rng_key) else one)(rng_key, init_params)
 

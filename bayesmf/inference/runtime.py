@@ -5,13 +5,13 @@ import threading
 from collections import OrderedDict
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from functools import wraps
+from contextlib import AbstractContextManager, contextmanager
+from functools import cache, wraps
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 from tqdm.auto import tqdm
 
 Result = TypeVar("Result")
@@ -21,6 +21,14 @@ CACHED_SHAPES = 16
 
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+# Finding the loaded libraries takes tens of milliseconds.
+_controller = cache(ThreadpoolController)
+
+
+def one_blas_thread() -> AbstractContextManager[Any]:
+    return _controller().limit(limits=1)
 
 
 def compile_quickly(function: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:
@@ -46,7 +54,7 @@ def compiled(function: Callable[..., Result]) -> Callable[..., Result]:
 
 def once_per_shape(build: Callable[..., Result]) -> Callable[..., Result]:
     """Cache what ``build`` makes, by the structure and shapes of its arguments."""
-    cache: OrderedDict[Any, Result] = OrderedDict()
+    built: OrderedDict[Any, Result] = OrderedDict()
     lock = threading.Lock()
 
     @wraps(build)
@@ -54,10 +62,10 @@ def once_per_shape(build: Callable[..., Result]) -> Callable[..., Result]:
         leaves, structure = jax.tree.flatten(arguments)
         key = structure, tuple(np.shape(leaf) for leaf in leaves)
         with lock, jax.enable_x64(True):
-            cache[key] = cache.pop(key) if key in cache else build(*arguments)
-            if len(cache) > CACHED_SHAPES:
-                cache.popitem(last=False)
-            return cache[key]
+            built[key] = built.pop(key) if key in built else build(*arguments)
+            if len(built) > CACHED_SHAPES:
+                built.popitem(last=False)
+            return built[key]
 
     return cached
 
@@ -96,7 +104,7 @@ def in_threads(
             return task(item)
 
     # BLAS threads would only fight these for the cores.
-    with threadpool_limits(1), ThreadPoolExecutor(cores()) as pool:
+    with one_blas_thread(), ThreadPoolExecutor(cores()) as pool:
         try:
             return list(pool.map(run, items))
         except BaseException:

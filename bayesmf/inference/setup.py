@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesmf.data import as_panel, describe_cell
-from bayesmf.data.messages import show
+from bayesmf.data.messages import show, show_some
 from bayesmf.estimators import RankSelection, select_ranks
 from bayesmf.estimators.gaps import checked_panel
 from bayesmf.inference import noise_choice, spectral
@@ -21,6 +21,8 @@ from bayesmf.models.specification import BLOCK_NAMES, Specification
 MOST_STATES = 100
 # Periods with data, beyond those that lags and regressors use up.
 SPARE_PERIODS = 4
+# A line explains 0.44 of a random walk on average, and under 0.3 of any clearly stationary series.
+DRIFTING_SHARE = 0.3
 
 
 class Setup(NamedTuple):
@@ -57,9 +59,16 @@ def set_up(model: Specification, y: Any, exog: Any, anchor: Anchor | None, *, ro
         model = replace(model, **{name: getattr(selection, name) for name in BLOCK_NAMES})
         notes.insert(0, selection.reason)
     if model.drift is None:
-        model = replace(model, drift=model.trends is not None)
+        # Series can grow each on its own, with no trend in common.
+        if (
+            drifting := asked["trends"] == "auto"
+            and not model.trends
+            and _share_of_lines(scaled) > DRIFTING_SHARE
+        ):
+            notes.append("drift=True: the series share no trend, but straight lines explain much of them.")
+        model = replace(model, drift=model.trends is not None or drifting)
     _check_sizes(model, panel, len(with_data), exog.shape[1])
-    anchor = anchor or Anchor(scaling, learn_regressors(model, periods, exog), {})
+    anchor = anchor or Anchor(scaling, learn_regressors(model, periods, exog), {}, _labels(panel))
     if "auto" in (model.noise_lags, model.volatility):
         rough = build_problem(model, anchor, scaled, exog.to_numpy())
         model, reasons = _choose_noise(model, rough, len(with_data), robust)
@@ -113,11 +122,21 @@ def _under_anchor(model: Specification, panel: xr.DataArray, anchor: Anchor) -> 
     for name, value in theirs.items():
         if getattr(model, name) != value:
             raise ValueError(f"anchor is from a model with {name}={value!r}, not {getattr(model, name)!r}.")
-    if panel.shape[1:] != anchor.scaling.centre.shape:
+    for own, wanted in zip(_labels(panel), anchor.labels, strict=True):
+        if list(own) != list(wanted):
+            raise ValueError(
+                f"anchor needs the labels {show_some(wanted)}, in that order, not {show_some(own)}."
+            )
+    for cell in np.argwhere(np.abs(panel.to_numpy() - anchor.scaling.constants) > 0):
         raise ValueError(
-            f"anchor is for {anchor.scaling.centre.shape} rows and columns, not {panel.shape[1:]}."
+            f"anchor takes the series of {describe_cell(panel, cell)} to be constant, but it differs there. "
+            "Leave anchor out."
         )
     return model
+
+
+def _labels(panel: xr.DataArray) -> tuple[pd.Index, pd.Index]:
+    return panel.get_index(panel.dims[1]), panel.get_index(panel.dims[2])
 
 
 def _series_notes(panel: xr.DataArray, scaling: Scaling) -> list[str]:
@@ -133,6 +152,13 @@ def _series_notes(panel: xr.DataArray, scaling: Scaling) -> list[str]:
                 f"{what}: {first}" + (f" and {flags.sum() - 1} more series." if flags.sum() > 1 else ".")
             )
     return notes
+
+
+def _share_of_lines(scaled: np.ndarray) -> float:
+    """The mean, over series, of the share of the variance that a straight line explains."""
+    series = pd.DataFrame(scaled.reshape(len(scaled), -1))
+    series = series.loc[:, (series.count() > SPARE_PERIODS) & (series.std() > 0)]
+    return float((series.corrwith(pd.Series(series.index, dtype=float)) ** 2).mean())
 
 
 def _without_exog(values: np.ndarray, exog: np.ndarray) -> np.ndarray:

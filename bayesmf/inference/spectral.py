@@ -50,7 +50,7 @@ def detrend(problem: Problem, ranks: dict[str, Ranks]) -> Detrended:
     residuals = residuals[: np.flatnonzero(observed.any(1))[-1] + 1].reshape(-1, *table)
     # Constant series are left out, which can empty a row or a column. A trace of noise keeps every
     # moment matrix of full rank.
-    unseen = np.isnan(residuals).all(0)
+    unseen = np.asarray(np.isnan(residuals).all(0))
     residuals[:, unseen.all(0) | unseen.all(1, keepdims=True)] = 0.0
     residuals += NOISE_FLOOR * np.random.default_rng(0).standard_normal(residuals.shape)
     total = np.sum([(0, 0), *ranks.values()], axis=0)

@@ -32,12 +32,14 @@ class Start(NamedTuple):
     problem: Problem  # with its directions
 
 
-def first_guesses(model: Specification, problem: Problem, guess: Guess | None) -> list[State]:
-    data = spectral.detrend(problem, model.ranks)
-    candidates = spectral.candidate_loadings(data.residuals, model.ranks, guess.loadings if guess else {})
-    states = [spectral.complete(loadings, data, model, problem) for loadings in candidates]
-    if guess is not None and guess.parameters is not None:
-        return [State(guess.parameters._replace(coefficients=data.coefficients), states[0].path)]
+def first_guesses(model: Specification, problem: Problem, guesses: list[Guess]) -> list[State]:
+    data, states = spectral.detrend(problem, model.ranks), []
+    for known, parameters in guesses:
+        for loadings in spectral.candidate_loadings(data.residuals, model.ranks, known):
+            state = spectral.complete(loadings, data, model, problem)
+            if parameters is not None:
+                state = state._replace(parameters=parameters._replace(coefficients=data.coefficients))
+            states.append(state)
     return states
 
 

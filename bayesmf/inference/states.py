@@ -1,6 +1,7 @@
 """Drawing the states for parameters that are already drawn."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -18,7 +19,7 @@ from bayesmf.statespace import draw_path, missing_pattern
 
 BATCH = 20
 # Rounds of Gibbs updates for each draw, where the states cannot be drawn in one piece.
-ROUNDS = 8
+ROUNDS = 9
 # Periods before the first change that those rounds redraw, beyond the noise's lags.
 MARGIN = 12
 # The floating-point operations for one draw up to which an update is done in one piece.
@@ -84,7 +85,7 @@ _paths_at = compiled(jax.vmap(_path_given, in_axes=(None, None, 0)))
 
 
 def refilter(draws: State, problem: Problem, first_change: int, seed: Any, progress: bool) -> State:
-    """The states given new data from ``first_change`` on, under the same draws of the parameters.
+    """The states given new data that bear on ``first_change`` and later, under the same draws of the parameters.
 
     ``draws`` must reach the problem's last period. With normal errors and constant volatility the whole path
     is drawn afresh, exactly. Otherwise, or where long gaps make that dear, Gibbs updates redraw it from a
@@ -107,7 +108,7 @@ def refilter(draws: State, problem: Problem, first_change: int, seed: Any, progr
     )
     window = State(recent, draws.path[:, start:])
     with jax.enable_x64(True):
-        each = gibbs.normals_needed(_with_weights(take(window, 0), data), data, lambda *a: _round(*a, held))
+        each = gibbs.normals_needed(_with_weights(take(window, 0), data), data, partial(_round, held=held))
 
     def run(batch: State, rng: np.random.Generator) -> tuple[Any, Any]:
         return _rounds(batch, data, rng.standard_normal((BATCH, ROUNDS, each)), held)
@@ -126,8 +127,8 @@ def _with_weights(state: State, data: Data) -> State:
     return state._replace(parameters=state.parameters._replace(tails=tails))
 
 
-def _round(state: State, data: Data, chooser: Chooser, held: int) -> State:
-    gaps = gibbs.draw_gaps(state, data, chooser)
+def _round(state: State, data: Data, chooser: Chooser, held: int, hold_values: Any = False) -> State:
+    gaps = gibbs.draw_gaps(state, data, hold_values, chooser)
     if state.parameters.blocks:
         state = gibbs.draw_path(
             state, gibbs.path_evidence(state, gaps), gibbs.path_prior(state), chooser, held
@@ -140,11 +141,10 @@ def _round(state: State, data: Data, chooser: Chooser, held: int) -> State:
 @jax.jit(static_argnums=3)
 def _rounds(batch: State, data: Data, normals: Array, held: int) -> tuple[Array, Array | None]:
     def one(draw: tuple[State, Array]) -> tuple[Array, Array | None]:
-        state, _ = lax.scan(
-            lambda state, own: (_round(state, data, Chooser(own), held), None),
-            _with_weights(draw[0], data),
-            draw[1],
-        )
+        def step(state: State, own: tuple[Array, Array]) -> tuple[State, None]:
+            return _round(state, data, Chooser(own[0]), held, own[1]), None
+
+        state, _ = lax.scan(step, _with_weights(draw[0], data), (draw[1], jax.numpy.arange(ROUNDS) % 2 == 1))
         return state.path, volatility_path(state.parameters)
 
     return lax.map(one, (batch, normals))

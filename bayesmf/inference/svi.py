@@ -29,7 +29,8 @@ def run_svi(guesses: list[State], problem: Problem, settings: Settings, progress
         begin, _ = find_mode(guesses, problem)
         metric, problem = laplace.laplace_metric(begin), begin.problem
         guide = {name: np.zeros(laplace.dimension(metric)) for name in ("loc", "log_scale")}
-        sizes, trace = list(STEP_SIZES), []
+        sizes = list(STEP_SIZES)
+        trace: list[np.ndarray] = []
         while sizes and len(trace) < MOST_ROUNDS:
             key = rng.integers(2**32, size=2, dtype=np.uint32)
             guide, elbo = jax.device_get(_optimise(guide, np.float64(sizes[0]), key, metric, problem))
@@ -64,10 +65,10 @@ def _draw(
     guide: dict[str, np.ndarray], metric: Metric, problem: Problem, count: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """From the guide cut to the stable region, with the log importance weights."""
-    on_device = jax.device_put((metric, problem))
+    metric, problem = jax.device_put((metric, problem))
 
     def one(rng: np.random.Generator) -> tuple[np.ndarray, float]:
-        z, value, _ = laplace.finite_point(*on_device, rng, guide["loc"], np.exp(guide["log_scale"]))
+        z, value, _ = laplace.finite_point(metric, problem, rng, guide["loc"], np.exp(guide["log_scale"]))
         return z, -value + (((z - guide["loc"]) * np.exp(-guide["log_scale"])) ** 2).sum() / 2
 
     z, log_weights = zip(*in_threads(one, rng.spawn(count)), strict=True)

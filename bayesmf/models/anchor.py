@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from bayesmf.models.parameters import BlockParameters, Blocks, Side, state_slices
 from bayesmf.models.regressors import Regressors
@@ -30,6 +31,7 @@ class Anchor:
     scaling: Scaling
     regressors: Regressors
     directions: dict[str, Directions]
+    labels: tuple[pd.Index, pd.Index]  # of the rows and the columns
 
 
 def own_directions(blocks: Blocks, path: np.ndarray) -> dict[str, Directions]:
@@ -74,7 +76,7 @@ def transform_side(side: Side, change: np.ndarray) -> Side:
     """The side for a path that is multiplied by ``change``. Leading axes broadcast."""
     inverse = np.linalg.inv(change)
     # The triangular root of the new precision, from a QR factorisation taken back to front.
-    whitener = np.linalg.qr((side.whitener @ inverse)[..., ::-1], mode="r")[..., ::-1, ::-1]
+    whitener = np.linalg.qr((side.whitener @ inverse)[..., ::-1]).R[..., ::-1, ::-1]
     whitener = whitener * np.sign(np.diagonal(whitener, axis1=-2, axis2=-1))[..., None]
     return Side(side.loadings @ inverse, change @ side.transition @ inverse, whitener)
 

@@ -1,5 +1,6 @@
 """Unconstrained coordinates for the blocks: the values of their NumPyro sites."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,6 +12,7 @@ from bayesmf.models.parameters import BlockParameters, Side
 Sites = dict[str, Array]
 
 
+@jax.jit
 def block_from_sites(sites: Sites, directions: Directions) -> BlockParameters:
     row_rank, col_rank = directions.row.shape[1], directions.col.shape[1]
     row_transition, col_transition = transitions_from_site(

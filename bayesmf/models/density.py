@@ -144,6 +144,7 @@ class StableTransitions(dist.Distribution):
         keys = jax.random.split(key, int(np.prod(sample_shape)))
         return lax.map(one, keys).reshape(*sample_shape, *self.event_shape)
 
+    @jax.jit
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:
         stable = jnp.vectorize(self._stable, signature="(l,k)->()")(value)
         return jnp.where(stable, _normal(0.0, self.sd, *self.event_shape).log_prob(value), -jnp.inf)

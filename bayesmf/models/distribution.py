@@ -108,6 +108,8 @@ class MatrixStateSpace(Distribution):
         self.log_volatility = log_volatility
         super().__init__(event_shape=shape, validate_args=False)
 
+    # NumPyro first runs a model without compiling it, which would compile every operation by itself.
+    @jax.jit
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:
         if jnp.shape(value)[-3:] != self.event_shape:
             raise ValueError(f"The panel has shape {jnp.shape(value)}, but observed has {self.event_shape}.")
@@ -115,6 +117,7 @@ class MatrixStateSpace(Distribution):
         residuals = jnp.where(self.pattern.observed, by_series(value - self.location), 0.0)
         return jnp.vectorize(lambda one: log_likelihood(model, one), signature="(t,n)->()")(residuals)
 
+    @jax.jit(static_argnames="sample_shape")
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         periods, series = self.pattern.observed.shape
         design, law = design_of(self.blocks, series), dynamics_of(self.blocks, periods, self.log_volatility)

@@ -78,6 +78,7 @@ class Pooled(Distribution):
         roots = jnp.broadcast_to(jnp.sqrt(self.part_variances), (*normals.shape[:-2], 4))
         return self.centre + rescale(normals, roots)
 
+    @jax.jit
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:
         squares = sums_of_squares(value - self.centre)
         return log_density(squares, self.part_variances, self.event_shape).sum(-1)

@@ -39,7 +39,7 @@ class Problem(NamedTuple):
     prior: Prior
 
     @property
-    def shape(self) -> tuple[int, int, int]:
+    def shape(self) -> tuple[int, ...]:
         return len(self.y), *self.prior.intercept_sd.shape
 
     @property

@@ -66,16 +66,15 @@ def compare_estimators(fit: "Fit") -> pd.DataFrame:
 
     everything = np.arange(len(some.path))
     actual, usual = distances(problem.y.reshape(shape), everything), []
-    picked = np.arange(REPLICATES) * len(everything) // REPLICATES
+    picked = np.arange(REPLICATES)[:, None] * len(everything) // REPLICATES
     for draw in picked:
         simulator = Simulator(
-            some, draw[None], np.full(shape, np.nan), problem.regressors, 0, (fit._settings.seed, draw)
+            some, draw, np.full(shape, np.nan), problem.regressors, 0, (fit._settings.seed, int(draw[0]))
         )
-        usual.append(distances(simulator.panel(), draw[None]))
+        usual.append(distances(simulator.panel(), draw))
     means = {name: truth(name, everything) for name in slices}
     spreads = {
-        name: np.mean([_distances(truth(name, draw[None]), means[name]) for draw in picked], 0)
-        for name in slices
+        name: np.mean([_distances(truth(name, draw), means[name]) for draw in picked], 0) for name in slices
     }
 
     lines = {}

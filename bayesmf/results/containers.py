@@ -7,7 +7,7 @@ from typing import Any
 import xarray as xr
 
 
-def inference_data(groups: dict[str, xr.Dataset]) -> Any:
+def inference_data(groups: dict[str, Any]) -> Any:
     if int(version("arviz").split(".")[0]) >= 1:
         return xr.DataTree.from_dict(groups)
     with warnings.catch_warnings():

@@ -23,7 +23,8 @@ def describe_run(fit: "Fit") -> str:
             f"SVI, {len(report['elbo']):,} steps: ELBO {np.nanmean(report['elbo'][-100:]):,.1f}, "
             f"Pareto k {report['pareto_k']:.2f}; {settings.chains * settings.draws:,} draws"
         )
-    run = f"{settings.chains} chains × {settings.draws:,} draws after {settings.warmup:,} of warmup, seed {settings.seed}"
+    run = f"{settings.chains} chains × {settings.draws:,} draws after {settings.warmup:,} of warmup"
+    run += f", seed {settings.seed}"
     if fit.method == "gibbs":
         return f"Gibbs, {run}" + (f"; {report['thin']} sweeps a draw" if report["thin"] > 1 else "")
     return (

@@ -1,11 +1,13 @@
 """A fitted model."""
 
 import os
+import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal
 
+import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -65,6 +67,11 @@ class Fit:
     def idata(self) -> Any:
         """The draws in the installed ArviZ's container. ``predictions`` holds each draw's forecast means."""
         posterior = self._dataset()
+        for variable in posterior.data_vars.values():
+            if any(
+                np.may_share_memory(variable.data, leaf) for leaf in jax.tree.leaves(self._posterior.draws)
+            ):
+                variable.data = variable.data.copy()  # editing it must not change the fit
         groups = {
             "posterior": posterior,
             "predictions": cells.forecast_means(self).to_dataset(name="forecast_mean"),
@@ -72,7 +79,9 @@ class Fit:
         }
         if stats := self._posterior.sample_stats:
             coords = {"chain": posterior["chain"], "draw": posterior["draw"]}
-            groups["sample_stats"] = xr.Dataset({k: (("chain", "draw"), v) for k, v in stats.items()}, coords)
+            groups["sample_stats"] = xr.Dataset(
+                {k: (("chain", "draw"), v.copy()) for k, v in stats.items()}, coords
+            )
         return inference_data(groups)
 
     @cached_property
@@ -274,8 +283,16 @@ class Fit:
                 f"There is a new value at {describe_cell(y, cell)}, but that series was constant or never "
                 "observed, so the fit knows nothing of how it moves. Use update(..., refit=True)."
             )
-        fit, rng = replace(self, y=y, exog=exog), np.random.default_rng([self._settings.seed, len(y), 1])
+        # Successive updates must not reuse the random numbers that made the states they start from.
+        rng = np.random.default_rng(
+            [self._settings.seed, len(y), zlib.crc32(np.nan_to_num(y.to_numpy()).tobytes())]
+        )
+        fit = replace(self, y=y, exog=exog)
         draws = extend(self._posterior.draws, added, rng)
         if changed.any():
-            draws = refilter(draws, fit._problem, int(np.argwhere(changed)[0, 0]), rng, progress)
+            # A new value bears on the states back to its series' last observation.
+            earlier = ~np.isnan(y.to_numpy()) & (changed.cumsum(0) == 0)
+            times = np.arange(len(y))[:, None, None]
+            last = np.where(earlier.any(0), (times * earlier).max(0), changed.argmax(0))
+            draws = refilter(draws, fit._problem, int(last[changed.any(0)].min()), rng, progress)
         return replace(fit, _posterior=self._posterior._replace(draws=draws))

@@ -35,9 +35,9 @@ def prediction_filters(pacf: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def first_relevant(observed: np.ndarray, lags: int, wanted: int) -> int:
     """The earliest period that bears on the noise from ``wanted`` on: ``lags`` observations in a row cut
     every link."""
-    if not lags:
+    if not lags or not wanted:
         return wanted
-    runs = np.flatnonzero(np.convolve(observed[:wanted] * 1, np.ones(lags, int)) == lags) if wanted else []
+    runs = np.flatnonzero(np.convolve(observed[:wanted] * 1, np.ones(lags, int)) == lags)
     return int(runs[-1]) - lags + 1 if len(runs) else 0
 
 
@@ -72,7 +72,7 @@ def fill_noise(
     # A stationary autoregression has the same law backwards, so one recursion serves both ends.
     for times, origin, step in (
         (missing[missing > last], first, 1),
-        (missing[missing < first][::-1], last, -1),
+        (missing[missing < first][::-1], len(noise) - 1, -1),
     ):
         orders = np.minimum(np.abs(times - origin), lags)
         for time, order, shock in zip(times, orders, shocks(times, orders), strict=True):
@@ -104,7 +104,8 @@ def _fill_gaps(
     without_gaps, weighted = innovations()[rows], entry
     for turn in range(1 if df is None or rng is None else STUDENT_ROUNDS):
         if turn:
-            assert df is not None and rng is not None
+            assert df is not None
+            assert rng is not None
             squares = innovations() ** 2
             weighted = entry * (2 * rng.standard_gamma((df + 1) / 2, squares.shape) / (df + squares))[rows]
         # The draws' systems, end to end, are one banded system.

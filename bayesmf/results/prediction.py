@@ -147,7 +147,7 @@ class Prediction:
         return result
 
     def _label(self, values: np.ndarray, **front: np.ndarray) -> xr.DataArray:
-        coords = {**front, **self._known.coords}
+        coords: dict[Any, Any] = {**front, **self._known.coords}
         return xr.DataArray(values, coords, (*front, *self._known.dims), name=self.name)
 
 

@@ -56,7 +56,8 @@ class Summary:
         )
         notes = "".join(f"<li>{html.escape(note)}</li>" for note in self.notes)
         layout = "display:flex;flex-wrap:wrap;gap:2em"
-        return f'<div class="tex2jax_ignore mathjax_ignore"><p>{header}</p><div style="{layout}">{tables}</div><ul>{notes}</ul></div>'
+        body = f'<p>{header}</p><div style="{layout}">{tables}</div><ul>{notes}</ul>'
+        return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
 
 
 def describe_draws(draws: State, problem: Problem) -> tuple[pd.DataFrame, pd.DataFrame]:

@@ -16,22 +16,15 @@ from bayesmf.models.specification import BLOCK_NAMES
 
 Variables = dict[str, tuple[tuple[Hashable, ...], np.ndarray]]
 
-# A panel's dimensions must not take the names of these, which results add.
-RESERVED_NAMES = frozenset(
-    {
-        "chain",
-        "draw",
-        "quantile",
-        "lag",
-        "noise_lag",
-        "regressor",
-        "season_period",
-        "knot",
-        "pooled",
-        "effect",
-    }
-    | {"intercept", "drift", "drift_change", "seasonal", "exog", "df", "volatility", *BLOCK_NAMES}
-)
+_ADDED_DIMENSIONS = ("chain", "draw", "quantile", "regressor", "season_period", "knot", "pooled", "effect")
+_VARIABLES = ("intercept", "drift", "drift_change", "seasonal", "exog", "df", "volatility", "observed")
+
+
+def is_reserved(name: Hashable) -> bool:
+    """Whether results give this name to a variable or a dimension of their own."""
+    prefixes = [f"{block}_{part}" for block in BLOCK_NAMES for part in ("row", "col", "lag")]
+    prefixes += ["noise_lag", "noise_scale", "noise_pacf", "pooling_spread", "forecast_mean", "volatility_"]
+    return name in (*_ADDED_DIMENSIONS, *_VARIABLES, *BLOCK_NAMES) or str(name).startswith(tuple(prefixes))
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,7 +4,7 @@ A band holds ``band[d, t] = precision[t, t - d]``, zero where ``t < d``. Groupin
 as the band is wide makes the matrix block tridiagonal, so one recursion serves every width.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -51,7 +51,7 @@ def factorise(band: Band, linear: Path) -> Factor:
     above = shift(below, -1).mT
     right = jnp.concatenate([above, _group_path(linear, groups, size)[..., None]], axis=-1)
 
-    def step(previous: Array, blocks: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+    def step(previous: Array, blocks: tuple[Array, Array]) -> tuple[Array, Any]:
         own, right = blocks
         explained = previous[:, :-1].T @ previous
         root = cholesky(own - explained[:, :-1])
@@ -90,7 +90,7 @@ def covariance(factor: Factor, shape: tuple[int, ...]) -> Band:
     identity = jnp.broadcast_to(jnp.eye(size), factor.diagonal.shape)
     inverse = solve_root(factor.diagonal, identity)
 
-    def step(later: Array, blocks: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+    def step(later: Array, blocks: tuple[Array, Array]) -> tuple[Array, Any]:
         conditional, gain = blocks
         cross = -later @ gain.T
         own = conditional - gain @ cross

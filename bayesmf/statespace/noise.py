@@ -1,6 +1,6 @@
 """Autoregressive noise, independent across series: its filter and its banded precision over time."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -27,7 +27,7 @@ class NoisePrecision(NamedTuple):
 
     band: CellBand
     log_determinant: Float[Array, " series"]
-    count: Int[Array, " series"]
+    cells: Int[Array, " series"]
 
 
 def levinson(pacf: Float[Array, "lags series"]) -> tuple[Array, Array]:
@@ -40,7 +40,7 @@ def levinson(pacf: Float[Array, "lags series"]) -> tuple[Array, Array]:
     if not lags:
         return first[None], first
 
-    def step(carry: tuple[Array, ...], partials: Array) -> tuple[tuple[Array, ...], tuple[Array, Array]]:
+    def step(carry: Any, partials: Array) -> tuple[Any, Any]:
         forward, backward, precision = carry[0], shift(carry[1], 1), carry[2] * (1 - partials[1] ** 2)
         raised = forward - partials[0] * backward
         return (raised, backward - partials[0] * forward, precision), (forward, precision)
@@ -127,7 +127,7 @@ def restrict(band: CellBand, keep: Bool[Array, "time series"]) -> CellBand:
     return materialise(band * flags * materialise(lagged(flags, len(band) - 1)))
 
 
-def fill_gaps(band: CellBand, values: Cells, gaps: Int[Array, "2 gap"], normals: Array) -> Cells:
+def fill_gaps(band: CellBand, values: Cells, gaps: Any, normals: Array) -> Cells:
     """Draw the noise at ``gap_cells`` given the rest. ``band`` is the span's; ``values`` is zero in gaps."""
     time, series = gaps
     real = series >= 0
@@ -166,7 +166,7 @@ def _integrate_gaps(noise: NoiseFilter, pattern: Pattern) -> tuple[CellBand, Noi
         moved = jnp.concatenate([x[..., 1:, :], jnp.zeros_like(x[..., :1, :])], axis=-2)
         return top * x[..., :1, :] + moved - first * (gain * x).sum(-2, keepdims=True)
 
-    def forward(predicted: Array, cell: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
+    def forward(predicted: Array, cell: tuple[Array, ...]) -> tuple[Array, Any]:
         top, variance, seen = cell
         predicted = predicted + corner * variance
         precision = seen / predicted[0, 0]

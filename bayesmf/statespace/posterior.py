@@ -86,4 +86,4 @@ def _log_joint(model: StateSpace, residuals: Cells, path: Path) -> Array:
     squares = (errors * noise.multiply(model.noise.band, errors)).sum()
     squares += (whiten(model.dynamics, path) ** 2).sum()
     log_determinants = model.noise.log_determinant.sum() + prior_log_determinant(model.dynamics)
-    return (log_determinants - squares - model.noise.count.sum() * jnp.log(2 * jnp.pi)) / 2
+    return (log_determinants - squares - model.noise.cells.sum() * jnp.log(2 * jnp.pi)) / 2

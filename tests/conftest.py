@@ -1,0 +1,24 @@
+import numpy as np
+import pytest
+
+import bayesmf as bmf
+from tests.problems import MODEL, SHAPE
+
+
+@pytest.fixture(scope="session")
+def sim():
+    return bmf.simulate(SHAPE, factors=(1, 1), noise_lags=1, missing=0.1, means=2.0, noise=0.5, seed=1)
+
+
+@pytest.fixture(scope="session")
+def fit(sim):
+    """The default Gibbs fit."""
+    before = sim.y.copy(deep=True)
+    fitted = MODEL.fit(sim.y, progress=False)
+    assert np.array_equal(sim.y, before, equal_nan=True)
+    return fitted
+
+
+@pytest.fixture(scope="session")
+def point_fit(sim):
+    return MODEL.fit(sim.y, "em", draws=4000)

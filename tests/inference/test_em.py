@@ -1,0 +1,48 @@
+import jax
+import numpy as np
+import pytest
+
+import bayesmf as bmf
+from bayesmf.inference import em
+from bayesmf.inference.laplace import compiled_sites
+from bayesmf.inference.runtime import compiled
+from bayesmf.models.density import log_posterior
+from tests.problems import gappy_panel, starting_point
+
+CASES = {
+    "every block, gaps and AR noise": (
+        gappy_panel((30, 5, 4)),
+        {
+            "factors": (2, 2),
+            "lags": 2,
+            "trends": (1, 1),
+            "trend_lags": 1,
+            "shocks": (1, 1),
+            "noise_lags": 2,
+            "season": 3,
+        },
+    ),
+    "tiny noise in float32": (
+        bmf.simulate((500, 5, 4), factors=(1, 1), noise=1e-6).y.astype(np.float32),
+        {"factors": (1, 1), "trends": (1, 1), "noise_lags": 0, "drift": False},
+    ),
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_objective_never_falls(case):
+    state, problem = starting_point(CASES[case][0], **CASES[case][1])
+    _, trace = em.climb(state.parameters, problem, 200, -np.inf)
+    assert len(trace) == 200
+    assert trace[-1] > trace[0] + 1
+    assert np.diff(trace).min() > -1e-10 * abs(trace[-1])  # rounding
+
+
+def test_it_ends_at_a_stationary_point_of_the_numpyro_density(point_fit):
+    parameters = jax.tree.map(lambda leaf: leaf[0], point_fit._posterior.draws.parameters)
+    state, trace = em.climb(parameters, point_fit._problem, 3000, 1e-9)
+    sites = compiled_sites(state.parameters, point_fit._problem)
+    value, gradient = jax.device_get(compiled(jax.value_and_grad(log_posterior))(sites, point_fit._problem))
+    assert value == pytest.approx(trace[-1], abs=1e-6)
+    # A typical draw's gradient is about 10 in each entry.
+    assert max(np.abs(entries).max() for entries in gradient.values()) < 0.05

@@ -1,0 +1,66 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import xarray as xr
+from scipy import integrate, stats
+
+import bayesmf as bmf
+from bayesmf.backtesting.scores import at_origin, normal_crps, sample_crps
+from tests.problems import MODEL, SHAPE, compilations
+
+QUICK = {"draws": 100, "warmup": 40, "progress": False}
+pytestmark = pytest.mark.filterwarnings("ignore:The chains disagree")
+
+
+@pytest.fixture(scope="module")
+def y():
+    return bmf.simulate((64, *SHAPE[1:]), factors=(1, 1), noise_lags=1, missing=0.1, seed=1).y
+
+
+def test_twenty_origins_compile_nothing_more_and_beat_the_naive_forecast(y):
+    bmf.backtest(MODEL, y, origins=[60], **QUICK)
+    with compilations() as seen:
+        result = bmf.backtest(MODEL, y, horizon=4, origins=20, **QUICK)
+    assert not seen
+    assert list(result.forecasts["origin"]) == list(range(40, 60))
+    scores = result.scores
+    assert (scores.loc["model", "relative_rmse"] < 1).all()
+    assert (scores.loc["naive", "dm_statistic"] < 0).all()
+    # 540 cells at each horizon, worth some 150 independent ones: a standard error of 0.025.
+    assert scores.loc["model", "coverage"].between(0.8, 0.98).all()
+    errors = (y[42:62].to_numpy() - result.forecasts["mean"].sel(forecaster="model", horizon=2)).to_numpy()
+    assert scores.loc[("model", 2), "rmse"] == pytest.approx(np.sqrt(np.nanmean(errors**2)))
+    assert len(result.plot()) > 1
+
+
+def test_nothing_from_after_an_origin_reaches_its_forecast(y):
+    model = replace(MODEL, factors="auto", trends=(1, 1), noise_lags="auto", volatility="auto")
+    other = y.copy()
+    other[50:] = other[50:] * np.linspace(1, 1000, 5) + 77
+    first, second = (bmf.backtest(model, own, origins=[50, 60], **QUICK) for own in (y, other))
+    assert first.model == second.model
+    for name in ("mean", "lower", "upper"):
+        xr.testing.assert_identical(first.forecasts[name][:, 0], second.forecasts[name][:, 0])
+    assert not np.allclose(first.forecasts["mean"][0, 1], second.forecasts["mean"][0, 1])
+
+
+def test_crps_is_its_integral():
+    law, actual = stats.norm(1, 2), np.array(2.5)
+    expected = integrate.quad(lambda x: (law.cdf(x) - (x >= actual)) ** 2, -30, 30, points=[2.5])[0]
+    assert normal_crps(1.0, 2.0, actual) == pytest.approx(expected)
+    assert sample_crps(law.ppf((np.arange(5000) + 0.5) / 5000), actual) == pytest.approx(expected, rel=1e-3)
+
+
+def test_naive_forecasts_skip_gaps():
+    values = np.arange(12.0).reshape(-1, 1, 1) ** 2
+    values[9] = np.nan
+    found = at_origin(np.zeros((5, 2, 1, 1)), values, 10, season=3)
+    assert found["naive"]["mean"].ravel().tolist() == [64, 64]
+    assert found["seasonal_naive"]["mean"].ravel().tolist() == [49, 64]
+    assert found[None]["mase_scale"][0] == np.mean([t**2 - (t - 3) ** 2 for t in range(3, 9)])
+
+
+def test_impossible_origins_are_refused(y):
+    with pytest.raises(ValueError, match="must be from 5 to 63"):
+        bmf.backtest(MODEL, y, origins=20, step=4)
