@@ -33,7 +33,8 @@ class MatrixFactorModel(Specification):
         The (row, column) ranks of the stationary factors F, the common trends G and the white shocks W.
         None leaves a block out, and "auto" chooses from the data.
     lags, trend_lags
-        The order of the matrix autoregression of the factors, and of the trends' increments.
+        The order of the matrix autoregression of the factors, and of the trends' increments. "auto" is
+        1 and 0, or ``season`` for both if the noise's lags are chosen to reach that far.
     noise_lags
         The order of each series' autoregressive noise E; 0 is white. "auto" chooses between 1 and a long one.
     drift

@@ -39,7 +39,9 @@ def test_arviz_reads_the_draws_and_agrees_on_the_diagnostics(fit):
     theirs = [
         f(fit.idata, var_names=["noise_scale"])["noise_scale"].to_numpy().ravel() for f in (az.rhat, az.ess)
     ]
-    np.testing.assert_allclose(rhat, theirs[0], rtol=1e-5)  # ArviZ averages the tied ranks beside the median
+    np.testing.assert_allclose(
+        rhat, theirs[0], atol=1e-4
+    )  # one swap of ranks, as the two beside the median tie
     np.testing.assert_allclose(ess, theirs[1], rtol=0.05)  # the two truncate the autocorrelations differently
 
 
@@ -190,6 +192,10 @@ def test_auto_says_what_it_chose():
     assert (chosen(trends=None, drift=0.1)[0].trends, chosen(trends=None, drift=0.1)[0].drift) == (None, True)
     assert chosen(trends=None, factors=None)[0].ranks == {}
     assert chosen(noise_lags=3)[0].noise_lags == 5
+    seasonal = set_up(
+        replace(MODEL, noise_lags="auto", season=4), bmf.simulate(noise_lags=3).y, None, None, robust=True
+    )
+    assert (seasonal.model.noise_lags, seasonal.model.lags, seasonal.model.trend_lags) == (5, 4, 4)
 
 
 def test_auto_finds_a_changing_volatility_and_the_fit_follows_it():

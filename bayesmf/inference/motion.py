@@ -83,7 +83,7 @@ def _update_side(
     gram = (moments.products * metric[:, None, :, :, None, :]).sum((2, 5)).reshape((lags + 1) * rank, -1)
     transition = own.transition
     if lags:
-        proposal = _draw_transition(own, gram, anchors, prior.transition_sd, chooser)
+        proposal = _draw_transition(own, gram, anchors, prior.transition_sds(lags), chooser)
         if chooser.normals is None:
             # The objective is concave, so part of the way to its maximum is uphill too.
             reachable = _is_stable(proposal, other)
@@ -104,7 +104,9 @@ def _draw_transition(own: Side, gram: Array, anchors: Array | None, sd: Array, c
     """Without the stability constraint."""
     lags, rank, _ = own.transition.shape
     size, inverse_cov = lags * rank**2, own.whitener.T @ own.whitener
-    precision = jnp.kron(inverse_cov, gram[rank:, rank:]) + np.eye(size) / sd**2
+    precision = jnp.kron(inverse_cov, gram[rank:, rank:]) + jnp.diag(
+        jnp.broadcast_to(sd**-2, (rank, lags, rank)).reshape(-1)
+    )
     linear, normals = (inverse_cov @ gram[:rank, rank:]).reshape(-1), chooser.normal(size)
     if anchors is None:
         drawn = gaussian.draw(precision, linear, normals)

@@ -73,6 +73,7 @@ def set_up(model: Specification, y: Any, exog: Any, anchor: Anchor | None, *, ro
         rough = build_problem(model, anchor, scaled, exog.to_numpy())
         model, reasons = _choose_noise(model, rough, len(with_data), robust)
         notes += reasons
+    model = replace(model, lags=model.block_lags["factors"], trend_lags=model.block_lags["trends"])
     problem = build_problem(model, anchor, scaled, exog.to_numpy())
     return Setup(model, panel, exog, anchor, problem, selection, tuple(notes))
 
@@ -90,8 +91,8 @@ def _check_sizes(model: Specification, panel: xr.DataArray, periods: int, exog: 
             f"moments alone would take {8e-9 * states**2 * panel[0].size:.2g} GB in each chain. Lower the ranks."
         )
     uses = {
-        "lags": model.lags if "factors" in model.ranks else 0,
-        "trend_lags": model.trend_lags if "trends" in model.ranks else 0,
+        "lags": model.block_lags["factors"] if "factors" in model.ranks else 0,
+        "trend_lags": model.block_lags["trends"] if "trends" in model.ranks else 0,
         "noise_lags": model.noise_order,
         "season": model.season or 0,
         "exog": exog,
@@ -119,6 +120,8 @@ def _under_anchor(model: Specification, panel: xr.DataArray, anchor: Anchor) -> 
     for name, argument in (("trends", "trend_lags"), ("factors", "lags")):
         if name in anchor.directions:
             theirs[argument] = len(anchor.directions[name].transition)
+            if getattr(model, argument) == "auto":
+                model = replace(model, **{argument: theirs[argument]})
     for name, value in theirs.items():
         if getattr(model, name) != value:
             raise ValueError(f"anchor is from a model with {name}={value!r}, not {getattr(model, name)!r}.")
@@ -183,6 +186,14 @@ def _choose_noise(
             reasons.append(
                 f"noise_lags={lags}: the later lags cut the noise's variance by about {memory.size:.0%}."
             )
+        if memory.present and model.season and lags > model.season:
+            # What a block takes from the series would otherwise lose the memory that their noise has.
+            arguments = {"lags": model.factors, "trend_lags": model.trends}
+            longer: dict[str, Any] = {
+                k: model.season for k, on in arguments.items() if on and getattr(model, k) == "auto"
+            }
+            model = replace(model, **longer)
+            reasons += [f"{' and '.join(longer)}: a season's worth, as the noise has."] if longer else []
     if model.volatility == "auto":
         finding = noise_choice.changing_volatility(noise_choice.burg(errors, min(model.noise_order, 2))[1])
         model = replace(model, volatility="common" if finding.present and robust else None)

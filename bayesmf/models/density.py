@@ -157,7 +157,9 @@ class StableTransitions(dist.Distribution):
 
 def block_priors(prior: Prior, directions: Directions) -> dict[str, dist.Distribution]:
     laws = {
-        "transitions": StableTransitions(directions.transition, directions.col.shape[1], prior.transition_sd),
+        "transitions": StableTransitions(
+            directions.transition, directions.col.shape[1], prior.transition_sds(len(directions.transition))
+        ),
         "log_scale": _normal(prior.log_innovation_scale, prior.innovation_log_sd),
     }
     for label, (size, rank) in (("row", directions.row.shape), ("col", directions.col.shape)):

@@ -12,6 +12,7 @@ def describe(model: Specification) -> str:
 
     def autoregression(symbol: str, lags: int) -> str:
         earlier = [f"A{lag} {symbol}[t-{lag}] B{lag}'" for lag in range(1, lags + 1)]
+        earlier = earlier if lags < 3 else [earlier[0], "…", earlier[-1]]
         return f"{symbol}[t] = {' + '.join([*earlier, 'U[t]'])}" + (", stable" if lags else "")
 
     for name, symbol in (("trends", "ΔG"), ("factors", "F"), ("shocks", "W")):
@@ -36,7 +37,7 @@ def describe(model: Specification) -> str:
 
     rows = {
         "loadings": f"Normal(anchor, {priors.loading_sd:g})" if present else None,
-        "A, B": f"Normal(0, {priors.transition_sd:g}), cut to the stable region" if present else None,
+        "A, B": f"Normal(0, {priors.transition_sd:g} / √lag), cut to the stable region" if present else None,
         "scale of U": f"LogNormal(log {priors.innovation_scale:g}, {priors.innovation_log_sd:g})"
         if present
         else None,

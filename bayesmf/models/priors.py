@@ -22,7 +22,7 @@ class Priors:
     loading_sd
         Of each loading about its anchor, whose entries have mean square 1.
     transition_sd
-        Of each entry of A and B, before the prior is cut to the stable region.
+        Of each entry of A and B at lag 1, and that over √lag later, before the prior is cut to the stable region.
     innovation_scale, innovation_log_sd
         Median, and standard deviation of the log, of the size of a block's innovations.
     noise_scale, noise_log_sd

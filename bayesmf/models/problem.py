@@ -28,6 +28,10 @@ class Prior:
     student: bool = field(metadata={"static": True})
     volatility: bool = field(metadata={"static": True})
 
+    def transition_sds(self, lags: int) -> Any:
+        """By lag, as a column: distant lags are expected to matter less."""
+        return self.transition_sd / np.sqrt(np.arange(1, lags + 1))[:, None]
+
     def without_robust_terms(self) -> "Prior":
         return replace(self, student=False, volatility=False)
 

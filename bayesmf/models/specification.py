@@ -19,8 +19,8 @@ class Specification:
     factors: RankChoice = "auto"
     trends: RankChoice = "auto"
     shocks: RankChoice = None
-    lags: int = 1
-    trend_lags: int = 0
+    lags: int | Literal["auto"] = "auto"
+    trend_lags: int | Literal["auto"] = "auto"
     noise_lags: int | Literal["auto"] = "auto"
     drift: bool | None = None
     drift_changes: int = 2
@@ -34,8 +34,9 @@ class Specification:
         for name in BLOCK_NAMES:
             object.__setattr__(self, name, _checked_ranks(name, getattr(self, name)))
         counts = {"lags": 1, "trend_lags": 0, "noise_lags": 0, "drift_changes": 0, "season": 2}
+        unset = {"season": None, "lags": "auto", "trend_lags": "auto", "noise_lags": "auto"}
         for name, least in counts.items():
-            if (name, getattr(self, name)) not in (("season", None), ("noise_lags", "auto")):
+            if getattr(self, name) != unset.get(name, object()):
                 object.__setattr__(self, name, checked_count(name, getattr(self, name), least))
         check_choice("drift", self.drift, (None, True, False))
         check_choice("transform", self.transform, (None, "log"))
@@ -64,6 +65,7 @@ class Specification:
             "volatility": None,
         }
         idle |= {"errors": "normal", "priors": Priors()}
+        idle |= {} if self.trends else {"trend_lags": self.trend_lags}
         idle |= {} if self.factors else {"lags": self.lags}
         idle |= {"drift_changes": self.drift_changes} if self.drift is False else {}
         values = {item.name: getattr(self, item.name) for item in fields(self)}
@@ -71,7 +73,12 @@ class Specification:
 
     @property
     def block_lags(self) -> dict[str, int]:
-        return {"trends": self.trend_lags, "factors": self.lags, "shocks": 0}
+        """Of each block, or the least that "auto" chooses."""
+        return {
+            "trends": 0 if self.trend_lags == "auto" else self.trend_lags,
+            "factors": 1 if self.lags == "auto" else self.lags,
+            "shocks": 0,
+        }
 
 
 def checked_count(name: str, value: Any, least: int) -> int:
