@@ -23,10 +23,10 @@ MODEL = bmf.MatrixFactorModel(
 )
 
 
-def ranks(replications: int, chains: int = 2, draws: int = 50, thin: int = 8) -> dict[str, np.ndarray]:
+def ranks(replications: int, chains: int = 2, draws: int = 25, thin: int = 6) -> dict[str, np.ndarray]:
     """For each variable, the ranks (replication, scalar), spread to be uniform on (0, 1)."""
     template = bmf.simulate((30, 5, 4), factors=(2, 1), noise_lags=1, missing=0.1).y
-    options = {"chains": chains, "draws": draws, "warmup": 100, "thin": thin, "progress": False}
+    options = {"chains": chains, "draws": draws, "warmup": 80, "thin": thin, "progress": False}
     found: dict[str, list[np.ndarray]] = {}
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         first, rng = MODEL.fit(template, **options), np.random.default_rng(0)

@@ -55,7 +55,7 @@ def engine(started: float, method: str, folder: str) -> dict[str, float]:
 
 
 def hand_written(started: float) -> dict[str, float]:
-    """Latent factors, a fixed top block in the loadings, and NUTS as it comes."""
+    """Latent factors, a fixed top block in the loadings, and NUTS with its default tuning."""
     import jax
     import jax.numpy as jnp
     import numpyro
@@ -91,7 +91,9 @@ def hand_written(started: float) -> dict[str, float]:
         numpyro.sample("y", law, obs=np.nan_to_num(y))
         numpyro.deterministic("forecast_mean", level[-1] + row @ left @ path[-1] @ right.T @ col.T)
 
-    mcmc = numpyro.infer.MCMC(numpyro.infer.NUTS(model), **HAND_WRITTEN, progress_bar=False)
+    # NumPyro's random start makes A and B explosive, and the chains then never move.
+    kernel = numpyro.infer.NUTS(model, init_strategy=numpyro.infer.init_to_median)
+    mcmc = numpyro.infer.MCMC(kernel, **HAND_WRITTEN, progress_bar=False)
     mcmc.run(jax.random.key(0), extra_fields=("num_steps",))
     draws = jax.device_get(mcmc.get_samples(group_by_chain=True))
     return {

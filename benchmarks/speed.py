@@ -53,7 +53,7 @@ def likelihood_and_em(_: float) -> dict[str, float]:
             jnp.hstack([jnp.kron(*block[:2]) for block in point[:2]]),
             jnp.diag(point[2].reshape(-1) ** 2),
         )
-        return lgssm_filter(parameters, y.reshape(len(y), -1)).marginal_loglik
+        return lgssm_filter(parameters, jnp.asarray(y).reshape(len(y), -1)).marginal_loglik
 
     # dynamax has no missing cells, so it gets the complete panel, on which the two must agree.
     complete, gappy = sim.complete.to_numpy(), sim.y.to_numpy()

@@ -38,7 +38,7 @@ def cells_from_frame(
     if frame.empty:
         raise ValueError("The frame is empty: it has no values to make a panel of.")
     keys, body = _find_keys(frame, names, value)
-    dims = [role if key.name is None else key.name for role, key in zip(ROLES, keys, strict=True)]
+    dims = [key.name if isinstance(key.name, str) else role for role, key in zip(ROLES, keys, strict=True)]
     codes, labels = zip(
         *(_encode(key, dim, key is keys[0]) for key, dim in zip(keys, dims, strict=True)), strict=True
     )

@@ -201,3 +201,10 @@ def test_a_mistyped_year_is_named(long):
     long.loc[5, "year"] = 2101
     with pytest.warns(UserWarning, match="between 2011 and 2101"):
         as_panel(long, **KEYS)
+
+
+def test_keys_in_columns_that_are_numbered_not_named():
+    frame = pd.DataFrame([[2000, "a", "x", 1.0], [2001, "a", "x", 2.0], [2001, "b", "x", 3.0]])
+    panel = as_panel(frame, time=0, row=1, col=2, value=3)
+    assert panel.dims == ("time", "row", "col")
+    np.testing.assert_array_equal(panel[..., 0], [[1, np.nan], [2, 3]])
