@@ -63,6 +63,8 @@ def assert_same(one, other):
     elif isinstance(one, list | tuple):
         for pair in zip(one, other, strict=True):
             assert_same(*pair)
+    elif isinstance(one, pd.Index):
+        pd.testing.assert_index_equal(one, other)
     else:
         assert one == other
 
