@@ -26,6 +26,10 @@ def main() -> None:
         signal.append(np.mean((low <= sim.signal) & (sim.signal <= high)))
         low, high = fit.impute().quantile([0.05, 0.95]).to_numpy()
         hidden.append(((low <= sim.complete) & (sim.complete <= high)).to_numpy()[np.isnan(sim.y)].mean())
+        print(
+            f"Seed {seed}: R-hat {rhat[-1]:.4f}, ESS {ess[-1]:.0f}, coverage {signal[-1]:.4f}, {hidden[-1]:.4f}",
+            flush=True,
+        )
     print(f"Over {SEEDS} seeds: R-hat at most {max(rhat):.4f}, bulk ESS at least {min(ess):.0f}")
     for name, shares in (("true signal", signal), ("hidden cells", hidden)):
         print(f"90% bands cover {np.mean(shares):.2%} ± {np.std(shares) / SEEDS**0.5:.2%} of the {name}")

@@ -233,3 +233,13 @@ def test_model_and_fit_print(fit):
     assert "<script>" not in replace(fit, y=fit.y.rename(row="<script>"))._repr_html_()
     with pytest.raises(FrozenInstanceError):
         MODEL.lags = 2
+
+
+@pytest.mark.parametrize(
+    "times",
+    [pd.period_range("2000Q1", periods=60, freq="Q"), pd.date_range("2000", periods=60, tz="Europe/Paris")],
+    ids=["periods", "zoned"],
+)
+def test_arviz_summarises_whatever_the_labels(times, point_fit):
+    y = point_fit.y.rename(col="variable").assign_coords(time=times, row=pd.CategoricalIndex(list("abcdef")))
+    assert "intercept[c, 4]" in az.summary(replace(point_fit, y=y).idata, kind="stats").index

@@ -4,10 +4,14 @@ import warnings
 from importlib.metadata import version
 from typing import Any
 
+import pandas as pd
 import xarray as xr
+
+_SUMMARISED = ("posterior", "prior", "predictions", "log_likelihood")
 
 
 def inference_data(groups: dict[str, Any]) -> Any:
+    groups = {name: _summarisable(own) if name in _SUMMARISED else own for name, own in groups.items()}
     if int(version("arviz").split(".")[0]) >= 1:
         return xr.DataTree.from_dict(groups)
     with warnings.catch_warnings():
@@ -16,3 +20,13 @@ def inference_data(groups: dict[str, Any]) -> Any:
         import arviz
 
     return arviz.InferenceData(**groups)
+
+
+def _summarisable(dataset: xr.Dataset) -> xr.Dataset:
+    """ArviZ 1 stacks all dimensions beside its own "variable", and cannot stack pandas' extension types."""
+    for dim, index in dataset.indexes.items():
+        if isinstance(index, pd.PeriodIndex):
+            dataset = dataset.assign_coords({dim: index.to_timestamp().to_numpy()})
+        elif pd.api.types.is_extension_array_dtype(index.dtype):
+            dataset = dataset.assign_coords({dim: index.to_numpy(dtype=object)})
+    return dataset.rename({"variable": "variable_"}) if "variable" in dataset.dims else dataset
