@@ -33,8 +33,7 @@ def thinned(fit: "Fit", draws: int) -> "Fit":
 
 def replicate(fit: "Fit") -> np.ndarray:
     """For each draw, its signal plus fresh noise, at the observed cells."""
-    with np.errstate(over="ignore"):
-        panels = cells.missing_cells(replace(fit, y=fit.y * np.nan), "y", 0).draws().to_numpy()
+    panels = cells.missing_cells(replace(fit, y=fit.y * np.nan), "y", 0).draws().to_numpy()
     panels[:, np.isnan(fit.y.to_numpy())] = np.nan
     return panels
 
