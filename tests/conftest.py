@@ -22,3 +22,13 @@ def fit(sim):
 @pytest.fixture(scope="session")
 def point_fit(sim):
     return MODEL.fit(sim.y, "em", draws=4000)
+
+
+@pytest.fixture(scope="session")
+def client():
+    """Two worker processes on loopback."""
+    from distributed import Client, LocalCluster
+
+    options = {"host": "127.0.0.1", "dashboard_address": None, "memory_limit": None}
+    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster, Client(cluster) as client:
+        yield client
