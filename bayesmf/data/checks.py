@@ -1,7 +1,7 @@
 """Checks on a panel's size, labels and values."""
 
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -27,9 +27,12 @@ def describe_cell(panel: xr.DataArray, position: Sequence[int] | np.ndarray) -> 
 def describe_size(shape: Sequence[int]) -> str:
     """The cells and memory that a dense panel of this shape takes."""
     cells = math.prod(int(n) for n in shape)
-    power = min(len(str(8 * cells)) - 1, 17) // 3
-    memory = f"{8 * cells / 1000**power:,.1f} {('bytes', 'kB', 'MB', 'GB', 'TB', 'PB')[power]}"
-    return f"{' × '.join(f'{n:,}' for n in shape)} = {cells:,} cells ({memory})"
+    return f"{' × '.join(f'{n:,}' for n in shape)} = {cells:,} cells ({describe_bytes(8 * cells)})"
+
+
+def describe_bytes(size: int) -> str:
+    power = min(len(str(size)) - 1, 17) // 3
+    return f"{size / 1000**power:,.1f} {('bytes', 'kB', 'MB', 'GB', 'TB', 'PB')[power]}"
 
 
 def check_size(shape: Sequence[int]) -> None:
@@ -99,7 +102,21 @@ def to_numbers(raw: np.ndarray, na_values: Any, describe: Callable[[tuple[int, .
 
 def warn_about_codes(panel: xr.DataArray) -> None:
     """Warn about a usual code for "missing" that recurs far outside the range of its series."""
-    series = panel.to_numpy().reshape(len(panel), -1)
+    for code, count, first in find_codes(panel.to_numpy()):
+        warn_about_code(code, count, describe_cell(panel, first))
+
+
+def warn_about_code(code: float, count: int, cell: str) -> None:
+    warn(
+        f"The value {code:.12g} occurs {count:,} times far outside the range of the data, first "
+        f"at {cell}. If it stands for a missing value, pass "
+        f"na_values=[{code:.12g}] to as_panel or read_panel."
+    )
+
+
+def find_codes(values: np.ndarray) -> Iterator[tuple[float, int, np.ndarray]]:
+    """Each code to warn about, with its count and its first position."""
+    series = values.reshape(len(values), -1)
     codes, flat = np.concatenate([_USUAL_CODES, _USUAL_CODES.astype(np.float32)]), series.reshape(-1)
     # Most panels have no code. Looking at large values alone, in pieces that fit the cache, finds that fast.
     pieces = (flat[start : start + 2**16] for start in range(0, len(flat), 2**16))
@@ -116,12 +133,7 @@ def warn_about_codes(panel: xr.DataArray) -> None:
             others = series[genuine[:, k], k]
             far[:, k] &= _is_far(code, others if len(others) >= 4 else series[genuine])
         if far.sum() >= 2:
-            first = np.argwhere(far.reshape(panel.shape))[0]
-            warn(
-                f"The value {code:.12g} occurs {far.sum():,} times far outside the range of the data, first "
-                f"at {describe_cell(panel, first)}. If it stands for a missing value, pass "
-                f"na_values=[{code:.12g}] to as_panel or read_panel."
-            )
+            yield code, int(far.sum()), np.argwhere(far.reshape(values.shape))[0]
 
 
 def _equals(values: np.ndarray, code: float) -> np.ndarray:

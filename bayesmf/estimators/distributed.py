@@ -1,18 +1,20 @@
 """Split-and-conquer PCA (Jiang, Li and Gao, Algorithm 1)."""
 
-from collections.abc import Iterator
+import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
+from bayesmf.data.checks import MAX_CELLS, describe_size
+from bayesmf.data.cluster import check_client
 from bayesmf.estimators import nodes
+from bayesmf.estimators.blocks import InProcess, Part, Runner
 from bayesmf.estimators.checks import check_alpha, check_choice, check_pair, check_ranks
 from bayesmf.estimators.estimate import Estimate, labelled
 from bayesmf.estimators.gaps import checked_panel
-from bayesmf.estimators.moments import flip
 
 Groups = list[np.ndarray]
 
@@ -47,13 +49,14 @@ def distributed_pca(
     local: str = "alpha_pca",
     alpha: float = 0,
     standard_errors: bool = False,
+    client: Any = None,
 ) -> DistributedEstimate:
     """Estimate the row loadings on groups of columns, the column loadings on groups of rows, and pool them.
 
     The factors may be stationary or have unit roots.
 
     Args:
-        y: The panel.
+        y: The panel. With a `client`, also a Dask array, or a DataArray opened lazily from Zarr or NetCDF.
         ranks: The factors' ranks. With None each node chooses its own by eigenvalue ratios, and the
             centre chooses from what they send.
         splits: The number of groups of rows, and of columns.
@@ -62,51 +65,66 @@ def distributed_pca(
         local: The nodes' estimator, "alpha_pca" or "projected".
         alpha: The weight of the mean, as in `alpha_pca`.
         standard_errors: Whether to add HAC errors of the loadings, which need stationary factors.
+        client: A `dask.distributed.Client`, whose workers then read and reduce the panel. The result is
+            the same, but its `factors` and `signal()` are lazy.
     """
-    panel = checked_panel(y)
+    check_client(client)
     check_choice("local", local, ("alpha_pca", "projected"))
     check_alpha(alpha)
+    runner = _runner(y, client)
+    panel = runner.panel
     if ranks is not None:
         ranks = check_ranks("ranks", ranks, panel.shape)
-    sides = panel.values, flip(panel.values)
-    groups = _allocate(panel, splits, allocation)
+    groups = _allocate(runner, splits, allocation)
+    parts = [Part(side, members) for side in (0, 1) for members in groups[1 - side]]
 
-    def blocks(side: int) -> Iterator[np.ndarray]:
-        return (sides[side][:, :, _as_slice(members)] for members in groups[1 - side])
+    def by_side(per_part: list[Any]) -> tuple[list[Any], list[Any]]:
+        return per_part[: len(groups[1])], per_part[len(groups[1]) :]
 
     chosen = None
     if ranks is None:
-        chosen = [[nodes.node_rank(block, alpha) for block in blocks(side)] for side in (0, 1)]
-        ranks = nodes.centre_rank(chosen[0]), nodes.centre_rank(chosen[1])
-    found = [
-        [
-            nodes.node_loadings(block, pair, alpha, local == "projected", standard_errors)
-            for block in blocks(side)
-        ]
-        for side, pair in enumerate((ranks, ranks[::-1]))
-    ]
+        chosen = by_side(runner.on_nodes(partial(nodes.node_rank, alpha=alpha), parts))
+        ranks = runner.at_centre(nodes.centre_rank, chosen[0]), runner.at_centre(nodes.centre_rank, chosen[1])
+    if standard_errors:
+        runner.check_scores(parts, ranks)
+    step = partial(nodes.node_loadings, alpha=alpha, project=local == "projected", scores=standard_errors)
+    own, other = [ranks[part.side] for part in parts], [ranks[1 - part.side] for part in parts]
+    found = by_side(runner.on_nodes(step, parts, own, other))
     (row, row_errors), (col, col_errors) = (
-        nodes.centre_loadings(found[side], ranks[side]) for side in (0, 1)
+        runner.at_centre(nodes.centre_loadings, found[side], ranks[side]) for side in (0, 1)
     )
-    terms = (
-        nodes.node_factors(block, row, col[part]) for block, part in zip(blocks(0), groups[1], strict=True)
-    )
-    errors = None if row_errors is None or col_errors is None else (row_errors, col_errors)
-    estimate = labelled("distributed_pca", panel, (row, col), np.asarray(sum(terms)), errors=errors)
+    factors = runner.factors(nodes.node_factors, by_side(parts)[0], row, col)
+    errors = (row_errors, col_errors) if standard_errors else None
+    estimate = labelled("distributed_pca", panel, (row, col), factors, errors=errors)
 
     def report(side: int) -> tuple[Node, ...]:
         labels = panel.indexes[panel.dims[2 - side]]
+        bases = runner.at_centre(nodes.node_bases, found[side])
+        suggested = bases if chosen is None else runner.at_centre(nodes.node_bases, chosen[side])
         return tuple(
-            Node(labels[members], node.basis * np.sqrt(len(node.basis)), own.basis.shape[1])
-            for members, node, own in zip(groups[1 - side], found[side], (chosen or found)[side], strict=True)
+            Node(labels[members], basis * np.sqrt(len(basis)), first.shape[1])
+            for members, basis, first in zip(groups[1 - side], bases, suggested, strict=True)
         )
 
     return DistributedEstimate(**vars(estimate), row_nodes=report(0), col_nodes=report(1))
 
 
-def _allocate(panel: xr.DataArray, splits: Any, allocation: Any) -> list[Groups]:
+def _runner(y: Any, client: Any) -> Runner:
+    if client is not None:
+        from bayesmf.estimators.cluster import OnCluster  # Dask is optional
+
+        return OnCluster(y, client)
+    if getattr(y, "ndim", None) == 3 and math.prod(y.shape) > MAX_CELLS:
+        raise ValueError(
+            f"y holds {describe_size(y.shape)}, past the limit of {MAX_CELLS:,} cells in one process. "
+            "Pass client=, a dask.distributed.Client, to have it read in pieces."
+        )
+    return InProcess(checked_panel(y))
+
+
+def _allocate(runner: Runner, splits: Any, allocation: Any) -> list[Groups]:
     """The positions in each group of rows, and in each group of columns."""
-    sizes = panel.shape[1:]
+    sizes = runner.panel.shape[1:]
     if not isinstance(allocation, str):
         names = [np.asarray(side) for side in allocation] if np.iterable(allocation) else []
         if [side.shape for side in names] != [(size,) for size in sizes]:
@@ -120,15 +138,8 @@ def _allocate(panel: xr.DataArray, splits: Any, allocation: Any) -> list[Groups]
     splits = check_pair("splits", splits, sizes)
     orders = [np.arange(size) for size in sizes]
     if allocation == "variance":
-        orders = [
-            np.argsort(-nodes.node_spread(side), kind="stable") for side in (panel.values, flip(panel.values))
-        ]
+        orders = [np.argsort(-runner.by_row(nodes.row_spread, side), kind="stable") for side in (0, 1)]
     return [
         [np.sort(part) for part in np.array_split(order, count)]
         for order, count in zip(orders, splits, strict=True)
     ]
-
-
-def _as_slice(members: np.ndarray) -> slice | np.ndarray:
-    """A run of neighbours as a slice, which needs no copy."""
-    return slice(members[0], members[-1] + 1) if members[-1] - members[0] < len(members) else members

@@ -1,6 +1,8 @@
 """The labelled result that all factor estimators share."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -46,21 +48,20 @@ class Estimate:
         Common trends stay at their last value, as a random walk does.
         """
         horizon = check_count("horizon", horizon, 1)
+        factors = self.factors.compute()  # lazy factors cost a pass over the panel each time they are read
         if self.random_walk:
-            future = label_future(np.repeat(self.factors.values[-1:], horizon, axis=0), self.factors)
+            future = label_future(np.repeat(factors.values[-1:], horizon, axis=0), factors)
         else:
-            mean = self.factors.values.mean(axis=0)
-            centred = self.factors - mean
+            mean = factors.values.mean(axis=0)
+            centred = factors - mean
             moves = np.abs(centred) > 1e-12 * np.abs(mean).max()  # rounding error has no dynamics to fit
             future = mar(centred * moves, lags).forecast(horizon) + mean
         return self._to_panel(future)
 
     def _to_panel(self, factors: xr.DataArray) -> xr.DataArray:
         axes = [array[array.dims[0]] for array in (factors, self.row_loadings, self.col_loadings)]
-        values = expand(factors.values, (self.row_loadings.values, self.col_loadings.values))
-        return xr.DataArray(
-            values, dims=[axis.name for axis in axes], coords={axis.name: axis for axis in axes}
-        )
+        values = expand(factors.data, (self.row_loadings.values, self.col_loadings.values))
+        return _unnamed(values, [axis.name for axis in axes], {axis.name: axis for axis in axes})
 
     def __repr__(self) -> str:
         shape = len(self.factors), len(self.row_loadings), len(self.col_loadings)
@@ -80,7 +81,7 @@ def labelled(
 
     def along(axis: int, values: np.ndarray, *dims: str) -> xr.DataArray:
         dim = panel.dims[axis]
-        return xr.DataArray(values, dims=(dim, *dims), coords={dim: panel[dim]})
+        return _unnamed(values, [dim, *dims], {dim: panel[dim]})
 
     def by_side(pair: Bases) -> tuple[xr.DataArray, xr.DataArray]:
         row, col = (side * np.sqrt(len(side)) for side in pair)
@@ -94,3 +95,8 @@ def labelled(
         random_walk,
         *((None, None) if errors is None else by_side(errors)),
     )
+
+
+def _unnamed(values: Any, dims: list[Hashable], coords: dict[Hashable, xr.DataArray]) -> xr.DataArray:
+    # Left alone, xarray would name a lazy array after its Dask key.
+    return xr.DataArray(values, dims=dims, coords=coords).rename(None)

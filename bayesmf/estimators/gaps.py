@@ -25,15 +25,23 @@ _TOLERANCE = 1e-4  # on the relative change of the residual variance
 def checked_panel(y: Any) -> xr.DataArray:
     """`y` as a panel in which every row and every column is observed at some time."""
     panel = as_panel(y)
+    check_periods(panel)
+    if np.isnan(panel.values[0]).any():
+        seen = ~np.isnan(panel.values).all(axis=0)
+        check_observed(panel, seen.any(axis=1), seen.any(axis=0))
+    return panel
+
+
+def check_periods(panel: xr.DataArray) -> None:
     if len(panel) < 2:
         raise ValueError(f"y must have at least 2 periods; got {len(panel)}.")
-    if np.isnan(panel.values[0]).any():
-        unseen = np.isnan(panel.values).all(axis=0)
-        for dim, empty in zip(panel.dims[1:], (unseen.all(axis=1), unseen.all(axis=0)), strict=True):
-            if empty.any():
-                label = panel[dim].values[empty].tolist()[0]
-                raise ValueError(f"y has no observation for {dim} {label!r}; drop it from the panel.")
-    return panel
+
+
+def check_observed(panel: xr.DataArray, rows_seen: np.ndarray, cols_seen: np.ndarray) -> None:
+    for dim, seen in zip(panel.dims[1:], (rows_seen, cols_seen), strict=True):
+        if not seen.all():
+            label = panel[dim].values[~seen].tolist()[0]
+            raise ValueError(f"y has no observation for {dim} {label!r}; drop it from the panel.")
 
 
 def has_gaps(values: np.ndarray) -> bool:

@@ -66,7 +66,12 @@ def ratio_rank(eigenvalues: np.ndarray, limit: int) -> int:
 
 def weight_mean(values: np.ndarray, alpha: float) -> np.ndarray:
     """Data whose plain second moment gives the sample mean the weight `1 + alpha`."""
-    return values if alpha == 0 else values + (np.sqrt(1 + alpha) - 1) * values.mean(axis=0)
+    return values if alpha == 0 else values + mean_shift(values, alpha)
+
+
+def mean_shift(values: np.ndarray, alpha: float) -> np.ndarray:
+    """What `weight_mean` adds to each period."""
+    return (np.sqrt(1 + alpha) - 1) * values.mean(axis=0)
 
 
 def principal_bases(values: np.ndarray, ranks: Pair) -> Bases:

@@ -1,25 +1,28 @@
-"""The steps of distributed PCA, as pure functions of arrays that any scheduler can run.
+"""The steps of distributed PCA, which are the same in process and on a cluster.
 
 A node holds a block with every row and some columns, and works on the row loadings; given a flipped
 block of rows, it works on the column loadings. Only its `NodeSummary` travels to the centre.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from bayesmf.estimators.blocks import Block, HeldBlock
 from bayesmf.estimators.checks import Pair
 from bayesmf.estimators.errors import hac_errors, loading_scores
 from bayesmf.estimators.gaps import fill_for_ranks, fill_gaps
 from bayesmf.estimators.moments import (
+    Bases,
+    compress,
     flip,
     leading,
+    mean_shift,
     oriented,
     ratio_rank,
     row_moment,
     spectrum,
-    weight_mean,
 )
 
 
@@ -28,48 +31,80 @@ class NodeSummary(NamedTuple):
     scores: np.ndarray | None = None  # (time, row, factor), for standard errors
 
 
-def node_spread(block: np.ndarray) -> np.ndarray:
+def row_spread(values: np.ndarray) -> np.ndarray:
     """For each row, the Frobenius norm of its covariance matrix: the key of the allocation by variance."""
-    periods, _, cols = block.shape
-    centred = fill_gaps(block, (0, 0))
-    centred = (centred - centred.mean(axis=0)).swapaxes(0, 1)
-    grams = (row @ row.T if periods < cols else row.T @ row for row in centred)
-    observed = np.maximum((~np.isnan(block)).sum(axis=(0, 2)), 1) / cols
-    return np.array([np.linalg.norm(gram) for gram in grams]) / observed
+
+    def spread(row: np.ndarray) -> float:
+        periods, cols = row.shape
+        seen = ~np.isnan(row)
+        centred = np.where(seen, row - np.nansum(row, axis=0) / np.maximum(seen.sum(axis=0), 1), 0)
+        gram = centred @ centred.T if periods < cols else centred.T @ centred
+        return np.linalg.norm(gram) * cols / max(seen.sum(), 1)
+
+    return np.array([spread(row) for row in values.swapaxes(0, 1)])
 
 
-def node_rank(block: np.ndarray, alpha: float) -> NodeSummary:
-    """The node's basis, with as many columns as its own eigenvalue ratios suggest."""
+def node_rank(block: Block, alpha: float) -> Any:
+    """The node's summary, whose basis has as many columns as its own eigenvalue ratios suggest."""
 
-    def basis(values: np.ndarray) -> np.ndarray:
-        eigenvalues, vectors = spectrum(row_moment(weight_mean(values, alpha)))
-        periods, rows, cols = values.shape
-        # A small block's moment is singular, and its last ratio would be infinite.
-        return vectors[:, : ratio_rank(eigenvalues, min(rows, (periods - (alpha == -1)) * cols) // 2)]
+    def summary(complete: Block) -> Any:
+        moment = complete.average(_moment, _mean_shift(complete, alpha))
+        return complete.then(_summary_by_ratios, moment, complete.shape, alpha)
 
     def choose(values: np.ndarray) -> Pair:
-        rank = basis(values).shape[1]
-        return rank, max(rank, basis(flip(values)).shape[1])
+        rank, other = (summary(HeldBlock(side)).basis.shape[1] for side in (values, flip(values)))
+        return rank, max(rank, other)
 
-    return NodeSummary(basis(fill_for_ranks(block, choose)))
-
-
-def node_loadings(
-    block: np.ndarray, ranks: Pair, alpha: float, project: bool = False, scores: bool = False
-) -> NodeSummary:
-    """The node's basis, by α-PCA or, with `project`, by one projection step from it."""
-    values = fill_gaps(block, ranks)
-    weighted = weight_mean(values, alpha)
-    if not (project or scores):
-        return NodeSummary(leading(row_moment(weighted), ranks[0]))
-    col = leading(row_moment(flip(weighted)), ranks[1])
-    row = leading(row_moment(weighted @ col if project else weighted), ranks[0])
-    return NodeSummary(row, loading_scores(values, ~np.isnan(block), (row, col), alpha) if scores else None)
+    return summary(block.filled(fill_for_ranks, choose))
 
 
-def node_factors(block: np.ndarray, row: np.ndarray, col: np.ndarray) -> np.ndarray:
-    """The block's term of `R' Y[t] C`, where `col` holds the rows of C for the block's columns."""
-    return row.T @ fill_gaps(block, (row.shape[1], col.shape[1])) @ col
+def node_loadings(block: Block, rank: Any, other_rank: Any, alpha: float, project: bool, scores: bool) -> Any:
+    """The node's summary, by α-PCA or, with `project`, by one projection step from it."""
+    block = block.filled(fill_gaps, (rank, other_rank))
+    shift = _mean_shift(block, alpha)
+    col = block.then(leading, block.average(_col_moment, shift), other_rank) if project or scores else None
+    row = block.then(leading, block.average(_moment, shift, col if project else None), rank)
+    if not scores:
+        return block.then(NodeSummary, row)
+    if isinstance(block, HeldBlock) and block.seen is not None:
+        return NodeSummary(row, loading_scores(block.values, block.seen, (row, col), alpha))
+    return block.then(_summary_with_scores, block.stack(np.matmul, col), row, alpha)
+
+
+def node_factors(block: Block, bases: Bases) -> Any:
+    """The block's term of `R' Y[t] C`, where `bases` holds the rows of C for the block's columns."""
+    return block.filled(fill_gaps, (bases[0].shape[1], bases[1].shape[1])).stack(compress, bases)
+
+
+def _mean_shift(block: Block, alpha: float) -> Any:
+    return block.average(mean_shift, alpha) if alpha else None
+
+
+def _moment(values: np.ndarray, shift: np.ndarray | None, col: np.ndarray | None = None) -> np.ndarray:
+    weighted = values if shift is None else values + shift
+    return row_moment(weighted if col is None else weighted @ col)
+
+
+def _col_moment(values: np.ndarray, shift: np.ndarray | None) -> np.ndarray:
+    return _moment(flip(values), None if shift is None else flip(shift))
+
+
+def _summary_by_ratios(moment: np.ndarray, shape: tuple[int, int, int], alpha: float) -> NodeSummary:
+    eigenvalues, vectors = spectrum(moment)
+    periods, rows, cols = shape
+    # A small block's moment is singular, and its last ratio would be infinite.
+    rank = ratio_rank(eigenvalues, min(rows, (periods - (alpha == -1)) * cols) // 2)
+    return NodeSummary(vectors[:, :rank].copy())
+
+
+def _summary_with_scores(projected: np.ndarray, row: np.ndarray, alpha: float) -> NodeSummary:
+    """Without gaps, the scores depend on the block only through `Y[t] C`."""
+    bases = row, np.eye(projected.shape[2])
+    return NodeSummary(row, loading_scores(projected, np.ones(projected.shape, bool), bases, alpha))
+
+
+def node_bases(nodes: Sequence[NodeSummary]) -> list[np.ndarray]:
+    return [node.basis for node in nodes]
 
 
 def centre_rank(nodes: Sequence[NodeSummary]) -> int:
@@ -85,13 +120,15 @@ def centre_loadings(nodes: Sequence[NodeSummary], rank: int) -> tuple[np.ndarray
     """The global basis, and its standard errors if the nodes sent scores."""
     eigenvalues, vectors = _mean_projector(nodes)
     basis = vectors[:, :rank]
+    if nodes[0].scores is None:
+        return basis, None
     # A node's error D moves its projector U U' by D U' + U D'.
-    moves = [
+    moves: Any = sum(
         scores @ (local.T @ basis) + local @ (flip(scores) @ basis)
         for local, scores in nodes
         if scores is not None
-    ]
-    return basis, hac_errors(np.mean(moves, axis=0) / eigenvalues[:rank]) if moves else None
+    )
+    return basis, hac_errors(moves / (len(nodes) * eigenvalues[:rank]))
 
 
 def _mean_projector(nodes: Sequence[NodeSummary]) -> tuple[np.ndarray, np.ndarray]:

@@ -112,9 +112,11 @@ def _sort_by_persistence(
     moments = persistence.factor_moments(levels, fit)
     threshold = persistence.trend_threshold(moments.periods)
     trends, ratios = persistence.count_above(moments, threshold)
-    if common.major is not None:  # a trend can be minor in the changes and still rule the levels
+    persistent = trends = given.get("trends", trends)
+    if common.major is not None and "trends" not in given:
+        # A trend can be minor in the changes and still rule the levels. One that is minor in the levels is
+        # left to the noise: it is no stationary factor.
         trends = _smaller(_smaller(trends, dimensions.major_ranks(fit)), _MOST_IF_CROWDED)
-    trends = given.get("trends", trends)
     if "shocks" in given:
         dynamic = _others(total, given["shocks"])
     else:  # the threshold is an autocorrelation of three standard errors
@@ -132,7 +134,7 @@ def _sort_by_persistence(
         side: rank_table(variance=strength, persistence=ratio).assign(trend_threshold=threshold)
         for side, strength, ratio in zip(SIDES, fit.strengths, ratios, strict=True)
     }
-    found = {"trends": trends, "factors": _others(dynamic, trends), "shocks": _others(total, dynamic)}
+    found = {"trends": trends, "factors": _others(dynamic, persistent), "shocks": _others(total, dynamic)}
     return found, tables, why + "."
 
 

@@ -1,0 +1,129 @@
+"""Which of the nodes' steps run together on a cluster, and whether they stream or hold their blocks."""
+
+import math
+from collections.abc import Iterator, Sequence
+from functools import cached_property, partial
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+from distributed import Client
+
+from bayesmf.estimators.blocks import Function, HeldBlock, Part
+from bayesmf.estimators.cluster.memory import Budget, summary_bytes
+from bayesmf.estimators.cluster.opening import lazy_panel, open_cells
+from bayesmf.estimators.cluster.streams import PerPart, StreamedBlocks, finished
+from bayesmf.estimators.cluster.survey import survey
+from bayesmf.estimators.gaps import check_periods
+from bayesmf.estimators.moments import flip
+
+_LIVE_SUMS = 10  # about the depth of the tree that adds up the pieces' summaries
+
+
+class OnCluster:
+    """The `Runner` of a panel that only the workers read."""
+
+    def __init__(self, y: Any, client: Client) -> None:
+        self._client, self._budget = client, Budget.of(client)
+        self._cells = open_cells(y, self._budget)
+        self.panel = lazy_panel(self._cells)
+        self._values = self.panel.data
+        check_periods(self.panel)
+
+    def on_nodes(self, step: Function, parts: Sequence[Part], *per_part: Sequence[Any]) -> list[Any]:
+        shapes = [part.shape_in(self.panel.shape) for part in parts]
+        for shape in shapes:  # what cannot fit even without gaps is refused before anything is read
+            self._budget.check_block(shape, gaps=False)
+        held = [k for k, part in enumerate(parts) if self._has_gaps(part)]
+        for k in held:
+            self._budget.check_block(shapes[k], gaps=True)
+
+        jobs = [(partial(_on_held, step, [args[k] for args in per_part]), parts[k]) for k in held]
+        results = dict(zip(held, self._on_whole_blocks(jobs), strict=True))
+        streamed = {k: summary_bytes(shape) for k, shape in enumerate(shapes) if k not in results}
+        for batch in _batches(streamed, self._budget.room // _LIVE_SUMS if self._shares_reads() else 0):
+            blocks = StreamedBlocks(self._values, [parts[k] for k in batch], self._client, self._budget)
+            found = step(blocks, *(PerPart([args[k] for k in batch]) for args in per_part))
+            results.update(zip(batch, found.items, strict=True))
+        return [results[k] for k in range(len(parts))]
+
+    def at_centre(self, function: Function, *args: Any) -> Any:
+        return self._client.submit(function, *args, pure=False).result()
+
+    def by_row(self, function: Function, side: int) -> np.ndarray:
+        periods, rows, cols = (flip(self._values) if side else self._values).shape
+        self._budget.check_row(periods, cols)
+        _ = self._gaps  # bad values are reported by the survey, which knows their labels
+        count = min(rows, math.ceil(8 * periods * rows * cols / self._budget.piece))
+        groups = np.array_split(np.arange(rows), count)
+        jobs = [(partial(_on_flipped, function), Part(1 - side, members)) for members in groups]
+        return np.concatenate(self._client.gather(self._on_whole_blocks(jobs)))
+
+    def factors(self, step: Function, parts: Sequence[Part], row: np.ndarray, col: np.ndarray) -> da.Array:
+        # A lazy graph could not keep whole blocks from piling up, so their small terms are found now.
+        held = [part for part in parts if self._has_gaps(part)]
+        terms = self.on_nodes(step, held, [(row, col[part.members]) for part in held])
+        total = sum(term.result() for term in terms)
+        chunks = self._values.chunks[0], -1, -1
+        factors = da.from_array(total, chunks=chunks) if held else 0
+        if complete := [part.members for part in parts if not self._has_gaps(part)]:
+            rest = Part(0, np.sort(np.concatenate(complete)))
+            factors += da.einsum(
+                "tij,ia,jb->tab", rest.of(self._values), row, col[rest.members], optimize=True
+            )
+        return factors
+
+    def check_scores(self, parts: Sequence[Part], ranks: Sequence[int]) -> None:
+        for side in (0, 1):
+            shape = len(self.panel), self.panel.shape[1 + side], max(ranks)
+            self._budget.check_scores(sum(part.side == side for part in parts), shape)
+
+    @cached_property
+    def _gaps(self) -> list[np.ndarray]:
+        """Found at first need, so that a mistake in the arguments costs no pass over the panel."""
+        absent_periods = len(self.panel) > len(self._cells)
+        return [flags | absent_periods for flags in survey(self._cells, self._client)]
+
+    def _has_gaps(self, part: Part) -> bool:
+        return bool(self._gaps[1 - part.side][part.members].any())
+
+    def _shares_reads(self) -> bool:
+        """Whether whole periods make a piece small enough for all the nodes to work from."""
+        return 8 * math.prod(self.panel.shape[1:]) <= self._budget.piece
+
+    def _on_whole_blocks(self, jobs: Sequence[tuple[Function, Part]]) -> list[Any]:
+        """Run each function on its block, in waves of as many blocks as can wait in the workers' memory."""
+        sizes = {k: 8 * math.prod(part.shape_in(self.panel.shape)) for k, (_, part) in enumerate(jobs)}
+        results = []
+        for wave in _batches(sizes, self._budget.threads * self._budget.room // 3):
+            tasks = [dask.delayed(jobs[k][0])(_copied(jobs[k][1], self._values)) for k in wave]
+            results += finished(self._client, tasks)
+        return results
+
+
+def _copied(part: Part, values: da.Array) -> da.Array:
+    """The part's block. A view of a chunk would keep all of that chunk in memory."""
+    return part.of(values).map_blocks(np.array, meta=values._meta)
+
+
+def _on_held(step: Function, args: Sequence[Any], values: np.ndarray) -> Any:
+    return step(HeldBlock(values), *args)
+
+
+def _on_flipped(function: Function, values: np.ndarray) -> Any:
+    return function(flip(values))
+
+
+def _batches(sizes: dict[int, int], limit: int) -> Iterator[list[int]]:
+    """The keys in order, in batches whose sizes add up to at most `limit`, or else alone."""
+    batch: list[int] = []
+    total = 0
+    for key, size in sizes.items():
+        if batch and total + size > limit:
+            yield batch
+            batch, total = [], 0
+        batch.append(key)
+        total += size
+    if batch:
+        yield batch
