@@ -27,7 +27,8 @@ def row_moment(values: np.ndarray, other: np.ndarray | None = None) -> np.ndarra
     """The mean over time of `Y[t] Z[t]'`, where Z is `other` or Y itself."""
     periods, rows, cols = values.shape
     free_to_unfold = flip(values).flags.c_contiguous
-    step = periods if free_to_unfold else max(1, _CHUNK_CELLS // (rows * cols))
+    # With fewer columns than rows in a product, adding it to the total would cost more than forming it.
+    step = periods if free_to_unfold else max(1, _CHUNK_CELLS // (rows * cols), 2 * rows // cols)
     total = np.zeros((rows, rows if other is None else other.shape[1]))
     for start in range(0, periods, step):
         left = unfold(values[start : start + step])

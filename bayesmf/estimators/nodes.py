@@ -62,7 +62,9 @@ def node_loadings(block: Block, rank: Any, other_rank: Any, alpha: float, projec
     """The node's summary, by α-PCA or, with `project`, by one projection step from it."""
     block = block.filled(fill_gaps, (rank, other_rank))
     shift = _mean_shift(block, alpha)
-    col = block.then(leading, block.average(_col_moment, shift), other_rank) if project or scores else None
+    col: Any = None
+    if project or scores:
+        col = block.then(leading, block.average(_col_moment, shift), other_rank)
     row = block.then(leading, block.average(_moment, shift, col if project else None), rank)
     if not scores:
         return block.then(NodeSummary, row)

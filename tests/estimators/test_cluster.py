@@ -116,9 +116,15 @@ def test_unsorted_and_absent_periods(client):
 
 
 def test_nodes_take_turns_when_memory_is_short(client, monkeypatch):
-    with_room(monkeypatch, 7_500)  # less than one block, and no room for a whole period in a piece
-    y, options = Y[:16], {"splits": (2, 2), "alpha": 1, "allocation": "variance"}
+    with_room(monkeypatch, 7_500)  # no room for a whole period in a piece
+    y, options = Y[:6], {"splits": (2, 2), "alpha": 1, "allocation": "variance"}
     assert_same(fit(chunked(y, (3, -1, -1)), client=client, **options), fit(y, **options))
+
+
+def test_chunks_long_in_time_are_read_a_window_at_a_time(client, monkeypatch):
+    with_room(monkeypatch, 27_000)  # the workers can keep 37 of a row node's 40 periods
+    options = {"ranks": (1, 1), "splits": (2, 2), "local": "projected", "standard_errors": True}
+    assert_same(fit(chunked(Y, (-1, 6, 5)), client=client, **options), fit(Y, **options))
 
 
 def test_results_are_lazy_and_the_caller_reads_nothing(client, tmp_path):

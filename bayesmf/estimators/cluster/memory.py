@@ -14,7 +14,7 @@ _PAUSE_FRACTION = 0.8  # of its limit, at which a worker stops taking tasks
 _LIBRARY_BYTES = 400_000_000  # a worker's size once it has imported this package
 _PIECE_BYTES = 32_000_000  # large enough to hide a task's overhead
 _ROOM_WITHOUT_LIMIT = 2_000_000_000
-_GAP_COPIES = 14  # of a block, at the peak of filling its gaps
+_GAP_COPIES = 14  # of a block, at the peak of filling its gaps: 9 to 12, and its chunks
 _MOMENT_COPIES = 4  # of a moment, while it is summed or decomposed
 _PIECE_COPIES = 4
 _SCORE_COPIES = 5
@@ -42,6 +42,11 @@ class Budget:
     def piece(self) -> int:
         """The bytes of the panel to give one task."""
         return min(_PIECE_BYTES, self.room // (2 * _PIECE_COPIES))
+
+    @property
+    def wave(self) -> int:
+        """The bytes of the panel that may wait in the memory of all the workers together."""
+        return self.threads * self.room // 3
 
     def periods_per_piece(self, shape: tuple[int, ...]) -> int:
         """Few enough to fit, and to give each thread some work."""

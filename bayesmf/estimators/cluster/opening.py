@@ -16,8 +16,11 @@ from bayesmf.data.time import regular_time
 from bayesmf.estimators.cluster.memory import Budget
 
 
-def open_cells(y: Any, budget: Budget) -> xr.DataArray:
-    """`y` over (time, row, col) in small chunks, with checked labels; its values and times are as given."""
+def open_cells(y: Any, budget: Budget) -> tuple[xr.DataArray, int]:
+    """`y` over (time, row, col) in small chunks, and the most periods that one of its own chunks spans.
+
+    Its labels are checked; its values and the order of its times are as given.
+    """
     array = _as_dataarray(y)
     dims = order_dims(array, (None, None, None)).dims
     shape = tuple(array.sizes[dim] for dim in dims)
@@ -34,16 +37,17 @@ def open_cells(y: Any, budget: Budget) -> xr.DataArray:
         variable = variable.chunk(_chunks_to_read(array, dims, budget))
     values = variable.transpose(*dims).data
     budget.check_chunk(values.chunksize, values.dtype.itemsize)
-    periods = budget.periods_per_piece(shape)
-    values = regroup(values, {0: tuple(n for chunk in values.chunks[0] for n in _split(chunk, periods))})
-    return xr.DataArray(values, dims=dims, coords={dim: axis.rename(dim) for dim, axis in labels.items()})
+    longest = budget.periods_per_piece((shape[0], *values.chunksize[1:]))
+    small = regroup(values, {0: _split(values.chunks[0], longest)})
+    coords = {dim: axis.rename(dim) for dim, axis in labels.items()}
+    return xr.DataArray(small, dims=dims, coords=coords), values.chunksize[0]
 
 
 def lazy_panel(cells: xr.DataArray) -> xr.DataArray:
     """What `as_panel` makes of `cells`: float64, with a sorted and regular time axis."""
     time = cells.dims[0]
     axis, positions = regular_time(cells.get_index(time))
-    panel = cells.copy(data=cells.data.map_blocks(numbers, dtype=float, meta=np.empty((0, 0, 0))))
+    panel = cells.copy(data=cells.data.map_blocks(_checked_numbers, dtype=float, meta=np.empty((0, 0, 0))))
     if not np.array_equal(positions, np.arange(len(axis))):
         panel = panel.assign_coords({time: positions}).reindex({time: np.arange(len(axis))})
     return panel.assign_coords({time: axis.rename(time)})
@@ -59,6 +63,26 @@ def numbers(chunk: np.ndarray, describe: Callable[[tuple[int, ...]], str] = str)
 def regroup(values: da.Array, chunks: Any) -> da.Array:
     # Dask's other method works only on a cluster, and lazy results may outlive theirs.
     return values.rechunk(chunks, method="tasks")
+
+
+def _checked_numbers(chunk: np.ndarray) -> np.ndarray:
+    """`numbers` of a chunk that the survey has passed, without a copy where none is needed."""
+    return chunk if type(chunk) is np.ndarray and chunk.dtype == np.float64 else numbers(chunk)
+
+
+def copied(values: da.Array) -> da.Array:
+    """A selection that owns its memory: a view would keep all of the chunk that it was cut from."""
+    return values.map_blocks(np.array, meta=np.empty((0, 0, 0)))
+
+
+def runs_of_periods(values: da.Array, budget: Budget) -> tuple[int, ...]:
+    """The lengths of runs of whole periods that each make a piece, cutting few chunks."""
+    longest, runs = budget.periods_per_piece(values.shape), [0]
+    for length in _split(values.chunks[0], longest):
+        if runs[-1] + length > longest:
+            runs.append(0)
+        runs[-1] += length
+    return tuple(runs)
 
 
 def _as_dataarray(y: Any) -> xr.DataArray:
@@ -86,6 +110,6 @@ def _chunks_to_read(array: xr.DataArray, dims: Sequence[Any], budget: Budget) ->
     return chunks
 
 
-def _split(length: int, longest: int) -> list[int]:
-    count = math.ceil(length / longest)
-    return [length // count + (k < length % count) for k in range(count)]
+def _split(lengths: Sequence[int], longest: int) -> tuple[int, ...]:
+    counts = ((length, math.ceil(length / longest)) for length in lengths)
+    return tuple(length // count + (k < length % count) for length, count in counts for k in range(count))

@@ -12,7 +12,7 @@ from distributed import Client
 
 from bayesmf.estimators.blocks import Function, HeldBlock, Part
 from bayesmf.estimators.cluster.memory import Budget, summary_bytes
-from bayesmf.estimators.cluster.opening import lazy_panel, open_cells
+from bayesmf.estimators.cluster.opening import copied, lazy_panel, open_cells, regroup, runs_of_periods
 from bayesmf.estimators.cluster.streams import PerPart, StreamedBlocks, finished
 from bayesmf.estimators.cluster.survey import survey
 from bayesmf.estimators.gaps import check_periods
@@ -26,7 +26,7 @@ class OnCluster:
 
     def __init__(self, y: Any, client: Client) -> None:
         self._client, self._budget = client, Budget.of(client)
-        self._cells = open_cells(y, self._budget)
+        self._cells, self._span = open_cells(y, self._budget)
         self.panel = lazy_panel(self._cells)
         self._values = self.panel.data
         check_periods(self.panel)
@@ -43,7 +43,8 @@ class OnCluster:
         results = dict(zip(held, self._on_whole_blocks(jobs), strict=True))
         streamed = {k: summary_bytes(shape) for k, shape in enumerate(shapes) if k not in results}
         for batch in _batches(streamed, self._budget.room // _LIVE_SUMS if self._shares_reads() else 0):
-            blocks = StreamedBlocks(self._values, [parts[k] for k in batch], self._client, self._budget)
+            own = [parts[k] for k in batch]
+            blocks = StreamedBlocks(self._values, self._span, own, self._client, self._budget)
             found = step(blocks, *(PerPart([args[k] for k in batch]) for args in per_part))
             results.update(zip(batch, found.items, strict=True))
         return [results[k] for k in range(len(parts))]
@@ -64,15 +65,14 @@ class OnCluster:
         # A lazy graph could not keep whole blocks from piling up, so their small terms are found now.
         held = [part for part in parts if self._has_gaps(part)]
         terms = self.on_nodes(step, held, [(row, col[part.members]) for part in held])
-        total = sum(term.result() for term in terms)
-        chunks = self._values.chunks[0], -1, -1
-        factors = da.from_array(total, chunks=chunks) if held else 0
+        factors = sum(term.result() for term in terms)
         if complete := [part.members for part in parts if not self._has_gaps(part)]:
             rest = Part(0, np.sort(np.concatenate(complete)))
-            factors += da.einsum(
+            factors = factors + da.einsum(
                 "tij,ia,jb->tab", rest.of(self._values), row, col[rest.members], optimize=True
             )
-        return factors
+        # The signal takes its chunks from the factors.
+        return regroup(da.asarray(factors), (runs_of_periods(self._values, self._budget), -1, -1))
 
     def check_scores(self, parts: Sequence[Part], ranks: Sequence[int]) -> None:
         for side in (0, 1):
@@ -89,22 +89,18 @@ class OnCluster:
         return bool(self._gaps[1 - part.side][part.members].any())
 
     def _shares_reads(self) -> bool:
-        """Whether whole periods make a piece small enough for all the nodes to work from."""
-        return 8 * math.prod(self.panel.shape[1:]) <= self._budget.piece
+        """Whether whole periods are small enough, and come soon enough, for all the nodes to work from."""
+        period = self._values[0].nbytes
+        return period <= self._budget.piece and self._span * period <= self._budget.wave
 
     def _on_whole_blocks(self, jobs: Sequence[tuple[Function, Part]]) -> list[Any]:
         """Run each function on its block, in waves of as many blocks as can wait in the workers' memory."""
         sizes = {k: 8 * math.prod(part.shape_in(self.panel.shape)) for k, (_, part) in enumerate(jobs)}
         results = []
-        for wave in _batches(sizes, self._budget.threads * self._budget.room // 3):
-            tasks = [dask.delayed(jobs[k][0])(_copied(jobs[k][1], self._values)) for k in wave]
+        for wave in _batches(sizes, self._budget.wave):
+            tasks = [dask.delayed(jobs[k][0])(copied(jobs[k][1].of(self._values))) for k in wave]
             results += finished(self._client, tasks)
         return results
-
-
-def _copied(part: Part, values: da.Array) -> da.Array:
-    """The part's block. A view of a chunk would keep all of that chunk in memory."""
-    return part.of(values).map_blocks(np.array, meta=values._meta)
 
 
 def _on_held(step: Function, args: Sequence[Any], values: np.ndarray) -> Any:

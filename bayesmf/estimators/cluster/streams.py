@@ -1,5 +1,6 @@
 """Blocks without gaps, reduced a run of periods at a time, so that no worker ever holds one."""
 
+import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -12,7 +13,7 @@ from distributed import Client, Future, wait
 
 from bayesmf.estimators.blocks import Function, Part
 from bayesmf.estimators.cluster.memory import Budget
-from bayesmf.estimators.cluster.opening import regroup
+from bayesmf.estimators.cluster.opening import copied, regroup, runs_of_periods
 
 
 @dataclass(frozen=True)
@@ -23,37 +24,55 @@ class PerPart:
 
 
 class StreamedBlocks:
-    """Several nodes' blocks as one `Block`, so that they share each reading of the panel."""
+    """Several nodes' blocks as one `Block`, so that they share each reading of the panel.
 
-    def __init__(self, values: da.Array, parts: Sequence[Part], client: Client, budget: Budget) -> None:
+    `span` is the most periods in one of the chunks in which the panel is read.
+    """
+
+    def __init__(
+        self, values: da.Array, span: int, parts: Sequence[Part], client: Client, budget: Budget
+    ) -> None:
         self.shape = PerPart([part.shape_in(values.shape) for part in parts])
         if len(parts) == 1:  # alone, a node reads no chunk that lies outside its block
             values, parts = parts[0].of(values), [Part(0, np.arange(len(parts[0].members)))]
-        lengths = _merge(values.chunks[0], budget.periods_per_piece(values.shape))
-        self._pieces = regroup(values, (lengths, -1, -1)).to_delayed().ravel()
-        self._shares = np.array(lengths) / len(values)
-        self._parts, self._client = parts, client
+        windows, fitting = [values], max(1, budget.wave // values[0].nbytes)
+        if span > fitting:
+            # No period is whole until more has been read than fits. Reading again for each window
+            # of periods is slower than cutting every chunk once, but needs no memory for the cuts.
+            windows = [copied(values[start : start + fitting]) for start in range(0, len(values), fitting)]
+        self._windows = [regroup(window, (runs_of_periods(window, budget), -1, -1)) for window in windows]
+        self._periods, self._parts, self._client = len(values), parts, client
 
     def filled(self, fill: Function, *args: Any) -> "StreamedBlocks":
         return self
 
     def average(self, term: Function, *args: Any) -> PerPart:
-        sums = self._terms(term, args, self._shares)
-        while len(sums) > 1:
-            sums = [dask.delayed(_add)(*sums[k : k + 2]) for k in range(0, len(sums), 2)]
-        return PerPart(finished(self._client, [sums[0][k] for k in range(len(self._parts))]))
+        sums: list[Any] = []
+        for window in self._windows:
+            sums += self._terms(window, term, args, np.array(window.chunks[0]) / self._periods)
+            while len(sums) > 1:
+                sums = [dask.delayed(_add)(*sums[k : k + 2]) for k in range(0, len(sums), 2)]
+            sums = finished(self._client, sums)
+        return self._for_each_part(sum, sums)
 
     def stack(self, term: Function, *args: Any) -> PerPart:
-        terms = self._terms(term, args, np.ones(len(self._pieces)))
-        stacks = [dask.delayed(np.concatenate)([run[k] for run in terms]) for k in range(len(self._parts))]
-        return PerPart(finished(self._client, stacks))
+        runs: list[Any] = []
+        for window in self._windows:
+            runs += finished(self._client, self._terms(window, term, args, np.ones(window.numblocks[0])))
+        return self._for_each_part(np.concatenate, runs)
 
     def then(self, function: Function, *args: Any) -> PerPart:
         return PerPart([self._client.submit(function, *own, pure=False) for own in self._spread(args)])
 
-    def _terms(self, term: Function, args: Sequence[Any], weights: np.ndarray) -> list[Any]:
+    def _terms(self, window: da.Array, term: Function, args: Sequence[Any], weights: np.ndarray) -> list[Any]:
         task, own = dask.delayed(partial(_weighted_terms, term, self._parts)), self._spread(args)
-        return [task(piece, weight, own) for piece, weight in zip(self._pieces, weights, strict=True)]
+        pieces = window.to_delayed().ravel()
+        return [task(piece, weight, own) for piece, weight in zip(pieces, weights, strict=True)]
+
+    def _for_each_part(self, join: Function, runs: list[Future]) -> PerPart:
+        pick = dask.delayed(operator.getitem)
+        tasks = [dask.delayed(join)([pick(run, k) for run in runs]) for k in range(len(self._parts))]
+        return PerPart(finished(self._client, tasks))
 
     def _spread(self, args: Sequence[Any]) -> list[list[Any]]:
         return [
@@ -83,13 +102,3 @@ def _weighted_terms(
 
 def _add(*terms: list[np.ndarray]) -> list[Any]:
     return [sum(own) for own in zip(*terms, strict=True)]
-
-
-def _merge(lengths: Sequence[int], longest: int) -> tuple[int, ...]:
-    """Neighbouring chunks joined into runs of at most `longest` periods."""
-    runs = [0]
-    for length in lengths:
-        if runs[-1] and runs[-1] + length > longest:
-            runs.append(0)
-        runs[-1] += length
-    return tuple(runs)
