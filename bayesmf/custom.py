@@ -65,7 +65,7 @@ def predict(
         # With the spans run on to the end, the future is one more gap.
         known = own.pattern.observed | (np.arange(len(panel)) >= len(panel) - horizon)[:, None]
         pattern = replace(missing_pattern(known, len(own.noise_pacf)), observed=own.pattern.observed)
-        gaps, band = gap_cells(pattern), noise.span_band(own.noise_filter(pattern))
+        gaps, band = gap_cells(pattern, len(own.noise_pacf)), noise.span_band(own.noise_filter(pattern))
         errors = noise.fill_gaps(
             band, (residuals - common) * pattern.observed, gaps, jax.random.normal(noise_key, gaps.shape[1:])
         )

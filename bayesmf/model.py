@@ -7,6 +7,7 @@ from typing import Any, Literal
 import jax
 
 from bayesmf import fitting
+from bayesmf.data.cluster import check_client
 from bayesmf.data.messages import warn
 from bayesmf.inference.engines import Posterior, Settings, check_reach
 from bayesmf.inference.kernel import NumPyroModel
@@ -67,6 +68,7 @@ class MatrixFactorModel(Specification):
         init: Any = None,
         exog: Any = None,
         anchor: Anchor | None = None,
+        client: Any = None,
         progress: bool = True,
     ) -> Fit:
         """Fit a panel (time, row, col), in which NaN is missing. A fit that has not converged warns.
@@ -88,9 +90,15 @@ class MatrixFactorModel(Specification):
             Regressors (time,) or (time, regressors), on which each series has its own coefficients.
         anchor
             An earlier fit's ``anchor``, to use its very prior instead of one scaled to ``y``.
+        client
+            A Dask client, on whose workers the chains run. The draws are those of a local run.
         """
         settings = self._settings(method, draws, warmup, chains, seed, thin)
-        fit = fitting.run(set_up(self, y, exog, anchor, robust=method == "gibbs"), settings, init, progress)
+        check_client(client)
+        if client is not None and method in ("em", "svi"):
+            raise ValueError(f'client runs chains, and method="{method}" has none. Leave it out.')
+        setup = set_up(self, y, exog, anchor, robust=method == "gibbs")
+        fit = fitting.run(setup, settings, init, progress, **({} if client is None else {"client": client}))
         for message in convergence.problems(fit):
             warn(message)
         return fit

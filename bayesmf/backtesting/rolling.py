@@ -1,9 +1,11 @@
 """Fitting at each origin in turn, with nothing from after it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -13,15 +15,25 @@ from bayesmf import fitting
 from bayesmf.backtesting import scores
 from bayesmf.backtesting.scores import Backtest
 from bayesmf.data import as_panel
+from bayesmf.data.cluster import check_client
 from bayesmf.data.messages import show, warn
+from bayesmf.inference.cluster import on_cluster
+from bayesmf.inference.engines import Settings
 from bayesmf.inference.gibbs import State
-from bayesmf.inference.setup import SPARE_PERIODS, set_up
+from bayesmf.inference.setup import SPARE_PERIODS, Setup, set_up
 from bayesmf.model import MatrixFactorModel, Method
 from bayesmf.models.regressors import exog_at
 from bayesmf.models.scaling import transformed
 from bayesmf.models.specification import checked_count
 from bayesmf.results import Fit
 from bayesmf.results.diagnostics import RHAT_LIMIT
+from bayesmf.statespace.pattern import gap_cells
+
+
+class Origin(NamedTuple):
+    forecasts: Any  # from scores.at_origin
+    rhat: float
+    last_draw: Fit | None  # of the first origin, for the others to start from
 
 
 def backtest(
@@ -38,12 +50,13 @@ def backtest(
     thin: int | None = None,
     seed: int = 0,
     exog: Any = None,
+    client: Any = None,
     progress: bool = True,
 ) -> Backtest:
     """Forecast from several past origins, and score the forecasts beside naive ones.
 
-    Each fit sees only the periods before its origin, and starts from the one before. Whatever is "auto"
-    is chosen at the first origin. Future values of ``exog`` are taken as known.
+    Each fit sees only the periods before its origin, and starts from the first origin's fit. Whatever
+    is "auto" is chosen there. Future values of ``exog`` are taken as known.
 
     Parameters
     ----------
@@ -52,7 +65,10 @@ def backtest(
         training lengths.
     method, draws, warmup, chains, thin, seed
         As for `MatrixFactorModel.fit`, with lighter defaults: scores need fewer draws than R-hat does.
+    client
+        A Dask client, on whose workers the origins run. The scores are those of a local run.
     """
+    check_client(client)
     panel, horizon = as_panel(y), checked_count("horizon", horizon, 1)
     for dim in scores.ADDED_DIMENSIONS.intersection(panel.dims[1:]):
         raise ValueError(
@@ -79,29 +95,58 @@ def backtest(
         except ValueError as error:
             raise ValueError(f"With data up to {show(times[length - 1])}: {error}") from None
         model = setups[0].model  # type: ignore[assignment]
-    gaps = max(int((own.problem.pattern.span & ~own.problem.pattern.observed).sum()) for own in setups)
-    options = {"gap_capacity": gaps} if method == "gibbs" else {}
+    options = {}
+    if method == "gibbs":
+        shapes = [gap_cells(own.problem.pattern, own.problem.noise_lags).shape[1:] for own in setups]
+        options["gap_shape"] = tuple(np.max(shapes, axis=0))
 
-    fit, forecasts, checks = None, [], []
-    for length, setup in zip(
-        lengths, tqdm(setups, "Origins", disable=not progress, leave=False), strict=True
-    ):
-        fit = _truncated(fitting.run(setup, settings, fit, False, **options), length)
-        future = regressors[length : length + horizon]
-        sample = fit.forecast(horizon, exog=future if future.size else None).draws().to_numpy()
-        sample = np.log(sample) if model.transform == "log" else sample
-        forecasts.append(scores.at_origin(sample, values, length, model.season))
-        checks.append(fit.diagnostics["max_rhat"].get("forecast_mean", np.nan))
+    tasks = [
+        partial(_at_origin, setup, settings, options, values, regressors[length : length + horizon], length)
+        for length, setup in zip(lengths, setups, strict=True)
+    ]
+
+    def run(tasks: Sequence[Callable[[], Origin]]) -> list[Origin]:
+        done = {}
+        local = enumerate(task() for task in tasks)
+        for position, origin in local if client is None else on_cluster(client, tasks, "origin"):
+            done[position] = origin
+            bar.update()
+        return [done[position] for position in range(len(tasks))]
+
+    with tqdm(total=len(tasks), desc="Origins", disable=not progress, leave=False) as bar:
+        (first,) = run([partial(tasks[0], None)])
+        results = [first, *run([partial(task, first.last_draw) for task in tasks[1:]])]
 
     labels = pd.Index(times[np.array(lengths) - 1], name="origin")
-    rhat = pd.Series(checks, labels, name="forecast_rhat")
+    rhat = pd.Series([origin.rhat for origin in results], labels, name="forecast_rhat")
     if (rhat > 2 * RHAT_LIMIT - 1).any():
         warn(
             f"The chains disagree on some forecasts at {(rhat > 2 * RHAT_LIMIT - 1).sum()} of {len(rhat)} origins "
             f"(R-hat up to {rhat.max():.2f}). Raise draws and warmup if the scores must be precise."
         )
     spacing = int(np.median(np.diff(lengths))) if len(lengths) > 1 else horizon
-    return scores.collect(model, forecasts, labels, panel, rhat, spacing)
+    return scores.collect(model, [origin.forecasts for origin in results], labels, panel, rhat, spacing)
+
+
+def _at_origin(
+    setup: Setup,
+    settings: Settings,
+    options: dict[str, Any],
+    values: np.ndarray,
+    future: np.ndarray,
+    length: int,
+    init: Fit | None,
+) -> Origin:
+    """``values`` is the transformed panel, and ``future`` the regressors of the periods to forecast."""
+    fit = _truncated(fitting.run(setup, settings, init, False, **options), length)
+    sample = fit.forecast(len(future), exog=future if future.size else None).draws().to_numpy()
+    sample = np.log(sample) if fit.model.transform == "log" else sample
+    last = jax.tree.map(lambda leaf: leaf[-1:].copy(), fit._posterior.draws)
+    return Origin(
+        scores.at_origin(sample, values, length, fit.model.season),
+        fit.diagnostics["max_rhat"].get("forecast_mean", np.nan),
+        replace(fit, _posterior=fit._posterior._replace(draws=last)) if init is None else None,
+    )
 
 
 def _training_lengths(origins: int | Sequence[int], step: int, periods: int, horizon: int) -> list[int]:

@@ -13,7 +13,7 @@ from bayesmf.inference.runtime import Progress, compile_quickly, once_per_shape
 
 # A compiled call runs this many sweeps, or fewer if their random numbers would exceed the second figure.
 MOST_SWEEPS = 25
-MOST_NORMALS = 3_000_000
+MOST_NORMALS = 8_000_000
 
 
 class Sampler(NamedTuple):

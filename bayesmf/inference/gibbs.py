@@ -42,13 +42,13 @@ class Data(NamedTuple):
     moves: Any  # how many collapsed moves a sweep makes; None leaves them out of the compiled code
 
 
-def prepare(problem: Problem, moves: int = MOST_MOVES, gap_capacity: int = 0) -> Data:
+def prepare(problem: Problem, moves: int = MOST_MOVES, gap_shape: tuple[int, ...] = (0, 0)) -> Data:
     # The sampler draws the gaps, so their reach must not tell compiled versions apart.
     pattern = replace(problem.pattern, reach=problem.noise_lags)
     # Under white noise the data pin the path down, and the collapsed moves do not repay their compiling.
     return Data(
         problem._replace(pattern=pattern),
-        gap_cells(pattern, gap_capacity),
+        gap_cells(pattern, problem.noise_lags, gap_shape),
         np.int64(moves) if problem.noise_lags else None,
     )
 
@@ -81,7 +81,7 @@ def draw_gaps(state: State, data: Data, hold_values: Array, chooser: Chooser) ->
     band = noise.span_band(noise_of(state.parameters, pattern))
     if not data.gaps.size:
         return Gaps(errors, fitted, pattern.observed, band, band)
-    errors = noise.fill_gaps(band, errors, data.gaps, chooser.normal(data.gaps.shape[1]))
+    errors = noise.fill_gaps(band, errors, data.gaps, chooser.normal(*data.gaps.shape[1:]))
     # Holding a gap's value fixed pins the path in empty periods; holding its noise fixed pins the path's
     # level when the noise is persistent. Callers switch between the two, so that neither lasts.
     moving = jnp.where(hold_values, pattern.span, pattern.observed)

@@ -109,14 +109,21 @@ def draw_noise_law(
 
 def _quadratic_form(noise: Array, weights: Array, pattern: Pattern, lags: int) -> Callable[[Array], Array]:
     """The function from partial autocorrelations to ``e'Pe``, ``e'P1`` and ``1'P1``, at unit scale."""
+
     # A span's first cells have fewer lags, so they are kept apart from the moments of the rest.
-    root = jnp.sqrt(weights * (pattern.order == lags))
-    history = jnp.moveaxis(lagged(noise, lags) * root, 2, 0)
-    moments, sums = jnp.moveaxis(history @ history.mT, 0, 2), (history * root.T[:, None]).sum(2).T
+    def add_period(carry: tuple[Array, Array], own: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
+        recent = jnp.concatenate([own[0][None], carry[0][:lags], carry[0][-1:]])
+        recent, weighted = materialise((recent, own[1] * recent))
+        return (recent, carry[1] + weighted[:, None] * recent), None
+
+    # Of the noise, its lags and a constant.
+    recent = jnp.zeros((lags + 2, noise.shape[1])).at[-1].set(1.0)
+    empty = jnp.zeros((lags + 2, *recent.shape))
+    (_, products), _ = lax.scan(add_period, (recent, empty), (noise, weights * (pattern.order == lags)))
     first = jnp.argmax(pattern.span, axis=0) + jnp.arange(lags)[:, None]
     head_weights = jnp.take_along_axis(weights, first, 0, mode="fill", fill_value=0.0)
     head = lagged(jnp.take_along_axis(noise, first, 0, mode="fill", fill_value=0.0), lags)
-    moments, sums, head, total = materialise((moments, sums, head, (root**2).sum(0)))
+    moments, sums, head, total = materialise((products[:-1, :-1], products[-1, :-1], head, products[-1, -1]))
 
     def form(pacf: Array) -> Array:
         taps, precision = levinson(pacf)

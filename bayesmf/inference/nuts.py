@@ -13,10 +13,11 @@ from numpyro.infer.hmc import HMCState
 from numpyro.infer.util import ParamInfo
 
 from bayesmf.inference import laplace
+from bayesmf.inference.cluster import on_cluster
 from bayesmf.inference.engines import Posterior, Settings, find_mode
 from bayesmf.inference.gibbs import State
 from bayesmf.inference.laplace import Metric
-from bayesmf.inference.runtime import compiled, in_threads, progress_bar
+from bayesmf.inference.runtime import Progress, compiled, in_threads, progress_bar
 from bayesmf.models.problem import Problem
 
 BATCH = 10
@@ -24,29 +25,42 @@ MOST_TREE_DEPTH = 8
 TARGET_ACCEPTANCE = 0.85
 
 
-def run_nuts(guesses: list[State], problem: Problem, settings: Settings, progress: bool) -> Posterior:
+def run_nuts(
+    guesses: list[State], problem: Problem, settings: Settings, progress: bool, client: Any = None
+) -> Posterior:
     total = settings.warmup + settings.draws
     with progress_bar("Starting", settings.chains * total, progress) as bar:
         begin, _ = find_mode(guesses, problem)
         metric, problem = laplace.laplace_metric(begin), begin.problem
-        begin_chain, advance = _kernel(settings.warmup)
-        on_device = jax.device_put((metric, problem))
         bar.restart("Sampling")
-
-        def run(rng: np.random.Generator) -> dict[str, np.ndarray]:
-            key = rng.integers(2**32, size=2, dtype=np.uint32)
-            state, batches = begin_chain(*laplace.finite_point(metric, problem, rng), key), []
-            for first in range(0, total, BATCH):
-                state, batch = advance(state, *on_device)
-                batches.append(jax.device_get(batch))
-                bar.advance(min(BATCH, total - first))
-            return jax.tree.map(lambda *parts: np.concatenate(parts)[settings.warmup : total], *batches)
-
-        chains = in_threads(run, np.random.default_rng(settings.seed).spawn(settings.chains), bar)
+        run, numbers = partial(_run_chain, metric, problem, settings), range(settings.chains)
+        if client is None:
+            _kernel(settings.warmup)  # before the threads, or each would make its own
+            chains = in_threads(partial(run, bar=bar), numbers, bar)
+        else:
+            chains = [{} for _ in numbers]
+            for chain, own in on_cluster(client, [partial(run, chain) for chain in numbers], "chain"):
+                chains[chain] = own
+                bar.advance(total)
     stats = jax.tree.map(lambda *parts: np.stack(parts), *chains)
     stats["tree_depth"] = np.log2(stats["n_steps"]).astype(int) + 1
     draws = laplace.complete_draws(np.concatenate(stats.pop("z")), metric, problem, settings.seed, progress)
     return Posterior(draws, settings.chains, problem.prior.directions, stats, {})
+
+
+def _run_chain(
+    metric: Metric, problem: Problem, settings: Settings, chain: int, bar: Progress | None = None
+) -> dict[str, np.ndarray]:
+    rng = np.random.default_rng(settings.seed).spawn(settings.chains)[chain]
+    (begin, advance), total = _kernel(settings.warmup), settings.warmup + settings.draws
+    key, on_device = rng.integers(2**32, size=2, dtype=np.uint32), jax.device_put((metric, problem))
+    state, batches = begin(*laplace.finite_point(metric, problem, rng), key), []
+    for first in range(0, total, BATCH):
+        state, batch = advance(state, *on_device)
+        batches.append(jax.device_get(batch))
+        if bar is not None:
+            bar.advance(min(BATCH, total - first))
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[settings.warmup : total], *batches)
 
 
 @cache

@@ -102,8 +102,9 @@ def shift_path(
     loadings = design_of(parameters.blocks, problem.y.shape[1]).T.reshape(states, *table)
 
     halves = np.where(np.arange(len(prior_band)) == 0, 0.5, 1.0)[:, None, None, None]
-    pairs = regressors[:, :, None] * lagged(regressors, len(prior_band) - 1)[:, :, None, :]
-    lower = jnp.einsum("dtqr,dtab->qarb", pairs * halves, prior_band).reshape(count * states, -1)
+    history = materialise(lagged(regressors, len(prior_band) - 1))
+    filtered = jnp.einsum("dtab,dtr->tarb", prior_band * halves, history)
+    lower = (regressors.T @ filtered.reshape(len(path), -1)).reshape(count * states, -1)
 
     # The coefficients' prior, with row and column effects integrated out.
     precisions = 1 / pooling.variances(prior.pool, parameters.log_spreads, table)[: count - 1]

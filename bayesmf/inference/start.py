@@ -17,7 +17,8 @@ from bayesmf.statespace import missing_pattern
 ROUND = 12
 TRIAL_ROUNDS = 2
 FINAL_ROUNDS = 4
-TOLERANCE = 0.05
+# Of a gain in log density, for up to so many cells, and in proportion beyond.
+TOLERANCE, TOLERANCE_CELLS = 0.05, 60_000
 
 
 class Guess(NamedTuple):
@@ -59,12 +60,12 @@ def quick_problem(problem: Problem) -> Problem:
 def find_start(guesses: list[State], problem: Problem) -> Start:
     """Run EM from each guess and carry on from the best. Directions that the problem has already are kept."""
     fixed = problem.prior.directions
-    quick = quick_problem(problem)
+    quick, tolerance = quick_problem(problem), TOLERANCE * max(1, problem.y.size / TOLERANCE_CELLS)
 
     def improve(state: State, rounds: int) -> tuple[float, State]:
         for _ in range(rounds):
             state, own = anchored(state, quick)
-            state, trace = em.climb(state.parameters, own, ROUND, TOLERANCE)
+            state, trace = em.climb(state.parameters, own, ROUND, tolerance)
             if not np.isfinite(trace[-1]):
                 return -np.inf, state
             if len(trace) < ROUND / 2:

@@ -12,6 +12,10 @@ from bayesmf.models.pooling import Pool
 from bayesmf.models.specification import Specification
 from bayesmf.statespace import Pattern, missing_pattern
 
+# Near a unit root the likelihood is flat. If rows or columns could be tied closely in persistence, one that
+# differs would have a second mode there, with the others.
+PERSISTENCE_SPREAD_FLOOR = 1.0
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
@@ -93,4 +97,6 @@ def _pool(model: Specification, anchor: Anchor) -> Pool:
     # Spreads much below an effect's standard error change no prediction, and samplers stick in them.
     rows, cols = anchor.scaling.centre.shape
     floor = np.tile((anchor.regressors.periods * np.array([1, cols, rows])) ** -0.5, (len(centre), 1))
+    if model.noise_order:
+        floor[-model.noise_order, 1:] = PERSISTENCE_SPREAD_FLOOR
     return Pool(centre, sd, floor, np.full(len(centre), priors.pooling_spread))

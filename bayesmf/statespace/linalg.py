@@ -1,14 +1,17 @@
 """Cholesky factors and triangular solves, batched over a leading axis without risk of deadlock.
 
 jaxlib 0.10 spreads a large batch over XLA's thread pool and waits for it from inside that pool, so two
-chains that do so at once can hang for ever. Such batches go one matrix at a time.
+chains that do so at once can hang for ever. Such batches go in small parts.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
 
 import jax.numpy as jnp
 from jax import Array, lax
+
+from bayesmf.statespace.lags import widen
 
 # In multiplications. jaxlib keeps a batch of this size in one thread.
 SMALL_BATCH = 20_000
@@ -30,6 +33,9 @@ def solve_root(root: Array, right: Array, *, transposed: bool = False) -> Array:
 
 
 def _each(function: Callable[..., Array], *matrices: Array) -> Array:
-    if matrices[0].ndim == 2 or matrices[0].size * matrices[-1].shape[-1] < SMALL_BATCH:
+    count, cost = len(matrices[0]), math.prod(matrices[0].shape[1:]) * matrices[-1].shape[-1]
+    if matrices[0].ndim == 2 or count * cost < SMALL_BATCH:
         return function(*matrices)
-    return lax.map(lambda one: function(*one), matrices)
+    size = max((SMALL_BATCH - 1) // cost, 1)
+    batches = [widen(one, -(-count // size) * size).reshape(-1, size, *one.shape[1:]) for one in matrices]
+    return lax.map(lambda batch: function(*batch), batches).reshape(-1, *matrices[-1].shape[1:])[:count]

@@ -7,7 +7,6 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from bayesmf.statespace import banded
 from bayesmf.statespace.lags import Lag, lagged, materialise, shift, sum_lags, widen
 from bayesmf.statespace.pattern import Pattern
 
@@ -86,15 +85,13 @@ def generate(noise: NoiseFilter, normals: Cells) -> Cells:
 def span_band(noise: NoiseFilter) -> CellBand:
     """The precision of the noise over whole spans, gaps included."""
     taps, weights = noise
-    width, periods = taps.shape[:2]
-    padded = jnp.pad(taps, ((0, width - 1), (0, width - 1), (0, 0)))
-    padded, weights = materialise((padded, widen(weights, periods + width - 1)))
+    weighted = materialise(taps * weights)
 
-    def term(ahead: Lag) -> Array:
-        farther = lax.dynamic_slice(padded, (ahead, ahead, 0 * ahead), taps.shape)
-        return lax.dynamic_slice_in_dim(weights, ahead, periods) * farther[0] * farther
+    def term(ahead: int) -> Array:
+        """What the innovation so many periods later adds."""
+        return lax.pad(weighted[ahead] * taps[ahead:], 0.0, [(0, ahead, 0), (-ahead, ahead, 0), (0, 0, 0)])
 
-    return materialise(sum_lags(term, width))
+    return materialise(sum(map(term, range(1, len(taps))), term(0)))
 
 
 def noise_precision(noise: NoiseFilter, pattern: Pattern) -> NoisePrecision:
@@ -129,19 +126,40 @@ def restrict(band: CellBand, keep: Bool[Array, "time series"]) -> CellBand:
 
 def fill_gaps(band: CellBand, values: Cells, gaps: Any, normals: Array) -> Cells:
     """Draw the noise at ``gap_cells`` given the rest. ``band`` is the span's; ``values`` is zero in gaps."""
-    time, series = gaps
-    real = series >= 0
+    (time, series), lags = gaps, len(band) - 1
+    real, later, distance = series >= 0, -np.arange(lags + 1), np.arange(lags + 1)[:, None, None]
+    # In a lane the gaps form a chain that is no wider than the noise's band.
+    later_time, later_series = materialise((shift(time, later), shift(series + 1, later) - 1))
+    linked = real & (series == later_series) & (later_time - time <= lags)
+    cell = jnp.where(linked, ((later_time - time) * len(values) + later_time) * values.shape[1] + series, 0)
+    entries = band.reshape(-1).at[materialise(cell)].get(mode="promise_in_bounds")
+    chain = jnp.where(linked, entries, distance == 0).swapaxes(0, 1)
+    linear = -materialise(multiply(band, values))[time, series] * real
+    return values.at[time, series].add(_draw_chains(chain, linear, normals) * real)
 
-    # Listed series by series, the gaps form one chain that is no wider than the noise's band.
-    lags = len(band) - 1
-    distance = time - lagged(time, lags)
-    linked = lagged(real, lags) & (series == lagged(series, lags)) & (distance <= lags) & real
-    chain = jnp.where(linked, band[jnp.clip(distance, 0, lags), time, series], np.eye(lags + 1, 1))[
-        ..., None, None
-    ]
-    linear = -multiply(band, values)[time, series] * real
-    drawn = banded.solve(banded.factorise(materialise(chain), linear[:, None]), normals[:, None])
-    return values.at[time, series].add(drawn[:, 0] * real)
+
+def _draw_chains(columns: Array, linear: Array, normals: Array) -> Array:
+    """A banded Cholesky draw in every lane at once. ``columns[k, d]`` is entry (k + d, k) of the precisions."""
+    width = columns.shape[1]
+    ahead = np.add.outer(np.arange(1, width), np.arange(width))
+
+    def forward(carry: Any, own: Any) -> tuple[Any, Any]:
+        # What the earlier columns have taken from the next ones, and from their linear terms.
+        taken, pulled = (widen(part, width) for part in carry)
+        column = own[0] - taken[0]
+        root = column / jnp.sqrt(column[0])
+        whitened = (own[1] - pulled[0]) / root[0]
+        taken = taken[1:] + root[1:, None] * widen(root, 2 * width)[ahead]
+        return (taken, pulled[1:] + root[1:] * whitened), (root, whitened)
+
+    def backward(later: Array, own: Any) -> tuple[Array, Array]:
+        root, right = own
+        value = (right - (root[1:] * later).sum(0)) / root[0]
+        return jnp.concatenate([value[None], later])[:-1], value
+
+    empty = jnp.zeros_like(columns[0, 1:])
+    _, (roots, whitened) = lax.scan(forward, (empty[:, None] * columns[0], empty), (columns, linear))
+    return lax.scan(backward, empty, (roots, whitened + normals), reverse=True)[1]
 
 
 def _integrate_gaps(noise: NoiseFilter, pattern: Pattern) -> tuple[CellBand, NoiseFilter]:

@@ -6,6 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
+SHORTEST_LANE = 16
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
@@ -43,22 +45,31 @@ def _reach(observed: np.ndarray, span: np.ndarray, lags: int) -> int:
     run_start = np.where(_run_lengths(observed) >= lags, time - lags + 1, 0)
     earliest = np.maximum(np.maximum.accumulate(run_start), observed.argmax(0))
     reach = int(np.where(observed[1:], time[1:] - earliest[:-1], 0).max())
-    step = max(4, 2 ** (reach.bit_length() - 3))
-    return max(lags + 1, min(-(-reach // step) * step, len(observed) - 1))
+    return max(lags + 1, min(_rounded(reach, 4), len(observed) - 1))
 
 
-def gap_cells(pattern: Pattern, at_least: int = 0) -> np.ndarray:
-    """Time and series of the missing cells inside spans, series by series, as an array (2, capacity).
+def gap_cells(pattern: Pattern, lags: int, at_least: tuple[int, ...] = (0, 0)) -> np.ndarray:
+    """Time and series of the missing cells inside spans, as an array (2, length, lanes).
 
-    The list is padded with series -1 to a round length, so that similar patterns share compiled code.
+    Gaps up to ``lags`` apart in a series are linked, and follow each other in a lane, so that the lanes are
+    independent. Series -1 pads them to a round shape, so that similar patterns share compiled code.
     """
     series, time = np.nonzero((pattern.span & ~pattern.observed).T)
-    needed = max(len(time), at_least)
-    step = max(64, 1 << max(needed.bit_length() - 2, 0))
-    capacity = -(-needed // step) * step
-    cells = np.full((2, capacity), -1, dtype=np.int32)
-    cells[:, : len(time)] = time, series
+    linked = (np.diff(series) == 0) & (np.diff(time) <= lags)
+    breaks = np.r_[0, np.flatnonzero(~linked) + 1, len(time)]
+    length = max(_rounded(int(np.diff(breaks).max()), SHORTEST_LANE), at_least[0])
+    ends = [0]
+    while ends[-1] < len(time):
+        ends.append(breaks[np.searchsorted(breaks, ends[-1] + length, side="right") - 1])
+    lane = np.repeat(np.arange(len(ends) - 1), np.diff(ends))
+    cells = np.full((2, length, max(_rounded(len(ends) - 1, 4), at_least[1])), -1, dtype=np.int32)
+    cells[:, np.arange(len(time)) - np.array(ends)[lane], lane] = time, series
     return cells
+
+
+def _rounded(count: int, least_step: int) -> int:
+    step = max(least_step, 1 << max(count.bit_length() - 3, 0))
+    return -(-count // step) * step
 
 
 def _run_lengths(flags: np.ndarray) -> np.ndarray:
