@@ -1,9 +1,8 @@
 """A fitted model."""
 
 import os
-import zlib
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Literal
 
@@ -12,19 +11,25 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesmf.data import align_panel, describe_cell
 from bayesmf.estimators import RankSelection
 from bayesmf.inference.engines import Posterior, Settings
-from bayesmf.inference.states import refilter
 from bayesmf.models.anchor import Anchor
 from bayesmf.models.problem import Problem, build_problem
-from bayesmf.models.regressors import exog_at
 from bayesmf.models.specification import check_choice, checked_count
-from bayesmf.results import cells, comparison, convergence, plots, predictive, storage, summary, variables
+from bayesmf.results import (
+    cells,
+    comparison,
+    convergence,
+    plots,
+    predictive,
+    storage,
+    summary,
+    updating,
+    variables,
+)
 from bayesmf.results.containers import inference_data
 from bayesmf.results.diagnostics import diagnose
 from bayesmf.results.prediction import Prediction
-from bayesmf.results.simulator import extend
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,20 +160,7 @@ class Fit:
         horizon = checked_count("horizon", horizon, 1)
         if given is None:
             return cells.missing_cells(self, "forecast", len(self.y), horizon, exog)
-        scenario = align_panel(given, self.y, name="given")
-        stated = np.argwhere(~np.isnan(scenario.to_numpy()))
-        for cell in stated[(stated[:, 0] < len(self.y)) | (stated[:, 0] >= len(self.y) + horizon)]:
-            raise ValueError(
-                f"given has a value at {describe_cell(scenario, cell)}, outside the {horizon} periods forecast. "
-                "Raise horizon for a later cell; pass a past one to update."
-            )
-        y = cells.lengthen(self.y, horizon)
-        y.data[tuple(stated.T)] = scenario.to_numpy()[tuple(stated.T)]
-        prediction = cells.missing_cells(
-            self._refiltered(y, self._exog_to(y, exog), progress), "forecast", len(self.y)
-        )
-        prediction.history = self.y
-        return prediction
+        return updating.forecast_given(self, horizon, given, exog, progress)
 
     def update(self, y_new: Any, *, exog: Any = None, refit: bool = False, progress: bool = True) -> "Fit":
         """A fit to the panel with new periods added and revised cells replaced, matched by label.
@@ -176,16 +168,7 @@ class Fit:
         The states are drawn again under the same draws of the parameters. ``refit=True`` fits the parameters
         again too, starting from this fit. ``exog`` holds the regressors of the new periods.
         """
-        new = align_panel(y_new, self.y)
-        y = cells.lengthen(self.y, len(new) - len(self.y))
-        y = y.copy(data=np.where(np.isnan(new.to_numpy()), y.to_numpy(), new.to_numpy()))
-        exog = self._exog_to(y, exog)
-        if refit:
-            settings = self._settings._asdict()
-            return self.model.fit(
-                y, exog=exog if exog.size else None, init=self, progress=progress, **settings
-            )
-        return self._refiltered(y, exog, progress)
+        return updating.update(self, y_new, exog, refit, progress)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one NetCDF file, which `bayesmf.load` and ArviZ open. A failure leaves an older file intact."""
@@ -268,31 +251,3 @@ class Fit:
     def _dataset(self) -> xr.Dataset:
         named = variables.posterior_variables(self._posterior.draws, self.anchor, self.y, self._problem)
         return variables.to_dataset(named, self._posterior, self.anchor, self.y)
-
-    def _exog_to(self, y: xr.DataArray, exog: Any) -> pd.DataFrame:
-        times, names = y.get_index(y.dims[0]), self.anchor.regressors.exog_names
-        later = exog_at(exog, times, len(self.y), names)
-        return pd.DataFrame(np.vstack([self.exog.to_numpy(), later.to_numpy()]), times, list(names))
-
-    def _refiltered(self, y: xr.DataArray, exog: pd.DataFrame, progress: bool) -> "Fit":
-        scaling, added = self.anchor.scaling, len(y) - len(self.y)
-        changed = ~np.isnan(y.to_numpy()) & (y.to_numpy() != cells.lengthen(self.y, added).to_numpy())
-        unfitted = scaling.unobserved | (~np.isnan(scaling.constants) & (y.to_numpy() != scaling.constants))
-        for cell in np.argwhere(changed & unfitted):
-            raise ValueError(
-                f"There is a new value at {describe_cell(y, cell)}, but that series was constant or never "
-                "observed, so the fit knows nothing of how it moves. Use update(..., refit=True)."
-            )
-        # Successive updates must not reuse the random numbers that made the states they start from.
-        rng = np.random.default_rng(
-            [self._settings.seed, len(y), zlib.crc32(np.nan_to_num(y.to_numpy()).tobytes())]
-        )
-        fit = replace(self, y=y, exog=exog)
-        draws = extend(self._posterior.draws, added, rng)
-        if changed.any():
-            # A new value bears on the states back to its series' last observation.
-            earlier = ~np.isnan(y.to_numpy()) & (changed.cumsum(0) == 0)
-            times = np.arange(len(y))[:, None, None]
-            last = np.where(earlier.any(0), (times * earlier).max(0), changed.argmax(0))
-            draws = refilter(draws, fit._problem, int(last[changed.any(0)].min()), rng, progress)
-        return replace(fit, _posterior=self._posterior._replace(draws=draws))

@@ -1,0 +1,61 @@
+"""How time and memory grow with the panel.
+
+python -m benchmarks.scaling {growth,large}
+"""
+
+import argparse
+import time
+
+import numpy as np
+
+from benchmarks import reference
+
+SHAPES = {"reference": reference.SHAPE, "10 × periods": (2000, 20, 15), "10 × series": (200, 60, 50)}
+LARGE = (500, 100, 100)
+LENGTH = {"chains": 2, "draws": 500, "progress": False}
+
+
+def two_fits(started: float, method: str, shape: tuple[int, int, int]) -> dict[str, float]:
+    """The second fit compiles nothing, so that a fixed cost does not flatter the growth."""
+    y = reference.simulation(shape=shape).y
+    reference.model().fit(y, method, **LENGTH)
+    found, again = {"cold": time.time() - started, "megabytes": reference.peak_megabytes()}, time.time()
+    reference.model().fit(y, method, **LENGTH)
+    return found | {"compiled": time.time() - again}
+
+
+def growth() -> None:
+    for method in ("em", "gibbs"):
+        runs = {}
+        for name, shape in SHAPES.items():
+            runs[name] = reference.in_fresh_process("scaling", "two_fits", method, shape)
+            figures = (f"{key} {x:.2f} ({x / runs['reference'][key]:.1f}×)" for key, x in runs[name].items())
+            print(f"{method}, {name}: {', '.join(figures)}", flush=True)
+
+
+def large() -> None:
+    """With the default model, so that ranks and lags are chosen too."""
+    import bayesmf as bmf
+
+    def report(what: str) -> None:
+        nonlocal clock
+        print(f"{what}: {time.time() - clock:.0f} s, peak {reference.peak_megabytes():.0f} MB", flush=True)
+        clock = time.time()
+
+    sim = bmf.simulate(LARGE, **reference.RANKS, noise_lags=1, missing=0.1)
+    clock = time.time()
+    fit = bmf.MatrixFactorModel().fit(sim.y, **LENGTH)
+    report(f"Fit of {fit.model.options()}")
+    print(fit.diagnostics.round(3).to_string())
+    fit.forecast(12).quantile([0.05, 0.95])
+    report("Forecast bands")
+    low, high = fit.impute().quantile([0.05, 0.95]).to_numpy()
+    covered = ((low <= sim.complete) & (sim.complete <= high)).to_numpy()[np.isnan(sim.y)].mean()
+    report(f"90% bands of the hidden cells, which cover {covered:.1%}")
+
+
+if __name__ == "__main__":
+    tasks = {task.__name__: task for task in (growth, large)}
+    parser = argparse.ArgumentParser()
+    parser.add_argument("task", choices=tasks)
+    tasks[parser.parse_args().task]()
