@@ -242,4 +242,5 @@ def test_model_and_fit_print(fit):
 )
 def test_arviz_summarises_whatever_the_labels(times, point_fit):
     y = point_fit.y.rename(col="variable").assign_coords(time=times, row=pd.CategoricalIndex(list("abcdef")))
+    y = y.rename(row="country/region")
     assert "intercept[c, 4]" in az.summary(replace(point_fit, y=y).idata, kind="stats").index

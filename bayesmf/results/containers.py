@@ -12,6 +12,11 @@ _SUMMARISED = ("posterior", "prior", "predictions", "log_likelihood")
 
 def inference_data(groups: dict[str, Any]) -> Any:
     groups = {name: _summarisable(own) if name in _SUMMARISED else own for name, own in groups.items()}
+    # A DataTree reads a slash as a path.
+    groups = {
+        name: own.rename({dim: dim.replace("/", "_") for dim in own.dims if "/" in str(dim)})
+        for name, own in groups.items()
+    }
     if int(version("arviz").split(".")[0]) >= 1:
         return xr.DataTree.from_dict(groups)
     with warnings.catch_warnings():
