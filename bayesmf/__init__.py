@@ -3,7 +3,7 @@
 from importlib.metadata import version
 
 from bayesmf import datasets, estimators, inference, models, plots
-from bayesmf.backtesting import backtest
+from bayesmf.backtesting import Backtest, backtest
 from bayesmf.custom import predict
 from bayesmf.data import as_panel, read_panel, simulate
 from bayesmf.estimators import select_ranks
@@ -15,6 +15,7 @@ from bayesmf.results import Fit, Prediction
 __version__ = version("bayesmf")
 
 __all__ = [
+    "Backtest",
     "Fit",
     "MatrixFactorModel",
     "Prediction",

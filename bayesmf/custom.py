@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array, lax
 
 from bayesmf.data import as_panel
+from bayesmf.data.arguments import check_count
 from bayesmf.inference.runtime import compiled
 from bayesmf.inference.states import map_draws
 from bayesmf.models import MatrixStateSpace
 from bayesmf.models.parameters import by_series
-from bayesmf.models.specification import checked_count
 from bayesmf.results import Prediction
 from bayesmf.results.cells import lengthen
 from bayesmf.results.prediction import SeriesSampler
@@ -42,7 +42,7 @@ def predict(
     y
         The panel, in the units in which the model saw it. The forecast has the same.
     """
-    panel, seed = lengthen(as_panel(y), checked_count("horizon", horizon, 1)), checked_count("seed", seed, 0)
+    panel, seed = lengthen(as_panel(y), check_count("horizon", horizon, 1)), check_count("seed", seed, 0)
     samples = {name: np.asarray(values) for name, values in samples.items()}
     if len({values.shape[:1] for values in samples.values()}) != 1:
         raise ValueError(

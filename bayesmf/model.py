@@ -7,6 +7,7 @@ from typing import Any, Literal
 import jax
 
 from bayesmf import fitting
+from bayesmf.data.arguments import check_choice, check_count
 from bayesmf.data.cluster import check_client
 from bayesmf.data.messages import warn
 from bayesmf.inference.engines import Posterior, Settings, check_reach
@@ -16,7 +17,7 @@ from bayesmf.inference.setup import set_up
 from bayesmf.inference.start import anchored, find_start
 from bayesmf.models import Anchor
 from bayesmf.models.description import describe
-from bayesmf.models.specification import Specification, check_choice, checked_count
+from bayesmf.models.specification import Specification
 from bayesmf.results import Fit, convergence, predictive
 from bayesmf.results.containers import inference_data
 
@@ -50,7 +51,8 @@ class MatrixFactorModel(Specification):
     errors
         "normal", or "student" for noise with outliers.
     volatility
-        "common" for one stochastic volatility path that scales every innovation, or None.
+        "common" for one stochastic volatility path that scales every innovation, or None. "auto" chooses it
+        for Gibbs if the size of the noise drifts.
     priors
         A `Priors`.
     """
@@ -89,7 +91,7 @@ class MatrixFactorModel(Specification):
         exog
             Regressors (time,) or (time, regressors), on which each series has its own coefficients.
         anchor
-            An earlier fit's ``anchor``, to use its very prior instead of one scaled to ``y``.
+            An earlier fit's ``anchor``. With that fit's ``model``, it gives its very prior, not one scaled to ``y``.
         client
             A Dask client, on whose workers the chains run. The draws are those of a local run.
         """
@@ -138,8 +140,8 @@ class MatrixFactorModel(Specification):
             if method != "gibbs" and getattr(self, name) == value:
                 raise ValueError(f'method="{method}" cannot fit {name}="{value}". Use method="gibbs".')
         if thin is not None:
-            thin = checked_count("thin", thin, 1)
+            thin = check_count("thin", thin, 1)
             if method != "gibbs":
                 raise ValueError(f'thin is for method="gibbs", not "{method}". Leave it out.')
         counts = (("draws", draws, 1), ("warmup", warmup, 0), ("chains", chains, 1), ("seed", seed, 0))
-        return Settings(method, **{count[0]: checked_count(*count) for count in counts}, thin=thin)
+        return Settings(method, **{count[0]: check_count(*count) for count in counts}, thin=thin)

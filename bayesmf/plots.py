@@ -1,5 +1,5 @@
-"""Plots that need no fit. The others are methods of `Fit` and `Prediction`."""
+"""Plots that need no fit. The others are methods of `Fit`, `Prediction` and `Backtest`."""
 
-from bayesmf.results.plots import backtest_scores, missing, ranks
+from bayesmf.results.plots import missing, ranks
 
-__all__ = ["backtest_scores", "missing", "ranks"]
+__all__ = ["missing", "ranks"]

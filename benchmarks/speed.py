@@ -34,8 +34,8 @@ def likelihood_and_em(_: float) -> dict[str, float]:
         Block(
             factors.row_loadings,
             factors.col_loadings,
-            factors.row_coefficients[0],
-            factors.col_coefficients[0],
+            factors.row_transition[0],
+            factors.col_transition[0],
         ),
         Block(trends.row_loadings, trends.col_loadings),
         sim.noise_scale,

@@ -103,3 +103,8 @@ def test_results(point_fit):
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_a_printed_model_makes_the_same_model():
+    model = bmf.MatrixFactorModel(trend_lags=0, volatility=None, priors=bmf.Priors(loading_sd=2))
+    assert eval(repr(model).splitlines()[0], vars(bmf).copy()) == model

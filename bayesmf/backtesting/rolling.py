@@ -15,6 +15,7 @@ from bayesmf import fitting
 from bayesmf.backtesting import scores
 from bayesmf.backtesting.scores import Backtest
 from bayesmf.data import as_panel
+from bayesmf.data.arguments import check_count
 from bayesmf.data.cluster import check_client
 from bayesmf.data.messages import show, warn
 from bayesmf.inference.cluster import on_cluster
@@ -24,7 +25,6 @@ from bayesmf.inference.setup import SPARE_PERIODS, Setup, set_up
 from bayesmf.model import MatrixFactorModel, Method
 from bayesmf.models.regressors import exog_at
 from bayesmf.models.scaling import transformed
-from bayesmf.models.specification import checked_count
 from bayesmf.results import Fit
 from bayesmf.results.diagnostics import RHAT_LIMIT
 from bayesmf.statespace.pattern import gap_cells
@@ -69,15 +69,15 @@ def backtest(
         A Dask client, on whose workers the origins run. The scores are those of a local run.
     """
     check_client(client)
-    panel, horizon = as_panel(y), checked_count("horizon", horizon, 1)
+    panel, horizon = as_panel(y), check_count("horizon", horizon, 1)
     for dim in scores.ADDED_DIMENSIONS.intersection(panel.dims[1:]):
         raise ValueError(
             f"A backtest uses the name {dim!r} itself. Rename that dimension: y.rename({dim}=...)."
         )
     settings = model._settings(method, draws, warmup, chains, seed, thin)
-    lengths = _training_lengths(origins, checked_count("step", step, 1), len(panel), horizon)
+    lengths = _training_lengths(origins, check_count("step", step, 1), len(panel), horizon)
     values, times = transformed(panel, model.transform), panel.get_index(panel.dims[0])
-    needed = times if exog is not None and len(exog) == len(times) else times[: lengths[-1] + horizon]
+    needed = times if np.shape(exog)[:1] == times.shape else times[: lengths[-1] + horizon]
     regressors = exog_at(exog, needed).to_numpy()[: lengths[-1] + horizon]
     regressors = np.pad(regressors, ((0, lengths[-1] + horizon - len(regressors)), (0, 0)), mode="edge")
 
@@ -151,10 +151,10 @@ def _at_origin(
 
 def _training_lengths(origins: int | Sequence[int], step: int, periods: int, horizon: int) -> list[int]:
     if np.ndim(origins) == 0:
-        count = checked_count("origins", origins, 1)
+        count = check_count("origins", origins, 1)
         lengths = [periods - horizon - step * back for back in reversed(range(count))]
     else:
-        lengths = sorted({checked_count("Each of origins", length, 1) for length in origins})  # type: ignore[union-attr]
+        lengths = sorted({check_count("Each of origins", length, 1) for length in origins})  # type: ignore[union-attr]
     if not lengths or lengths[0] <= SPARE_PERIODS or lengths[-1] >= periods:
         raise ValueError(
             f"origins gives the training lengths {lengths}, but y has {periods} periods, so they must be from "

@@ -26,10 +26,10 @@ class Backtest:
     Attributes
     ----------
     scores
-        By method and horizon. ``rmse``, ``crps`` and ``coverage`` (of 90% intervals) pool all series.
+        By forecaster and horizon. ``rmse``, ``crps`` and ``coverage`` (of 90% intervals) pool all series.
         ``relative_rmse`` and ``relative_crps`` (to the naive forecast) and ``mase`` are medians over
-        series, so no unit dominates. ``dm_statistic`` and ``dm_pvalue`` test the model against the line's
-        method; a negative statistic favours the model.
+        series, so no unit dominates. ``dm_statistic`` and ``dm_p_value`` test the model against the line's
+        forecaster; a negative statistic favours the model.
     forecasts
         Every forecast's mean, interval and CRPS, and what happened. An origin is the last period seen.
     model
@@ -43,11 +43,11 @@ class Backtest:
     model: Any
     rhat: pd.Series
 
-    def plot(self, **options: Any) -> Any:
+    def plot(self, *, ax: Any = None) -> Any:
         """Relative scores and coverage by horizon. Returns the axes."""
         from bayesmf.results.plots import backtest_scores
 
-        return backtest_scores(self.scores, **options)
+        return backtest_scores(self.scores, ax=ax)
 
     def __repr__(self) -> str:
         return f"Backtest at {len(self.rhat)} origins\n{self.scores.round(3).to_string()}"
@@ -131,14 +131,14 @@ def _score(forecasts: xr.Dataset, spacing: int) -> pd.DataFrame:
         "relative_crps": relative(crps.mean("origin")),
         "coverage": inside.where(errors.notnull()).mean(["origin", *series]),
     }
-    table = xr.Dataset(columns).to_dataframe(["forecaster", "horizon"]).rename_axis(["method", "horizon"])
-    table["dm_statistic"] = table["dm_pvalue"] = np.nan
+    table = xr.Dataset(columns).to_dataframe(["forecaster", "horizon"])
+    table["dm_statistic"] = table["dm_p_value"] = np.nan
     losses = ((errors / scale) ** 2).mean(series)
     for method, horizon in table.index:
         ours, theirs = (losses.sel(forecaster=name, horizon=horizon).to_numpy() for name in ("model", method))
         overlap = -(-horizon // spacing)
         if method != "model" and np.isfinite(ours - theirs).sum() > overlap:
-            table.loc[(method, horizon), ["dm_statistic", "dm_pvalue"]] = diebold_mariano(
+            table.loc[(method, horizon), ["dm_statistic", "dm_p_value"]] = diebold_mariano(
                 ours, theirs, overlap
             )[:2]
     return table

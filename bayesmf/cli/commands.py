@@ -15,8 +15,8 @@ import xarray as xr
 from bayesmf import datasets
 from bayesmf.cli import options
 from bayesmf.data import read_panel
+from bayesmf.data.arguments import check_count
 from bayesmf.model import MatrixFactorModel
-from bayesmf.models.specification import checked_count
 from bayesmf.results import Fit, Prediction
 
 FORMULA_STARTS = ("=", "+", "-", "@")
@@ -43,7 +43,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _forecast(arguments: argparse.Namespace) -> None:
-    horizon = checked_count("--horizon", arguments.horizon, 1)
+    horizon = check_count("--horizon", arguments.horizon, 1)
     model = MatrixFactorModel(**options.given(arguments, options.MODEL))
     y = read_panel(arguments.file, **options.given(arguments, options.READER))
     table, chart, saved = outputs = [

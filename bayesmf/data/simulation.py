@@ -1,11 +1,11 @@
 """Panels drawn from a matrix factor model, with the truth behind them."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from bayesmf.data.arguments import check_count, is_count
 from bayesmf.data.cells import ROLES
 from bayesmf.data.checks import check_size
 
@@ -22,9 +22,10 @@ class SimulatedBlock:
     row_loadings: np.ndarray  # R, (p1, k1)
     col_loadings: np.ndarray  # C, (p2, k2)
     path: np.ndarray  # X, (T, k1, k2)
-    row_coefficients: np.ndarray  # A, (lags, k1, k1)
-    col_coefficients: np.ndarray  # B, (lags, k2, k2)
+    row_transition: np.ndarray  # A, (lags, k1, k1)
+    col_transition: np.ndarray  # B, (lags, k2, k2)
 
+    @property
     def signal(self) -> np.ndarray:
         """The block's contribution to the panel, (T, p1, p2)."""
         return self.row_loadings @ self.path @ self.col_loadings.T
@@ -45,6 +46,7 @@ class Simulation:
 
 def simulate(
     shape: tuple[int, int, int] = (200, 20, 15),
+    *,
     factors: Ranks = (2, 2),
     trends: Ranks = (1, 1),
     shocks: Ranks = None,
@@ -52,7 +54,6 @@ def simulate(
     noise_lags: int = 0,
     missing: float = 0.0,
     seed: int | None = 0,
-    *,
     noise: float = 1.0,
     means: float = 0.0,
     drift: float = 0.0,
@@ -84,8 +85,8 @@ def simulate(
     ranks = {"trends": trends, "factors": factors, "shocks": shocks}
     _check_dimensions(shape, ranks)
     for name, count, least in (("lags", lags, 0), ("noise_lags", noise_lags, 0), ("season", season, 2)):
-        if not _is_count(count, least) and (name, count) != ("season", None):
-            raise ValueError(f"{name} must be a whole number of at least {least}, not {count!r}.")
+        if (name, count) != ("season", None):
+            check_count(name, count, least)
     for name, size in (("noise", noise), ("means", means), ("drift", drift), ("season_size", season_size)):
         if not 0 <= size < np.inf:
             raise ValueError(f"{name} is a standard deviation, so it must be 0 or more, not {size!r}.")
@@ -105,7 +106,7 @@ def simulate(
     if season is not None:
         pattern = season_size * level_rng.standard_normal((season, n_rows, n_cols))
         deterministic += (pattern - pattern.mean(axis=0))[periods % season]
-    signal = deterministic + sum(block.signal() for block in blocks.values())
+    signal = deterministic + sum(block.signal for block in blocks.values())
 
     scale = noise * np.outer(noise_rng.uniform(0.7, 1.3, n_rows), noise_rng.uniform(0.7, 1.3, n_cols))
     coefficients = noise_rng.uniform(0.3, 0.7, (noise_lags, n_rows, n_cols)) / max(noise_lags, 1)
@@ -120,18 +121,14 @@ def simulate(
     )
 
 
-def _is_count(number: Any, least: int) -> bool:
-    return isinstance(number, int | np.integer) and bool(number >= least)
-
-
 def _check_dimensions(shape: tuple[int, int, int], ranks: dict[str, Ranks]) -> None:
-    if np.shape(shape) != (3,) or not all(_is_count(n, 1) for n in shape):
+    if np.shape(shape) != (3,) or not all(is_count(n, 1) for n in shape):
         raise ValueError(f"shape must be three positive whole numbers (T, p1, p2), not {shape!r}.")
     check_size(shape)
     for name, pair in ranks.items():
         if pair is not None and not (
             np.shape(pair) == (2,)
-            and all(_is_count(k, 1) and k <= p for k, p in zip(pair, shape[1:], strict=True))
+            and all(is_count(k, 1) and k <= p for k, p in zip(pair, shape[1:], strict=True))
         ):
             raise ValueError(
                 f"{name} must be None or a pair of ranks from (1, 1) to {shape[1:]}, not {pair!r}."
@@ -151,10 +148,10 @@ def _draw_block(
         row_diagonals = rng.uniform(0.6, 0.9, (lags, ranks[0])) / max(lags, 1)
         col_diagonals = rng.uniform(0.6, 0.9, (lags, ranks[1]))
         path = _draw_autoregressions(rng, row_diagonals[:, :, None] * col_diagonals[:, None, :], shape[0])
-    row_coefficients, col_coefficients = (
+    row_transition, col_transition = (
         d[:, :, None] * np.eye(d.shape[1]) for d in (row_diagonals, col_diagonals)
     )
-    return SimulatedBlock(row_loadings, col_loadings, path, row_coefficients, col_coefficients)
+    return SimulatedBlock(row_loadings, col_loadings, path, row_transition, col_transition)
 
 
 def _draw_autoregressions(rng: np.random.Generator, coefficients: np.ndarray, n_periods: int) -> np.ndarray:

@@ -8,7 +8,8 @@ import numpy as np
 import xarray as xr
 from scipy import linalg
 
-from bayesmf.estimators.checks import check_between, check_choice, check_count
+from bayesmf.data.arguments import check_choice, check_count
+from bayesmf.estimators.checks import check_between
 from bayesmf.estimators.gaps import checked_panel, fill_gaps, has_gaps
 from bayesmf.estimators.labels import label_future
 from bayesmf.estimators.moments import equilibrated_cholesky, flip, row_moment
@@ -18,27 +19,27 @@ Coefficients = tuple[np.ndarray, np.ndarray]
 
 @dataclass(frozen=True, eq=False)
 class MatrixAutoregression:
-    """A fitted MAR, with `Cov(vec U) = col_covariance ⊗ row_covariance`.
+    """A fitted MAR, with `Cov(vec U) = col_cov ⊗ row_cov`.
 
-    `row_coefficients` (A) is (lags, p1, p1) and `col_coefficients` (B) is (lags, p2, p2). Only products
-    are identified: each A has Frobenius norm 1 and a trace ≥ 0, and `col_covariance` a mean diagonal of 1.
+    `row_transition` (A) is (lags, p1, p1) and `col_transition` (B) is (lags, p2, p2). Only products
+    are identified: each A has Frobenius norm 1 and a trace ≥ 0, and `col_cov` a mean diagonal of 1.
     `panel` is the data, with its gaps filled.
     """
 
     method: str
-    row_coefficients: np.ndarray
-    col_coefficients: np.ndarray
-    row_covariance: np.ndarray = field(repr=False)
-    col_covariance: np.ndarray = field(repr=False)
+    row_transition: np.ndarray
+    col_transition: np.ndarray
+    row_cov: np.ndarray = field(repr=False)
+    col_cov: np.ndarray = field(repr=False)
     converged: bool
     panel: xr.DataArray = field(repr=False)
 
     def forecast(self, horizon: int) -> xr.DataArray:
         """Point forecasts of the next `horizon` periods."""
         horizon = check_count("horizon", horizon, 1)
-        recent = self.panel.values[-len(self.row_coefficients) :]
+        recent = self.panel.values[-len(self.row_transition) :]
         path = np.concatenate([recent, np.full((horizon, *recent.shape[1:]), np.nan)])
-        path = _predict_gaps(path, np.isnan(path), (self.row_coefficients, self.col_coefficients))
+        path = _predict_gaps(path, np.isnan(path), (self.row_transition, self.col_transition))
         return label_future(path[-horizon:], self.panel)
 
 

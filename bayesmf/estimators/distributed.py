@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesmf.data.arguments import check_choice
 from bayesmf.data.checks import MAX_CELLS, describe_size
 from bayesmf.data.cluster import check_client
-from bayesmf.estimators import nodes
+from bayesmf.estimators import centre, nodes
 from bayesmf.estimators.blocks import InProcess, Part, Runner
-from bayesmf.estimators.checks import check_alpha, check_choice, check_pair, check_ranks
+from bayesmf.estimators.checks import check_alpha, check_pair, check_ranks
 from bayesmf.estimators.estimate import Estimate, labelled
 from bayesmf.estimators.gaps import checked_panel
 
@@ -43,7 +44,7 @@ class DistributedEstimate(Estimate):
 def distributed_pca(
     y: Any,
     ranks: tuple[int, int] | None = None,
-    splits: tuple[int, int] = (5, 5),
+    splits: tuple[int, int] | None = None,
     *,
     allocation: str | tuple[Any, Any] = "order",
     local: str = "alpha_pca",
@@ -59,7 +60,7 @@ def distributed_pca(
         y: The panel. With a `client`, also a Dask array, or a DataArray opened lazily from Zarr or NetCDF.
         ranks: The factors' ranks. With None each node chooses its own by eigenvalue ratios, and the
             centre chooses from what they send.
-        splits: The number of groups of rows, and of columns.
+        splits: The number of groups of rows, and of columns. None: five of each, or as many as there are.
         allocation: "order" cuts each side into even runs, and "variance" first sorts it by variance.
             A pair of sequences names the group of each row and of each column, and replaces `splits`.
         local: The nodes' estimator, "alpha_pca" or "projected".
@@ -84,14 +85,17 @@ def distributed_pca(
     chosen = None
     if ranks is None:
         chosen = by_side(runner.on_nodes(partial(nodes.node_rank, alpha=alpha), parts))
-        ranks = runner.at_centre(nodes.centre_rank, chosen[0]), runner.at_centre(nodes.centre_rank, chosen[1])
+        ranks = (
+            runner.at_centre(centre.centre_rank, chosen[0]),
+            runner.at_centre(centre.centre_rank, chosen[1]),
+        )
     if standard_errors:
         runner.check_scores(parts, ranks)
     step = partial(nodes.node_loadings, alpha=alpha, project=local == "projected", scores=standard_errors)
     own, other = [ranks[part.side] for part in parts], [ranks[1 - part.side] for part in parts]
     found = by_side(runner.on_nodes(step, parts, own, other))
     (row, row_errors), (col, col_errors) = (
-        runner.at_centre(nodes.centre_loadings, found[side], ranks[side]) for side in (0, 1)
+        runner.at_centre(centre.centre_loadings, found[side], ranks[side]) for side in (0, 1)
     )
     factors = runner.factors(nodes.node_factors, by_side(parts)[0], row, col)
     errors = (row_errors, col_errors) if standard_errors else None
@@ -99,8 +103,8 @@ def distributed_pca(
 
     def report(side: int) -> tuple[Node, ...]:
         labels = panel.indexes[panel.dims[2 - side]]
-        bases = runner.at_centre(nodes.node_bases, found[side])
-        suggested = bases if chosen is None else runner.at_centre(nodes.node_bases, chosen[side])
+        bases = runner.at_centre(centre.node_bases, found[side])
+        suggested = bases if chosen is None else runner.at_centre(centre.node_bases, chosen[side])
         return tuple(
             Node(labels[members], basis * np.sqrt(len(basis)), first.shape[1])
             for members, basis, first in zip(groups[1 - side], bases, suggested, strict=True)
@@ -135,7 +139,7 @@ def _allocate(runner: Runner, splits: Any, allocation: Any) -> list[Groups]:
         codes = [pd.factorize(side, use_na_sentinel=False)[0] for side in names]
         return [[np.flatnonzero(side == code) for code in range(side.max() + 1)] for side in codes]
     check_choice("allocation", allocation, ("order", "variance"))
-    splits = check_pair("splits", splits, sizes)
+    splits = check_pair("splits", np.minimum(sizes, 5) if splits is None else splits, sizes)
     orders = [np.arange(size) for size in sizes]
     if allocation == "variance":
         orders = [np.argsort(-runner.by_row(nodes.row_spread, side), kind="stable") for side in (0, 1)]

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from bayesmf.data.arguments import check_count
 from bayesmf.estimators.autoregression import mar
-from bayesmf.estimators.checks import Pair, check_count
+from bayesmf.estimators.checks import Pair
 from bayesmf.estimators.labels import label_future
 from bayesmf.estimators.moments import Bases, expand
 

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayesmf.estimators.checks import Pair, check_choice, check_lags, check_pair, check_ranks
+from bayesmf.data.arguments import check_choice
+from bayesmf.estimators.checks import Pair, check_lags, check_pair, check_ranks
 from bayesmf.estimators.estimate import Estimate, labelled
 from bayesmf.estimators.gaps import checked_panel, fill_gaps
 from bayesmf.estimators.moments import (

@@ -7,7 +7,7 @@ import xarray as xr
 from scipy import stats
 
 from bayesmf.data import as_panel
-from bayesmf.estimators.checks import check_choice, check_count
+from bayesmf.data.arguments import check_choice, check_count
 from bayesmf.estimators.estimate import Estimate
 from bayesmf.estimators.gaps import fill_gaps
 from bayesmf.estimators.moments import compress, expand

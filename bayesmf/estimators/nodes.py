@@ -4,14 +4,13 @@ A node holds a block with every row and some columns, and works on the row loadi
 block of rows, it works on the column loadings. Only its `NodeSummary` travels to the centre.
 """
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from bayesmf.estimators.blocks import Block, HeldBlock
 from bayesmf.estimators.checks import Pair
-from bayesmf.estimators.errors import hac_errors, loading_scores
+from bayesmf.estimators.errors import loading_scores
 from bayesmf.estimators.gaps import fill_for_ranks, fill_gaps
 from bayesmf.estimators.moments import (
     Bases,
@@ -19,7 +18,6 @@ from bayesmf.estimators.moments import (
     flip,
     leading,
     mean_shift,
-    oriented,
     ratio_rank,
     row_moment,
     spectrum,
@@ -29,6 +27,7 @@ from bayesmf.estimators.moments import (
 class NodeSummary(NamedTuple):
     basis: np.ndarray  # (row, factor), orthonormal
     scores: np.ndarray | None = None  # (time, row, factor), for standard errors
+    unseen: np.ndarray | None = None  # flags the rows with no observation in the block, if there are any
 
 
 def row_spread(values: np.ndarray) -> np.ndarray:
@@ -55,7 +54,8 @@ def node_rank(block: Block, alpha: float) -> Any:
         rank, other = (summary(HeldBlock(side)).basis.shape[1] for side in (values, flip(values)))
         return rank, max(rank, other)
 
-    return summary(block.filled(fill_for_ranks, choose))
+    block = block.filled(fill_for_ranks, choose)
+    return _flagged(summary(block), block)
 
 
 def node_loadings(block: Block, rank: Any, other_rank: Any, alpha: float, project: bool, scores: bool) -> Any:
@@ -67,15 +67,29 @@ def node_loadings(block: Block, rank: Any, other_rank: Any, alpha: float, projec
         col = block.then(leading, block.average(_col_moment, shift), other_rank)
     row = block.then(leading, block.average(_moment, shift, col if project else None), rank)
     if not scores:
-        return block.then(NodeSummary, row)
+        return _flagged(block.then(NodeSummary, row), block)
     if isinstance(block, HeldBlock) and block.seen is not None:
-        return NodeSummary(row, loading_scores(block.values, block.seen, (row, col), alpha))
+        return NodeSummary(row, loading_scores(block.values, block.seen, (row, col), alpha), _unseen(block))
     return block.then(_summary_with_scores, block.stack(np.matmul, col), row, alpha)
 
 
 def node_factors(block: Block, bases: Bases) -> Any:
     """The block's term of `R' Y[t] C`, where `bases` holds the rows of C for the block's columns."""
-    return block.filled(fill_gaps, (bases[0].shape[1], bases[1].shape[1])).stack(compress, bases)
+    (row, col), block = bases, block.filled(fill_gaps, (bases[0].shape[1], bases[1].shape[1]))
+    if (unseen := _unseen(block)) is not None:  # least squares on the other rows
+        row = np.linalg.pinv(row * ~unseen[:, None]).T
+    return block.stack(compress, (row, col))
+
+
+def _unseen(block: Block) -> np.ndarray | None:
+    if not isinstance(block, HeldBlock) or block.seen is None:
+        return None
+    unseen = np.asarray(~block.seen.any(axis=(0, 2)))
+    return unseen if unseen.any() else None
+
+
+def _flagged(summary: Any, block: Block) -> Any:
+    return summary if (unseen := _unseen(block)) is None else summary._replace(unseen=unseen)
 
 
 def _mean_shift(block: Block, alpha: float) -> Any:
@@ -103,37 +117,3 @@ def _summary_with_scores(projected: np.ndarray, row: np.ndarray, alpha: float) -
     """Without gaps, the scores depend on the block only through `Y[t] C`."""
     bases = row, np.eye(projected.shape[2])
     return NodeSummary(row, loading_scores(projected, np.ones(projected.shape, bool), bases, alpha))
-
-
-def node_bases(nodes: Sequence[NodeSummary]) -> list[np.ndarray]:
-    return [node.basis for node in nodes]
-
-
-def centre_rank(nodes: Sequence[NodeSummary]) -> int:
-    """The eigenvalue-ratio rank of the mean of the nodes' projectors."""
-    if len(nodes) == 1:
-        return nodes[0].basis.shape[1]
-    eigenvalues, vectors = _mean_projector(nodes)
-    # The search stops short of the matrix's own rank, where the ratio is infinite whatever the data.
-    return ratio_rank(eigenvalues, min(len(vectors) // 2, len(eigenvalues) - 1))
-
-
-def centre_loadings(nodes: Sequence[NodeSummary], rank: int) -> tuple[np.ndarray, np.ndarray | None]:
-    """The global basis, and its standard errors if the nodes sent scores."""
-    eigenvalues, vectors = _mean_projector(nodes)
-    basis = vectors[:, :rank]
-    if nodes[0].scores is None:
-        return basis, None
-    # A node's error D moves its projector U U' by D U' + U D'.
-    moves: Any = sum(
-        scores @ (local.T @ basis) + local @ (flip(scores) @ basis)
-        for local, scores in nodes
-        if scores is not None
-    )
-    return basis, hac_errors(moves / (len(nodes) * eigenvalues[:rank]))
-
-
-def _mean_projector(nodes: Sequence[NodeSummary]) -> tuple[np.ndarray, np.ndarray]:
-    """The spectrum of (2.6), from the stacked bases: the p × p matrix itself is never needed."""
-    vectors, singular, _ = np.linalg.svd(np.hstack([node.basis for node in nodes]), full_matrices=False)
-    return singular**2 / len(nodes), oriented(vectors)

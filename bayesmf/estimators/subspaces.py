@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from bayesmf.estimators.checks import check_choice
+from bayesmf.data.arguments import check_choice
 from bayesmf.estimators.moments import residual_of
 
 

@@ -8,7 +8,8 @@ import numpy as np
 from scipy import fft, special, stats
 
 from bayesmf.data import as_panel
-from bayesmf.estimators.checks import check_between, check_choice, check_count
+from bayesmf.data.arguments import check_choice, check_count
+from bayesmf.estimators.checks import check_between
 from bayesmf.estimators.gaps import fill_gaps
 
 METHODS = ("rank", "max_correlation", "ljung_box")

@@ -133,7 +133,7 @@ def _block(row: np.ndarray, col: np.ndarray, values: np.ndarray, lags: int) -> B
     if lags and len(values) > 3 * values[0].size + 3:
         with warnings.catch_warnings(action="ignore"):
             fitted = mar(values, 1, "projection")
-        left[0], right[0] = fitted.row_coefficients[0], fitted.col_coefficients[0]
+        left[0], right[0] = fitted.row_transition[0], fitted.col_transition[0]
         right[0] *= min(
             1.0, LARGEST_ROOT / (np.abs(np.linalg.eigvals(np.kron(left[0], right[0]))).max() + 1e-12)
         )

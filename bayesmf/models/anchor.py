@@ -25,7 +25,7 @@ class Directions(NamedTuple):
 class Anchor:
     """A panel's scales, and the directions that identify the loadings.
 
-    ``model.fit(y, anchor=fit.anchor)`` uses exactly the prior of an earlier fit, whatever ``y`` holds.
+    ``fit.model.fit(y, anchor=fit.anchor)`` uses exactly the prior of an earlier fit, whatever ``y`` holds.
     """
 
     scaling: Scaling

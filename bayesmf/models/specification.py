@@ -1,9 +1,9 @@
 """Which terms a model has."""
 
 from dataclasses import dataclass, field, fields
-from numbers import Integral
 from typing import Any, Literal
 
+from bayesmf.data.arguments import check_choice, check_count, is_count
 from bayesmf.models.priors import Priors
 
 Ranks = tuple[int, int]
@@ -37,7 +37,7 @@ class Specification:
         unset = {"season": None, "lags": "auto", "trend_lags": "auto", "noise_lags": "auto"}
         for name, least in counts.items():
             if getattr(self, name) != unset.get(name, object()):
-                object.__setattr__(self, name, checked_count(name, getattr(self, name), least))
+                object.__setattr__(self, name, check_count(name, getattr(self, name), least))
         check_choice("drift", self.drift, (None, True, False))
         check_choice("transform", self.transform, (None, "log"))
         check_choice("errors", self.errors, ("normal", "student"))
@@ -57,14 +57,8 @@ class Specification:
 
     def options(self) -> str:
         """The arguments that make this model, without those that add nothing."""
-        idle: dict[str, Any] = {
-            "shocks": None,
-            "trend_lags": 0,
-            "season": None,
-            "transform": None,
-            "volatility": None,
-        }
-        idle |= {"errors": "normal", "priors": Priors()}
+        idle: dict[str, Any] = {"shocks": None, "season": None, "transform": None, "errors": "normal"}
+        idle |= {"volatility": "auto", "priors": Priors()}
         idle |= {} if self.trends else {"trend_lags": self.trend_lags}
         idle |= {} if self.factors else {"lags": self.lags}
         idle |= {"drift_changes": self.drift_changes} if self.drift is False else {}
@@ -81,26 +75,11 @@ class Specification:
         }
 
 
-def checked_count(name: str, value: Any, least: int) -> int:
-    if not _is_count(value, least):
-        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-    return int(value)
-
-
-def check_choice(name: str, value: Any, choices: tuple[Any, ...]) -> None:
-    if not any(isinstance(value, type(choice)) and value == choice for choice in choices):
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
-
-
-def _is_count(value: Any, least: int) -> bool:
-    return isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= least
-
-
 def _checked_ranks(name: str, value: Any) -> RankChoice:
     if value is None or (isinstance(value, str) and value == "auto"):
         return value  # type: ignore[return-value]
     pair = tuple(value) if hasattr(value, "__iter__") else ()
-    if len(pair) != 2 or not all(_is_count(rank, 1) for rank in pair):
+    if len(pair) != 2 or not all(is_count(rank, 1) for rank in pair):
         raise ValueError(
             f"{name} must be a pair of ranks (rows, columns), each at least 1, such as (2, 2); "
             f'or "auto"; or None for no {name}. It is {value!r}.'

@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 
 from bayesmf.data import extend_time
+from bayesmf.data.arguments import check_choice
 from bayesmf.models.regressors import exog_at
-from bayesmf.models.specification import check_choice
 from bayesmf.results.prediction import Prediction, SeriesSampler
 from bayesmf.results.simulator import Simulator
 

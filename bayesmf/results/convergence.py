@@ -9,9 +9,6 @@ from bayesmf.results.diagnostics import disagreement
 if TYPE_CHECKING:
     from bayesmf.results.fit import Fit
 
-# Above this, importance weights from the guide to the posterior have no usable mean.
-PARETO_LIMIT = 0.7
-
 
 def describe_run(fit: "Fit") -> str:
     settings, report, stats = fit._settings, fit.report, fit._posterior.sample_stats

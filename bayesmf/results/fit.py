@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesmf.data.arguments import check_choice, check_count
 from bayesmf.estimators import RankSelection
 from bayesmf.inference.engines import Posterior, Settings
 from bayesmf.models.anchor import Anchor
 from bayesmf.models.problem import Problem, build_problem
-from bayesmf.models.specification import check_choice, checked_count
 from bayesmf.results import (
     cells,
     comparison,
@@ -65,7 +65,10 @@ class Fit:
 
     @property
     def report(self) -> dict[str, Any]:
-        """From EM, ``objective`` by iteration; from SVI, ``elbo`` by step and ``pareto_k``; and ``converged``."""
+        """From EM, ``objective`` by iteration; from SVI, ``elbo`` by step and ``pareto_k``; from both, ``converged``.
+
+        From Gibbs, ``thin``; and ``pilot_rhat`` and ``pilot_log_density`` if the chains were restarted.
+        """
         return dict(self._posterior.report)
 
     @cached_property
@@ -157,7 +160,7 @@ class Fit:
         ``given`` holds future cells to condition on, with NaN or no entry for the rest. ``exog`` holds the
         future regressors.
         """
-        horizon = checked_count("horizon", horizon, 1)
+        horizon = check_count("horizon", horizon, 1)
         if given is None:
             return cells.missing_cells(self, "forecast", len(self.y), horizon, exog)
         return updating.forecast_given(self, horizon, given, exog, progress)

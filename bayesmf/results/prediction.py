@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesmf.data.arguments import check_count
 from bayesmf.data.messages import show_some
 from bayesmf.inference.runtime import in_threads
-from bayesmf.models.specification import checked_count
 from bayesmf.results import plots
 
 # Draws of one series, given its row and column, at the periods whose values are not known: (period, draw).
@@ -65,7 +65,7 @@ class Prediction:
 
         The default is one for each draw of the fit. More than that use the fit's draws again.
         """
-        count = self._count if count is None else checked_count("count", count, 1)
+        count = self._count if count is None else check_count("count", count, 1)
         if (size := 8 * count * self._known.size) > MOST_BYTES:
             raise ValueError(
                 f"{count:,} draws of {self._known.size:,} cells would take {size / 1e9:.1f} GB, past the limit of "

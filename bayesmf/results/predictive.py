@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
+from bayesmf.data.arguments import check_count
 from bayesmf.inference.engines import check_reach
 from bayesmf.inference.predictive import draw_prior, one_step_ahead
 from bayesmf.inference.states import take
-from bayesmf.models.specification import checked_count
 from bayesmf.results import cells
 from bayesmf.results.containers import inference_data
 
@@ -24,7 +24,7 @@ def thinned(fit: "Fit", draws: int) -> "Fit":
     """The fit with about so many draws in all, evenly spaced in each chain."""
     posterior = fit._posterior
     length = len(posterior.draws.path) // posterior.chains
-    count = min(-(-checked_count("draws", draws, 1) // posterior.chains), length)
+    count = min(-(-check_count("draws", draws, 1) // posterior.chains), length)
     within = np.arange(count) * length // count
     which = (within + length * np.arange(posterior.chains)[:, None]).reshape(-1)
     stats = {name: values[:, within] for name, values in posterior.sample_stats.items()}

@@ -15,9 +15,9 @@ def test_defaults_are_the_reference_workload():
     }
     factors = sim.blocks["factors"]
     assert abs(factors.row_loadings).max() < 1
-    assert (abs(np.diag(factors.row_coefficients[0]) - 0.75) < 0.15).all()
+    assert (abs(np.diag(factors.row_transition[0]) - 0.75) < 0.15).all()
     assert np.linalg.matrix_rank(sim.noise_scale) == 1
-    np.testing.assert_allclose(sim.signal, sum(block.signal() for block in sim.blocks.values()))
+    np.testing.assert_allclose(sim.signal, sum(block.signal for block in sim.blocks.values()))
 
 
 def test_the_truth_leaves_standard_normal_innovations():
@@ -25,7 +25,7 @@ def test_the_truth_leaves_standard_normal_innovations():
     innovations = []
     for block in sim.blocks.values():
         residual = block.path[2:].copy()
-        for lag, (a, b) in enumerate(zip(block.row_coefficients, block.col_coefficients, strict=True), 1):
+        for lag, (a, b) in enumerate(zip(block.row_transition, block.col_transition, strict=True), 1):
             residual -= a @ block.path[2 - lag : -lag] @ b.T
         innovations.append(residual)
     noise = (sim.complete - sim.signal).values / sim.noise_scale
@@ -57,7 +57,7 @@ def test_seeds_repeat_and_parts_are_independent():
 
 
 def test_deterministic_terms_without_blocks():
-    sim = simulate((12, 2, 1), None, None, noise=0, means=5, drift=1, season=4)
+    sim = simulate((12, 2, 1), factors=None, trends=None, noise=0, means=5, drift=1, season=4)
     assert not sim.blocks
     xr.testing.assert_identical(sim.y, sim.deterministic)
     yearly = sim.y.values[4:] - sim.y.values[:-4]

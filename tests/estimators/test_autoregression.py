@@ -23,16 +23,16 @@ def test_recovers_two_lags(x, method, missing):
     fit = mar(x, lags=2, method=method, tolerance=1e-4)
     for lag in (0, 1):
         # No entry's standard error exceeds 1 / √T; filling with means would be off by up to 0.07.
-        ours = np.kron(fit.col_coefficients[lag], fit.row_coefficients[lag])
+        ours = np.kron(fit.col_transition[lag], fit.row_transition[lag])
         np.testing.assert_allclose(ours, np.kron(COL[lag], ROW[lag]), atol=3 / np.sqrt(PERIODS))
     if not missing:
-        covariance = np.kron(fit.col_covariance, fit.row_covariance)
+        covariance = np.kron(fit.col_cov, fit.row_cov)
         np.testing.assert_allclose(covariance, np.eye(6), atol=4 / np.sqrt(PERIODS))
 
 
 def test_forecast_iterates_the_vector_form(x):
     fit = mar(x[:300], lags=2)
-    first, second = (np.kron(a, b) for a, b in zip(fit.row_coefficients, fit.col_coefficients, strict=True))
+    first, second = (np.kron(a, b) for a, b in zip(fit.row_transition, fit.col_transition, strict=True))
     path = [x[298].ravel(), x[299].ravel()]
     for _ in range(3):
         path.append(first @ path[-1] + second @ path[-2])

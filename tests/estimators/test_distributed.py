@@ -107,3 +107,18 @@ def test_hac_intervals_cover(estimator, options, missing):
                 np.abs(loadings - true @ np.linalg.lstsq(true, loadings.values)[0]) < 1.96 * errors
             )
     assert 0.92 < np.mean(covered) < 0.98
+
+
+@pytest.mark.parametrize("ranks", [(2, 2), None])
+def test_a_row_that_some_nodes_never_see_keeps_its_loadings(ranks):
+    sim = simulate(trends=None, noise=0.3)
+    truth, y = sim.blocks["factors"].row_loadings, sim.y.copy()
+    row = np.linalg.norm(truth, axis=1).argmax()
+    y[:, row, :6] = np.nan
+    whole, fit = (est.distributed_pca(own, ranks, standard_errors=True) for own in (sim.y, y))
+    assert fit.ranks == (2, 2)
+    assert est.subspace_distance(fit.row_loadings, truth) < 1.5 * est.subspace_distance(
+        whole.row_loadings, truth
+    )
+    assert (fit.signal() - sim.signal)[:, row].std() < 1.5 * (whole.signal() - sim.signal)[:, row].std()
+    assert (fit.row_errors[row] > whole.row_errors[row]).all()

@@ -31,7 +31,7 @@ def test_impossible_ranks(estimator, ranks):
         (lambda: est.two_way_transformed(Y, (2, 2), shocks=(4, 0)), "shocks .* from 0 to 3 .* from 0 to 2"),
         (lambda: est.anti_projection(Y, (1, 5), None), "trends .* from 1 to 4"),
         (lambda: est.anti_projection(Y, (5, 4), (1, 1)), "no room for factors"),
-        (lambda: est.distributed_pca(Y, (1, 1)), "splits .* from 1 to 5 .* from 1 to 4"),
+        (lambda: est.distributed_pca(Y, (1, 1), (5, 5)), "splits .* from 1 to 5 .* from 1 to 4"),
         (lambda: est.distributed_pca(Y, (1, 1), allocation=([0], [0])), "allocation .* 5 rows .* 4 columns"),
         (lambda: est.mar(Y, lags=4), "lags .* from 1 to 3"),
         (lambda: est.mar(Y, method="projection"), "'projection' needs .* periods"),

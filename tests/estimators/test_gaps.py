@@ -109,7 +109,7 @@ def test_forecasts_follow_the_dynamics():
     sim = simulate((periods, 10, 8), noise=1e-3, seed=1)
     trend, block = sim.blocks["trends"], sim.blocks["factors"]
     row, col, last = block.row_loadings, block.col_loadings, block.path[-1]
-    expected = trend.signal()[-1] + row @ block.row_coefficients[0] @ last @ block.col_coefficients[0] @ col.T
+    expected = trend.signal[-1] + row @ block.row_transition[0] @ last @ block.col_transition[0] @ col.T
     fit = est.anti_projection(sim.y, (1, 1), (2, 2))
     # The mean and each coefficient have a standard error below 1 / √T.
     error = np.linalg.norm(row) * np.linalg.norm(col) * np.sqrt((1 + np.sum(last**2)) / periods)

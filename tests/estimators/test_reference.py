@@ -22,8 +22,8 @@ def projectors(estimate):
 def products(method):
     fit = est.mar(Y[:, :3, :2], method=method, tolerance=1e-12)
     return {
-        "kron_B_A": np.kron(fit.col_coefficients[0], fit.row_coefficients[0]),
-        "kron_Sc_Sr": np.kron(fit.col_covariance, fit.row_covariance),
+        "kron_B_A": np.kron(fit.col_transition[0], fit.row_transition[0]),
+        "kron_Sc_Sr": np.kron(fit.col_cov, fit.row_cov),
     }
 
 

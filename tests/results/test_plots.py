@@ -12,6 +12,7 @@ import xarray as xr
 from matplotlib import dates, pyplot
 
 import bayesmf as bmf
+from bayesmf.results.plots import backtest_scores
 
 FUTURE = np.ones(3)
 
@@ -164,10 +165,10 @@ def test_backtest_scores():
     scores = pd.DataFrame(
         np.arange(24).reshape(6, 4) / 24, index, ["relative_rmse", "mase", "relative_crps", "coverage"]
     )
-    axes = bmf.plots.backtest_scores(scores)
+    axes = backtest_scores(scores)
     np.testing.assert_array_equal(curve(axes[1], "seasonal naive"), [[1, 2], scores["mase"].iloc[4:]])
     assert curve(axes[3], "nominal 90%")[1, 0] == 0.9
-    assert len(bmf.plots.backtest_scores(scores.assign(mase=np.nan))) == 3
+    assert len(backtest_scores(scores.assign(mase=np.nan))) == 3
 
 
 def test_labels_are_text(fit):
@@ -201,7 +202,6 @@ def test_a_tuple_can_be_a_label(fit):
         (lambda fit: fit.plot_components(["north", "south"], "tea"), "one label for row"),
         (lambda fit: dataclasses.replace(fit, rank_selection=None).plot_ranks(), "select_ranks"),
         (lambda fit: bmf.plots.ranks(fit.y), "select_ranks returns"),
-        (lambda fit: bmf.plots.backtest_scores(fit.exog), r"indexed by \(method, horizon\)"),
     ],
 )
 def test_bad_input_is_refused_before_a_figure_is_made(fit, draw, message):

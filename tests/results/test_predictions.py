@@ -67,7 +67,7 @@ def test_one_new_cell_moves_the_nowcast_and_timestamps_meet_periods(sim):
     y = sim.y.assign_coords(time=pd.period_range("2000Q1", periods=60, freq="Q")).copy()
     y[-1] = np.nan
     fit = MODEL.fit(y, "em")
-    row, col = np.unravel_index(np.abs(sim.blocks["trends"].signal()[-1]).argmax(), SHAPE[1:])
+    row, col = np.unravel_index(np.abs(sim.blocks["trends"].signal[-1]).argmax(), SHAPE[1:])
     cell = pd.DataFrame({"time": [pd.Timestamp("2014-10-01")], "row": row, "col": col, "value": 30.0})
     updated = fit.update(cell, progress=False)
     assert updated.y.shape == SHAPE

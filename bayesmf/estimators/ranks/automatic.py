@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from bayesmf.data import separable_scale
-from bayesmf.estimators.checks import Pair, check_count, check_ranks
+from bayesmf.data.arguments import check_count
+from bayesmf.estimators.checks import Pair, check_ranks
 from bayesmf.estimators.ranks import dimensions, persistence
 from bayesmf.estimators.ranks.result import SIDES, RankSelection, block, describe, rank_table
 from bayesmf.estimators.ranks.weighted import AdjustedPanel, WeightedFit

@@ -5,7 +5,8 @@ from itertools import count
 import numpy as np
 import pandas as pd
 
-from bayesmf.estimators.checks import Pair, check_choice, check_count, check_lags
+from bayesmf.data.arguments import check_choice, check_count
+from bayesmf.estimators.checks import Pair, check_lags
 from bayesmf.estimators.gaps import fill_for_ranks
 from bayesmf.estimators.lagged import autocovariance_moments, noise_spectra
 from bayesmf.estimators.moments import compress, spectrum

@@ -5,7 +5,8 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from bayesmf.estimators.checks import Pair, check_alpha, check_choice, check_lags
+from bayesmf.data.arguments import check_choice
+from bayesmf.estimators.checks import Pair, check_alpha, check_lags
 from bayesmf.estimators.gaps import fill_for_ranks
 from bayesmf.estimators.lagged import autocovariance_moments
 from bayesmf.estimators.moments import eigenvalue_ratios, flip, row_moment, spectrum, weight_mean

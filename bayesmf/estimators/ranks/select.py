@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from bayesmf.estimators.checks import check_choice, check_count
+from bayesmf.data.arguments import check_choice, check_count
 from bayesmf.estimators.gaps import checked_panel
 from bayesmf.estimators.ranks.automatic import automatic
 from bayesmf.estimators.ranks.diagonal import diagonal_path
@@ -22,7 +22,7 @@ _METHODS: dict[str, Callable[..., RankSelection]] = {
 
 
 def select_ranks(
-    y: Any, method: str = "auto", season: int | None = None, *, max_rank: int | None = None, **options: Any
+    y: Any, method: str = "auto", *, season: int | None = None, max_rank: int | None = None, **options: Any
 ) -> RankSelection:
     """Choose the ranks of the stationary factors and, where the method can, of common trends and shocks.
 

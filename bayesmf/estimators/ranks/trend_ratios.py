@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayesmf.estimators.checks import Pair, check_choice
+from bayesmf.data.arguments import check_choice
+from bayesmf.estimators.checks import Pair
 from bayesmf.estimators.gaps import fill_for_ranks
 from bayesmf.estimators.moments import expand, flip, row_moment, spectrum
 from bayesmf.estimators.ranks.result import SIDES, RankSelection, block, describe, rank_table

@@ -16,20 +16,11 @@ TITLES = {
 STYLES = {"model": ("C0", "o"), "naive": ("0.35", "s"), "seasonal_naive": ("C1", "^")}
 
 
-def backtest_scores(scores: pd.DataFrame, *, nominal: float = 0.9, ax: Any = None) -> np.ndarray:
-    """A panel for each score and a line for each method. Returns the axes.
-
-    ``scores`` is indexed by (method, horizon). ``nominal`` is the coverage that the intervals claim.
-    """
+def backtest_scores(scores: pd.DataFrame, *, ax: Any = None) -> np.ndarray:
+    """A panel for each score and a line for each forecaster. Returns the axes."""
     from matplotlib import ticker
 
-    indexed = isinstance(scores, pd.DataFrame) and scores.index.nlevels == 2
-    columns = [name for name in TITLES if indexed and name in scores and scores[name].notna().any()]
-    if not columns:
-        raise ValueError(
-            f"scores must be a DataFrame indexed by (method, horizon), with some of the columns "
-            f"{list(TITLES)}, as a backtest's scores are."
-        )
+    columns = [name for name in TITLES if scores[name].notna().any()]
     across = 2 if len(columns) == 4 else 3
     axes = canvas.panels(ax, len(columns), across, (4.0, 2.7), "Scores out of sample")
     for own, column in zip(axes, columns, strict=True):
@@ -38,7 +29,7 @@ def backtest_scores(scores: pd.DataFrame, *, nominal: float = 0.9, ax: Any = Non
             name, values = canvas.text(str(method).replace("_", " ")), values.droplevel(0).sort_index()
             own.plot(values.index, values, color=color, marker=marker, markersize=4, label=name)
         if column == "coverage":
-            own.axhline(nominal, linestyle="--", color=canvas.GUIDE, label=f"nominal {100 * nominal:g}%")
+            own.axhline(0.9, linestyle="--", color=canvas.GUIDE, label="nominal 90%")
             own.yaxis.set_major_formatter(ticker.PercentFormatter(1))
         own.xaxis.set_major_locator(ticker.MaxNLocator(integer=True, min_n_ticks=1))
         own.set_xlabel("horizon", fontsize="small")

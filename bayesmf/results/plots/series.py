@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bayesmf.models.specification import checked_count
+from bayesmf.data.arguments import check_count
 from bayesmf.results.plots import canvas
 
 if TYPE_CHECKING:
@@ -24,7 +24,7 @@ def fan_charts(
     prediction: "Prediction", row: Any, col: Any, levels: Sequence[float], history: int | None, ax: Any
 ) -> np.ndarray:
     ends = canvas.probabilities(levels)
-    history = history if history is None else checked_count("history", history, 0)
+    history = history if history is None else check_count("history", history, 0)
     chosen = _select(prediction, row, col)
     shown = _sample(chosen, free=(row is None, col is None))
     times, rows, cols = map(shown._known.get_index, shown._known.dims)

@@ -1,0 +1,24 @@
+"""Checks of plain arguments. Each error names the argument and what is allowed."""
+
+from collections.abc import Collection
+from numbers import Integral
+from typing import Any
+
+
+def is_count(value: Any, least: int) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= least
+
+
+def check_count(name: str, value: Any, low: int, high: int | None = None, why: str = "") -> int:
+    """Return `value` as an int in [low, high]; `why` says where the upper limit comes from."""
+    if high is not None and high < low:
+        raise ValueError(f"{name} must be at least {low}, but y is too small to allow that{why}.")
+    if not is_count(value, low) or (high is not None and value > high):
+        allowed = f"of at least {low}" if high is None else f"from {low} to {high}{why}"
+        raise ValueError(f"{name} must be a whole number {allowed}, not {value!r}.")
+    return int(value)
+
+
+def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
+    if not any(isinstance(value, type(choice)) and value == choice for choice in choices):
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
