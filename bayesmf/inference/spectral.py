@@ -7,6 +7,7 @@ import numpy as np
 
 from bayesmf.estimators import anti_projection, mar, projected
 from bayesmf.estimators.gaps import fill_gaps
+from bayesmf.estimators.moments import oriented
 from bayesmf.inference.gibbs import State
 from bayesmf.inference.noise_choice import burg, mean_square
 from bayesmf.models.parameters import (
@@ -78,6 +79,27 @@ def candidate_loadings(values: np.ndarray, ranks: dict[str, Ranks], given: Loadi
         candidates.append(_peel(changes, ranks, names[::-1], {}))
         candidates.append(_peel(changes, ranks, names, {names[0]: candidates[0][names[0]]}))
     return candidates
+
+
+def random_loadings(values: np.ndarray, ranks: dict[str, Ranks], count: int) -> list[Loadings]:
+    """EM seldom hands a direction from one block to another, so these deal the directions out afresh.
+
+    Half mix the leading axes of the changes, and half mix all. The order of rows and columns plays no part.
+    """
+    if not (count and ranks):
+        return []
+    rng, changes, total = np.random.default_rng(0), np.diff(values, axis=0), np.sum([*ranks.values()], axis=0)
+    unfolded = (np.moveaxis(changes, axis, 0).reshape(changes.shape[axis], -1) for axis in (1, 2))
+    axes = [oriented(np.linalg.svd(side, full_matrices=False)[0]) for side in unfolded]
+
+    def mix(side: int, rank: int, leading: bool) -> np.ndarray:
+        basis = axes[side][:, : total[side] if leading else None]
+        return basis @ np.linalg.qr(rng.standard_normal((basis.shape[1], rank)))[0] * np.sqrt(len(basis))
+
+    return [
+        {name: (mix(0, row, leading), mix(1, col, leading)) for name, (row, col) in ranks.items()}
+        for leading in np.arange(count) % 2 == 0
+    ]
 
 
 def complete(loadings: Loadings, data: Detrended, model: Specification, problem: Problem) -> State:

@@ -6,6 +6,7 @@ import numpy as np
 
 from bayesmf.inference import em, spectral
 from bayesmf.inference.gibbs import State
+from bayesmf.inference.runtime import in_threads
 from bayesmf.models import priors
 from bayesmf.models.anchor import Directions, align, own_directions
 from bayesmf.models.parameters import BlockParameters, Parameters, Side, Tails, Volatility
@@ -13,10 +14,12 @@ from bayesmf.models.problem import Problem
 from bayesmf.models.specification import Specification
 from bayesmf.statespace import missing_pattern
 
-# Each round of EM iterations ends by moving the anchor to where the loadings have got.
+# Each round of EM iterations ends by moving the anchor to where the loadings have got, unless it is fixed.
 ROUND = 12
 TRIAL_ROUNDS = 2
 FINAL_ROUNDS = 4
+# Small panels have the most modes, and can afford the most starts: so many cells, over all of them.
+MOST_RANDOM_STARTS, RANDOM_START_CELLS = 32, 400_000
 # Of a gain in log density, for up to so many cells, and in proportion beyond.
 TOLERANCE, TOLERANCE_CELLS = 0.05, 60_000
 
@@ -36,7 +39,13 @@ class Start(NamedTuple):
 def first_guesses(model: Specification, problem: Problem, guesses: list[Guess]) -> list[State]:
     data, states = spectral.detrend(problem, model.ranks), []
     for known, parameters in guesses:
-        for loadings in spectral.candidate_loadings(data.residuals, model.ranks, known):
+        candidates = spectral.candidate_loadings(data.residuals, model.ranks, known)
+        if not known:
+            count = min(MOST_RANDOM_STARTS, RANDOM_START_CELLS // problem.y.size)
+            candidates += spectral.random_loadings(data.residuals, model.ranks, count)
+            if directions := problem.prior.directions:
+                candidates.append({name: (own.row, own.col) for name, own in directions.items()})
+        for loadings in candidates:
             state = spectral.complete(loadings, data, model, problem)
             if parameters is not None:
                 state = state._replace(parameters=parameters._replace(coefficients=data.coefficients))
@@ -64,7 +73,7 @@ def find_start(guesses: list[State], problem: Problem) -> Start:
 
     def improve(state: State, rounds: int) -> tuple[float, State]:
         for _ in range(rounds):
-            state, own = anchored(state, quick)
+            state, own = anchored(state, quick, fixed)
             state, trace = em.climb(state.parameters, own, ROUND, tolerance)
             if not np.isfinite(trace[-1]):
                 return -np.inf, state
@@ -72,7 +81,8 @@ def find_start(guesses: list[State], problem: Problem) -> Start:
                 break
         return trace[-1], state
 
-    objective, best = max((improve(state, TRIAL_ROUNDS) for state in guesses), key=lambda trial: trial[0])
+    trials = in_threads(lambda state: improve(state, TRIAL_ROUNDS), guesses)
+    objective, best = max(trials, key=lambda trial: trial[0])
     if np.isfinite(objective):
         objective, best = improve(best, FINAL_ROUNDS)
     if not np.isfinite(objective):

@@ -38,7 +38,8 @@ class Scaling:
         """One series in the user's units. It overwrites ``scaled``."""
         scaled *= self.row_scale[series[0]] * self.col_scale[series[1]]
         scaled += self.centre[series] * with_level
-        return np.exp(scaled, out=scaled) if self.transform == "log" else scaled
+        with np.errstate(over="ignore"):  # a draw from the prior can pass any float, and is then infinite
+            return np.exp(scaled, out=scaled) if self.transform == "log" else scaled
 
 
 def transformed(panel: xr.DataArray, transform: str | None) -> np.ndarray:

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import bayesmf as bmf
-from bayesmf.inference import em
+from bayesmf.inference import em, start
 from bayesmf.inference.laplace import compiled_sites
 from bayesmf.inference.runtime import compiled
 from bayesmf.models.density import log_posterior
@@ -46,3 +46,12 @@ def test_it_ends_at_a_stationary_point_of_the_numpyro_density(point_fit):
     assert value == pytest.approx(trace[-1], abs=1e-6)
     # A typical draw's gradient is about 10 in each entry.
     assert max(np.abs(entries).max() for entries in gradient.values()) < 0.05
+
+
+def test_random_starts_find_a_mode_that_the_spectral_ones_miss(monkeypatch):
+    sim = bmf.simulate((30, 5, 4), factors=(2, 1), lags=0, noise_lags=1, missing=0.1, noise=0.2, seed=5)
+    y = sim.y + 4 * sim.blocks["factors"].signal - 0.7 * sim.blocks["trends"].signal
+    model = bmf.MatrixFactorModel(factors=(2, 1), trends=(1, 1), noise_lags=1, drift=False, volatility=None)
+    best = model.fit(y, "em", draws=10).report["objective"][-1]
+    monkeypatch.setattr(start, "MOST_RANDOM_STARTS", 0)
+    assert best > model.fit(y, "em", draws=10).report["objective"][-1] + 10
