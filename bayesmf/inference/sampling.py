@@ -21,9 +21,10 @@ from bayesmf.models.problem import Problem
 # The pilot is the first half of the warmup, and is judged on its own second half.
 FEWEST_PILOT_DRAWS = 20
 SCORED_DRAWS = 10
-# Under a hard posterior a draw takes several sweeps, as many as fit a budget of cells × (lags + states).
+# Under a hard posterior a draw takes several sweeps, as many as fit a budget of work.
 MOST_THIN = 3
-THINNING_BUDGET = 1.8e6
+THINNING_BUDGET = 5e6
+LAG_COST = 3  # a sweep's work on a cell for each noise lag, where that for each state is 1
 # Chains leave the best pilot at this share of their first dispersion.
 RESTART_STRENGTH = 0.4
 
@@ -69,7 +70,7 @@ def run_gibbs(
                 )
                 data = prepare(begin.problem, affordable_moves(begin.state.path.shape[1]))
                 states = [start.disperse(begin, rng, RESTART_STRENGTH) for rng in rngs]
-                work = problem.y.size * (problem.noise_lags + 1 + begin.state.path.shape[1])
+                work = problem.y.size * (LAG_COST * (problem.noise_lags + 1) + begin.state.path.shape[1])
                 thin = int(np.clip(THINNING_BUDGET // work, 1, MOST_THIN))
                 report = {"thin": settings.thin or thin, "pilot_rhat": rhat, "pilot_log_density": scores}
             del pilot
