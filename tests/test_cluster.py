@@ -4,9 +4,11 @@ import os
 import signal
 import subprocess
 import sys
+import sysconfig
 import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -65,13 +67,18 @@ def test_a_client_that_cannot_be_used_is_refused(sim, client):
         MODEL.fit(sim.y, "em", client=client)
 
 
-def test_without_a_client_nothing_needs_dask():
+def test_without_a_client_nothing_needs_dask(tmp_path):
+    for entry in Path(sysconfig.get_path("purelib")).iterdir():
+        if not entry.name.startswith(("dask", "distributed")):
+            (tmp_path / entry.name).symlink_to(entry)
     code = """
-import sys
-sys.modules.update(dask=None, distributed=None)
+import importlib.util
 import bayesmf as bmf
+assert not importlib.util.find_spec("dask")
 y = bmf.simulate((30, 6, 5)).y
-print(bmf.estimators.distributed_pca(y, (1, 1), (2, 2)).signal().shape)
+print(bmf.estimators.distributed_pca(y, (1, 1)).signal().shape)
 """
-    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    paths = os.pathsep.join([str(Path(bmf.__file__).parents[1]), str(tmp_path)])
+    command = [sys.executable, "-S", "-c", code]
+    done = subprocess.run(command, env=os.environ | {"PYTHONPATH": paths}, capture_output=True, text=True)
     assert done.stdout.strip() == "(30, 6, 5)", done.stderr

@@ -1,8 +1,6 @@
 """Distributed PCA on worker processes, against the same call in process."""
 
 import os
-import subprocess
-import sys
 from functools import partial
 
 import dask.array as da
@@ -248,11 +246,3 @@ def test_arguments_that_need_or_are_not_a_client(client):
     y = da.from_array(Y.values)
     with pytest.raises(ValueError, match="compute_chunk_sizes"):
         fit(y[y[:, 0, 0] > 0], client=client)
-
-
-def test_without_a_client_dask_is_not_needed():
-    script = (
-        "import sys; sys.modules['dask'] = sys.modules['distributed'] = None; import bayesmf as bmf; "
-        "bmf.estimators.distributed_pca(bmf.simulate((30, 10, 10)).y).forecast(2)"
-    )
-    subprocess.run([sys.executable, "-c", script], check=True, timeout=120)
