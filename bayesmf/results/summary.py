@@ -35,7 +35,7 @@ class Summary:
     def _tables(self) -> dict[str, pd.DataFrame]:
         convergence = self.convergence.iloc[:, :2].round({"max_rhat": 3}).astype({"min_ess_bulk": int})
         tables = {
-            "Share of the variance of changes": self.variance.round(3),
+            "Share of the mean squared change": self.variance.round(3),
             "Persistence and tails": self.dynamics.round(3),
             "Convergence": convergence,
         }
