@@ -2,15 +2,18 @@
 
 from importlib.metadata import version
 
-from bayesmf import datasets, estimators, inference, models, plots
+from bayesmf import compatibility, datasets, estimators, inference, models, plots
 from bayesmf.backtesting import Backtest, backtest
-from bayesmf.custom import predict
 from bayesmf.data import as_panel, read_panel, simulate
 from bayesmf.estimators import select_ranks
+from bayesmf.factor_model import MatrixFactorModel
+from bayesmf.fit import Fit
 from bayesmf.loading import load
-from bayesmf.model import MatrixFactorModel
 from bayesmf.models import Priors
-from bayesmf.results import Fit, Prediction
+from bayesmf.own_models import predict
+from bayesmf.results import Prediction
+
+compatibility.keep_earlier_paths()
 
 __version__ = version("bayesmf")
 

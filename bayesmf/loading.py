@@ -2,10 +2,11 @@
 
 import os
 
-from bayesmf.model import MatrixFactorModel
-from bayesmf.results import Fit, storage
+from bayesmf.factor_model import MatrixFactorModel
+from bayesmf.fit import Fit, from_record
+from bayesmf.results.storage import files
 
 
-def load(path: str | os.PathLike[str]) -> Fit:
+def load(path: str | os.PathLike[str]) -> Fit[MatrixFactorModel]:
     """The fit that `Fit.save` wrote. It forecasts and updates exactly as the original did."""
-    return Fit(**storage.read_fields(path, Fit, MatrixFactorModel))
+    return from_record(files.read_record(path, MatrixFactorModel))

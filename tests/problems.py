@@ -7,9 +7,9 @@ import jax
 import numpy as np
 
 import bayesmf as bmf
-from bayesmf import fitting
-from bayesmf.inference import start
-from bayesmf.inference.setup import set_up
+from bayesmf.auto.resolve import resolve
+from bayesmf.inference.start.guesses import first_guesses, with_scales
+from bayesmf.inference.start.search import anchored
 from tests.dense import Dense
 
 # Most tests share one shape and one model, and so one compilation.
@@ -19,9 +19,9 @@ MODEL = bmf.MatrixFactorModel(factors=(1, 1), trends=(1, 1), noise_lags=1, drift
 
 def starting_point(y, exog=None, **options):
     """The spectral start and its problem, without EM."""
-    setup = set_up(bmf.MatrixFactorModel(**{"volatility": None} | options), y, exog, None, robust=True)
-    guess = fitting.first_guesses(setup, None)[0]
-    return start.anchored(start.with_robust_terms(guess, setup.problem), setup.problem)
+    inputs = resolve(bmf.MatrixFactorModel(**{"volatility": None} | options), y, exog, None, "gibbs")
+    guess = next(first_guesses(inputs.model, inputs.problem))
+    return anchored(with_scales(guess, inputs.problem), inputs.problem)
 
 
 def gappy_panel(shape=(14, 4, 3), seed=0):

@@ -14,12 +14,12 @@ import pytest
 import xarray as xr
 
 import bayesmf as bmf
+from bayesmf.auto.resolve import resolve
 from bayesmf.estimators import subspace_distance
-from bayesmf.inference import chains
-from bayesmf.inference.runtime import cores
-from bayesmf.inference.setup import set_up
+from bayesmf.inference.gibbs import chains
 from bayesmf.results import convergence
 from bayesmf.results.diagnostics import rhat_and_ess
+from bayesmf.runtime.threads import cores
 from tests.problems import MODEL, SHAPE, compilations, quick
 
 
@@ -84,7 +84,8 @@ def test_chains_that_disagree_are_named(fit, sim):
     posterior = fit._posterior._replace(
         draws=draws._replace(parameters=draws.parameters._replace(log_noise_scale=apart))
     )
-    (message,) = convergence.problems(replace(fit, _posterior=posterior))
+    split = replace(fit, _posterior=posterior)
+    (message,) = convergence.problems(split._record, split.diagnostics)
     assert all(
         part in message
         for part in ("noise_scale", "row=2, col=3", "agree on the forecasts", "Try more draws")
@@ -176,8 +177,8 @@ def test_each_estimate_can_start_a_fit(name, sim, point_fit):
 
 def test_auto_says_what_it_chose():
     def chosen(**truth):
-        setup = set_up(bmf.MatrixFactorModel(), bmf.simulate(**truth).y, None, None, robust=True)
-        return setup.model, " ".join(setup.notes)
+        inputs = resolve(bmf.MatrixFactorModel(), bmf.simulate(**truth).y, None, None, "gibbs")
+        return inputs.model, " ".join(inputs.notes)
 
     model, notes = chosen(missing=0.1, means=3.0)
     assert (model.factors, model.trends, model.drift, model.noise_lags, model.volatility) == (
@@ -192,8 +193,8 @@ def test_auto_says_what_it_chose():
     assert (chosen(trends=None, drift=0.1)[0].trends, chosen(trends=None, drift=0.1)[0].drift) == (None, True)
     assert chosen(trends=None, factors=None)[0].ranks == {}
     assert chosen(noise_lags=3)[0].noise_lags == 5
-    seasonal = set_up(
-        replace(MODEL, noise_lags="auto", season=4), bmf.simulate(noise_lags=3).y, None, None, robust=True
+    seasonal = resolve(
+        replace(MODEL, noise_lags="auto", season=4), bmf.simulate(noise_lags=3).y, None, None, "gibbs"
     )
     assert (seasonal.model.noise_lags, seasonal.model.lags, seasonal.model.trend_lags) == (5, 4, 4)
 

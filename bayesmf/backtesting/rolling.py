@@ -1,39 +1,39 @@
 """Fitting at each origin in turn, with nothing from after it."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
-from tqdm.auto import tqdm
 
 from bayesmf import fitting
+from bayesmf.auto.resolve import resolve
 from bayesmf.backtesting import scores
 from bayesmf.backtesting.scores import Backtest
+from bayesmf.core.scaling import transformed
 from bayesmf.data import as_panel
-from bayesmf.data.arguments import check_count
-from bayesmf.data.cluster import check_client
+from bayesmf.data.arguments import check_client, check_count
+from bayesmf.data.exog import exog_at
 from bayesmf.data.messages import show, warn
-from bayesmf.inference.cluster import on_cluster
-from bayesmf.inference.engines import Settings
-from bayesmf.inference.gibbs import State
-from bayesmf.inference.setup import SPARE_PERIODS, Setup, set_up
-from bayesmf.model import MatrixFactorModel, Method
-from bayesmf.models.regressors import exog_at
-from bayesmf.models.scaling import transformed
-from bayesmf.results import Fit
+from bayesmf.factor_model import MatrixFactorModel, Method
+from bayesmf.inference.settings import Settings, checked_settings
+from bayesmf.inference.start.warm import LastDraw
+from bayesmf.models.checks import SPARE_PERIODS
+from bayesmf.models.inputs import Inputs
+from bayesmf.results import cells
+from bayesmf.results.convergence import diagnostics_of
 from bayesmf.results.diagnostics import RHAT_LIMIT
+from bayesmf.runtime.parallel import ordered_map
+from bayesmf.runtime.progress import Progress, progress_bar
 from bayesmf.statespace.pattern import gap_cells
 
 
 class Origin(NamedTuple):
     forecasts: Any  # from scores.at_origin
     rhat: float
-    last_draw: Fit | None  # of the first origin, for the others to start from
+    last_draw: LastDraw | None  # of the first origin, for the others to start from
 
 
 def backtest(
@@ -74,7 +74,7 @@ def backtest(
         raise ValueError(
             f"A backtest uses the name {dim!r} itself. Rename that dimension: y.rename({dim}=...)."
         )
-    settings = model._settings(method, draws, warmup, chains, seed, thin)
+    settings = checked_settings(model, method, draws, warmup, chains, seed, thin)
     lengths = _training_lengths(origins, check_count("step", step, 1), len(panel), horizon)
     values, times = transformed(panel, model.transform), panel.get_index(panel.dims[0])
     needed = times if np.shape(exog)[:1] == times.shape else times[: lengths[-1] + horizon]
@@ -82,38 +82,29 @@ def backtest(
     regressors = np.pad(regressors, ((0, lengths[-1] + horizon - len(regressors)), (0, 0)), mode="edge")
 
     # Empty periods pad every training panel to one shape, so that one compilation serves all.
-    setups = []
+    resolved = []
     for length in lengths:
         training = panel[: lengths[-1]].where(
             xr.DataArray(np.arange(lengths[-1]) < length, dims=panel.dims[:1])
         )
         known = regressors[np.minimum(np.arange(lengths[-1]), length - 1)]
         try:
-            setups.append(
-                set_up(model, training, known if known.size else None, None, robust=method == "gibbs")
-            )
+            resolved.append(resolve(model, training, known if known.size else None, None, method))
         except ValueError as error:
             raise ValueError(f"With data up to {show(times[length - 1])}: {error}") from None
-        model = setups[0].model  # type: ignore[assignment]
+        model = resolved[0].model  # type: ignore[assignment]
     options = {}
     if method == "gibbs":
-        shapes = [gap_cells(own.problem.pattern, own.problem.noise_lags).shape[1:] for own in setups]
+        shapes = [gap_cells(own.problem.pattern, own.problem.noise_lags).shape[1:] for own in resolved]
         options["gap_shape"] = tuple(np.max(shapes, axis=0))
 
     tasks = [
-        partial(_at_origin, setup, settings, options, values, regressors[length : length + horizon], length)
-        for length, setup in zip(lengths, setups, strict=True)
+        partial(_at_origin, inputs, settings, options, values, regressors[length : length + horizon], length)
+        for length, inputs in zip(lengths, resolved, strict=True)
     ]
 
-    def run(tasks: Sequence[Callable[[], Origin]]) -> list[Origin]:
-        done = {}
-        local = enumerate(task() for task in tasks)
-        for position, origin in local if client is None else on_cluster(client, tasks, "origin"):
-            done[position] = origin
-            bar.update()
-        return [done[position] for position in range(len(tasks))]
-
-    with tqdm(total=len(tasks), desc="Origins", disable=not progress, leave=False) as bar:
+    with progress_bar("Origins", len(tasks), progress) as bar:
+        run = partial(ordered_map, progress=bar, client=client, name="origin", one_at_a_time=True)
         (first,) = run([partial(tasks[0], None)])
         results = [first, *run([partial(task, first.last_draw) for task in tasks[1:]])]
 
@@ -129,24 +120,23 @@ def backtest(
 
 
 def _at_origin(
-    setup: Setup,
+    inputs: Inputs,
     settings: Settings,
     options: dict[str, Any],
     values: np.ndarray,
     future: np.ndarray,
     length: int,
-    init: Fit | None,
+    init: LastDraw | None,
+    progress: Progress,
 ) -> Origin:
     """``values`` is the transformed panel, and ``future`` the regressors of the periods to forecast."""
-    fit = _truncated(fitting.run(setup, settings, init, False, **options), length)
-    sample = fit.forecast(len(future), exog=future if future.size else None).draws().to_numpy()
-    sample = np.log(sample) if fit.model.transform == "log" else sample
-    last = jax.tree.map(lambda leaf: leaf[-1:].copy(), fit._posterior.draws)
-    return Origin(
-        scores.at_origin(sample, values, length, fit.model.season),
-        fit.diagnostics["max_rhat"].get("forecast_mean", np.nan),
-        replace(fit, _posterior=fit._posterior._replace(draws=last)) if init is None else None,
-    )
+    record = fitting.run(inputs, settings, init, False, **options).cut(length)
+    sample = cells.forecast(record, len(future), future if future.size else None).draws().to_numpy()
+    sample = np.log(sample) if record.model.transform == "log" else sample
+    forecasts = scores.at_origin(sample, values, length, record.model.season)
+    rhat = diagnostics_of(record)["max_rhat"].get("forecast_mean", np.nan)
+    progress.advance(1)
+    return Origin(forecasts, rhat, record.last_draw() if init is None else None)
 
 
 def _training_lengths(origins: int | Sequence[int], step: int, periods: int, horizon: int) -> list[int]:
@@ -161,14 +151,3 @@ def _training_lengths(origins: int | Sequence[int], step: int, periods: int, hor
             f"{SPARE_PERIODS + 1} to {periods - 1}. Ask for fewer origins, or a shorter step or horizon."
         )
     return lengths
-
-
-def _truncated(fit: Fit, length: int) -> Fit:
-    parameters, path = fit._posterior.draws
-    volatility = parameters.volatility and parameters.volatility._replace(
-        path=parameters.volatility.path[:, :length]
-    )
-    draws = State(parameters._replace(volatility=volatility), path[:, :length])
-    return replace(
-        fit, y=fit.y[:length], exog=fit.exog[:length], _posterior=fit._posterior._replace(draws=draws)
-    )

@@ -10,6 +10,8 @@ import xarray as xr
 from scipy import stats
 
 from bayesmf.estimators import diebold_mariano
+from bayesmf.factor_model import MatrixFactorModel
+from bayesmf.plots.scores import backtest_scores
 
 COVERAGE = 0.9
 ADDED_DIMENSIONS = frozenset({"forecaster", "origin", "horizon"})
@@ -40,13 +42,11 @@ class Backtest:
 
     scores: pd.DataFrame
     forecasts: xr.Dataset
-    model: Any
+    model: MatrixFactorModel
     rhat: pd.Series
 
     def plot(self, *, ax: Any = None) -> Any:
         """Relative scores and coverage by horizon. Returns the axes."""
-        from bayesmf.results.plots import backtest_scores
-
         return backtest_scores(self.scores, ax=ax)
 
     def __repr__(self) -> str:
@@ -91,7 +91,12 @@ def at_origin(draws: np.ndarray, values: np.ndarray, length: int, season: int | 
 
 
 def collect(
-    model: Any, origins: list[Forecasts], labels: pd.Index, panel: xr.DataArray, rhat: pd.Series, spacing: int
+    model: MatrixFactorModel,
+    origins: list[Forecasts],
+    labels: pd.Index,
+    panel: xr.DataArray,
+    rhat: pd.Series,
+    spacing: int,
 ) -> Backtest:
     methods, dims = [name for name in origins[0] if name], ("origin", "horizon", *panel.dims[1:])
     shared = {key: (dims, np.array([own[None][key] for own in origins])) for key in origins[0][None]}

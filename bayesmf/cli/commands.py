@@ -16,8 +16,9 @@ from bayesmf import datasets
 from bayesmf.cli import options
 from bayesmf.data import read_panel
 from bayesmf.data.arguments import check_count
-from bayesmf.model import MatrixFactorModel
-from bayesmf.results import Fit, Prediction
+from bayesmf.factor_model import MatrixFactorModel
+from bayesmf.fit import Fit
+from bayesmf.results import Prediction
 
 FORMULA_STARTS = ("=", "+", "-", "@")
 INTERRUPTED = 130

@@ -10,6 +10,7 @@ import xarray as xr
 from bayesmf.data.cells import Cells, cells_from_array, cells_from_dataarray, order_dims, select_variable
 from bayesmf.data.checks import warn_about_codes
 from bayesmf.data.frames import cells_from_frame
+from bayesmf.data.labels import find_labels
 from bayesmf.data.messages import show, show_some
 from bayesmf.data.time import align_time, check_span, extend_time
 
@@ -65,15 +66,15 @@ def _positions(labels: pd.Index, labelled: bool, like: pd.Index, dim: Hashable, 
                 f"{len(like)}. Give them all, with NaN for the missing, or label them."
             )
         return np.arange(len(like))
-    positions = like.get_indexer(labels)
-    # A file gives as text the labels that a frame gave as numbers.
-    if positions.min() < 0 and (texts := like.astype(str)).is_unique:
-        positions = np.where(positions < 0, texts.get_indexer(labels.astype(str)), positions)
-    if positions.min() < 0:
-        raise ValueError(
-            f"{name} has labels of {show(dim)} that the panel lacks: {show_some(labels[positions < 0])}. "
+    positions = find_labels(
+        like,
+        labels,
+        lambda absent: (
+            f"{name} has labels of {show(dim)} that the panel lacks: {show_some(absent)}. "
             f"Correct or drop them; the panel has {show_some(like)}."
-        )
+        ),
+        or_as_text=True,  # a file gives as text the labels that a frame gave as numbers
+    )
     if (repeated := pd.Index(positions).duplicated()).any():
         raise ValueError(f"{name} spells the label {show(labels[repeated][0])} of {show(dim)} in two ways.")
     return positions

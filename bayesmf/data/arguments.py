@@ -1,5 +1,6 @@
 """Checks of plain arguments. Each error names the argument and what is allowed."""
 
+import sys
 from collections.abc import Collection
 from numbers import Integral
 from typing import Any
@@ -22,3 +23,13 @@ def check_count(name: str, value: Any, low: int, high: int | None = None, why: s
 def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
     if not any(isinstance(value, type(choice)) and value == choice for choice in choices):
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def check_client(client: Any) -> None:
+    # Dask is optional, and whoever holds a client has imported it.
+    distributed = sys.modules.get("distributed")
+    if client is not None and not (distributed and isinstance(client, distributed.Client)):
+        raise TypeError(
+            f"client must be a dask.distributed.Client or None, not {type(client).__name__}. Install "
+            'the "distributed" extra, and pass Client(cluster) or Client(address).'
+        )

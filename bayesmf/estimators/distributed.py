@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesmf.data.arguments import check_choice
+from bayesmf.data.arguments import check_choice, check_client
 from bayesmf.data.checks import MAX_CELLS, describe_size
-from bayesmf.data.cluster import check_client
 from bayesmf.estimators import centre, nodes
 from bayesmf.estimators.blocks import InProcess, Part, Runner
 from bayesmf.estimators.checks import check_alpha, check_pair, check_ranks

@@ -1,5 +1,7 @@
 """Measures of fit and of forecast accuracy."""
 
+from collections.abc import Hashable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,6 +10,7 @@ from scipy import stats
 
 from bayesmf.data import as_panel
 from bayesmf.data.arguments import check_choice, check_count
+from bayesmf.data.labels import find_labels
 from bayesmf.estimators.estimate import Estimate
 from bayesmf.estimators.gaps import fill_gaps
 from bayesmf.estimators.moments import compress, expand
@@ -99,12 +102,18 @@ def _aligned(name: str, panel: xr.DataArray, by_label: bool, axes: dict[int, xr.
     for axis, labels in axes.items():
         wanted = labels.to_index()
         if by_label:
-            positions = panel.indexes[panel.dims[axis]].get_indexer(wanted)
-            if (positions < 0).any():
-                raise ValueError(f"{name} lacks the {labels.name} {wanted[positions < 0].tolist()[0]!r}.")
+            positions = find_labels(
+                panel.indexes[panel.dims[axis]],
+                wanted,
+                partial(_lacks, name, labels.name),
+            )
             values = values.take(positions, axis)
         elif values.shape[axis] != len(wanted):
             raise ValueError(
                 f"{name} must have length {len(wanted)} along {labels.name}; got {values.shape[axis]}."
             )
     return values
+
+
+def _lacks(name: str, dim: Hashable, absent: list[Any]) -> str:
+    return f"{name} lacks the {dim} {absent[0]!r}."

@@ -14,14 +14,14 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from scipy import linalg
 
-from bayesmf.inference import states
-from bayesmf.inference.gibbs import State
-from bayesmf.inference.runtime import compiled, in_threads
-from bayesmf.inference.start import Start
-from bayesmf.models.charts import Sites
-from bayesmf.models.density import SERIES_SITES, from_sites, log_posterior, to_sites
-from bayesmf.models.parameters import Parameters, kron, state_size
-from bayesmf.models.problem import Problem
+from bayesmf.core.parameters import SLOPES, Parameters, State, kron, state_size
+from bayesmf.core.problem import Problem
+from bayesmf.inference.paths import draw_paths
+from bayesmf.inference.start.search import Start
+from bayesmf.models.density import from_sites, log_posterior, to_sites
+from bayesmf.runtime.compiling import compiled
+from bayesmf.runtime.threads import in_threads
+from bayesmf.terms.base import Sites
 
 LARGEST_DENSE = 1500
 DIFFERENCE_STEP = 1e-5
@@ -99,7 +99,7 @@ def dimension(metric: Metric) -> int:
 def complete_draws(z: np.ndarray, metric: Metric, problem: Problem, seed: int, progress: bool) -> State:
     """The parameters at these points, each with an exact draw of the path."""
     parameters = jax.device_get(_parameters_at(z, metric, problem))
-    return State(parameters, states.draw_paths(parameters, problem, [seed, 1], progress))
+    return State(parameters, draw_paths(parameters, problem, [seed, 1], progress))
 
 
 compiled_sites = compiled(to_sites)
@@ -130,7 +130,9 @@ def _structured(mode: Sites, parameters: Parameters, curvature: Callable[[np.nda
         sum(sizes.values()),
         sizes["intercept"],
     )
-    ranges = [np.arange(ends[name] - sizes[name], ends[name]) for name in SERIES_SITES if name in sizes]
+    # The coefficients come first, for the ridges below.
+    series_sites = dict.fromkeys(["intercept", SLOPES, *parameters.pooled])
+    ranges = [np.arange(ends[name] - sizes[name], ends[name]) for name in series_sites if name in sizes]
     positions = np.concatenate(ranges).reshape(-1, series).T
 
     blocks = np.zeros((series, positions.shape[1], positions.shape[1]))

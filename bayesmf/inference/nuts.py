@@ -1,4 +1,4 @@
-"""NumPyro's NUTS on the marginal model, in the Laplace metric."""
+"""NumPyro's NUTS (Hoffman and Gelman 2014) on the marginal model, in the Laplace metric."""
 
 from collections.abc import Callable
 from functools import cache, partial
@@ -12,13 +12,15 @@ from numpyro.infer import NUTS
 from numpyro.infer.hmc import HMCState
 from numpyro.infer.util import ParamInfo
 
+from bayesmf.core.parameters import State
+from bayesmf.core.problem import Problem
 from bayesmf.inference import laplace
-from bayesmf.inference.cluster import on_cluster
-from bayesmf.inference.engines import Posterior, Settings, find_mode
-from bayesmf.inference.gibbs import State
 from bayesmf.inference.laplace import Metric
-from bayesmf.inference.runtime import Progress, compiled, in_threads, progress_bar
-from bayesmf.models.problem import Problem
+from bayesmf.inference.mode import find_mode
+from bayesmf.inference.settings import Posterior, Settings
+from bayesmf.runtime.compiling import compiled
+from bayesmf.runtime.parallel import ordered_map
+from bayesmf.runtime.progress import Progress, progress_bar
 
 BATCH = 10
 MOST_TREE_DEPTH = 8
@@ -33,15 +35,9 @@ def run_nuts(
         begin, _ = find_mode(guesses, problem)
         metric, problem = laplace.laplace_metric(begin), begin.problem
         bar.restart("Sampling")
-        run, numbers = partial(_run_chain, metric, problem, settings), range(settings.chains)
-        if client is None:
-            _kernel(settings.warmup)  # before the threads, or each would make its own
-            chains = in_threads(partial(run, bar=bar), numbers, bar)
-        else:
-            chains = [{} for _ in numbers]
-            for chain, own in on_cluster(client, [partial(run, chain) for chain in numbers], "chain"):
-                chains[chain] = own
-                bar.advance(total)
+        _kernel(settings.warmup)  # before any threads, or each would make its own
+        tasks = [partial(_run_chain, metric, problem, settings, chain) for chain in range(settings.chains)]
+        chains = list(ordered_map(tasks, bar, client, "chain"))
     stats = jax.tree.map(lambda *parts: np.stack(parts), *chains)
     stats["tree_depth"] = np.log2(stats["n_steps"]).astype(int) + 1
     draws = laplace.complete_draws(np.concatenate(stats.pop("z")), metric, problem, settings.seed, progress)
@@ -49,7 +45,7 @@ def run_nuts(
 
 
 def _run_chain(
-    metric: Metric, problem: Problem, settings: Settings, chain: int, bar: Progress | None = None
+    metric: Metric, problem: Problem, settings: Settings, chain: int, bar: Progress
 ) -> dict[str, np.ndarray]:
     rng = np.random.default_rng(settings.seed).spawn(settings.chains)[chain]
     (begin, advance), total = _kernel(settings.warmup), settings.warmup + settings.draws
@@ -58,8 +54,7 @@ def _run_chain(
     for first in range(0, total, BATCH):
         state, batch = advance(state, *on_device)
         batches.append(jax.device_get(batch))
-        if bar is not None:
-            bar.advance(min(BATCH, total - first))
+        bar.advance(min(BATCH, total - first))
     return jax.tree.map(lambda *parts: np.concatenate(parts)[settings.warmup : total], *batches)
 
 

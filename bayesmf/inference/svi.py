@@ -1,4 +1,7 @@
-"""NumPyro's SVI. The guide is normal, with the Laplace metric's correlations and its own means and scales."""
+"""NumPyro's SVI (Kucukelbir et al. 2017).
+
+The guide is normal, with the Laplace metric's correlations and its own means and scales.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +13,15 @@ from numpyro.infer import SVI, Trace_ELBO
 from numpyro.infer.svi import SVIState
 from scipy import stats
 
+from bayesmf.core.parameters import State
+from bayesmf.core.problem import Problem
 from bayesmf.inference import laplace
-from bayesmf.inference.engines import Posterior, Settings, find_mode
-from bayesmf.inference.gibbs import State
 from bayesmf.inference.laplace import Metric
-from bayesmf.inference.runtime import compiled, in_threads, progress_bar
-from bayesmf.models.problem import Problem
+from bayesmf.inference.mode import find_mode
+from bayesmf.inference.settings import Posterior, Settings
+from bayesmf.runtime.compiling import compiled
+from bayesmf.runtime.progress import progress_bar
+from bayesmf.runtime.threads import in_threads
 
 # The step size falls to the next of these whenever a round of steps gains less than its standard error.
 STEP_SIZES = (0.05, 0.02, 0.008)
@@ -45,7 +51,10 @@ def run_svi(guesses: list[State], problem: Problem, settings: Settings, progress
 
 
 def pareto_k(log_weights: np.ndarray) -> float:
-    """The shape of a generalised Pareto law fitted to the largest importance weights; NaN if they are too few."""
+    """The shape of a generalised Pareto law fitted to the largest importance weights; NaN if they are too few.
+
+    It is the diagnostic of Yao, Vehtari, Simpson and Gelman (2018).
+    """
     size = int(min(len(log_weights) / 5, 3 * np.sqrt(len(log_weights))))
     if size < 10:
         return float("nan")

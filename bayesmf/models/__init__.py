@@ -1,7 +1,7 @@
-"""The model: its specification, priors and parameters, and its density in NumPyro."""
+"""The terms put together: the prior scaled to a panel, the NumPyro model, and the model in words."""
 
-from bayesmf.models.anchor import Anchor
+from bayesmf.core.anchor import Anchor
+from bayesmf.core.priors import Priors
 from bayesmf.models.distribution import Block, MatrixStateSpace
-from bayesmf.models.priors import Priors
 
 __all__ = ["Anchor", "Block", "MatrixStateSpace", "Priors"]

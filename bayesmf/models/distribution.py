@@ -8,14 +8,9 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import Distribution, constraints
 
-from bayesmf.models.parameters import (
-    BlockParameters,
-    Side,
-    by_series,
-    cell_weights,
-    design_of,
-    dynamics_of,
-)
+from bayesmf.core.parameters import BlockParameters, Parameters, Side, by_series, pacf_of
+from bayesmf.core.problem import Problem
+from bayesmf.core.system import cell_weights, combined_weights, design_of, dynamics_of, log_period_scale
 from bayesmf.statespace import (
     NoiseFilter,
     Pattern,
@@ -141,8 +136,20 @@ class MatrixStateSpace(Distribution):
         )
 
     def noise_filter(self, pattern: Pattern) -> NoiseFilter:
-        weights = cell_weights(self.noise_weights, self.log_volatility)
+        weights = combined_weights(self.noise_weights, self.log_volatility)
         return noise_filter(by_series(self.noise_pacf), by_series(self.noise_scale), pattern, weights)
+
+
+def panel_law(parameters: Parameters, problem: Problem) -> MatrixStateSpace:
+    return MatrixStateSpace(
+        problem.pattern,
+        parameters.noise_scale(),
+        **parameters.blocks,
+        mean=jnp.tensordot(problem.regressors, parameters.coefficients, 1),
+        noise_pacf=pacf_of(parameters.atanh_pacf),
+        noise_weights=cell_weights(parameters),
+        log_volatility=log_period_scale(parameters),
+    )
 
 
 def require_float64() -> None:

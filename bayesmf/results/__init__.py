@@ -1,6 +1,5 @@
-"""Labelled results: fits, predictions, diagnostics, storage and plots."""
+"""A plain record of a fit, and functions of it: predictions, updates, checks, summaries and storage."""
 
-from bayesmf.results.fit import Fit
 from bayesmf.results.prediction import Prediction
 
-__all__ = ["Fit", "Prediction"]
+__all__ = ["Prediction"]

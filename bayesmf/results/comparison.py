@@ -2,21 +2,18 @@
 
 import warnings
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayesmf import estimators
+from bayesmf.auto.rough_fit import least_squares
+from bayesmf.core.parameters import by_series, kron, state_slices
+from bayesmf.core.specification import Ranks
 from bayesmf.estimators import Estimate, subspace_distance
-from bayesmf.inference.spectral import least_squares
-from bayesmf.models.parameters import by_series, kron, state_slices
-from bayesmf.models.specification import Ranks
-from bayesmf.results.predictive import thinned
+from bayesmf.results.record import Record
 from bayesmf.results.simulator import Simulator
-
-if TYPE_CHECKING:
-    from bayesmf.results.fit import Fit
 
 REPLICATES = 20
 # An estimate disagrees if it is so many standard deviations, in logs, beyond its usual distance, and that far
@@ -27,12 +24,12 @@ NOTICEABLE = 0.05
 Estimator = Callable[[np.ndarray], dict[str, Estimate]]
 
 
-def compare_estimators(fit: "Fit") -> pd.DataFrame:
-    chosen = _suitable(fit.model.ranks, fit.y.shape)
+def compare_estimators(record: Record) -> pd.DataFrame:
+    chosen = _suitable(record.model.ranks, record.y.shape)
     if not chosen:
         raise ValueError("The model has no trends or factors that an estimator could check.")
-    problem, some = fit._problem, thinned(fit, 200)._posterior.draws
-    observed, shape, slices = problem.pattern.observed, fit.y.shape, state_slices(some.parameters.blocks)
+    problem, some = record.problem, record.thinned(200).draws
+    observed, shape, slices = problem.pattern.observed, record.y.shape, state_slices(some.parameters.blocks)
 
     def detrended(values: np.ndarray) -> np.ndarray:
         """The papers' models have no per-series terms."""
@@ -69,7 +66,7 @@ def compare_estimators(fit: "Fit") -> pd.DataFrame:
     picked = np.arange(REPLICATES)[:, None] * len(everything) // REPLICATES
     for draw in picked:
         simulator = Simulator(
-            some, draw, np.full(shape, np.nan), problem.regressors, 0, (fit._settings.seed, int(draw[0]))
+            some, draw, np.full(shape, np.nan), problem.regressors, 0, (record.settings.seed, int(draw[0]))
         )
         usual.append(distances(simulator.panel(), draw))
     means = {name: truth(name, everything) for name in slices}

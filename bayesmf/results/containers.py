@@ -1,13 +1,37 @@
-"""The installed ArviZ's own container: `InferenceData` before version 1, and a `DataTree` since."""
+"""A fit in the installed ArviZ's own container: `InferenceData` before version 1, and a `DataTree` since."""
 
 import warnings
 from importlib.metadata import version
 from typing import Any
 
+import jax
+import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesmf.data.lengthening import lengthen
+from bayesmf.results import cells, variables
+from bayesmf.results.record import Record
+
 _SUMMARISED = ("posterior", "prior", "predictions", "log_likelihood")
+
+
+def to_inference_data(record: Record) -> Any:
+    posterior = variables.labelled_draws(record, record.posterior)
+    for variable in posterior.data_vars.values():
+        if any(np.may_share_memory(variable.data, leaf) for leaf in jax.tree.leaves(record.draws)):
+            variable.data = variable.data.copy()  # editing it must not change the fit
+    groups = {
+        "posterior": posterior,
+        "predictions": cells.forecast_means(record).to_dataset(name="forecast_mean"),
+        "observed_data": xr.Dataset({"observed": lengthen(record.y, 0)}),
+    }
+    if stats := record.posterior.sample_stats:
+        coords = {"chain": posterior["chain"], "draw": posterior["draw"]}
+        groups["sample_stats"] = xr.Dataset(
+            {k: (("chain", "draw"), v.copy()) for k, v in stats.items()}, coords
+        )
+    return inference_data(groups)
 
 
 def inference_data(groups: dict[str, Any]) -> Any:

@@ -1,28 +1,33 @@
 """How each engine's run went, in words."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
+import pandas as pd
 
-from bayesmf.results.diagnostics import disagreement
+from bayesmf.results import cells, variables
+from bayesmf.results.diagnostics import diagnose, disagreement
+from bayesmf.results.record import Record
 
-if TYPE_CHECKING:
-    from bayesmf.results.fit import Fit
+
+def diagnostics_of(record: Record) -> pd.DataFrame:
+    if record.settings.method in ("em", "svi"):
+        return diagnose({})
+    named = {str(name): values for name, values in variables.labelled_draws(record, record.posterior).items()}
+    return diagnose(named | {"forecast_mean": cells.forecast_means(record)})
 
 
-def describe_run(fit: "Fit") -> str:
-    settings, report, stats = fit._settings, fit.report, fit._posterior.sample_stats
-    if fit.method == "em":
+def describe_run(record: Record) -> str:
+    settings, report, stats = record.settings, record.posterior.report, record.posterior.sample_stats
+    if settings.method == "em":
         objective = report["objective"]
         return f"EM, parameters at a point: log density {objective[-1]:,.1f}; {settings.draws:,} draws of the states"
-    if fit.method == "svi":
+    if settings.method == "svi":
         return (
             f"SVI, {len(report['elbo']):,} steps: ELBO {np.nanmean(report['elbo'][-100:]):,.1f}, "
             f"Pareto k {report['pareto_k']:.2f}; {settings.chains * settings.draws:,} draws"
         )
     run = f"{settings.chains} chains × {settings.draws:,} draws after {settings.warmup:,} of warmup"
     run += f", seed {settings.seed}"
-    if fit.method == "gibbs":
+    if settings.method == "gibbs":
         return f"Gibbs, {run}" + (f"; {report['thin']} sweeps a draw" if report["thin"] > 1 else "")
     return (
         f"NUTS, {run}: {stats['diverging'].sum()} divergences, {stats['n_steps'].mean():.0f} leapfrog steps a "
@@ -30,12 +35,13 @@ def describe_run(fit: "Fit") -> str:
     )
 
 
-def problems(fit: "Fit") -> list[str]:
+def problems(record: Record, diagnostics: pd.DataFrame) -> list[str]:
     """Each reason not to trust the fit, with what to try."""
-    found, stats = [disagreement(fit.diagnostics)], fit._posterior.sample_stats
-    if not fit.report.get("converged", True):
+    method = record.settings.method.upper()
+    found, stats = [disagreement(diagnostics)], record.posterior.sample_stats
+    if not record.posterior.report.get("converged", True):
         found.append(
-            f"{fit.method.upper()} was still improving when it reached its limit of steps. Go on with init= this "
+            f"{method} was still improving when it reached its limit of steps. Go on with init= this "
             'fit, try lower ranks, or use method="gibbs".'
         )
     if "diverging" in stats and stats["diverging"].any():
@@ -46,10 +52,11 @@ def problems(fit: "Fit") -> list[str]:
     return [message for message in found if message]
 
 
-def restart_note(fit: "Fit") -> list[str]:
-    if "pilot_log_density" not in fit.report:
+def restart_note(record: Record) -> list[str]:
+    report = record.posterior.report
+    if "pilot_log_density" not in report:
         return []
     return [
-        f"Halfway through warmup the chains were still apart (R-hat {fit.report['pilot_rhat']:.2f}; log densities "
-        f"within {np.ptp(fit.report['pilot_log_density']):,.0f}), so all were dispersed afresh about the best."
+        f"Halfway through warmup the chains were still apart (R-hat {report['pilot_rhat']:.2f}; log densities "
+        f"within {np.ptp(report['pilot_log_density']):,.0f}), so all were dispersed afresh about the best."
     ]

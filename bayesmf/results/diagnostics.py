@@ -10,7 +10,7 @@ from numpyro.diagnostics import effective_sample_size, gelman_rubin
 from scipy.special import ndtri
 
 from bayesmf.data.messages import show_cell
-from bayesmf.inference.runtime import in_threads
+from bayesmf.runtime.threads import in_threads
 
 RHAT_LIMIT = 1.05
 FEWEST_DRAWS = 8

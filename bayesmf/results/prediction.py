@@ -9,9 +9,10 @@ import pandas as pd
 import xarray as xr
 
 from bayesmf.data.arguments import check_count
+from bayesmf.data.labels import find_labels, series_selection
 from bayesmf.data.messages import show_some
-from bayesmf.inference.runtime import in_threads
-from bayesmf.results import plots
+from bayesmf.plots import canvas, series
+from bayesmf.runtime.threads import in_threads
 
 # Draws of one series, given its row and column, at the periods whose values are not known: (period, draw).
 SeriesSampler = Callable[[int, int], np.ndarray]
@@ -107,7 +108,7 @@ class Prediction:
         row: Any = None,
         col: Any = None,
         *,
-        levels: Sequence[float] = plots.LEVELS,
+        levels: Sequence[float] = canvas.LEVELS,
         history: int | None = None,
         ax: Any = None,
     ) -> np.ndarray:
@@ -116,7 +117,12 @@ class Prediction:
         Past 25 series, a side left open shows only its best observed labels. ``levels`` are the bands'
         probabilities, and ``history`` is the number of past periods shown.
         """
-        return plots.fan_charts(self, row, col, levels, history, ax)
+        ends = canvas.probabilities(levels)
+        history = history if history is None else check_count("history", history, 0)
+        chosen = self.sel(series_selection(self._known, row, col))
+        panel = chosen._known if chosen.history is None else chosen.history
+        shown = chosen.sel(series.series_to_draw(panel, free=(row is None, col is None)))
+        return series.fan_charts(shown.quantile(list(ends)), shown.history, panel[0].size, history, ax)
 
     def _repr_html_(self) -> str:
         """The first series only, so that showing a prediction stays cheap."""
@@ -169,8 +175,10 @@ def _positions(index: pd.Index, labels: Any) -> np.ndarray:
     if labels is None:
         return np.arange(len(index))
     wanted = list(labels) if pd.api.types.is_list_like(labels) else [labels]
-    positions = index.get_indexer(wanted)
-    if not len(wanted) or positions.min() < 0:
-        unknown = wanted[positions.argmin()] if wanted else wanted
-        raise ValueError(f"{unknown!r} is not a label of {index.name!r}, which has {show_some(index)}.")
-    return positions
+
+    def complaint(unknown: Any) -> str:
+        return f"{unknown!r} is not a label of {index.name!r}, which has {show_some(index)}."
+
+    if not wanted:
+        raise ValueError(complaint(wanted))
+    return find_labels(index, wanted, lambda absent: complaint(absent[0]))

@@ -2,38 +2,26 @@
 
 import numpy as np
 
-from bayesmf.inference.gibbs import State
-from bayesmf.inference.states import take
-from bayesmf.models.parameters import kron, pacf_of, state_slices, volatility_path
-from bayesmf.results.noise_draws import NoiseLaw, fill_noise, first_relevant
+from bayesmf.core.parameters import State, kron, pacf_of, state_slices
+from bayesmf.core.system import log_period_scale
+from bayesmf.runtime.batches import take
+from bayesmf.terms import block_terms
+from bayesmf.terms.noise.simulation import NoiseLaw, fill_noise, first_relevant
 
 
 def extend(draws: State, horizon: int, rng: np.random.Generator | None) -> State:
-    """Continue the path and the volatility. Without ``rng``, by their conditional means."""
-    parameters, (count, periods, states) = draws.parameters, draws.path.shape
+    """Carry the scale terms and the path into the future. Without ``rng``, by their conditional means."""
+    count, periods, states = draws.path.shape
 
     def normal(*shape: int) -> np.ndarray:
         return np.zeros(shape) if rng is None else rng.standard_normal(shape)
 
-    sd = np.ones((count, horizon))
-    if (volatility := parameters.volatility) is not None:
-        logs = np.hstack([volatility.path, np.exp(volatility.log_scale)[:, None] * normal(count, horizon)])
-        for time in range(periods, periods + horizon):
-            logs[:, time] += pacf_of(volatility.atanh_persistence) * logs[:, time - 1]
-        parameters, sd = (
-            parameters._replace(volatility=volatility._replace(path=logs)),
-            np.exp(logs[:, periods:]),
-        )
-    path = np.hstack([draws.path, sd[..., None] * normal(count, horizon, states)])
+    parameters = draws.parameters.map_scales(lambda scale: scale.extended(horizon, normal))
+    logs = log_period_scale(parameters)
+    sd = 1.0 if logs is None else np.exp(logs[:, periods:, None])
+    path = np.hstack([draws.path, sd * normal(count, horizon, states)])
     for name, where in state_slices(parameters.blocks).items():
-        (row, col), own, integrated = parameters.blocks[name], path[..., where], name == "trends"
-        own[:, periods:] = own[:, periods:] @ np.linalg.inv(kron(row.whitener, col.whitener)).mT
-        transitions = kron(row.transition, col.transition)
-        for time in range(periods, periods + horizon):
-            for lag in range(1, transitions.shape[1] + 1):
-                earlier = own[:, time - lag] - integrated * own[:, time - lag - 1]
-                own[:, time] += (transitions[:, lag - 1] @ earlier[..., None])[..., 0]
-            own[:, time] += integrated * own[:, time - 1]
+        block_terms()[name].continue_path(parameters.blocks[name], path[..., where], periods)
     return State(parameters, path)
 
 
@@ -60,9 +48,10 @@ class Simulator:
         chosen = extend(take(State(small, draws.path), which), len(scaled) - draws.path.shape[1], self._rng())
         self.blocks, self.slices = chosen.parameters.blocks, state_slices(chosen.parameters.blocks)
         self.path = np.ascontiguousarray(chosen.path.transpose(2, 1, 0))
-        logs, tails = volatility_path(chosen.parameters), chosen.parameters.tails
-        self.volatility = None if logs is None else np.exp(np.ascontiguousarray(logs.T))
-        self.df = None if tails is None else tails.df
+        logs = log_period_scale(chosen.parameters)
+        self.period_scale = None if logs is None else np.exp(np.ascontiguousarray(logs.T))
+        tails = (scale.degrees_of_freedom for scale in chosen.parameters.scales)
+        self.df = next((df for df in tails if df is not None), None)
 
     def signal(
         self, row: int, col: int, times: np.ndarray | slice, columns: np.ndarray | slice, blocks: list[str]
@@ -90,8 +79,8 @@ class Simulator:
         )
         noise = np.nan_to_num(values[window])[:, None] - signal
         scale = parameters.noise_scale(parameters.log_noise_scale[self.which, row, col])
-        volatility = None if self.volatility is None else self.volatility[window]
-        fill_noise(noise, observed, NoiseLaw(pacf, scale, volatility, self.df), self._rng(row + 1, col + 1))
+        period_scale = None if self.period_scale is None else self.period_scale[window]
+        fill_noise(noise, observed, NoiseLaw(pacf, scale, period_scale, self.df), self._rng(row + 1, col + 1))
         rows = np.flatnonzero(~observed)[-len(wanted) :]
         return signal[rows] + noise[rows]
 

@@ -7,10 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from bayesmf.inference.gibbs import State
-from bayesmf.inference.states import take
-from bayesmf.models.parameters import by_series, kron, pacf_of, spectral_radius, state_slices
-from bayesmf.models.problem import Problem
+from bayesmf.core.parameters import State, by_series, kron, state_slices
+from bayesmf.core.problem import Problem
+from bayesmf.results import convergence
+from bayesmf.results.record import Record
+from bayesmf.runtime.batches import take
+from bayesmf.terms import block_terms
+from bayesmf.terms.noise.term import Noise
 
 # Enough for two digits of a median and of a 90% interval.
 DRAWS_USED = 200
@@ -60,7 +63,21 @@ class Summary:
         return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
 
 
-def describe_draws(draws: State, problem: Problem) -> tuple[pd.DataFrame, pd.DataFrame]:
+def summarise(record: Record, diagnostics: pd.DataFrame) -> Summary:
+    y = record.y
+    times = y.get_index(y.dims[0]).astype(str)
+    sizes = " × ".join(f"{size} {dim}" for dim, size in y.sizes.items())
+    header = {
+        "Data": f"{sizes}, {times[0]} to {times[-1]}, {float(y.isnull().mean()):.1%} missing",
+        "Model": record.model.options(),
+        "Method": convergence.describe_run(record),
+    }
+    shares, dynamics = _describe_draws(record.draws, record.problem)
+    notes = *record.notes, *convergence.restart_note(record), *convergence.problems(record, diagnostics)
+    return Summary(header, shares, dynamics, _condense(diagnostics, list(record.model.ranks)), notes)
+
+
+def _describe_draws(draws: State, problem: Problem) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The tables of variance shares and of dynamics."""
     count = len(draws.path)
     parameters, path = take(draws, np.arange(min(count, DRAWS_USED)) * count // min(count, DRAWS_USED))
@@ -70,36 +87,27 @@ def describe_draws(draws: State, problem: Problem) -> tuple[pd.DataFrame, pd.Dat
         changes, loadings = np.diff(columns[..., : last + 1, :], axis=-2), loadings[:, fitted]
         return ((loadings.mT @ loadings) * (changes.mT @ changes)).sum((1, 2)) / last
 
-    variances, dynamics = {}, {}
+    variances: dict[str, np.ndarray] = {}
+    dynamics: dict[str, np.ndarray] = {}
     for name, where in reversed(state_slices(parameters.blocks).items()):
         row, col = parameters.blocks[name]
         variances[name] = variance_of_changes(kron(row.loadings, col.loadings), path[..., where])
-        if parameters.blocks[name].lags:
-            label = "trend increments" if name == "trends" else name
-            dynamics[f"{label}: largest root"] = np.array(
-                list(map(spectral_radius, row.transition, col.transition))
-            )
+        dynamics |= block_terms()[name].summary_lines(parameters.blocks[name])
     if problem.regressors.shape[1] > 1:
         variances["drift, season, exog"] = variance_of_changes(
             by_series(parameters.coefficients).mT, problem.regressors
         )
 
-    pacf = by_series(pacf_of(parameters.atanh_pacf))[..., fitted]
-    level = by_series(parameters.noise_scale())[:, fitted] ** 2 / (1 - pacf**2).prod(1)
-    variances["noise"] = (2 * level * (1 - pacf[:, :1].sum(1))).sum(1)
-    if pacf.size:
-        dynamics["noise: median autocorrelation"] = np.median(pacf[:, 0], axis=1)
-    if parameters.tails is not None:
-        variances["noise"] *= parameters.tails.df / (parameters.tails.df - 2)
-        dynamics["noise: degrees of freedom"] = parameters.tails.df
-    if parameters.volatility is not None:
-        variances["noise"] *= np.exp(2 * parameters.volatility.path[:, : last + 1]).mean(1)
-        dynamics["volatility: autocorrelation"] = pacf_of(parameters.volatility.atanh_persistence)
+    variances["noise"] = Noise.variance_of_changes(parameters, fitted)
+    dynamics |= Noise.summary_lines(parameters, fitted)
+    for scale in parameters.scales:
+        variances["noise"] *= scale.cut(slice(last + 1)).variance_ratio()
+        dynamics |= scale.summary_lines()
     total = sum(variances.values())
     return _intervals({name: part / total for name, part in variances.items()}), _intervals(dynamics)
 
 
-def condense(diagnostics: pd.DataFrame, blocks: list[str]) -> pd.DataFrame:
+def _condense(diagnostics: pd.DataFrame, blocks: list[str]) -> pd.DataFrame:
     """One line for each block, one for the other parameters, and one for the forecasts."""
 
     def group(name: str) -> str:

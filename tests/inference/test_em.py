@@ -3,10 +3,11 @@ import numpy as np
 import pytest
 
 import bayesmf as bmf
-from bayesmf.inference import em, start
+from bayesmf.inference import em
 from bayesmf.inference.laplace import compiled_sites
-from bayesmf.inference.runtime import compiled
+from bayesmf.inference.start import guesses
 from bayesmf.models.density import log_posterior
+from bayesmf.runtime.compiling import compiled
 from tests.problems import gappy_panel, starting_point
 
 CASES = {
@@ -40,9 +41,11 @@ def test_the_objective_never_falls(case):
 
 def test_it_ends_at_a_stationary_point_of_the_numpyro_density(point_fit):
     parameters = jax.tree.map(lambda leaf: leaf[0], point_fit._posterior.draws.parameters)
-    state, trace = em.climb(parameters, point_fit._problem, 3000, 1e-9)
-    sites = compiled_sites(state.parameters, point_fit._problem)
-    value, gradient = jax.device_get(compiled(jax.value_and_grad(log_posterior))(sites, point_fit._problem))
+    state, trace = em.climb(parameters, point_fit._record.problem, 3000, 1e-9)
+    sites = compiled_sites(state.parameters, point_fit._record.problem)
+    value, gradient = jax.device_get(
+        compiled(jax.value_and_grad(log_posterior))(sites, point_fit._record.problem)
+    )
     assert value == pytest.approx(trace[-1], abs=1e-6)
     # A typical draw's gradient is about 10 in each entry.
     assert max(np.abs(entries).max() for entries in gradient.values()) < 0.05
@@ -53,5 +56,5 @@ def test_random_starts_find_a_mode_that_the_spectral_ones_miss(monkeypatch):
     y = sim.y + 4 * sim.blocks["factors"].signal - 0.7 * sim.blocks["trends"].signal
     model = bmf.MatrixFactorModel(factors=(2, 1), trends=(1, 1), noise_lags=1, drift=False, volatility=None)
     best = model.fit(y, "em", draws=10).report["objective"][-1]
-    monkeypatch.setattr(start, "MOST_RANDOM_STARTS", 0)
+    monkeypatch.setattr(guesses, "MOST_RANDOM_STARTS", 0)
     assert best > model.fit(y, "em", draws=10).report["objective"][-1] + 10

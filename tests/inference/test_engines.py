@@ -67,7 +67,9 @@ def test_pareto_k(shape):
 
 
 def test_ranks_of_true_values_are_uniform(monkeypatch):
-    monkeypatch.setattr("bayesmf.inference.start.MOST_RANDOM_STARTS", 2)  # they would be most of the time
+    monkeypatch.setattr(
+        "bayesmf.inference.start.guesses.MOST_RANDOM_STARTS", 2
+    )  # they would be most of the time
     found = calibration.ranks(40, chains=1, draws=19, thin=5)
     tests = np.concatenate([calibration.uniformity(values, bins=4) for values in found.values()])
     assert tests.min() > 0.005 / len(tests)

@@ -13,11 +13,15 @@ from jax import lax
 from numpyro import handlers
 
 import bayesmf as bmf
-from bayesmf.inference import gibbs, idiosyncratic
-from bayesmf.inference.runtime import compiled
-from bayesmf.models.density import from_sites, joint_model, log_prior, panel_law, to_sites
-from bayesmf.models.parameters import by_series
+from bayesmf.conditionals.randomness import normals_needed
+from bayesmf.core.parameters import State, by_series
+from bayesmf.core.system import fitted_values
+from bayesmf.inference.gibbs import sweep
+from bayesmf.models.density import from_sites, joint_model, log_prior, to_sites
+from bayesmf.models.distribution import panel_law
+from bayesmf.runtime.compiling import compiled
 from bayesmf.statespace import draw_path, dynamics
+from bayesmf.terms.noise import conditionals
 from tests.problems import gappy_panel, starting_point
 
 # About 500 scores in a test: it fails by chance less than once in 300 runs with new seeds.
@@ -30,7 +34,7 @@ PRIORS = bmf.Priors(
 
 def z_scores(exog=None, **options):
     state, problem = starting_point(gappy_panel(), exog, priors=PRIORS, **options)
-    data = gibbs.prepare(problem)
+    data = sweep.prepare(problem)
     needed = compiled_size(state, data)
     data, problem = jax.tree.map(np.asarray, (data, problem))
 
@@ -39,7 +43,7 @@ def z_scores(exog=None, **options):
         prior, law = log_prior(sites, problem)[0], panel_law(state.parameters, problem)
         if (weights := sites.pop("noise_weights", None)) is not None:
             sites["noise_weights"] = jnp.log(weights).mean(0)
-        residuals = (problem.y - gibbs.fitted_values(state, problem)) * problem.pattern.observed
+        residuals = (problem.y - fitted_values(state, problem)) * problem.pattern.observed
         named = sites | {f"{name}²": value**2 for name, value in sites.items()}
         named |= {f"Σ {name}²": (value**2).sum() for name, value in sites.items()}
         named |= {f"Σ {name}": value.sum() for name, value in sites.items()}
@@ -58,8 +62,8 @@ def z_scores(exog=None, **options):
         path = draw_path(
             law.state_space(), (y - by_series(law.location)) * problem.pattern.observed, path_normals
         )
-        before, data = gibbs.State(parameters, path), data._replace(problem=data.problem._replace(y=y))
-        after = lax.scan(lambda state, z: (gibbs.step(state, data, z), None), before, normals)[0]
+        before, data = State(parameters, path), data._replace(problem=data.problem._replace(y=y))
+        after = lax.scan(lambda state, z: (sweep.step(state, data, z), None), before, normals)[0]
         both = jax.tree.map(lambda *pair: jnp.stack(pair), before, after)
         return after.parameters, lax.map(lambda state: features(state, problem._replace(y=y)), both)
 
@@ -94,7 +98,7 @@ def z_scores(exog=None, **options):
 
 def compiled_size(state, data):
     with jax.enable_x64(True):
-        return gibbs.normals_needed(state, data)
+        return normals_needed(sweep.sweep, state, data)
 
 
 @pytest.mark.parametrize(
@@ -113,10 +117,10 @@ def test_a_sweep_keeps_the_joint_distribution(options):
 
 
 def test_the_test_catches_a_wrong_conditional(monkeypatch):
-    right = idiosyncratic.update_scale
+    right = conditionals.update_scale
 
-    def one_cell_short(parameters, squares, count, effects, chooser):
-        return right(parameters, squares, count - 1, effects, chooser)
+    def one_cell_short(parameters, squares, count, effects, randomness):
+        return right(parameters, squares, count - 1, effects, randomness)
 
-    monkeypatch.setattr(idiosyncratic, "update_scale", one_cell_short)
+    monkeypatch.setattr(conditionals, "update_scale", one_cell_short)
     assert z_scores(factors=None, trends=None, noise_lags=0)["Σ log_noise_scale"] > LIMIT

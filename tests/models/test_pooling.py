@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from bayesmf.models import pooling
+from bayesmf.core import pooling
 
 
 @pytest.mark.parametrize("table", [(4, 3), (5, 1)])

@@ -12,7 +12,7 @@ import xarray as xr
 from matplotlib import dates, pyplot
 
 import bayesmf as bmf
-from bayesmf.results.plots import backtest_scores
+from bayesmf.plots.scores import backtest_scores
 
 FUTURE = np.ones(3)
 

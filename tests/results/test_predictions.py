@@ -6,8 +6,8 @@ import pytest
 import xarray as xr
 from scipy import stats
 
-from bayesmf.inference import states
-from bayesmf.results.noise_draws import NoiseLaw, fill_noise, first_relevant
+from bayesmf.inference.gibbs import refilter
+from bayesmf.terms.noise.simulation import NoiseLaw, fill_noise, first_relevant
 from tests.dense import noise_covariance
 from tests.problems import MODEL, SHAPE, dense_posterior, quick
 
@@ -30,7 +30,7 @@ def test_imputation_and_forecast(point_fit, sim):
 
 @pytest.mark.parametrize("affordable", [np.inf, 0], ids=["in one piece", "by Gibbs updates"])
 def test_conditional_forecast(affordable, point_fit, sim, monkeypatch):
-    monkeypatch.setattr(states, "AFFORDABLE", affordable)
+    monkeypatch.setattr(refilter, "AFFORDABLE", affordable)
     given = EMPTY.copy()
     given[0, 0], given[2, 1, 1] = sim.complete[-1, 0] + 2, sim.complete[-1, 1, 1] - 1
     mean, sd, _ = dense_posterior(point_fit, np.concatenate([sim.y, given]))
@@ -38,7 +38,7 @@ def test_conditional_forecast(affordable, point_fit, sim, monkeypatch):
 
 
 def test_a_distant_condition_reaches_back_to_the_first_forecast(point_fit, sim, monkeypatch):
-    monkeypatch.setattr(states, "AFFORDABLE", 0)
+    monkeypatch.setattr(refilter, "AFFORDABLE", 0)
     given = np.full((20, *SHAPE[1:]), np.nan)
     given[-1] = 3 * sim.complete[-1]
     mean, sd, _ = dense_posterior(point_fit, np.concatenate([sim.y, given]))

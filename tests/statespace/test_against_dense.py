@@ -6,8 +6,8 @@ import pytest
 from scipy.linalg import block_diag
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
-from bayesmf.inference.runtime import compiled
 from bayesmf.models import Block, MatrixStateSpace
+from bayesmf.runtime.compiling import compiled
 from bayesmf.statespace import draw_path, missing_pattern, smooth
 from tests.dense import START_VARIANCE, Dense, noise_covariance, random_block
 

@@ -7,30 +7,30 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib.metadata import version
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
 from uuid import uuid4
 
 import numpy as np
 
-from bayesmf.results.storage import arrays, tree
+from bayesmf.core.specification import Specification
+from bayesmf.results.record import Record
+from bayesmf.results.storage import arrays, format_1, tree
 from bayesmf.results.storage.groups import portable_tree
 
-if TYPE_CHECKING:
-    from bayesmf.results.fit import Fit
-
-FORMAT = 1
+FORMAT = 2
+# By earlier format, what builds today's types from the records that it laid out differently.
+MIGRATIONS = {1: format_1.BUILDERS}
 PRIVATE_GROUP = "bayesmf"
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
-def save(fit: "Fit", path: str | os.PathLike[str]) -> None:
+def write_record(record: Record, path: str | os.PathLike[str]) -> None:
     import h5netcdf
 
     with replacing(path) as draft:
         vectors: arrays.Vectors = {}
-        fields = tree.encode({name: getattr(fit, name) for name in tree.field_names(fit)}, vectors)
+        fields = tree.encode({name: getattr(record, name) for name in tree.field_names(record)}, vectors)
         vectors["tree"] = np.frombuffer(json.dumps(fields).encode(), np.uint8)
-        portable_tree(fit).to_netcdf(draft, engine="h5netcdf")
+        portable_tree(record).to_netcdf(draft, engine="h5netcdf")
         with h5netcdf.File(draft, "a") as file:
             file.attrs.update(bayesmf_format=FORMAT, bayesmf_version=version("bayesmf"))
             group = file.create_group(PRIVATE_GROUP)
@@ -64,8 +64,8 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
         draft.unlink(missing_ok=True)
 
 
-def read_fields(path: str | os.PathLike[str], fit_class: type, model_class: type) -> dict[str, Any]:
-    """The arguments of the saved `Fit`. The two classes come from layers that this one cannot import."""
+def read_record(path: str | os.PathLike[str], model_class: type[Specification]) -> Record:
+    """The saved record, in any format so far. Its model is made a ``model_class``."""
     import h5py
 
     source = Path(path).expanduser()
@@ -90,14 +90,13 @@ def read_fields(path: str | os.PathLike[str], fit_class: type, model_class: type
             if arrays.checksum(vectors["tree"]) != group.attrs["checksum"]:
                 raise ValueError("the checksum of its description is wrong")
             nodes = json.loads(vectors["tree"].tobytes())
-            fields = tree.decode(nodes, vectors, tree.RECORDS | {"Model": model_class})
-            tree.check_fields(fit_class, fields)
+            builders = tree.RECORDS | {"Model": model_class, "Record": Record} | MIGRATIONS.get(found, {})
+            return tree.build(builders["Record"], tree.decode(nodes, vectors, builders))
     except tree.UnknownContentError as error:
         raise ValueError(
             f"{path} was saved by bayesmf {writer} and holds {error}, which bayesmf {version('bayesmf')} "
             "lacks. Open it with the version that saved it, or a later one."
         ) from None
-    return fields
 
 
 @contextmanager

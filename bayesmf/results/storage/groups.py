@@ -3,24 +3,25 @@
 import re
 from collections.abc import Hashable
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-if TYPE_CHECKING:
-    from bayesmf.results.fit import Fit
+from bayesmf.results.containers import to_inference_data
+from bayesmf.results.record import Record
 
 # Compression sees only 32 kB back, so it finds the repeats in EM's draws only if each is cut this short.
 CHUNK_WIDTH = 128
 
 
-def portable_tree(fit: "Fit") -> xr.DataTree:
-    # A copy's `idata` is free of whatever the user has done to the original's. Its dimensions have stand-in
-    # names, since a DataTree refuses some that a panel can have.
-    stand_ins: dict[Hashable, Hashable] = {f"panel_axis_{k}": dim for k, dim in enumerate(fit.y.dims)}
-    idata = replace(fit, y=fit.y.rename({dim: name for name, dim in stand_ins.items()})).idata
+def portable_tree(record: Record) -> xr.DataTree:
+    # The dimensions get stand-in names, since a DataTree refuses some that a panel can have.
+    stand_ins: dict[Hashable, Hashable] = {f"panel_axis_{k}": dim for k, dim in enumerate(record.y.dims)}
+    idata = to_inference_data(
+        replace(record, y=record.y.rename({dim: name for name, dim in stand_ins.items()}))
+    )
     groups = {
         name: group.to_dataset() if isinstance(group, xr.DataTree) else group for name, group in idata.items()
     }

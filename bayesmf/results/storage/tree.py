@@ -1,5 +1,7 @@
 """A fit's fields as a JSON tree and flat vectors. Reading builds only the types that are listed here."""
 
+import inspect
+from collections.abc import Callable, Mapping
 from dataclasses import fields
 from typing import Any
 
@@ -8,17 +10,17 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesmf.core.anchor import Anchor, Directions
+from bayesmf.core.parameters import BlockParameters, Parameters, Side, State
+from bayesmf.core.priors import Priors
+from bayesmf.core.regressors import Regressors
+from bayesmf.core.scaling import Scaling
+from bayesmf.core.specification import Specification
 from bayesmf.data.messages import show, warn
 from bayesmf.estimators import RankSelection
-from bayesmf.inference.engines import Posterior, Settings
-from bayesmf.inference.gibbs import State
-from bayesmf.models.anchor import Anchor, Directions
-from bayesmf.models.parameters import BlockParameters, Parameters, Side, Tails, Volatility
-from bayesmf.models.priors import Priors
-from bayesmf.models.regressors import Regressors
-from bayesmf.models.scaling import Scaling
-from bayesmf.models.specification import Specification
+from bayesmf.inference.settings import Posterior, Settings
 from bayesmf.results.storage import arrays, labels
+from bayesmf.terms import mean_terms, scale_terms
 
 # Saved by the names of their fields. A new field with a default keeps old files readable; renaming or
 # removing one makes a new format.
@@ -36,9 +38,10 @@ RECORDS: dict[str, type] = {
     "Settings": Settings,
     "Side": Side,
     "State": State,
-    "Tails": Tails,
-    "Volatility": Volatility,
+    **mean_terms(),
+    **scale_terms(),
 }
+Builders = Mapping[str, Callable[..., Any]]
 
 
 class UnknownContentError(ValueError):
@@ -65,7 +68,7 @@ def encode(value: Any, vectors: arrays.Vectors) -> Any:
     return {tag: encode(parts, vectors)}
 
 
-def decode(node: Any, vectors: arrays.Vectors, records: dict[str, type]) -> Any:
+def decode(node: Any, vectors: arrays.Vectors, records: Builders) -> Any:
     if isinstance(node, list):
         return [decode(item, vectors, records) for item in node]
     if not isinstance(node, dict):
@@ -76,9 +79,10 @@ def decode(node: Any, vectors: arrays.Vectors, records: dict[str, type]) -> Any:
     return _join(tag, decode(content, vectors, records), records)
 
 
-def check_fields(record: type, saved: dict[str, Any]) -> None:
-    for name in saved.keys() - field_names(record):
-        raise UnknownContentError(f"{record.__name__}.{name}")
+def build(builder: Callable[..., Any], saved: dict[str, Any]) -> Any:
+    for name in saved.keys() - inspect.signature(builder).parameters:
+        raise UnknownContentError(f"{builder.__name__}.{name}")
+    return builder(**saved)
 
 
 def _split(value: Any) -> tuple[str, Any]:
@@ -106,10 +110,9 @@ def _split(value: Any) -> tuple[str, Any]:
     )
 
 
-def _join(tag: str, parts: Any, records: dict[str, type]) -> Any:
+def _join(tag: str, parts: Any, records: Builders) -> Any:
     if tag in records:
-        check_fields(records[tag], parts)
-        return records[tag](**parts)
+        return build(records[tag], parts)
     if tag in labels.LABELS:
         return labels.LABELS[tag][2](parts)
     match tag:

@@ -1,0 +1,30 @@
+"""Choosing the blocks' ranks. The rule and its thresholds are those of `bayesmf.select_ranks`."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bayesmf.auto.rough_fit import least_squares
+from bayesmf.core.specification import BLOCK_NAMES, Specification
+from bayesmf.estimators import RankSelection, select_ranks
+
+
+def choose_ranks(
+    model: Specification, values: np.ndarray, exog: np.ndarray
+) -> tuple[Specification, RankSelection | None]:
+    """``values`` is the panel after the transform."""
+    asked = {name: getattr(model, name) for name in BLOCK_NAMES}
+    if "auto" not in asked.values():
+        return model, None
+    selection = select_ranks(_without_exog(values, exog), season=model.season, **asked)
+    return replace(model, **{name: getattr(selection, name) for name in BLOCK_NAMES}), selection
+
+
+def _without_exog(values: np.ndarray, exog: np.ndarray) -> np.ndarray:
+    """A regressor that moves every series would pass for a factor."""
+    if not exog.size:
+        return values
+    columns = np.column_stack([np.ones(len(exog)), (exog - exog.mean(0)) / np.maximum(exog.std(0), 1e-300)])
+    flat = values.reshape(len(values), -1)
+    slopes = least_squares(columns, np.nan_to_num(flat), ~np.isnan(flat))[1:]
+    return values - (columns[:, 1:] @ slopes).reshape(values.shape)

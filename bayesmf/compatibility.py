@@ -1,0 +1,66 @@
+"""Names that a release exported from `bayesmf.results`, kept there for the programs that import them.
+
+They all take or give a `Fit`, which that package lies below and must not import. So they are put in place
+from here, when `bayesmf` is imported, as it always is first.
+"""
+
+import os
+import sys
+from collections.abc import Sequence
+from dataclasses import fields
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from bayesmf import results
+from bayesmf.fit import Fit
+from bayesmf.plots import canvas, missing, ranks, scores
+from bayesmf.results import Prediction, storage
+from bayesmf.results.storage import files
+
+
+def keep_earlier_paths() -> None:
+    plots = ModuleType("bayesmf.results.plots", "The plots, as functions of a fit or a prediction.")
+    sys.modules[plots.__name__] = plots
+    vars(results)["plots"] = plots
+    _export(results, Fit=Fit)
+    _export(storage, read_fields=read_fields, save=save)
+    _export(plots, LEVELS=canvas.LEVELS, backtest_scores=scores.backtest_scores, missing=missing, ranks=ranks)
+    _export(plots, components=components, fan_charts=fan_charts, loadings=loadings, paths=paths)
+
+
+def _export(module: ModuleType, **names: Any) -> None:
+    vars(module).update(names, __all__=sorted({*getattr(module, "__all__", ()), *names}))
+
+
+def save(fit: Fit, path: str | os.PathLike[str]) -> None:
+    fit.save(path)
+
+
+def read_fields(path: str | os.PathLike[str], fit_class: type, model_class: type) -> dict[str, Any]:
+    record = files.read_record(path, model_class)
+    return {
+        own.name: getattr(record, item.name)
+        for own, item in zip(fields(fit_class), fields(record), strict=True)
+    }
+
+
+def loadings(
+    fit: Fit, block: str, rotation: Any, scaled: bool, levels: Sequence[float], ax: Any
+) -> np.ndarray:
+    return fit.plot_loadings(block, rotation, scaled=scaled, levels=levels, ax=ax)
+
+
+def paths(fit: Fit, block: str, rotation: Any, levels: Sequence[float], ax: Any) -> np.ndarray:
+    return fit.plot_paths(block, rotation, levels=levels, ax=ax)
+
+
+def components(fit: Fit, row: Any, col: Any, levels: Sequence[float], ax: Any) -> np.ndarray:
+    return fit.plot_components(row, col, levels=levels, ax=ax)
+
+
+def fan_charts(
+    prediction: Prediction, row: Any, col: Any, levels: Sequence[float], history: int | None, ax: Any
+) -> np.ndarray:
+    return prediction.plot(row, col, levels=levels, history=history, ax=ax)

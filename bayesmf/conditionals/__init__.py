@@ -1,0 +1,1 @@
+"""Updates that serve several terms, and both Gibbs and EM."""

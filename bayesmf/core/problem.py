@@ -1,0 +1,52 @@
+"""A model and a panel as plain arrays: all that the density and the engines see."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from bayesmf.core.anchor import Directions
+from bayesmf.core.parameters import NOISE_PACF, NOISE_SCALE, SLOPES
+from bayesmf.core.pooling import Pools
+from bayesmf.statespace import Pattern
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Hyperparameters:
+    """The numbers of the prior, scaled to a panel. They are leaves, so one compiled sampler serves every prior."""
+
+    directions: dict[str, Directions]
+    loading_sd: Any
+    transition_sd: Any
+    log_innovation_scale: Any
+    innovation_log_sd: Any
+    intercept_sd: Any  # (p1, p2)
+    pools: Pools
+    scale_terms: tuple[str, ...] = field(metadata={"static": True})
+
+    def transition_sds(self, lags: int) -> Any:
+        """By lag, as a column: distant lags are expected to matter less."""
+        return self.transition_sd / np.sqrt(np.arange(1, lags + 1))[:, None]
+
+    def without_scales(self) -> "Hyperparameters":
+        return replace(self, pools=self.pools.only((SLOPES, NOISE_SCALE, NOISE_PACF)), scale_terms=())
+
+
+class Problem(NamedTuple):
+    y: Any  # (time, series), zero where missing
+    pattern: Pattern
+    regressors: Any  # (time, regressors)
+    prior: Hyperparameters
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return len(self.y), *self.prior.intercept_sd.shape
+
+    @property
+    def noise_lags(self) -> int:
+        return len(self.prior.pools[NOISE_PACF].centre)
+
+    def with_directions(self, directions: dict[str, Directions]) -> "Problem":
+        return self._replace(prior=replace(self.prior, directions=directions))

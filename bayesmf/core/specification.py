@@ -1,0 +1,87 @@
+"""Which terms a model has."""
+
+from dataclasses import dataclass, field, fields
+from typing import Any, Literal
+
+from bayesmf.core.priors import Priors
+from bayesmf.data.arguments import check_choice, check_count, is_count
+
+Ranks = tuple[int, int]
+RankChoice = Ranks | Literal["auto"] | None
+
+BLOCK_NAMES = ("trends", "factors", "shocks")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Specification:
+    """The fields of `bayesmf.MatrixFactorModel`, which documents them."""
+
+    factors: RankChoice = "auto"
+    trends: RankChoice = "auto"
+    shocks: RankChoice = None
+    lags: int | Literal["auto"] = "auto"
+    trend_lags: int | Literal["auto"] = "auto"
+    noise_lags: int | Literal["auto"] = "auto"
+    drift: bool | None = None
+    drift_changes: int = 2
+    season: int | None = None
+    transform: Literal["log"] | None = None
+    errors: Literal["normal", "student"] = "normal"
+    volatility: Literal["common", "auto"] | None = "auto"
+    priors: Priors = field(default_factory=Priors)
+
+    def __post_init__(self) -> None:
+        for name in BLOCK_NAMES:
+            object.__setattr__(self, name, _checked_ranks(name, getattr(self, name)))
+        counts = {"lags": 1, "trend_lags": 0, "noise_lags": 0, "drift_changes": 0, "season": 2}
+        unset = {"season": None, "lags": "auto", "trend_lags": "auto", "noise_lags": "auto"}
+        for name, least in counts.items():
+            if getattr(self, name) != unset.get(name, object()):
+                object.__setattr__(self, name, check_count(name, getattr(self, name), least))
+        check_choice("drift", self.drift, (None, True, False))
+        check_choice("transform", self.transform, (None, "log"))
+        check_choice("errors", self.errors, ("normal", "student"))
+        check_choice("volatility", self.volatility, ("auto", None, "common"))
+        if not isinstance(self.priors, Priors):
+            raise TypeError(f"priors must be a bayesmf.Priors, not {type(self.priors).__name__}.")
+
+    @property
+    def ranks(self) -> dict[str, Ranks]:
+        """Of the blocks that are present, once "auto" is resolved."""
+        return {name: value for name in BLOCK_NAMES if isinstance(value := getattr(self, name), tuple)}
+
+    @property
+    def noise_order(self) -> int:
+        """``noise_lags``, or the least that "auto" chooses."""
+        return 1 if self.noise_lags == "auto" else self.noise_lags
+
+    def options(self) -> str:
+        """The arguments that make this model, without those that add nothing."""
+        idle: dict[str, Any] = {"shocks": None, "season": None, "transform": None, "errors": "normal"}
+        idle |= {"volatility": "auto", "priors": Priors()}
+        idle |= {} if self.trends else {"trend_lags": self.trend_lags}
+        idle |= {} if self.factors else {"lags": self.lags}
+        idle |= {"drift_changes": self.drift_changes} if self.drift is False else {}
+        values = {item.name: getattr(self, item.name) for item in fields(self)}
+        return ", ".join(f"{k}={v!r}" for k, v in values.items() if k not in idle or v != idle[k])
+
+    @property
+    def block_lags(self) -> dict[str, int]:
+        """Of each block, or the least that "auto" chooses."""
+        return {
+            "trends": 0 if self.trend_lags == "auto" else self.trend_lags,
+            "factors": 1 if self.lags == "auto" else self.lags,
+            "shocks": 0,
+        }
+
+
+def _checked_ranks(name: str, value: Any) -> RankChoice:
+    if value is None or (isinstance(value, str) and value == "auto"):
+        return value  # type: ignore[return-value]
+    pair = tuple(value) if hasattr(value, "__iter__") else ()
+    if len(pair) != 2 or not all(is_count(rank, 1) for rank in pair):
+        raise ValueError(
+            f"{name} must be a pair of ranks (rows, columns), each at least 1, such as (2, 2); "
+            f'or "auto"; or None for no {name}. It is {value!r}.'
+        )
+    return int(pair[0]), int(pair[1])

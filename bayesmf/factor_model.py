@@ -1,0 +1,127 @@
+"""The model's front class."""
+
+import html
+from dataclasses import dataclass
+from typing import Any, Literal, Self
+
+import jax
+
+from bayesmf import fitting
+from bayesmf.auto.resolve import resolve
+from bayesmf.core.anchor import Anchor
+from bayesmf.core.specification import Specification
+from bayesmf.data.arguments import check_client
+from bayesmf.fit import Fit, run_and_warn
+from bayesmf.inference.limits import check_reach
+from bayesmf.inference.numpyro_model import NumPyroModel
+from bayesmf.inference.settings import checked_settings
+from bayesmf.inference.start.guesses import first_guesses
+from bayesmf.inference.start.search import find_start
+from bayesmf.models.description import describe
+from bayesmf.results.containers import inference_data
+from bayesmf.results.model_checks import predictive_groups
+
+Method = Literal["gibbs", "nuts", "svi", "em"]
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class MatrixFactorModel(Specification):
+    """``Y[t] = D[t] + R1 G[t] C1' + R0 F[t] C0' + Rs W[t] Cs' + E[t]``. It is immutable; printing it shows
+    the equations and the priors.
+
+    Parameters
+    ----------
+    factors, trends, shocks
+        The (row, column) ranks of the stationary factors F, the common trends G and the white shocks W.
+        None leaves a block out, and "auto" chooses from the data.
+    lags, trend_lags
+        The order of the matrix autoregression of the factors, and of the trends' increments. "auto" is
+        1 and 0, or ``season`` for both if the noise's lags are chosen to reach that far.
+    noise_lags
+        The order of each series' autoregressive noise E; 0 is white. "auto" chooses between 1 and a long one.
+    drift
+        Whether each series has a slope in time. None: if the model has trends, or if ``trends="auto"``
+        finds none but the series follow straight lines.
+    drift_changes
+        At how many evenly spaced times that slope may change. Forecasts continue the last slope.
+    season
+        The number of periods in a seasonal cycle, such as 12.
+    transform
+        "log" models the logarithm. Predictions come back in the data's units.
+    errors
+        "normal", or "student" for noise with outliers.
+    volatility
+        "common" for one stochastic volatility path that scales every innovation, or None. "auto" chooses it
+        for Gibbs if the size of the noise drifts.
+    priors
+        A `Priors`.
+    """
+
+    def fit(
+        self,
+        y: Any,
+        method: Method = "gibbs",
+        *,
+        draws: int = 1000,
+        warmup: int = 500,
+        chains: int = 4,
+        thin: int | None = None,
+        seed: int = 0,
+        init: Any = None,
+        exog: Any = None,
+        anchor: Anchor | None = None,
+        client: Any = None,
+        progress: bool = True,
+    ) -> Fit[Self]:
+        """Fit a panel (time, row, col), in which NaN is missing. A fit that has not converged warns.
+
+        Parameters
+        ----------
+        method
+            "gibbs" and "nuts" sample the posterior, "svi" approximates it, and "em" finds its mode.
+        draws, warmup, chains
+            Each chain keeps ``draws`` after ``warmup``. SVI makes ``draws × chains``; EM makes ``draws`` of
+            the states alone.
+        thin
+            How many Gibbs sweeps make one draw. None: 1, or a few if the warmup shows slow chains.
+        seed
+            The same seed gives the same draws.
+        init
+            An earlier `Fit`, or an estimate from `bayesmf.estimators`, to start from.
+        exog
+            Regressors (time,) or (time, regressors), on which each series has its own coefficients.
+        anchor
+            An earlier fit's ``anchor``. With that fit's ``model``, it gives its very prior, not one scaled to ``y``.
+        client
+            A Dask client, on whose workers the chains run. The draws are those of a local run.
+        """
+        settings = checked_settings(self, method, draws, warmup, chains, seed, thin)
+        check_client(client)
+        if client is not None and method in ("em", "svi"):
+            raise ValueError(f'client runs chains, and method="{method}" has none. Leave it out.')
+        options = {} if client is None else {"client": client}
+        return run_and_warn(resolve(self, y, exog, anchor, method), settings, init, progress, **options)
+
+    def numpyro_model(self, y: Any, *, exog: Any = None, anchor: Anchor | None = None) -> NumPyroModel:
+        """The model of this panel as a plain NumPyro model, with the states integrated out.
+
+        Here "auto" leaves the volatility constant.
+        """
+        inputs = resolve(self, y, exog, anchor, "nuts")
+        with jax.enable_x64(True):
+            guesses = list(first_guesses(inputs.model, inputs.problem))
+            check_reach(inputs.problem, guesses[0].path.shape[1], "numpyro_model")
+            return NumPyroModel(find_start(guesses, inputs.problem))
+
+    def prior_predictive(self, y: Any, draws: int = 200, *, exog: Any = None, seed: int = 0) -> Any:
+        """ArviZ data with draws from the prior, each with a panel like ``y``, which only scales the prior."""
+        settings = checked_settings(self, "gibbs", draws, 0, 1, seed, None)
+        inputs = resolve(self, y, exog, None, settings.method)
+        prior = fitting.sample_prior(inputs, settings)
+        return inference_data(predictive_groups("prior", inputs, prior, settings.seed))
+
+    def __repr__(self) -> str:
+        return f"MatrixFactorModel({self.options()})\n\n{describe(self)}"
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(repr(self))}</pre>"

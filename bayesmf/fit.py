@@ -1,0 +1,232 @@
+"""A fitted model: a thin front for its record."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields
+from functools import cached_property
+from typing import Any, Generic, Literal, TypeVar
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesmf import fitting, plots
+from bayesmf.auto.resolve import resolve
+from bayesmf.core.anchor import Anchor
+from bayesmf.core.specification import Specification
+from bayesmf.data.arguments import check_count
+from bayesmf.data.messages import warn
+from bayesmf.estimators import RankSelection
+from bayesmf.inference.settings import Posterior, Settings
+from bayesmf.models.inputs import Inputs
+from bayesmf.plots import blocks
+from bayesmf.plots.canvas import LEVELS
+from bayesmf.results import (
+    Prediction,
+    cells,
+    comparison,
+    containers,
+    convergence,
+    model_checks,
+    plotting,
+    summary,
+    updating,
+    variables,
+)
+from bayesmf.results.record import Record
+from bayesmf.results.storage import files
+
+# `MatrixFactorModel`, which imports this module and so cannot be named here.
+Model = TypeVar("Model", bound=Specification)
+
+
+@dataclass(frozen=True, eq=False)
+class Fit(Generic[Model]):
+    """What `MatrixFactorModel.fit` returns. It never changes: ``update`` returns another.
+
+    Attributes
+    ----------
+    model
+        The `MatrixFactorModel`, with every "auto" resolved.
+    y, exog
+        The panel and the regressors.
+    anchor
+        What the prior took from the data.
+    rank_selection
+        The evidence for the ranks, if any was "auto".
+    notes
+        What was chosen and why, and which series were treated apart.
+    """
+
+    model: Model
+    y: xr.DataArray
+    exog: pd.DataFrame
+    anchor: Anchor
+    rank_selection: RankSelection | None
+    notes: tuple[str, ...]
+    _settings: Settings = field(repr=False)
+    _posterior: Posterior = field(repr=False)
+
+    @property
+    def method(self) -> str:
+        return self._settings.method
+
+    @property
+    def report(self) -> dict[str, Any]:
+        """From EM, ``objective`` by iteration; from SVI, ``elbo`` by step and ``pareto_k``; from both, ``converged``.
+
+        From Gibbs, ``thin``; and ``pilot_rhat`` and ``pilot_log_density`` if the chains were restarted.
+        """
+        return dict(self._posterior.report)
+
+    @cached_property
+    def idata(self) -> Any:
+        """The draws in the installed ArviZ's container. ``predictions`` holds each draw's forecast means."""
+        return containers.to_inference_data(self._record)
+
+    @cached_property
+    def diagnostics(self) -> pd.DataFrame:
+        """Each variable's largest R-hat and smallest bulk ESS. Empty for EM and SVI, which have no chains."""
+        return convergence.diagnostics_of(self._record)
+
+    def summary(self) -> summary.Summary:
+        """The model, shares of variance, persistence and convergence, on one screen."""
+        return summary.summarise(self._record, self.diagnostics)
+
+    def loadings(
+        self, block: str = "factors", rotation: Literal["varimax"] | None = None
+    ) -> variables.Loadings:
+        """Draws of a block's loadings, with the path and the dynamics that go with them.
+
+        They lie along the block's principal axes, strongest first; ``rotation="varimax"`` turns all of
+        them together towards sparse loadings.
+        """
+        return variables.loadings(self._record, block, rotation)
+
+    def signal(self, component: str | None = None) -> Prediction:
+        """Everything but the noise, or one component of that.
+
+        The components are "trends", "factors", "shocks" and "deterministic", which is made of "intercept",
+        "drift", "season" and "exog". They sum to the signal; under ``transform="log"`` they multiply to it.
+        """
+        return cells.signal(self._record, component)
+
+    def impute(self) -> Prediction:
+        """The panel with its observed cells kept and the others drawn, noise included."""
+        return cells.impute(self._record)
+
+    def forecast(
+        self, horizon: int, *, given: Any = None, exog: Any = None, progress: bool = True
+    ) -> Prediction:
+        """The next ``horizon`` periods, with the uncertainty of parameters, states and noise.
+
+        ``given`` holds future cells to condition on, with NaN or no entry for the rest. ``exog`` holds the
+        future regressors.
+        """
+        horizon = check_count("horizon", horizon, 1)
+        if given is None:
+            return cells.forecast(self._record, horizon, exog)
+        return updating.forecast_given(self._record, horizon, given, exog, progress)
+
+    def update(
+        self, y_new: Any, *, exog: Any = None, refit: bool = False, progress: bool = True
+    ) -> "Fit[Model]":
+        """A fit to the panel with new periods added and revised cells replaced, matched by label.
+
+        The states are drawn again under the same draws of the parameters. ``refit=True`` fits the parameters
+        again too, starting from this fit. ``exog`` holds the regressors of the new periods.
+        """
+        y, exog = updating.merge(self._record, y_new, exog)
+        if not refit:
+            return from_record(updating.refiltered(self._record, y, exog, progress))
+        inputs = resolve(self.model, y, exog if exog.size else None, None, self.method)
+        return run_and_warn(inputs, self._settings, self, progress)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one NetCDF file, which `bayesmf.load` and ArviZ open. A failure leaves an older file intact."""
+        files.write_record(self._record, path)
+
+    def plot_loadings(
+        self,
+        block: str = "factors",
+        rotation: Literal["varimax"] | None = None,
+        *,
+        scaled: bool = False,
+        levels: Sequence[float] = LEVELS,
+        ax: Any = None,
+    ) -> np.ndarray:
+        """A block's row loadings, then its column loadings. ``scaled`` divides out each label's unit."""
+        return plotting.plot_loadings(self._record, block, rotation, scaled, levels, ax)
+
+    def plot_paths(
+        self,
+        block: str = "factors",
+        rotation: Literal["varimax"] | None = None,
+        *,
+        levels: Sequence[float] = LEVELS,
+        ax: Any = None,
+    ) -> np.ndarray:
+        """Each entry of a block's matrix over time."""
+        return blocks.paths(self.loadings(block, rotation).path, block, levels, ax)
+
+    def plot_components(
+        self, row: Any, col: Any, *, levels: Sequence[float] = LEVELS, ax: Any = None
+    ) -> np.ndarray:
+        """The series with these labels: its signal, each component of that, and its noise."""
+        return plotting.plot_components(self._record, row, col, levels, ax)
+
+    def plot_missing(self, *, ax: Any = None) -> np.ndarray:
+        """The map of the panel's missing cells."""
+        return plots.missing(self.y, ax=ax)
+
+    def plot_ranks(self, *, ax: Any = None) -> np.ndarray:
+        """The evidence for the ranks that were "auto"."""
+        if self.rank_selection is None:
+            raise ValueError(
+                'No rank of this model was "auto", so the fit has no evidence for them. '
+                "Use bayesmf.plots.ranks(bayesmf.select_ranks(y))."
+            )
+        return plots.ranks(self.rank_selection, ax=ax)
+
+    def compare_estimators(self) -> pd.DataFrame:
+        """The frequentist estimators that suit the model, each against the posterior mean, in scaled units.
+
+        ``distance`` is between loading spaces (0 to 1), or the relative difference in a block's signal.
+        ``posterior_spread`` is the same for a typical draw, and ``expected_distance`` for the estimator on
+        panels simulated from the fit. ``disagrees`` marks a distance far beyond that expectation.
+        """
+        return comparison.compare_estimators(self._record)
+
+    def predictive(self, draws: int = 200) -> Any:
+        """ArviZ data with so many prior and posterior draws, each with a replicate of the panel."""
+        return model_checks.with_predictive_groups(self._record, draws)
+
+    def log_likelihood(self, draws: int = 1000, *, progress: bool = True) -> Any:
+        """ArviZ data for ``az.compare``, with ``log p(y[t] | y[:t], parameters)`` for each period with data.
+
+        The parameters have seen the whole panel, so this scores one-step-ahead fit, not true forecasts.
+        """
+        return model_checks.with_log_likelihood(self._record, draws, progress)
+
+    def __repr__(self) -> str:
+        return repr(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+    @cached_property
+    def _record(self) -> Record:
+        return Record(*(getattr(self, item.name) for item in fields(self)))
+
+
+def from_record(record: Record) -> Fit[Any]:
+    return Fit(*(getattr(record, item.name) for item in fields(record)))
+
+
+def run_and_warn(inputs: Inputs, settings: Settings, init: Any, progress: bool, **options: Any) -> Fit[Any]:
+    """A new fit, with a warning for each reason not to trust it. ``options`` go to the engine."""
+    init = init._record.last_draw() if isinstance(init, Fit) else init
+    fit = from_record(fitting.run(inputs, settings, init, progress, **options))
+    for message in convergence.problems(fit._record, fit.diagnostics):
+        warn(message)
+    return fit

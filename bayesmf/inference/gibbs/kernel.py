@@ -1,0 +1,70 @@
+"""The Gibbs sampler as a NumPyro kernel."""
+
+from typing import Any, NamedTuple
+
+import jax
+from jax import Array
+from numpyro.infer.mcmc import MCMCKernel
+
+from bayesmf.conditionals.randomness import normals_needed
+from bayesmf.core.parameters import State
+from bayesmf.inference.gibbs import sweep
+from bayesmf.inference.numpyro_model import NumPyroModel
+from bayesmf.models.density import from_sites, to_sites
+from bayesmf.models.distribution import require_float64
+
+
+class GibbsState(NamedTuple):
+    z: dict[str, Array]
+    path: Array
+    rng_key: Array
+
+
+class Gibbs(MCMCKernel):
+    """The blocked Gibbs sampler as a kernel: ``MCMC(Gibbs(model.numpyro_model(y)), …)``.
+
+    Its conditionals are those of that model alone, so it cannot run a model that handlers have changed.
+    ``extra_fields=("path",)`` collects the states.
+    """
+
+    def __init__(self, model: NumPyroModel) -> None:
+        if not isinstance(model, NumPyroModel):
+            raise TypeError(
+                "Gibbs samples only what MatrixFactorModel.numpyro_model(y) returns. Use NUTS for other models."
+            )
+        self._model, self._data = model, sweep.prepare(model._start.problem)
+
+    @property
+    def model(self) -> NumPyroModel:
+        return self._model
+
+    @property
+    def sample_field(self) -> str:
+        return "z"
+
+    def init(
+        self, rng_key: Array, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any
+    ) -> Any:
+        require_float64()
+        self._normals = normals_needed(sweep.sweep, self._model._start.state, self._data)
+
+        def one(key: Array, sites: dict[str, Array] | None) -> GibbsState:
+            values = self._model.init_values | (sites or {})
+            return GibbsState(jax.device_put(values), jax.device_put(self._model._start.state.path), key)
+
+        return (jax.vmap(one) if _is_batch(rng_key) else one)(rng_key, init_params)
+
+    def sample(self, state: GibbsState, model_args: Any, model_kwargs: Any) -> GibbsState:
+        def one(state: GibbsState) -> GibbsState:
+            problem, (key, use) = self._data.problem, jax.random.split(state.rng_key)
+            current = State(from_sites(state.z, problem), state.path)
+            parameters, path = sweep.step(
+                current, jax.device_put(self._data), jax.random.normal(use, (self._normals,))
+            )
+            return GibbsState(to_sites(parameters, problem), path, key)
+
+        return (jax.vmap(one) if _is_batch(state.rng_key) else one)(state)
+
+
+def _is_batch(key: Array) -> bool:
+    return jax.random.key_data(key).ndim > 1

@@ -1,0 +1,62 @@
+"""Telling an easy posterior from a hard one, by the first half of the warmup."""
+
+import jax
+import numpy as np
+from numpyro.diagnostics import split_gelman_rubin
+
+from bayesmf.core.parameters import State
+from bayesmf.core.problem import Problem
+from bayesmf.inference import em
+from bayesmf.inference.start.search import quick_problem
+from bayesmf.runtime.batches import take
+from bayesmf.runtime.threads import in_threads
+
+# The pilot is judged on its own second half, which is this share of the warmup.
+JUDGED_SHARE = 1 / 4
+# R-hat from fewer draws than this is too noisy to act on.
+FEWEST_PILOT_DRAWS = 20
+# Chains that forget in a few sweeps keep R-hat below 1 + this / draws, even as the largest of thousands.
+EASY_EXCESS = 16
+# A scalar whose range is smaller than this is fixed by a constraint, and has no R-hat.
+LEAST_RANGE = 1e-9
+# A chain's log density is averaged over so many draws, each of which costs an EM iteration.
+SCORED_DRAWS = 10
+# Chains leave the best pilot at this share of their first dispersion: still several posterior standard
+# deviations, but seldom far enough to fall back into a lesser mode.
+RESTART_STRENGTH = 0.4
+# Under a hard posterior a draw takes several sweeps, as many as fit a budget that keeps a default fit to minutes.
+MOST_THIN, THINNING_BUDGET = 3, 5e6
+# A sweep's work on a cell for each noise lag, where that for each state is 1.
+LAG_COST = 3
+
+
+def judged_draws(warmup: int) -> int:
+    """Zero if the warmup is too short for a pilot."""
+    judged = int(warmup * JUDGED_SHARE)
+    return judged if judged >= FEWEST_PILOT_DRAWS else 0
+
+
+def is_hard(rhat: float, judged: int) -> bool:
+    return rhat > 1 + EASY_EXCESS / judged
+
+
+def affordable_thin(problem: Problem, states: int) -> int:
+    work = problem.y.size * (LAG_COST * (problem.noise_lags + 1) + states)
+    return int(np.clip(THINNING_BUDGET // work, 1, MOST_THIN))
+
+
+def largest_rhat(draws: State, count: int) -> float:
+    largest = 1.0
+    for leaf in jax.tree.leaves(draws):
+        by_chain = leaf.reshape(count, len(leaf) // count, leaf[0].size)
+        moving = by_chain[..., np.ptp(by_chain, axis=(0, 1)) > LEAST_RANGE]
+        largest = max(largest, split_gelman_rubin(moving).max(initial=1.0))
+    return float(largest)
+
+
+def log_densities(draws: State, problem: Problem, count: int) -> np.ndarray:
+    """Each chain's mean log density, by the measure that chose the start."""
+    quick, parameters = quick_problem(problem), draws.parameters.without_scales()
+    which = np.arange(count * SCORED_DRAWS) * len(draws.path) // (count * SCORED_DRAWS)
+    scores = in_threads(lambda draw: float(em.step(take(parameters, draw), quick)[1]), which)
+    return np.nan_to_num(scores, nan=-np.inf).reshape(count, -1).mean(1)

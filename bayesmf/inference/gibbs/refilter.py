@@ -1,0 +1,84 @@
+"""Drawing the states again after new data, for parameters that are already drawn."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from bayesmf.conditionals.randomness import Randomness, normals_needed
+from bayesmf.core.parameters import State
+from bayesmf.core.problem import Problem
+from bayesmf.core.scales import Scale
+from bayesmf.inference.gibbs import sweep
+from bayesmf.inference.gibbs.path import draw_gaps, draw_path, path_evidence, path_prior
+from bayesmf.inference.gibbs.sweep import Data
+from bayesmf.inference.paths import draw_paths
+from bayesmf.runtime.batches import BATCH, map_draws, take
+from bayesmf.statespace import missing_pattern
+from bayesmf.terms import scale_terms
+
+# Rounds of Gibbs updates for each draw, where the states cannot be drawn in one piece.
+ROUNDS = 9
+# Periods before the first change that those rounds redraw, beyond the noise's lags.
+MARGIN = 12
+# The floating-point operations for one draw up to which an update is done in one piece.
+AFFORDABLE = 2e8
+
+
+def refilter(draws: State, problem: Problem, first_change: int, seed: Any, progress: bool) -> State:
+    """The states given new data that bear on ``first_change`` and later, under the same draws of the parameters.
+
+    ``draws`` must reach the problem's last period. With no scale term the whole path is drawn afresh, exactly.
+    Otherwise, or where long gaps make that dear, Gibbs updates redraw it from a little before the first change.
+    """
+    parameters, (periods, series) = draws.parameters, problem.y.shape
+    lags, reach, states = problem.noise_lags, problem.pattern.reach, draws.path.shape[2]
+    cost = periods * (series * (reach + 1) * (states**2 + 10 * lags) + 2 * reach**2 * states**3)
+    if not parameters.scales and (reach == lags or cost < AFFORDABLE):
+        return State(parameters, draw_paths(parameters, problem, seed, progress))
+
+    held = max([lags, *(2 * block.lags + 1 for block in parameters.blocks.values()), 1])
+    start = first_change - lags - MARGIN - held
+    start, held = (start, held) if start > 0 else (0, 0)
+    pattern = missing_pattern(problem.pattern.observed[start:], lags)
+    data = sweep.prepare(Problem(problem.y[start:], pattern, problem.regressors[start:], problem.prior))
+    window = draws.cut(slice(start, None))
+    with jax.enable_x64(True):
+        each = normals_needed(partial(_round, held=held), _resumed(take(window, 0), data), data)
+
+    def run(batch: State, rng: np.random.Generator) -> tuple[Array, tuple[Scale, ...]]:
+        return _rounds(batch, data, rng.standard_normal((BATCH, ROUNDS, each)), held)
+
+    return draws.cut(slice(start)).followed_by(*map_draws(run, window, seed, "States", progress))
+
+
+def _resumed(state: State, data: Data) -> State:
+    return State(state.parameters.map_scales(lambda scale: scale.resumed(data.problem.y.shape)), state.path)
+
+
+def _round(state: State, data: Data, randomness: Randomness, held: int, hold_values: Any = False) -> State:
+    """The steps of a sweep that draw what varies in time."""
+    problem = data.problem
+    gaps = draw_gaps(state, problem, data.gaps, hold_values, randomness)
+    if state.parameters.blocks:
+        state = draw_path(state, path_evidence(state, gaps), path_prior(state), randomness, held)
+    squares = sweep.standardised_squares(state.parameters, problem, gaps.errors_at(state, problem))
+    for name in problem.prior.scale_terms:
+        parameters, squares = scale_terms()[name].draw_states(state, problem, squares, held, randomness)
+        state = State(parameters, state.path)
+    return state
+
+
+@jax.jit(static_argnums=3)
+def _rounds(batch: State, data: Data, normals: Array, held: int) -> tuple[Array, tuple[Scale, ...]]:
+    def one(draw: tuple[State, Array]) -> tuple[Array, tuple[Scale, ...]]:
+        def step(state: State, own: tuple[Array, Array]) -> tuple[State, None]:
+            return _round(state, data, Randomness(own[0]), held, own[1]), None
+
+        state, _ = lax.scan(step, _resumed(draw[0], data), (draw[1], jnp.arange(ROUNDS) % 2 == 1))
+        return state.path, state.kept().parameters.scales
+
+    return lax.map(one, (batch, normals))

@@ -1,0 +1,48 @@
+"""What every engine is asked for, and what it returns."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bayesmf.core.anchor import Directions
+from bayesmf.core.parameters import State
+from bayesmf.core.specification import Specification
+from bayesmf.data.arguments import check_choice, check_count
+from bayesmf.models.inputs import scale_terms_in
+from bayesmf.terms.base import METHODS
+
+
+class Settings(NamedTuple):
+    method: str
+    draws: int
+    warmup: int
+    chains: int
+    seed: int
+    thin: int | None = None  # None: chosen from the warmup
+
+
+class Posterior(NamedTuple):
+    """Draws in scaled units, with one leading axis that lists chain after chain."""
+
+    draws: State
+    chains: int
+    directions: dict[str, Directions]
+    sample_stats: dict[str, np.ndarray]  # each (chain, draw)
+    report: dict[str, Any]  # numbers and vectors that describe the run
+
+
+def checked_settings(
+    model: Specification, method: str, draws: int, warmup: int, chains: int, seed: int, thin: int | None
+) -> Settings:
+    check_choice("method", method, METHODS)
+    for term in scale_terms_in(model):
+        if method not in term.methods:
+            raise ValueError(
+                f'method="{method}" cannot fit {term.as_argument()}. Use method="{term.methods[0]}".'
+            )
+    if thin is not None:
+        thin = check_count("thin", thin, 1)
+        if method != "gibbs":
+            raise ValueError(f'thin is for method="gibbs", not "{method}". Leave it out.')
+    counts = (("draws", draws, 1), ("warmup", warmup, 0), ("chains", chains, 1), ("seed", seed, 0))
+    return Settings(method, **{count[0]: check_count(*count) for count in counts}, thin=thin)

@@ -1,0 +1,68 @@
+"""The best of several short EM runs."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesmf.core.anchor import Directions, align, own_directions
+from bayesmf.core.parameters import State
+from bayesmf.core.problem import Problem
+from bayesmf.inference import em
+from bayesmf.inference.start.guesses import with_scales
+from bayesmf.runtime.threads import in_threads
+from bayesmf.statespace import missing_pattern
+
+# A round is so many EM iterations. It ends by moving the anchor to where the loadings have got, unless that is
+# fixed, since an anchor far from the loadings slows EM.
+ROUND = 12
+# Enough rounds to tell the guesses' modes apart, and then to bring the best near its top.
+TRIAL_ROUNDS, FINAL_ROUNDS = 2, 4
+# A round that converges in fewer iterations than this has nothing to gain from a new anchor.
+SETTLED_WITHIN = ROUND / 2
+# An iteration's gain in log density that is too small to go on for. It holds up to so many cells and grows in
+# proportion beyond, as the density does.
+TOLERANCE, TOLERANCE_CELLS = 0.05, 60_000
+
+
+class Start(NamedTuple):
+    state: State
+    problem: Problem  # with its directions
+
+
+def anchored(state: State, problem: Problem, directions: dict[str, Directions] | None = None) -> Start:
+    """The state under these directions, or else under its own."""
+    directions = directions or own_directions(state.parameters.blocks, state.path)
+    blocks, path = align(state.parameters.blocks, state.path, directions)
+    return Start(State(state.parameters._replace(blocks=blocks), path), problem.with_directions(directions))
+
+
+def quick_problem(problem: Problem) -> Problem:
+    """With no scale term, and noise that starts afresh after a gap: EM then costs little whatever the gaps."""
+    pattern = missing_pattern(problem.pattern.observed, problem.noise_lags, bridge=False)
+    return problem._replace(pattern=pattern, prior=problem.prior.without_scales())
+
+
+def find_start(guesses: list[State], problem: Problem) -> Start:
+    """Run EM from each guess and carry on from the best. Directions that the problem has already are kept."""
+    fixed = problem.prior.directions
+    quick, tolerance = quick_problem(problem), TOLERANCE * max(1, problem.y.size / TOLERANCE_CELLS)
+
+    def improve(state: State, rounds: int) -> tuple[float, State]:
+        for _ in range(rounds):
+            state, own = anchored(state, quick, fixed)
+            state, trace = em.climb(state.parameters, own, ROUND, tolerance)
+            if not np.isfinite(trace[-1]):
+                return -np.inf, state
+            if len(trace) < SETTLED_WITHIN:
+                break
+        return trace[-1], state
+
+    trials = in_threads(lambda state: improve(state, TRIAL_ROUNDS), guesses)
+    objective, best = max(trials, key=lambda trial: trial[0])
+    if np.isfinite(objective):
+        objective, best = improve(best, FINAL_ROUNDS)
+    if not np.isfinite(objective):
+        raise FloatingPointError(
+            "EM found no finite starting point. Look for extreme values in the data, or try lower ranks."
+        )
+    return anchored(with_scales(best, problem), problem, fixed)

@@ -1,0 +1,97 @@
+"""What ``init=`` knows, in a new fit's order of labels and its scaled units."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesmf.core.anchor import Anchor
+from bayesmf.core.parameters import BlockParameters, Parameters
+from bayesmf.core.specification import Specification
+from bayesmf.data.labels import find_labels
+from bayesmf.data.messages import show_some
+from bayesmf.estimators import Estimate, TrendEstimate
+from bayesmf.inference.start.guesses import Hint
+from bayesmf.models.inputs import Inputs
+
+
+class LastDraw(NamedTuple):
+    """As much of an earlier fit as a start needs."""
+
+    model: Specification
+    anchor: Anchor
+    parameters: Parameters
+
+
+def hints_from(init: Any, inputs: Inputs) -> list[Hint]:
+    if init is None:
+        return []
+    if isinstance(init, LastDraw):
+        return [_hint_from_fit(init, inputs)]
+    if isinstance(init, TrendEstimate):
+        return [_hint_from_estimates({"trends": init.trend, "factors": init.stationary}, inputs)]
+    if not isinstance(init, Estimate):
+        raise TypeError(
+            f"init must be a Fit or an estimate from bayesmf.estimators, not {type(init).__name__}."
+        )
+    # Most estimators cannot tell a trend from a factor, so each block of these ranks is tried.
+    names = [name for name, ranks in inputs.model.ranks.items() if ranks == init.ranks]
+    names = names or ["trends" if init.random_walk else "factors"]
+    return [_hint_from_estimates({name: init}, inputs) for name in names]
+
+
+def _hint_from_estimates(estimates: dict[str, Estimate | None], inputs: Inputs) -> Hint:
+    ranks, scaling, loadings = inputs.model.ranks, inputs.anchor.scaling, {}
+    for name, estimate in estimates.items():
+        if estimate is None:
+            continue
+        if ranks.get(name) != estimate.ranks:
+            raise ValueError(
+                f"init has {name} of ranks {estimate.ranks}, but the model has {name}={ranks.get(name)}."
+            )
+        row, col = (
+            side.to_numpy()[_positions(side.get_index(side.dims[0]), inputs.y, axis)]
+            for axis, side in ((1, estimate.row_loadings), (2, estimate.col_loadings))
+        )
+        loadings[name] = row / scaling.row_scale[:, None], col / scaling.col_scale[:, None]
+    return Hint(loadings)
+
+
+def _hint_from_fit(earlier: LastDraw, inputs: Inputs) -> Hint:
+    rows, cols = (_positions(earlier.anchor.labels[axis - 1], inputs.y, axis) for axis in (1, 2))
+    old, new, model = earlier.anchor.scaling, inputs.anchor.scaling, inputs.model
+    row_ratio, col_ratio = old.row_scale[rows] / new.row_scale, old.col_scale[cols] / new.col_scale
+    parameters = earlier.parameters.without_scales()
+    blocks = {
+        name: BlockParameters(
+            row._replace(loadings=row.loadings[rows] * row_ratio[:, None]),
+            col._replace(loadings=col.loadings[cols] * col_ratio[:, None]),
+        )
+        for name, (row, col) in parameters.blocks.items()
+        if model.ranks.get(name) == earlier.model.ranks[name]
+    }
+    loadings = {name: (row.loadings, col.loadings) for name, (row, col) in blocks.items()}
+    same = ("ranks", "block_lags", "noise_lags", "transform")
+    if any(getattr(earlier.model, name) != getattr(model, name) for name in same) or not np.array_equal(
+        earlier.anchor.regressors.kinds, inputs.anchor.regressors.kinds
+    ):
+        return Hint(loadings)
+    parameters = parameters._replace(
+        blocks=blocks,
+        log_noise_scale=parameters.log_noise_scale[np.ix_(rows, cols)]
+        + np.log(np.outer(row_ratio, col_ratio)),
+        atanh_pacf=parameters.atanh_pacf[:, rows][:, :, cols],
+    )
+    return Hint(loadings, parameters)
+
+
+def _positions(source: pd.Index, y: xr.DataArray, axis: int) -> np.ndarray:
+    return find_labels(
+        source,
+        y.get_index(y.dims[axis]),
+        lambda absent: (
+            f"init lacks the labels {show_some(absent)} of {y.dims[axis]!r}. "
+            "It must come from a panel with these rows and columns."
+        ),
+    )

@@ -1,0 +1,94 @@
+"""Whether a model suits a panel and an anchor, and which series it treats apart."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayesmf.core.anchor import Anchor
+from bayesmf.core.scaling import Scaling
+from bayesmf.core.specification import BLOCK_NAMES, Specification
+from bayesmf.data import describe_cell
+from bayesmf.data.messages import show, show_some
+from bayesmf.terms import block_terms, mean_terms
+
+# Each series' moments take the square of the state's size, and the path's draw its cube.
+MOST_STATES = 100
+# Periods with data, beyond those that lags and regressors use up.
+SPARE_PERIODS = 4
+
+
+def check_sizes(model: Specification, panel: xr.DataArray, periods: int, exog: int) -> None:
+    for name, ranks in model.ranks.items():
+        if ranks[0] > panel.shape[1] or ranks[1] > panel.shape[2]:
+            raise ValueError(
+                f"{name}={ranks} exceeds the panel's {panel.shape[1]} rows and {panel.shape[2]} columns. "
+                f"The ranks must be from (1, 1) to {panel.shape[1:]}."
+            )
+    if (states := sum(rows * cols for rows, cols in model.ranks.values())) > MOST_STATES:
+        raise ValueError(
+            f"The ranks {model.ranks} make a state of {states} series, past the limit of {MOST_STATES}: its "
+            f"moments alone would take {8e-9 * states**2 * panel[0].size:.2g} GB in each chain. Lower the ranks."
+        )
+    uses = {
+        "lags": model.block_lags["factors"] if "factors" in model.ranks else 0,
+        "trend_lags": model.block_lags["trends"] if "trends" in model.ranks else 0,
+        "noise_lags": model.noise_order,
+        "season": model.season or 0,
+        "exog": exog,
+    }
+    name = max(uses, key=uses.__getitem__)
+    if periods < uses[name] + SPARE_PERIODS:
+        cause = f"{name} takes {uses[name]} of them" if uses[name] > 1 else "that is too few periods"
+        raise ValueError(
+            f"y has data in {periods} periods, and {cause}: the model needs at least "
+            f"{uses[name] + SPARE_PERIODS}. Check that time is the first dimension, or use a smaller model."
+        )
+
+
+def under_anchor(model: Specification, panel: xr.DataArray, anchor: Anchor) -> Specification:
+    """The model with the anchor's ranks and drift, after checking that the two agree."""
+    theirs: dict[str, Any] = dict.fromkeys(BLOCK_NAMES)
+    theirs |= {name: (axes.row.shape[1], axes.col.shape[1]) for name, axes in anchor.directions.items()}
+    model = replace(
+        model, **{name: ranks for name, ranks in theirs.items() if getattr(model, name) == "auto"}
+    )
+    for term in mean_terms().values():
+        theirs |= term.arguments(anchor.regressors)
+    model = replace(model, drift=theirs["drift"] if model.drift is None else model.drift)
+    theirs["transform"] = anchor.scaling.transform
+    for name, block in block_terms().items():
+        if name in anchor.directions and (argument := block.lags_argument):
+            theirs[argument] = len(anchor.directions[name].transition)
+            if getattr(model, argument) == "auto":
+                model = replace(model, **{argument: theirs[argument]})
+    for name, value in theirs.items():
+        if getattr(model, name) != value:
+            raise ValueError(f"anchor is from a model with {name}={value!r}, not {getattr(model, name)!r}.")
+    for own, wanted in zip(map(panel.get_index, panel.dims[1:]), anchor.labels, strict=True):
+        if list(own) != list(wanted):
+            raise ValueError(
+                f"anchor needs the labels {show_some(wanted)}, in that order, not {show_some(own)}."
+            )
+    for cell in np.argwhere(np.abs(panel.to_numpy() - anchor.scaling.constants) > 0):
+        raise ValueError(
+            f"anchor takes the series of {describe_cell(panel, cell)} to be constant, but it differs there. "
+            "Leave anchor out."
+        )
+    return model
+
+
+def series_notes(panel: xr.DataArray, scaling: Scaling) -> list[str]:
+    notes = []
+    for flags, what in (
+        (scaling.unobserved, "Never observed, so predicted from row and column alone, with wide intervals"),
+        (~np.isnan(scaling.constants), "Constant, so left out of the model and predicted to stay so"),
+    ):
+        if flags.any():
+            first = describe_cell(panel, (0, *np.argwhere(flags)[0]))
+            first = first.removeprefix(f"{panel.dims[0]}={show(panel.get_index(panel.dims[0])[0])}, ")
+            notes.append(
+                f"{what}: {first}" + (f" and {flags.sum() - 1} more series." if flags.sum() > 1 else ".")
+            )
+    return notes

@@ -1,0 +1,104 @@
+"""A model with nothing left to choose, with its panel; and both as the arrays that the engines see."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesmf.core.anchor import Anchor
+from bayesmf.core.parameters import SLOPES, by_series
+from bayesmf.core.pooling import Pool, PooledQuantity, Pools
+from bayesmf.core.problem import Hyperparameters, Problem
+from bayesmf.core.regressors import Regressors
+from bayesmf.core.specification import Specification
+from bayesmf.estimators import RankSelection
+from bayesmf.statespace import missing_pattern
+from bayesmf.terms import TERMS, mean_terms, scale_terms
+from bayesmf.terms.base import ScaleTerm
+from bayesmf.terms.intercept import intercept_sd
+
+
+@dataclass(frozen=True, eq=False)
+class Inputs:
+    """All that a fit knows before it samples."""
+
+    model: Specification  # with every "auto" resolved
+    y: xr.DataArray
+    exog: pd.DataFrame
+    anchor: Anchor
+    rank_selection: RankSelection | None
+    notes: tuple[str, ...]
+
+    @cached_property
+    def problem(self) -> Problem:
+        return build_problem(
+            self.model, self.anchor, self.anchor.scaling.encode(self.y), self.exog.to_numpy()
+        )
+
+
+def build_problem(model: Specification, anchor: Anchor, scaled: np.ndarray, exog: np.ndarray) -> Problem:
+    observed = by_series(~np.isnan(scaled))
+    return Problem(
+        np.where(observed, by_series(scaled), 0.0),
+        missing_pattern(observed, model.noise_order),
+        anchor.regressors.matrix(exog),
+        _hyperparameters(model, anchor),
+    )
+
+
+def learn_regressors(model: Specification, periods: int, exog: pd.DataFrame) -> Regressors:
+    parts = (term.learn(model, periods, exog) for term in mean_terms().values())
+    return Regressors(periods, tuple(part for part in parts if part is not None))
+
+
+def scale_terms_in(model: Specification) -> list[type[ScaleTerm]]:
+    return [term for term in scale_terms().values() if term.is_in(model)]
+
+
+def pooled_priors(model: Specification, regressors: Regressors) -> dict[str, list[PooledQuantity]]:
+    """By pool, in the order in which they are stacked."""
+    kinds = regressors.kinds[1:]
+    labels = [
+        kind if kinds.count(kind) == 1 else f"{kind}_{kinds[:k].count(kind) + 1}"
+        for k, kind in enumerate(kinds)
+    ]
+    sds = [sd for part in regressors.parts for sd in part.prior_sds(model.priors)]
+    pools = {SLOPES: [PooledQuantity(label, 0.0, sd) for label, sd in zip(labels, sds, strict=True)]}
+    for term in TERMS:
+        if not issubclass(term, ScaleTerm) or term.is_in(model):
+            pools |= term.pooled_priors(model)
+    return pools
+
+
+def _hyperparameters(model: Specification, anchor: Anchor) -> Hyperparameters:
+    priors, (rows, cols) = model.priors, anchor.scaling.centre.shape
+    # Spreads much below an effect's standard error change no prediction, and samplers stick in them.
+    standard_errors = (anchor.regressors.periods * np.array([1, cols, rows])) ** -0.5
+    pools = {
+        name: _pool(quantities, standard_errors, priors.pooling_spread)
+        for name, quantities in pooled_priors(model, anchor.regressors).items()
+    }
+    return Hyperparameters(
+        anchor.directions,
+        np.float64(priors.loading_sd),
+        np.float64(priors.transition_sd),
+        np.log(priors.innovation_scale),
+        np.float64(priors.innovation_log_sd),
+        intercept_sd(priors, anchor.scaling),
+        Pools(pools, tuple(pools)),
+        tuple(term.name for term in scale_terms_in(model)),
+    )
+
+
+def _pool(quantities: list[PooledQuantity], usual_floors: np.ndarray, spread: float) -> Pool:
+    floor = np.tile(usual_floors, (len(quantities), 1))
+    for own, quantity in zip(floor, quantities, strict=True):
+        if quantity.side_floor is not None:
+            own[1:] = quantity.side_floor
+    centre, sd = (
+        np.array([quantity.centre for quantity in quantities]),
+        np.array([quantity.sd for quantity in quantities]),
+    )
+    return Pool(centre, sd, floor, np.full(len(quantities), spread))

@@ -1,0 +1,82 @@
+"""Forecasts from the draws of a user's own NumPyro model."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from bayesmf.core.parameters import by_series
+from bayesmf.data import as_panel
+from bayesmf.data.arguments import check_count
+from bayesmf.data.lengthening import lengthen
+from bayesmf.models import MatrixStateSpace
+from bayesmf.results import Prediction
+from bayesmf.results.prediction import SeriesSampler
+from bayesmf.runtime.batches import map_draws
+from bayesmf.runtime.compiling import compiled
+from bayesmf.statespace import draw_path, missing_pattern, noise
+from bayesmf.statespace.pattern import gap_cells
+
+
+def predict(
+    law: Callable[[dict[str, Any], np.ndarray], MatrixStateSpace],
+    samples: Mapping[str, Any],
+    y: Any,
+    horizon: int,
+    *,
+    seed: int = 0,
+) -> Prediction:
+    """Forecast with any model whose likelihood is a `bayesmf.models.MatrixStateSpace`.
+
+    Parameters
+    ----------
+    law
+        ``law(sample, observed)`` builds that distribution from one draw of each site. Here ``observed`` has
+        ``horizon`` more periods than ``y``, so anything that varies in time must take its length from it.
+    samples
+        Draws along the first axis, as ``MCMC.get_samples()`` gives them.
+    y
+        The panel, in the units in which the model saw it. The forecast has the same.
+    """
+    panel, seed = lengthen(as_panel(y), check_count("horizon", horizon, 1)), check_count("seed", seed, 0)
+    samples = {name: np.asarray(values) for name, values in samples.items()}
+    if len({values.shape[:1] for values in samples.values()}) != 1:
+        raise ValueError(
+            "samples must hold arrays with one first axis of draws, as MCMC.get_samples() gives."
+        )
+    observed = ~np.isnan(panel.to_numpy())
+
+    def one(draw: tuple[dict[str, Array], Array]) -> Array:
+        own = law(draw[0], observed)
+        if not isinstance(own, MatrixStateSpace) or own.event_shape != panel.shape:
+            raise TypeError(
+                "law(sample, observed) must return MatrixStateSpace(observed, …), with the mask it is given."
+            )
+        model, (path_key, noise_key) = own.state_space(), jax.random.split(draw[1])
+        residuals = jnp.where(own.pattern.observed, by_series(panel.to_numpy() - own.location), 0.0)
+        common = (
+            draw_path(model, residuals, jax.random.normal(path_key, model.dynamics.weights.shape))
+            @ model.design.T
+        )
+        # With the spans run on to the end, the future is one more gap.
+        known = own.pattern.observed | (np.arange(len(panel)) >= len(panel) - horizon)[:, None]
+        pattern = replace(missing_pattern(known, len(own.noise_pacf)), observed=own.pattern.observed)
+        gaps, band = gap_cells(pattern, len(own.noise_pacf)), noise.span_band(own.noise_filter(pattern))
+        errors = noise.fill_gaps(
+            band, (residuals - common) * pattern.observed, gaps, jax.random.normal(noise_key, gaps.shape[1:])
+        )
+        return own.location[-horizon:] + (common + errors)[-horizon:].reshape(horizon, *panel.shape[1:])
+
+    count = len(next(iter(samples.values())))
+    keys = np.random.default_rng(seed).integers(2**32, size=(count, 2), dtype=np.uint32)
+    run = compiled(lambda batch: lax.map(one, batch))
+    draws = map_draws(lambda batch, _: run(batch), (samples, keys), seed, "Forecasting", False)
+
+    def sampler(which: np.ndarray | slice) -> SeriesSampler:
+        return lambda row, col: draws[which, :, row, col].T
+
+    return Prediction("forecast", panel[-horizon:], count, sampler, panel[:-horizon])

@@ -1,0 +1,33 @@
+"""Gathering the labelled arrays that a fit's plots draw."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from bayesmf.data.labels import series_selection
+from bayesmf.plots import blocks, canvas, series
+from bayesmf.results import cells, variables
+from bayesmf.results.record import Record
+
+
+def plot_loadings(
+    record: Record, block: str, rotation: str | None, scaled: bool, levels: Sequence[float], ax: Any
+) -> np.ndarray:
+    draws, scaling = variables.loadings(record, block, rotation), record.anchor.scaling
+    row, col, title = draws.row, draws.col, f"Loadings of the {block}"
+    if scaled:
+        row, col = row / scaling.row_scale[:, None], col / scaling.col_scale[:, None]
+        title += ", in scaled units"
+    return blocks.loadings(row, col, title, record.settings.method == "em", levels, ax)
+
+
+def plot_components(record: Record, row: Any, col: Any, levels: Sequence[float], ax: Any) -> np.ndarray:
+    ends, labels = list(canvas.probabilities(levels)), series_selection(record.y, row, col)
+    data = cells.signal(record, None).sel(labels).history
+    if data is None or data[0].size != 1:
+        raise ValueError("plot_components draws one series. Give one label for row and one for col.")
+    names = [None, *record.model.ranks, *(part.name for part in record.anchor.regressors.parts)]
+    bands = {name or "signal": cells.signal(record, name).sel(labels).quantile(ends) for name in names}
+    intercept = float(bands.pop("intercept")[len(ends) // 2, 0, 0, 0])
+    return series.components(bands, intercept, data, record.model.transform == "log", ax)

@@ -1,0 +1,49 @@
+"""A fit as plain data."""
+
+from dataclasses import dataclass, replace
+
+import jax
+import numpy as np
+
+from bayesmf.core.parameters import State
+from bayesmf.data.arguments import check_count
+from bayesmf.inference.settings import Posterior, Settings
+from bayesmf.inference.start.warm import LastDraw
+from bayesmf.models.inputs import Inputs
+from bayesmf.runtime.batches import take
+
+
+@dataclass(frozen=True, eq=False)
+class Record(Inputs):
+    """The inputs, with the engine's settings and its draws. It is what a saved file holds."""
+
+    settings: Settings
+    posterior: Posterior
+
+    @property
+    def draws(self) -> State:
+        return self.posterior.draws
+
+    def with_draws(self, draws: State) -> "Record":
+        return replace(self, posterior=self.posterior._replace(draws=draws))
+
+    def thinned(self, draws: int) -> "Record":
+        """With about so many draws in all, evenly spaced in each chain."""
+        posterior = self.posterior
+        length = len(posterior.draws.path) // posterior.chains
+        count = min(-(-check_count("draws", draws, 1) // posterior.chains), length)
+        within = np.arange(count) * length // count
+        which = (within + length * np.arange(posterior.chains)[:, None]).reshape(-1)
+        stats = {name: values[:, within] for name, values in posterior.sample_stats.items()}
+        return replace(
+            self, posterior=posterior._replace(draws=take(posterior.draws, which), sample_stats=stats)
+        )
+
+    def cut(self, periods: int) -> "Record":
+        """With only its first periods."""
+        return replace(self, y=self.y[:periods], exog=self.exog[:periods]).with_draws(
+            self.draws.cut(slice(periods))
+        )
+
+    def last_draw(self) -> LastDraw:
+        return LastDraw(self.model, self.anchor, jax.tree.map(np.array, take(self.draws.parameters, -1)))

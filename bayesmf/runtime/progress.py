@@ -1,0 +1,34 @@
+"""A progress bar that threads share."""
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from tqdm.auto import tqdm
+
+
+class Progress:
+    """Counts steps, on a bar if it has one. Once a task fails or the user interrupts, ``advance`` stops the others."""
+
+    def __init__(self, bar: tqdm | None = None) -> None:
+        self.bar, self.steps, self.cancelled, self._lock = bar, 0, False, threading.Lock()
+
+    def restart(self, label: str) -> None:
+        """Leave the time spent so far out of the estimate of what remains."""
+        if self.bar is not None:
+            self.bar.set_description(label, refresh=False)
+            self.bar.reset()
+
+    def advance(self, count: int) -> None:
+        if self.cancelled:
+            raise InterruptedError
+        with self._lock:
+            self.steps += count
+            if self.bar is not None:
+                self.bar.update(count)
+
+
+@contextmanager
+def progress_bar(label: str, total: int | None, show: bool) -> Iterator[Progress]:
+    with tqdm(total=total, desc=label, disable=not show, leave=False) as bar:
+        yield Progress(bar)

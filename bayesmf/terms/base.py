@@ -1,0 +1,133 @@
+"""What a term of the model must say for itself.
+
+A term is a class. Its class methods concern the model, and an instance, if it has any, holds what one fit
+learnt: a mean term's recipe for its regressors, or a scale term's parameters.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax.numpy as jnp
+import numpyro.distributions as dist
+import pandas as pd
+from jax import Array
+
+from bayesmf.conditionals.pooled_effects import Effects
+from bayesmf.conditionals.randomness import Randomness
+from bayesmf.core.parameters import Parameters, State
+from bayesmf.core.pooling import PooledQuantity
+from bayesmf.core.problem import Problem
+from bayesmf.core.regressors import Columns, Regressors
+from bayesmf.core.scales import Scale
+from bayesmf.core.specification import Specification
+
+METHODS = ("gibbs", "nuts", "svi", "em")
+
+# Values of NumPyro sites, by name.
+Sites = dict[str, Array]
+# Supplies the value of a site, given its name and prior.
+SiteSource = Callable[[str, dist.Distribution], Any]
+
+
+class Description(NamedTuple):
+    """A term's part of the printed model. The texts of terms with one symbol join into one line."""
+
+    symbol: str
+    text: str
+    priors: Mapping[str, str] = {}  # a star marks those that are pooled
+    summand: str | None = None  # in the model's equation
+
+
+class Term(ABC):
+    name: ClassVar[str]
+    # Those that can fit it.
+    methods: ClassVar[tuple[str, ...]] = METHODS
+    # The variables and dimensions that it adds to results, as shell patterns. A panel cannot use these names.
+    result_names: ClassVar[tuple[str, ...]] = ()
+
+    @classmethod
+    @abstractmethod
+    def describe(cls, model: Specification) -> Description | None:
+        """None if the model leaves the term out. The model may still have "auto" in it."""
+
+    @classmethod
+    def pooled_priors(cls, model: Specification) -> dict[str, list[PooledQuantity]]:
+        """Its own pools, by name, for a model that has the term."""
+        return {}
+
+
+class MeanTerm(Columns, Term):
+    """Regressors on which each series has its own coefficients.
+
+    The coefficients of all mean terms are drawn together with the loadings, in `conditionals.regression`,
+    and all but the intercept's share one NumPyro site and one pool.
+    """
+
+    @classmethod
+    @abstractmethod
+    def learn(cls, model: Specification, periods: int, exog: pd.DataFrame) -> Self | None:
+        """The recipe for a panel with data in its first ``periods``; None if the model leaves the term out."""
+
+    @classmethod
+    def arguments(cls, regressors: Regressors) -> dict[str, Any]:
+        """The model's arguments that lead to these regressors."""
+        return {}
+
+
+class ScaleTerm(Scale, Term):
+    """Multipliers of the size of innovations. Given them, the model is Gaussian."""
+
+    methods = ("gibbs",)
+    # The model's argument, and the value of it that asks for the term.
+    request: ClassVar[tuple[str, str]]
+    # The NumPyro site of each field.
+    site_names: ClassVar[dict[str, str]]
+
+    @classmethod
+    def is_in(cls, model: Specification) -> bool:
+        return getattr(model, cls.request[0]) == cls.request[1]
+
+    @classmethod
+    def as_argument(cls) -> str:
+        return '{}="{}"'.format(*cls.request)
+
+    @classmethod
+    @abstractmethod
+    def visit_sites(cls, site: SiteSource, problem: Problem, pooled: dict[str, Array]) -> Self:
+        """State the prior of each site, and gather the values that ``site`` gives. Pools are visited already."""
+
+    def to_sites(self) -> Sites:
+        return {site: getattr(self, name) for name, site in self.site_names.items()}
+
+    @classmethod
+    @abstractmethod
+    def start(cls, problem: Problem) -> Self:
+        """Values at which the term changes nothing."""
+
+    @classmethod
+    @abstractmethod
+    def draw(
+        cls,
+        state: State,
+        problem: Problem,
+        squares: Array,
+        effects: dict[str, Effects],
+        randomness: Randomness,
+    ) -> tuple[Parameters, Array]:
+        """Its Gibbs update. ``squares`` (time, series) are those of the noise's standardised innovations.
+
+        Returns the new parameters, and the squares under them.
+        """
+
+    @classmethod
+    @abstractmethod
+    def draw_states(
+        cls, state: State, problem: Problem, squares: Array, held: int, randomness: Randomness
+    ) -> tuple[Parameters, Array]:
+        """As `draw`, but only what varies in time, and of that only what comes after ``held`` periods."""
+
+
+def normal_site(mean: Any, sd: Any, *shape: int) -> dist.Distribution:
+    """Independent normals, as one event."""
+    return dist.Normal(jnp.broadcast_to(mean, shape), sd, validate_args=False).to_event(len(shape))

@@ -1,0 +1,1 @@
+"""The three blocks of common movements: trends, factors and shocks."""

@@ -1,0 +1,67 @@
+"""Each series' slope in time, which may change at evenly spaced knots."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from bayesmf.core.priors import Priors
+from bayesmf.core.regressors import Regressors
+from bayesmf.core.scales import Variables
+from bayesmf.core.scaling import Scaling
+from bayesmf.core.specification import Specification
+from bayesmf.terms.base import Description, MeanTerm
+
+
+@dataclass(frozen=True, eq=False)
+class Drift(MeanTerm):
+    """The first coefficient is the slope after the last knot, which forecasts continue."""
+
+    periods: int  # the drift is zero at their middle
+    changes: int
+
+    name = "drift"
+    result_names = ("drift", "drift_change", "knot")
+
+    @classmethod
+    def describe(cls, model: Specification) -> Description | None:
+        if model.drift is False:
+            return None
+        text = f", drift with {model.drift_changes} changes" if model.drift_changes else ", drift"
+        prior = f"Normal(0, {model.priors.drift_sd:g}); changes Normal(0, {model.priors.drift_change_sd:g})"
+        return Description("D", text if model.drift else f"{text} if there are trends", {"drift *": prior})
+
+    @classmethod
+    def learn(cls, model: Specification, periods: int, exog: pd.DataFrame) -> Self | None:
+        return cls(periods, model.drift_changes) if model.drift else None
+
+    @classmethod
+    def arguments(cls, regressors: Regressors) -> dict[str, Any]:
+        own = regressors.part(cls)
+        return {"drift": False} if own is None else {"drift": True, "drift_changes": own.changes}
+
+    @property
+    def kinds(self) -> list[str]:
+        return ["drift"] + ["drift_change"] * self.changes
+
+    @property
+    def knots(self) -> np.ndarray:
+        return self.periods * np.arange(1, self.changes + 1) // (self.changes + 1)
+
+    def values(self, exog: np.ndarray) -> np.ndarray:
+        time, knots = np.arange(len(exog), dtype=float)[:, None], self.knots
+        # Zero on average over the sample, like the line, so that the intercept stays the series' mean.
+        bends = np.maximum(knots - time, 0) - knots * (knots + 1) / (2 * self.periods)
+        return np.hstack([time - (self.periods - 1) / 2, bends])
+
+    def prior_sds(self, priors: Priors) -> list[float]:
+        return [priors.drift_sd] + [priors.drift_change_sd] * self.changes
+
+    def variables(self, coefficients: np.ndarray, scaling: Scaling, cells: tuple[Hashable, ...]) -> Variables:
+        slopes = coefficients * scaling.scale
+        return {"drift": (cells, slopes[:, 0]), "drift_change": (("knot", *cells), slopes[:, 1:])}
+
+    def labels(self, times: pd.Index) -> dict[Hashable, Any]:
+        return {"knot": times[np.minimum(self.knots, len(times) - 1)].rename("knot")}

@@ -1,0 +1,59 @@
+"""The user's regressors, standardised. All series share them, each with its own coefficients."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from bayesmf.core.priors import Priors
+from bayesmf.core.regressors import Regressors
+from bayesmf.core.scales import Variables
+from bayesmf.core.scaling import Scaling
+from bayesmf.core.specification import Specification
+from bayesmf.terms.base import Description, MeanTerm
+
+
+@dataclass(frozen=True, eq=False)
+class Exog(MeanTerm):
+    names: tuple[str, ...]
+    centre: np.ndarray
+    scale: np.ndarray
+
+    name = "exog"
+    result_names = ("exog", "regressor")
+
+    @classmethod
+    def describe(cls, model: Specification) -> Description | None:
+        return None  # regressors come with the data, so the model does not know of them
+
+    @classmethod
+    def learn(cls, model: Specification, periods: int, exog: pd.DataFrame) -> Self | None:
+        values = exog.to_numpy()[:periods]
+        for name in exog.columns[np.ptp(values, axis=0) == 0]:
+            raise ValueError(
+                f"exog {name!r} is constant, and every series has an intercept already. Drop it."
+            )
+        return cls(tuple(exog.columns), values.mean(0), values.std(0)) if values.size else None
+
+    @classmethod
+    def of(cls, regressors: Regressors) -> "Exog":
+        """The term, with no columns if the regressors lack it."""
+        return regressors.part(cls) or cls((), np.zeros(0), np.ones(0))
+
+    @property
+    def kinds(self) -> list[str]:
+        return ["exog"] * len(self.names)
+
+    def values(self, exog: np.ndarray) -> np.ndarray:
+        return (exog - self.centre) / self.scale
+
+    def prior_sds(self, priors: Priors) -> list[float]:
+        return [priors.exog_sd] * len(self.names)
+
+    def variables(self, coefficients: np.ndarray, scaling: Scaling, cells: tuple[Hashable, ...]) -> Variables:
+        return {"exog": (("regressor", *cells), coefficients * scaling.scale / self.scale[:, None, None])}
+
+    def labels(self, times: pd.Index) -> dict[Hashable, Any]:
+        return {"regressor": list(self.names)}

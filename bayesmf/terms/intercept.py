@@ -1,0 +1,71 @@
+"""Each series' level. Its prior is wide, and is not pooled."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from bayesmf.core.parameters import State, by_series, kron, state_slices
+from bayesmf.core.priors import Priors
+from bayesmf.core.scales import Variables
+from bayesmf.core.scaling import Scaling
+from bayesmf.core.specification import Specification
+from bayesmf.terms.base import Description, MeanTerm
+
+
+@dataclass(frozen=True, eq=False)
+class Intercept(MeanTerm):
+    name = "intercept"
+    result_names = ("intercept",)
+
+    @classmethod
+    def describe(cls, model: Specification) -> Description | None:
+        prior = f"Normal(0, {model.priors.intercept_sd:g} × the series' sd)"
+        return Description("D", "each series' intercept", {"intercept": prior})
+
+    @classmethod
+    def learn(cls, model: Specification, periods: int, exog: pd.DataFrame) -> Self | None:
+        return cls()
+
+    @property
+    def kinds(self) -> list[str]:
+        return ["intercept"]
+
+    def values(self, exog: np.ndarray) -> np.ndarray:
+        return np.ones((len(exog), 1))
+
+    def prior_sds(self, priors: Priors) -> list[float]:
+        return []
+
+    def variables(self, coefficients: np.ndarray, scaling: Scaling, cells: tuple[Hashable, ...]) -> Variables:
+        return {"intercept": (cells, coefficients[:, 0] * scaling.scale + scaling.centre)}
+
+
+def intercept_sd(priors: Priors, scaling: Scaling) -> np.ndarray:
+    """Of each series. For one that is never observed, it is the error of the guess at its level."""
+    usual_spread = max(1.0, np.sqrt(np.mean(scaling.spread[~scaling.unobserved] ** 2)))
+    wide = priors.intercept_sd * np.maximum(scaling.spread, usual_spread)
+    return np.where(scaling.unobserved, np.maximum(scaling.spread, 1.0), wide)
+
+
+def level_unobserved(draws: State, unobserved: np.ndarray, regressors: np.ndarray) -> State:
+    """For a series never observed the prior is about its mean, so take the other terms' means off its intercept.
+
+    ``unobserved`` is (row, col), and ``regressors`` covers the periods over which that mean is taken.
+    """
+    unseen, parameters = unobserved.reshape(-1), draws.parameters
+    if not unseen.any():
+        return draws
+    coefficients = by_series(np.array(parameters.coefficients))
+    means = regressors[:, 1:].mean(0) @ coefficients[:, 1:, unseen]
+    rows, cols = np.nonzero(unobserved)
+    for name, where in state_slices(parameters.blocks).items():
+        row, col = parameters.blocks[name]
+        loadings = kron(row.loadings[:, rows, None], col.loadings[:, cols, None])[:, :, 0]
+        means += (loadings * draws.path[:, None, : len(regressors), where].mean(2)).sum(2)
+    coefficients[:, 0, unseen] -= means
+    return State(
+        parameters._replace(coefficients=coefficients.reshape(parameters.coefficients.shape)), draws.path
+    )

@@ -1,0 +1,1 @@
+"""Each series' own noise, a stationary autoregression."""

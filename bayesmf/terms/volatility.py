@@ -1,0 +1,222 @@
+"""A common stochastic volatility (Carriero, Clark and Marcellino 2016).
+
+Every innovation's standard deviation, the blocks' too, is multiplied by ``exp(h[t])``. The path h is a
+stationary autoregression, ``h[t] = φ h[t-1] + s N(0, 1)``.
+"""
+
+import math
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+
+from bayesmf.conditionals.pooled_effects import Effects
+from bayesmf.conditionals.randomness import Randomness, normal_log_density
+from bayesmf.core import pooling
+from bayesmf.core.parameters import NOISE_SCALE, Parameters, State, by_series, pacf_of
+from bayesmf.core.problem import Problem
+from bayesmf.core.scales import Variables
+from bayesmf.core.specification import Specification
+from bayesmf.core.system import dynamics_of, log_period_scale
+from bayesmf.statespace import dynamics
+from bayesmf.statespace.lags import shift
+from bayesmf.terms.base import Description, ScaleTerm, SiteSource, normal_site
+
+# The mean and sd of the normal priors of atanh φ and log s.
+ATANH_PERSISTENCE = (1.5, 0.75)
+LOG_SCALE = (math.log(0.15), 0.75)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Volatility(ScaleTerm):
+    path: Any  # h, (time,)
+    atanh_persistence: Any
+    log_scale: Any
+
+    name = "volatility"
+    request = ("volatility", "common")
+    site_names: ClassVar = {
+        "path": "log_volatility",
+        "atanh_persistence": "atanh_volatility_persistence",
+        "log_scale": "log_volatility_scale",
+    }
+    result_names = ("volatility", "volatility_*")
+    paths = ("path",)
+
+    @classmethod
+    def describe(cls, model: Specification) -> Description | None:
+        if not model.volatility:
+            return None
+        text = "One stochastic volatility scales all innovations"
+        return Description("", text if cls.is_in(model) else f"{text}, if the data show one")
+
+    @classmethod
+    def visit_sites(cls, site: SiteSource, problem: Problem, pooled: dict[str, Array]) -> Self:
+        persistence = site(cls.site_names["atanh_persistence"], normal_site(*ATANH_PERSISTENCE))
+        log_scale = site(cls.site_names["log_scale"], normal_site(*LOG_SCALE))
+        law = _autoregression(pacf_of(persistence), jnp.exp(log_scale), len(problem.y))
+        return cls(site(cls.site_names["path"], law), persistence, log_scale)
+
+    @classmethod
+    def start(cls, problem: Problem) -> Self:
+        return cls(np.zeros(len(problem.y)), np.float64(ATANH_PERSISTENCE[0]), np.float64(LOG_SCALE[0]))
+
+    @classmethod
+    def draw(
+        cls,
+        state: State,
+        problem: Problem,
+        squares: Array,
+        effects: dict[str, Effects],
+        randomness: Randomness,
+    ) -> tuple[Parameters, Array]:
+        """The path, its law, and then its level together with all other scales."""
+        parameters, squares = cls.draw_states(state, problem, squares, 0, randomness)
+        parameters = parameters.with_scale(_draw_law(parameters.scale(cls), randomness))
+        moved = _shift_level(parameters, problem, squares.sum(0), randomness)
+        # The noise floor does not move, so the squares change a little.
+        step = moved.scale(cls).path[0] - parameters.scale(cls).path[0]
+        return moved, squares * by_series(parameters.noise_scale() / moved.noise_scale() / jnp.exp(step)) ** 2
+
+    @classmethod
+    def draw_states(
+        cls, state: State, problem: Problem, squares: Array, held: int, randomness: Randomness
+    ) -> tuple[Parameters, Array]:
+        (parameters, path), own = state, state.parameters.scale(cls)
+        shocks = dynamics.whiten(
+            dynamics_of(parameters.blocks, len(path), log_period_scale(parameters)), path
+        )
+        unscaled = (squares.sum(1) + (shocks**2).sum(1)) * jnp.exp(2 * own.path)
+        moved = _draw_path(own, unscaled, problem.pattern.span.sum(1) + path.shape[1], held, randomness)
+        squares *= jnp.exp(2 * (own.path - moved))[:, None]
+        return parameters.with_scale(replace(own, path=moved)), squares
+
+    @property
+    def log_period_scale(self) -> Any:
+        return self.path
+
+    def extended(self, horizon: int, normal: Callable[..., np.ndarray]) -> Self:
+        count, periods = self.path.shape
+        path = np.hstack([self.path, np.exp(self.log_scale)[:, None] * normal(count, horizon)])
+        for time in range(periods, periods + horizon):
+            path[:, time] += pacf_of(self.atanh_persistence) * path[:, time - 1]
+        return replace(self, path=path)
+
+    def variables(self, dims: tuple[Hashable, ...]) -> Variables:
+        return {
+            "volatility": (dims[:1], np.exp(self.path)),
+            "volatility_persistence": ((), pacf_of(self.atanh_persistence)),
+            "volatility_scale": ((), np.exp(self.log_scale)),
+        }
+
+    def summary_lines(self) -> dict[str, np.ndarray]:
+        return {"volatility: autocorrelation": pacf_of(self.atanh_persistence)}
+
+    def variance_ratio(self) -> Any:
+        return np.exp(2 * self.path).mean(1)
+
+
+def _autoregression(persistence: Array, scale: Array, periods: int) -> dist.Distribution:
+    first = jnp.where(jnp.arange(periods) == 0, (1 - persistence**2) ** -0.5, 1.0)
+    recursion = dist.transforms.RecursiveLinearTransform(jnp.reshape(persistence, (1, 1)))
+    flatten = dist.transforms.ReshapeTransform((periods,), (periods, 1))
+    return dist.TransformedDistribution(
+        normal_site(0.0, (scale * first)[:, None], periods, 1), [recursion, flatten]
+    )
+
+
+def _draw_path(
+    volatility: Volatility, squares: Array, count: Array, held: int, randomness: Randomness
+) -> Array:
+    """Even periods given the odd ones, then the reverse, one scalar at a time (Jacquier, Polson and Rossi 1994).
+
+    ``p(h[t] | rest) ∝ N(h[t]; its neighbours' prediction) × exp(-count[t] h[t] - squares[t] exp(-2h[t]) / 2)``,
+    where ``squares[t]`` sums the ``count[t]`` innovations of that period, at h = 0.
+    """
+    persistence, time = pacf_of(volatility.atanh_persistence), jnp.arange(len(squares))
+    diagonal = 1 + persistence**2 * ((time > 0) & (time < len(time) - 1))
+    sd = jnp.exp(volatility.log_scale) / jnp.sqrt(diagonal)
+
+    def update(path: Array, parity: Array, randomness: Randomness) -> Array:
+        mean = persistence * (shift(path, 1) + shift(path, -1)) / diagonal
+
+        def log_density(value: Array) -> Array:
+            return -count * value - squares * jnp.exp(-2 * value) / 2 + normal_log_density(value, mean, sd)
+
+        drawn = randomness.update_scalars(log_density, path, (2 * count + sd**-2) ** -0.5)
+        return jnp.where((time % 2 == parity) & (time >= held), drawn, path)
+
+    return randomness.loop(update, volatility.path, 2)
+
+
+def _path_log_density(path: Array, atanh_persistence: Array, log_scale: Array) -> Array:
+    persistence = pacf_of(atanh_persistence)
+    squares = (1 - persistence**2) * path[..., 0] ** 2
+    squares += ((path[..., 1:] - persistence[..., None] * path[..., :-1]) ** 2).sum(-1)
+    return (jnp.log1p(-(persistence**2)) - squares * jnp.exp(-2 * log_scale)) / 2 - path.shape[-1] * log_scale
+
+
+def _draw_law(volatility: Volatility, randomness: Randomness) -> Volatility:
+    """φ, then s, each from its prior times the density of the path."""
+    path, atanh_persistence, log_scale = volatility.path, volatility.atanh_persistence, volatility.log_scale
+    atanh_persistence = randomness.update_scalars(
+        lambda value: (
+            _path_log_density(path, value, log_scale) + normal_log_density(value, *ATANH_PERSISTENCE)
+        ),
+        atanh_persistence,
+        2 * len(path) ** -0.5,
+    )
+    log_scale = randomness.update_scalars(
+        lambda value: (
+            _path_log_density(path, atanh_persistence, value) + normal_log_density(value, *LOG_SCALE)
+        ),
+        log_scale,
+        (2 * len(path)) ** -0.5,
+    )
+    return Volatility(path, atanh_persistence, log_scale)
+
+
+def _shift_level(
+    parameters: Parameters, problem: Problem, squares: Array, randomness: Randomness
+) -> Parameters:
+    """Raise the path and lower every log scale by as much: a ridge that only the priors see.
+
+    The step's density is the posterior at the moved point, as translations are a group (Liu and Sabatti 2000).
+    ``squares`` holds each series' sum of squared standardised innovations.
+    """
+    volatility, prior = parameters.scale(Volatility), problem.prior
+    path, persistence, log_scale = volatility.path, volatility.atanh_persistence, volatility.log_scale
+    pool, log_noise = prior.pools[NOISE_SCALE], by_series(parameters.log_noise_scale)
+    overall_sd = jnp.sqrt(
+        pooling.variances(pool, parameters.log_spreads[NOISE_SCALE], problem.shape)[0, 3] / len(log_noise)
+    )
+
+    def log_density(step: Array) -> Array:
+        total = _path_log_density(path + step[:, None], persistence, log_scale)
+        total += normal_log_density(log_noise.mean() - step, pool.centre[0], overall_sd)
+        for block in parameters.blocks.values():
+            own = -jnp.log(jnp.diag(block.col.whitener)).mean()
+            total += normal_log_density(own - step, prior.log_innovation_scale, prior.innovation_log_sd)
+        # The noise floor does not move, so the likelihood changes a little.
+        ratio = (
+            parameters.noise_scale(log_noise - step[:, None])
+            * jnp.exp(step[:, None])
+            / parameters.noise_scale(log_noise)
+        )
+        return total - (problem.pattern.span.sum(0) * jnp.log(ratio) + squares / ratio**2 / 2).sum(1)
+
+    gap = 1 - pacf_of(persistence)
+    information = (len(path) * gap**2 + 2 * gap) * jnp.exp(-2 * log_scale) + overall_sd**-2
+    step = randomness.update_scalars(log_density, jnp.zeros(()), information**-0.5)
+    blocks = {
+        name: block._replace(col=block.col._replace(whitener=block.col.whitener * jnp.exp(step)))
+        for name, block in parameters.blocks.items()
+    }
+    parameters = parameters._replace(blocks=blocks, log_noise_scale=parameters.log_noise_scale - step)
+    return parameters.with_scale(replace(volatility, path=path + step))
