@@ -17,6 +17,11 @@ from bayesmf.estimators.checks import Pair
 from bayesmf.estimators.moments import Bases, compress, expand, flip, leading, unfold
 from bayesmf.estimators.regression import factor_grams, refit_side
 
+# One period has no change, and no variation about its mean.
+_FEWEST_PERIODS = 2
+# Filling and choosing ranks need not settle, so they alternate at most this often, by convention.
+_MOST_ROUNDS = 3
+# Too low a start would hide the weaker factors; too high a start only flatters some noise.
 _START_RANK = 5
 _MAX_SWEEPS = 50
 _TOLERANCE = 1e-4  # on the relative change of the residual variance
@@ -33,8 +38,8 @@ def checked_panel(y: Any) -> xr.DataArray:
 
 
 def check_periods(panel: xr.DataArray) -> None:
-    if len(panel) < 2:
-        raise ValueError(f"y must have at least 2 periods; got {len(panel)}.")
+    if len(panel) < _FEWEST_PERIODS:
+        raise ValueError(f"y must have at least {_FEWEST_PERIODS} periods; got {len(panel)}.")
 
 
 def check_observed(panel: xr.DataArray, rows_seen: np.ndarray, cols_seen: np.ndarray) -> None:
@@ -73,10 +78,9 @@ def fill_for_ranks(values: np.ndarray, choose: Callable[[np.ndarray], Pair]) -> 
     """Fill gaps while the ranks are unknown: alternate with `choose`, which reads ranks off a full panel."""
     if not has_gaps(values):
         return values
-    # Too low a start would hide the weaker factors; too high a start only flatters some noise.
     ranks = min(_START_RANK, (values.shape[1] + 1) // 2), min(_START_RANK, (values.shape[2] + 1) // 2)
     tried: list[Pair] = []
-    while ranks not in tried and len(tried) < 3:
+    while ranks not in tried and len(tried) < _MOST_ROUNDS:
         tried.append(ranks)
         filled = fill_gaps(values, ranks)
         ranks = choose(filled)

@@ -11,6 +11,11 @@ from bayesmf.estimators.checks import Pair
 Bases = tuple[np.ndarray, np.ndarray]
 
 _CHUNK_CELLS = 2**16  # a transposed copy of this size stays in cache
+# Rounding can leave a singular correlation matrix just short of positive definite, so its diagonal gets this.
+_JITTER = 1e-13
+# If that fails, it gets this and a multiple of the lowest eigenvalue's size, to lift that clear of zero.
+_REPAIR_JITTER = 1e-10
+_REPAIR_MULTIPLE = 2
 
 
 def flip(values: np.ndarray) -> np.ndarray:
@@ -109,10 +114,11 @@ def equilibrated_cholesky(gram: np.ndarray) -> np.ndarray:
     scale = np.sqrt(np.maximum(np.diag(gram), 0))
     scale = np.where(scale > 0, scale, 1.0)
     correlation = gram / np.outer(scale, scale)
-    np.fill_diagonal(correlation, 1 + 1e-13)
+    np.fill_diagonal(correlation, 1 + _JITTER)
     try:
         root = np.linalg.cholesky(correlation)
     except np.linalg.LinAlgError:
         lowest = linalg.eigvalsh(correlation, subset_by_index=(0, 0))[0]
-        root = np.linalg.cholesky(correlation + (1e-10 + 2 * abs(lowest)) * np.eye(len(gram)))
+        lift = _REPAIR_JITTER + _REPAIR_MULTIPLE * abs(lowest)
+        root = np.linalg.cholesky(correlation + lift * np.eye(len(gram)))
     return scale[:, None] * root

@@ -7,6 +7,11 @@ import numpy as np
 
 from bayesmf.estimators.moments import Bases, compress, flip, leading, row_moment
 
+# These ridges are shares of the largest entry. They make a singular normal matrix solvable, and are too small
+# to move the solution of a regular one by much.
+_FACTOR_RIDGE = 1e-10
+_LOADING_RIDGE = 1e-12
+
 
 def _pairwise(matrix: np.ndarray) -> np.ndarray:
     """Each row's outer product with itself, flattened."""
@@ -23,7 +28,7 @@ def factor_grams(mask: np.ndarray, bases: Bases) -> np.ndarray:
 def regress_periods(data: np.ndarray, mask: np.ndarray, bases: Bases) -> np.ndarray:
     """Each period's factors by least squares; a direction that the period does not show gets zero."""
     grams, target = factor_grams(mask, bases), compress(data, bases)
-    grams += 1e-10 * np.abs(grams).max() * np.eye(grams.shape[1])
+    grams += _FACTOR_RIDGE * np.abs(grams).max() * np.eye(grams.shape[1])
     return np.linalg.solve(grams, target.reshape(len(data), -1, 1)).reshape(target.shape)
 
 
@@ -50,7 +55,7 @@ def refit_side(
         sums = by_col @ regressors.swapaxes(0, 1)
         grams -= np.einsum("jia,jib,ij->iab", sums, sums, 1 / counts)
     # An entry of a unit vector has variance 1 / rows: that prior holds a barely seen row in place.
-    grams += (variance * rows + 1e-12 * np.abs(grams).max()) * np.eye(rank)
+    grams += (variance * rows + _LOADING_RIDGE * np.abs(grams).max()) * np.eye(rank)
     basis, triangle = np.linalg.qr(np.linalg.solve(grams, (data @ stacked)[..., None])[..., 0])
     factors = triangle @ factors
     axes = leading(row_moment(factors), rank)

@@ -12,10 +12,28 @@ from bayesmf.estimators.ranks import dimensions, persistence
 from bayesmf.estimators.ranks.result import SIDES, RankSelection, block, describe, rank_table
 from bayesmf.estimators.ranks.weighted import AdjustedPanel, WeightedFit
 
+# This is a convention. A fit's cost grows with the product of a block's ranks, and weak directions add little.
 _DEFAULT_MAX_RANK = 4
+# The search may go to this multiple of `max_rank`, since trends and factors may each take that many.
+_SEARCH_MULTIPLE = 2
+# A side is crowded if it needs more than this many directions beyond `max_rank`. The slack is a convention.
+_CROWDING_SLACK = 1
 # Where ever weaker directions go on without a gap, as in real panels, any cut is arbitrary. Weak factors add
 # nothing to forecasts there, and give the posterior a mode for each cluster of series that they could explain.
 _MOST_IF_CROWDED = (2, 2)
+# With late starts, trends and drifts settle slowly, and an unsettled fit looks like one more factor.
+_LEVELS_TOLERANCE = 0.001
+# Changes have no trends or drifts to settle, so their fit can stop sooner. Both tolerances are conventions.
+_CHANGES_TOLERANCE = 0.01
+# One series alone has nothing to share.
+_FEWEST_SERIES = 2
+# A change needs two observations in a row. With fewer changes than this share of the observations, the
+# search runs on levels instead. The share is a convention.
+_LEAST_SHARE_OF_CHANGES = 0.25
+# A direction has memory if its autocorrelation exceeds this many standard errors, a conventional number.
+_MEMORY_STANDARD_ERRORS = 3
+# In a short panel that bound would near 1, and no direction could pass it. The cap is a convention.
+_MOST_MEMORY_BOUND = 0.5
 _NOUNS = {"trends": "trends", "factors": "stationary factors", "shocks": "shocks"}
 _ABSENT = (0, 0)
 
@@ -47,12 +65,11 @@ def automatic(
     }
     max_rank = max_rank or _DEFAULT_MAX_RANK
     values = values / np.outer(*separable_scale(values))
-    # With late starts, trends and drifts settle slowly, and an unsettled fit looks like one more factor.
-    levels = AdjustedPanel(values, _design(len(values), season, drift=True), tolerance=0.001)
+    levels = AdjustedPanel(values, _design(len(values), season, drift=True), tolerance=_LEVELS_TOLERANCE)
     evidence: dict[str, pd.DataFrame] = {}
     found = dict.fromkeys(_NOUNS, _ABSENT)
     why = "Fewer than two series vary over enough periods to show anything in common."
-    if levels.usable.sum() >= 2:
+    if levels.usable.sum() >= _FEWEST_SERIES:
         common = _common_part(values, levels, season, max_rank)
         why = "The series move together no more than independent ones would."
         if common.fit.factors.size:
@@ -81,16 +98,20 @@ def _design(periods: int, season: int | None, drift: bool) -> np.ndarray:
 
 
 def _common_part(values: np.ndarray, levels: AdjustedPanel, season: int | None, max_rank: int) -> CommonPart:
-    limits = min(2 * max_rank, values.shape[1]), min(2 * max_rank, values.shape[2])
+    most = _SEARCH_MULTIPLE * max_rank
+    limits = min(most, values.shape[1]), min(most, values.shape[2])
     # Independent random walks look alike in levels, so changes come first, where there are enough of them.
     changes = AdjustedPanel(
-        np.diff(values, axis=0), _design(len(values) - 1, season, drift=False), tolerance=0.01
+        np.diff(values, axis=0), _design(len(values) - 1, season, drift=False), tolerance=_CHANGES_TOLERANCE
     )
-    in_changes = changes.usable.sum() >= 2 and changes.mask.sum() >= 0.25 * levels.mask.sum()
+    in_changes = (
+        changes.usable.sum() >= _FEWEST_SERIES
+        and changes.mask.sum() >= _LEAST_SHARE_OF_CHANGES * levels.mask.sum()
+    )
     panel = changes if in_changes else levels
     first, path = dimensions.search(panel, panel.without_factors(), limits)
     shared = first.factors.size > 0
-    crowded = max(first.ranks) > max_rank + 1 and not dimensions.has_clear_gap(path)
+    crowded = max(first.ranks) > max_rank + _CROWDING_SLACK and not dimensions.has_clear_gap(path)
     major = _smaller(dimensions.major_ranks(first), _MOST_IF_CROWDED) if crowded else None
     if not in_changes:
         return CommonPart(first, {"levels": path}, major)
@@ -120,9 +141,10 @@ def _sort_by_persistence(
         trends = _smaller(_smaller(trends, dimensions.major_ranks(fit)), _MOST_IF_CROWDED)
     if "shocks" in given:
         dynamic = _others(total, given["shocks"])
-    else:  # the threshold is an autocorrelation of three standard errors
-        correlation = min(3 / np.sqrt(moments.periods), 0.5)
-        dynamic = _smaller(total, persistence.count_above(moments, 0.5 / (1 - correlation))[0])
+    else:
+        correlation = min(_MEMORY_STANDARD_ERRORS / np.sqrt(moments.periods), _MOST_MEMORY_BOUND)
+        memory_threshold = persistence.WHITE_NOISE_RATIO / (1 - correlation)
+        dynamic = _smaller(total, persistence.count_above(moments, memory_threshold)[0])
 
     rest = "the rest is noise" if total == fit.ranks else "some minor ones that are left out"
     why = f"The series share {describe(total, 'directions')} and {rest}"

@@ -12,10 +12,27 @@ from bayesmf.estimators.checks import Pair
 from bayesmf.estimators.moments import Bases, flip, leading, row_moment, spectrum
 from bayesmf.estimators.ranks.weighted import AdjustedPanel, WeightedFit
 
-_MARGIN = 1.2  # over the chance level, which is a bound in the limit of large panels
-_LEAST_SHARE = 0.01  # of the noise: in a large panel, weaker co-movement is local and not a factor
-_CLEAR_GAP = 2  # times the limit, for the weakest direction that is needed
-_MAJOR_SHARE = 0.08  # of the common variance, where there is no such gap
+# The chance level is a bound only in the limit of large panels, so it gets a margin. Its size is a convention.
+_MARGIN = 1.2
+# In a large panel, co-movement below this share of the noise is local and not a factor. It is a convention.
+_LEAST_SHARE = 0.01
+# The gap is clear if the weakest direction that is needed is this many times the limit. It is a convention.
+_CLEAR_GAP = 2
+# Without such a gap any cut is arbitrary. This one keeps directions with this share of the common variance.
+_MAJOR_SHARE = 0.08
+# With fewer series for each factor, a fit would leave too little residual to test. The number is a convention.
+_SERIES_PER_FACTOR = 2
+# The strongest pattern need not lie along the first column direction, so its search starts from this many.
+_START_DIRECTIONS = 2
+# That search alternates between the sides. A pattern that stands out of the noise is found in a few rounds.
+_PATTERN_ROUNDS = 3
+# Serial correlation is counted up to this lag, by convention, as later estimates add mostly chance.
+_MOST_LAGS = 5
+# A short panel has one lag for so many periods, after the rule of thumb for sample autocorrelations.
+_PERIODS_PER_LAG = 4
+# The changes of an AR(1) with coefficient φ have autocorrelation (φ - 1) / 2. This is φ = 0.5, which lies
+# halfway between white noise and a random walk.
+_SHORT_MEMORY_CORRELATION = -0.25
 
 
 class Remainder(NamedTuple):
@@ -67,10 +84,12 @@ def major_ranks(fit: WeightedFit) -> Pair:
 
 
 def _larger(ranks: Pair, limits: Pair, series: int) -> Pair | None:
-    """One more on each side that has room, while the factors are at most half as many as the series."""
+    """One more on each side that has room, while there are enough series for the factors."""
     row, col = min(ranks[0] + 1, limits[0]), min(ranks[1] + 1, limits[1])
     options = (row, col), (row, ranks[1]), (ranks[0], col)
-    return next((new for new in options if new != ranks and 0 < 2 * new[0] * new[1] <= series), None)
+    return next(
+        (new for new in options if new != ranks and 0 < _SERIES_PER_FACTOR * new[0] * new[1] <= series), None
+    )
 
 
 def remainder(panel: AdjustedPanel, fit: WeightedFit) -> Remainder:
@@ -78,8 +97,8 @@ def remainder(panel: AdjustedPanel, fit: WeightedFit) -> Remainder:
     # Each series on its own scale: that bends a pattern a little, but no single series can pass for one.
     scales = np.sqrt(fit.variances * panel.spare / periods)
     standard = fit.residuals / scales
-    col = leading(row_moment(flip(standard)), min(2, cols))
-    for _ in range(3):
+    col = leading(row_moment(flip(standard)), min(_START_DIRECTIONS, cols))
+    for _ in range(_PATTERN_ROUNDS):
         row = leading(row_moment(standard @ col), 1)
         variance, col = spectrum(row_moment(flip(row.T @ standard)), 1)
     spread = (np.sqrt(rows - 1) + np.sqrt(cols - 1)) / np.sqrt(
@@ -92,12 +111,12 @@ def remainder(panel: AdjustedPanel, fit: WeightedFit) -> Remainder:
 
 
 def _effective_periods(standard: np.ndarray, terms: int) -> float:
-    """The sample's worth in independent periods, after gaps, common volatility and serial correlation."""
+    """The sample's worth in independent periods, after gaps, swings in variance and serial correlation."""
     flat = standard.reshape(len(standard), -1)
     energy = np.einsum("tn,tn->t", flat, flat)
     if not energy.any():
         return 1.0
-    lags = range(1, min(6, len(flat) // 4 + 1))
+    lags = range(1, min(_MOST_LAGS, len(flat) // _PERIODS_PER_LAG) + 1)
     correlations = np.array([np.vdot(flat[lag:], flat[:-lag]) for lag in lags]) / energy.sum()
     periods = energy.sum() ** 2 / (energy @ energy) * (1 - terms / len(flat))
     return float(periods / (1 + 2 * correlations @ correlations))
@@ -109,5 +128,7 @@ def has_short_memory(changes: WeightedFit) -> bool:
     later, earlier = standard[1:], standard[:-1]
     products = np.einsum("tij,tij->ij", later, earlier)
     squares = np.einsum("tij,tij,tij->ij", later, later, earlier != 0)
-    # The changes of an AR(1) with coefficient φ have autocorrelation (φ - 1) / 2; this is φ ≤ 0.5.
-    return all((products.sum(axis=axis) <= -0.25 * squares.sum(axis=axis)).all() for axis in (0, 1))
+    return all(
+        (products.sum(axis=axis) <= _SHORT_MEMORY_CORRELATION * squares.sum(axis=axis)).all()
+        for axis in (0, 1)
+    )

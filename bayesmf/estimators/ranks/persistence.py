@@ -10,10 +10,27 @@ import numpy as np
 
 from bayesmf.estimators.checks import Pair
 from bayesmf.estimators.moments import spectrum
-from bayesmf.estimators.ranks.weighted import AdjustedPanel, WeightedFit
+from bayesmf.estimators.ranks.weighted import GRAM_CUTOFF, AdjustedPanel, WeightedFit
 from bayesmf.estimators.regression import factor_grams
 
-_KEPT_NOISE = 0.25  # of the noise's part in the changes, so that no ratio divides by a chance zero
+# The changes of white noise have twice its variance.
+WHITE_NOISE_RATIO = 0.5
+# Any power between 0 and 1 makes both errors vanish in long panels. This one is a convention.
+_TREND_POWER = 0.75
+# No theory fixes the scale. At 200 periods it puts the threshold at an AR(1) coefficient of 0.85, and
+# benchmarks/ranks.py measures by simulation how often the rule is then right.
+_TREND_SCALE = 0.055
+# This share of the noise stays in the changes, so that no ratio divides by a chance zero. It is a convention.
+_KEPT_NOISE = 0.25
+# A period with under this share of the median count of cells shows the factors poorly. It is a convention.
+_LEAST_SHARE_OF_CELLS = 0.5
+# The variance of a series' changes is at least this share of its noise's, so that its weight stays finite.
+_LEAST_STEP_VARIANCE = 1e-3
+# A trace of the other columns stays, or a row that the chosen ones empty would have a ratio of 0 / 0.
+# Its size is a convention.
+_OTHER_COLUMNS_WEIGHT = 0.02
+# An eigenvalue below this share of the largest is rounding error, and must not be divided by.
+_EIGENVALUE_FLOOR = 1e-13
 
 
 class FactorMoments(NamedTuple):
@@ -31,13 +48,13 @@ class FactorMoments(NamedTuple):
 
 def trend_threshold(periods: int) -> float:
     """Grows without bound, but more slowly than a random walk's ratio, so both errors vanish."""
-    return 0.5 + 0.055 * periods**0.75
+    return WHITE_NOISE_RATIO + _TREND_SCALE * periods**_TREND_POWER
 
 
 def factor_moments(panel: AdjustedPanel, fit: WeightedFit) -> FactorMoments:
     """Moments over the periods that have enough cells to show the factors."""
     counts = panel.mask.sum(axis=(1, 2))
-    times = np.flatnonzero(counts >= 0.5 * np.median(counts[counts > 0]))
+    times = np.flatnonzero(counts >= _LEAST_SHARE_OF_CELLS * np.median(counts[counts > 0]))
     adjacent = np.diff(times) <= np.median(np.diff(times))
     later, earlier = times[1:][adjacent], times[:-1][adjacent]
     path = fit.factors.reshape(len(counts), -1)
@@ -46,12 +63,15 @@ def factor_moments(panel: AdjustedPanel, fit: WeightedFit) -> FactorMoments:
     both = panel.mask[later] * panel.mask[earlier]
     steps = (fit.residuals[later] - fit.residuals[earlier]) * both
     pairs = both.sum(axis=0)
-    step_variances = np.where(pairs > 0, np.sum(steps**2, axis=0) / np.maximum(pairs, 1), 2 * fit.variances)
-    weights = panel.mask[times].mean(axis=0) / step_variances.clip(1e-3 * fit.variances)
-    inverse = np.linalg.pinv(factor_grams(weights[None], fit.bases)[0], 1e-12, hermitian=True)
+    step_variances = np.where(
+        pairs > 0, np.sum(steps**2, axis=0) / np.maximum(pairs, 1), fit.variances / WHITE_NOISE_RATIO
+    )
+    floored = step_variances.clip(_LEAST_STEP_VARIANCE * fit.variances)
+    weights = panel.mask[times].mean(axis=0) / floored
+    inverse = np.linalg.pinv(factor_grams(weights[None], fit.bases)[0], GRAM_CUTOFF, hermitian=True)
 
     def noise(variances: np.ndarray) -> np.ndarray:
-        middle = weights * variances / step_variances.clip(1e-3 * fit.variances)
+        middle = weights * variances / floored
         return inverse @ factor_grams(middle[None], fit.bases)[0] @ inverse
 
     change_noise = noise(step_variances)
@@ -65,11 +85,10 @@ def row_ratios(moments: FactorMoments, cols: np.ndarray | None = None) -> tuple[
     """The ratios of the row combinations, falling, and those combinations; `cols` limits the columns seen."""
     metric = np.eye(moments.levels.shape[1])
     if cols is not None:
-        # A trace of the other columns stays, or a row that `cols` empties would have a ratio of 0 / 0.
-        metric = 0.02 * metric + cols @ np.linalg.pinv(cols)
+        metric = _OTHER_COLUMNS_WEIGHT * metric + cols @ np.linalg.pinv(cols)
     levels, changes = (np.einsum("abcd,bd->ac", moment, metric) for moment in moments[:2])
     sizes, axes = spectrum(changes)
-    whitener = axes / np.sqrt(np.maximum(sizes, 1e-13 * sizes[0] or 1))
+    whitener = axes / np.sqrt(np.maximum(sizes, _EIGENVALUE_FLOOR * sizes[0] or 1))
     ratios, combinations = spectrum(whitener.T @ levels @ whitener)
     return ratios, whitener @ combinations
 

@@ -17,8 +17,23 @@ from bayesmf.estimators.moments import (
 )
 from bayesmf.estimators.regression import factor_grams, refit_side, regress_periods
 
-_SPARE_OBSERVATIONS = 4  # what a series must have beyond its deterministic terms, to count
+# A series needs this many observations beyond its deterministic terms, by convention, to show a variance.
+_SPARE_OBSERVATIONS = 4
+# This only bounds the time spent on a fit that does not settle.
 _MAX_SWEEPS = 30
+# Gaps can hide a deterministic term. Below this share of the largest, an eigenvalue of theirs counts as zero.
+_DESIGN_CUTOFF = 1e-10
+# Gaps can hide a factor too, and this is the same share for the factors' normal matrix.
+GRAM_CUTOFF = 1e-12
+# If the deterministic terms leave under this share of a series' sum of squares, the rest is rounding error.
+_ROUNDING_SHARE = 1e-24
+# A series keeps this share of its degrees of freedom, by convention, or full leverage would divide by zero.
+_LEAST_FREEDOM = 0.1
+# Without a floor, one series could take all the weight and become a factor by itself. The floor on its share
+# of noise is this fraction of the median share, by convention.
+_FLOOR_OF_MEDIAN = 0.1
+# In a panel without noise that median is zero, and the weights must still be finite.
+_LEAST_NOISE_SHARE = 1e-10
 
 
 class WeightedFit(NamedTuple):
@@ -50,14 +65,13 @@ class AdjustedPanel:
         # Series with the same gaps share their normal matrix.
         grams = self.mask.reshape(len(design), -1).T @ products
         distinct, owner = np.unique(grams, axis=0, return_inverse=True)
-        self.inverses = np.linalg.pinv(distinct.reshape(-1, terms, terms), 1e-10, hermitian=True)[
-            owner.ravel()
-        ]
+        inverses = np.linalg.pinv(distinct.reshape(-1, terms, terms), _DESIGN_CUTOFF, hermitian=True)
+        self.inverses = inverses[owner.ravel()]
         raw = np.where(seen, values, 0)
         self.data = self.adjust(self.adjust(raw.copy()))  # twice, for levels far above the changes
         self.spare = seen.sum(axis=0) - terms
         squares = _squares(self.data)
-        self.usable = (self.spare >= _SPARE_OBSERVATIONS) & (squares > 1e-24 * _squares(raw))
+        self.usable = (self.spare >= _SPARE_OBSERVATIONS) & (squares > _ROUNDING_SHARE * _squares(raw))
         self.mask *= self.usable
         self.data *= self.usable
         self.spare = np.maximum(self.spare, 1)
@@ -105,13 +119,14 @@ class AdjustedPanel:
     def _noise_variances(self, residuals: np.ndarray, variances: np.ndarray, bases: Bases) -> np.ndarray:
         row, col = bases
         weights = self.usable / variances
-        inverse = np.linalg.pinv(factor_grams(weights[None], bases)[0], 1e-12, hermitian=True)
+        inverse = np.linalg.pinv(factor_grams(weights[None], bases)[0], GRAM_CUTOFF, hermitian=True)
         inverse = inverse.reshape(2 * (row.shape[1], col.shape[1]))
         by_row = np.einsum("iac,abcd->ibd", row[:, :, None] * row[:, None, :], inverse)
         leverage = weights * np.tensordot(by_row, col[:, :, None] * col[:, None, :], ((1, 2), (1, 2)))
-        shares = _squares(residuals) / (self.spare * np.maximum(1 - leverage, 0.1) * self.variances)
-        # Without a floor, one series could take all the weight and become a factor by itself.
-        floor = max(0.1 * np.median(shares[self.usable]), 1e-10)
+        shares = _squares(residuals) / (
+            self.spare * np.maximum(1 - leverage, _LEAST_FREEDOM) * self.variances
+        )
+        floor = max(_FLOOR_OF_MEDIAN * np.median(shares[self.usable]), _LEAST_NOISE_SHARE)
         return np.maximum(shares, floor) * self.variances
 
 
