@@ -21,7 +21,7 @@ from distributed import Client, LocalCluster
 from threadpoolctl import threadpool_limits
 
 from bayesmf.estimators import Estimate, alpha_pca, distributed_pca, subspace_distance
-from bayesmf.estimators.blocks import HeldBlock
+from bayesmf.estimators.node_data import HeldNodeData
 from bayesmf.estimators.nodes import node_loadings
 from benchmarks.papers import designs, tables
 
@@ -108,7 +108,7 @@ def least_seconds(*calls: Callable[[], object]) -> list[float]:
 
 def compare(shape: designs.Shape, rng: np.random.Generator) -> list[str]:
     y, truth = designs.split_stationary(rng, shape, 0.1)
-    block = HeldBlock(y[:, :, : shape[2] // SPLITS].copy())
+    block = HeldNodeData(y[:, :, : shape[2] // SPLITS].copy())
     found = {}
     whole, split, node = least_seconds(
         lambda: found.update(whole=alpha_pca(y, RANKS)),

@@ -11,10 +11,10 @@ import pandas as pd
 from bayesmf.data.arguments import check_choice, check_client
 from bayesmf.data.checks import MAX_CELLS, describe_size
 from bayesmf.estimators import centre, nodes
-from bayesmf.estimators.blocks import InProcess, Part, Runner
 from bayesmf.estimators.checks import check_alpha, check_pair, check_ranks
 from bayesmf.estimators.estimate import Estimate, labelled
 from bayesmf.estimators.gaps import checked_panel
+from bayesmf.estimators.node_data import InProcess, Part, Runner
 
 Groups = list[np.ndarray]
 

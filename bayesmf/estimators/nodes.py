@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayesmf.estimators.blocks import Block, HeldBlock
 from bayesmf.estimators.checks import Pair
 from bayesmf.estimators.errors import loading_scores
 from bayesmf.estimators.gaps import fill_for_ranks, fill_gaps
@@ -22,6 +21,7 @@ from bayesmf.estimators.moments import (
     row_moment,
     spectrum,
 )
+from bayesmf.estimators.node_data import HeldNodeData, NodeData
 
 
 class NodeSummary(NamedTuple):
@@ -43,22 +43,24 @@ def row_spread(values: np.ndarray) -> np.ndarray:
     return np.array([spread(row) for row in values.swapaxes(0, 1)])
 
 
-def node_rank(block: Block, alpha: float) -> Any:
+def node_rank(block: NodeData, alpha: float) -> Any:
     """The node's summary, whose basis has as many columns as its own eigenvalue ratios suggest."""
 
-    def summary(complete: Block) -> Any:
+    def summary(complete: NodeData) -> Any:
         moment = complete.average(_moment, _mean_shift(complete, alpha))
         return complete.then(_summary_by_ratios, moment, complete.shape, alpha)
 
     def choose(values: np.ndarray) -> Pair:
-        rank, other = (summary(HeldBlock(side)).basis.shape[1] for side in (values, flip(values)))
+        rank, other = (summary(HeldNodeData(side)).basis.shape[1] for side in (values, flip(values)))
         return rank, max(rank, other)
 
     block = block.filled(fill_for_ranks, choose)
     return _flagged(summary(block), block)
 
 
-def node_loadings(block: Block, rank: Any, other_rank: Any, alpha: float, project: bool, scores: bool) -> Any:
+def node_loadings(
+    block: NodeData, rank: Any, other_rank: Any, alpha: float, project: bool, scores: bool
+) -> Any:
     """The node's summary, by α-PCA or, with `project`, by one projection step from it."""
     block = block.filled(fill_gaps, (rank, other_rank))
     shift = _mean_shift(block, alpha)
@@ -68,12 +70,12 @@ def node_loadings(block: Block, rank: Any, other_rank: Any, alpha: float, projec
     row = block.then(leading, block.average(_moment, shift, col if project else None), rank)
     if not scores:
         return _flagged(block.then(NodeSummary, row), block)
-    if isinstance(block, HeldBlock) and block.seen is not None:
+    if isinstance(block, HeldNodeData) and block.seen is not None:
         return NodeSummary(row, loading_scores(block.values, block.seen, (row, col), alpha), _unseen(block))
     return block.then(_summary_with_scores, block.stack(np.matmul, col), row, alpha)
 
 
-def node_factors(block: Block, bases: Bases) -> Any:
+def node_factors(block: NodeData, bases: Bases) -> Any:
     """The block's term of `R' Y[t] C`, where `bases` holds the rows of C for the block's columns."""
     (row, col), block = bases, block.filled(fill_gaps, (bases[0].shape[1], bases[1].shape[1]))
     if (unseen := _unseen(block)) is not None:  # least squares on the other rows
@@ -81,18 +83,18 @@ def node_factors(block: Block, bases: Bases) -> Any:
     return block.stack(compress, (row, col))
 
 
-def _unseen(block: Block) -> np.ndarray | None:
-    if not isinstance(block, HeldBlock) or block.seen is None:
+def _unseen(block: NodeData) -> np.ndarray | None:
+    if not isinstance(block, HeldNodeData) or block.seen is None:
         return None
     unseen = np.asarray(~block.seen.any(axis=(0, 2)))
     return unseen if unseen.any() else None
 
 
-def _flagged(summary: Any, block: Block) -> Any:
+def _flagged(summary: Any, block: NodeData) -> Any:
     return summary if (unseen := _unseen(block)) is None else summary._replace(unseen=unseen)
 
 
-def _mean_shift(block: Block, alpha: float) -> Any:
+def _mean_shift(block: NodeData, alpha: float) -> Any:
     return block.average(mean_shift, alpha) if alpha else None
 
 

@@ -26,7 +26,7 @@ from bayesmf.estimators.moments import (
 _LEAST_SHARE = 1e-2
 
 
-class Block(NamedTuple):
+class BasesAndFactors(NamedTuple):
     bases: Bases
     factors: np.ndarray
 
@@ -76,7 +76,7 @@ def anti_projection(y: Any, trends: tuple[int, int], factors: tuple[int, int] | 
     extra = factors or (0, 0)
     values = fill_gaps(panel.values, (trends[0] + extra[0], trends[1] + extra[1]))
 
-    def label(block: Block, random_walk: bool = False) -> Estimate:
+    def label(block: BasesAndFactors, random_walk: bool = False) -> Estimate:
         return labelled("anti_projection", panel, *block, random_walk=random_walk)
 
     start = principal_bases(values, trends)
@@ -84,9 +84,9 @@ def anti_projection(y: Any, trends: tuple[int, int], factors: tuple[int, int] | 
     filtered = values if first is None else values - expand(first.factors, first.bases)
     refined = projected_bases(filtered, start)
     return TrendEstimate(
-        trend=label(Block(refined, compress(filtered, refined)), random_walk=True),
+        trend=label(BasesAndFactors(refined, compress(filtered, refined)), random_walk=True),
         stationary=None if factors is None else label(stationary_block(values, refined, factors)),
-        flattened=label(Block(start, compress(values, start)), random_walk=True),
+        flattened=label(BasesAndFactors(start, compress(values, start)), random_walk=True),
         first_stationary=None if first is None else label(first),
     )
 
@@ -102,7 +102,7 @@ def anti_projected_moments(values: np.ndarray, trend: Bases) -> tuple[np.ndarray
     return moment(values, *trend), moment(flip(values), *trend[::-1])
 
 
-def stationary_block(values: np.ndarray, trend: Bases, ranks: Pair) -> Block:
+def stationary_block(values: np.ndarray, trend: Bases, ranks: Pair) -> BasesAndFactors:
     """Stationary loadings and factors given the trends' loadings: (13) and (16)."""
     moments = anti_projected_moments(values, trend)
     row, col = leading(moments[0], ranks[0]), leading(moments[1], ranks[1])
@@ -111,7 +111,7 @@ def stationary_block(values: np.ndarray, trend: Bases, ranks: Pair) -> Block:
         row = leading(row_moment(residual_of(trend[0], values)), ranks[0])
     elif np.linalg.norm(residual_of(trend[0], row), 2) ** 2 < _LEAST_SHARE:
         col = leading(row_moment(residual_of(trend[1], flip(values))), ranks[1])
-    return Block((row, col), stationary_factors(values, trend, (row, col)))
+    return BasesAndFactors((row, col), stationary_factors(values, trend, (row, col)))
 
 
 def stationary_factors(values: np.ndarray, trend: Bases, bases: Bases) -> np.ndarray:

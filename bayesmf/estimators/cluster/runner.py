@@ -10,13 +10,13 @@ import dask.array as da
 import numpy as np
 from distributed import Client
 
-from bayesmf.estimators.blocks import Function, HeldBlock, Part
 from bayesmf.estimators.cluster.memory import Budget, summary_bytes
 from bayesmf.estimators.cluster.opening import copied, lazy_panel, open_cells, regroup, runs_of_periods
-from bayesmf.estimators.cluster.streams import PerPart, StreamedBlocks, finished
+from bayesmf.estimators.cluster.streams import PerPart, StreamedNodeData, finished
 from bayesmf.estimators.cluster.survey import survey
 from bayesmf.estimators.gaps import check_periods
 from bayesmf.estimators.moments import flip
+from bayesmf.estimators.node_data import Function, HeldNodeData, Part
 
 _LIVE_SUMS = 10  # about the depth of the tree that adds up the pieces' summaries
 
@@ -44,7 +44,7 @@ class OnCluster:
         streamed = {k: summary_bytes(shape) for k, shape in enumerate(shapes) if k not in results}
         for batch in _batches(streamed, self._budget.room // _LIVE_SUMS if self._shares_reads() else 0):
             own = [parts[k] for k in batch]
-            blocks = StreamedBlocks(self._values, self._span, own, self._client, self._budget)
+            blocks = StreamedNodeData(self._values, self._span, own, self._client, self._budget)
             found = step(blocks, *(PerPart([args[k] for k in batch]) for args in per_part))
             results.update(zip(batch, found.items, strict=True))
         return [results[k] for k in range(len(parts))]
@@ -104,7 +104,7 @@ class OnCluster:
 
 
 def _on_held(step: Function, args: Sequence[Any], values: np.ndarray) -> Any:
-    return step(HeldBlock(values), *args)
+    return step(HeldNodeData(values), *args)
 
 
 def _on_flipped(function: Function, values: np.ndarray) -> Any:

@@ -11,9 +11,9 @@ import dask.array as da
 import numpy as np
 from distributed import Client, Future, wait
 
-from bayesmf.estimators.blocks import Function, Part
 from bayesmf.estimators.cluster.memory import Budget
 from bayesmf.estimators.cluster.opening import copied, regroup, runs_of_periods
+from bayesmf.estimators.node_data import Function, Part
 
 
 @dataclass(frozen=True)
@@ -23,8 +23,8 @@ class PerPart:
     items: Sequence[Any]
 
 
-class StreamedBlocks:
-    """Several nodes' blocks as one `Block`, so that they share each reading of the panel.
+class StreamedNodeData:
+    """Several nodes' blocks as one `NodeData`, so that they share each reading of the panel.
 
     `span` is the most periods in one of the chunks in which the panel is read.
     """
@@ -43,7 +43,7 @@ class StreamedBlocks:
         self._windows = [regroup(window, (runs_of_periods(window, budget), -1, -1)) for window in windows]
         self._periods, self._parts, self._client = len(values), parts, client
 
-    def filled(self, fill: Function, *args: Any) -> "StreamedBlocks":
+    def filled(self, fill: Function, *args: Any) -> "StreamedNodeData":
         return self
 
     def average(self, term: Function, *args: Any) -> PerPart:

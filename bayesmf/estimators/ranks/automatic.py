@@ -9,7 +9,7 @@ from bayesmf.data import separable_scale
 from bayesmf.data.arguments import check_count
 from bayesmf.estimators.checks import Pair, check_ranks
 from bayesmf.estimators.ranks import dimensions, persistence
-from bayesmf.estimators.ranks.result import SIDES, RankSelection, block, describe, rank_table
+from bayesmf.estimators.ranks.result import SIDES, RankSelection, describe, rank_table, ranks_or_none
 from bayesmf.estimators.ranks.weighted import AdjustedPanel, WeightedFit
 
 # This is a convention. A fit's cost grows with the product of a block's ranks, and weak directions add little.
@@ -84,7 +84,7 @@ def automatic(
         )
 
     capped = {name: (min(row, max_rank), min(col, max_rank)) for name, (row, col) in found.items()}
-    chosen = {name: block(ranks) for name, ranks in (capped | given).items()}
+    chosen = {name: ranks_or_none(ranks) for name, ranks in (capped | given).items()}
     picks = " and ".join(describe(chosen[name], noun) for name, noun in _NOUNS.items() if name not in given)
     if capped | given != found | given:
         picks += f", cut to max_rank={max_rank}"

@@ -10,7 +10,7 @@ from bayesmf.estimators.checks import Pair, check_lags
 from bayesmf.estimators.gaps import fill_for_ranks
 from bayesmf.estimators.lagged import autocovariance_moments, noise_spectra
 from bayesmf.estimators.moments import compress, spectrum
-from bayesmf.estimators.ranks.result import SIDES, RankSelection, block, describe, rank_table
+from bayesmf.estimators.ranks.result import SIDES, RankSelection, describe, rank_table, ranks_or_none
 from bayesmf.estimators.white_noise import METHODS, run_test
 
 
@@ -60,14 +60,14 @@ def diagonal_path(
     ranks, spectra, path = walk(values)
     bases = spectra[0][1][:, : ranks[0]], spectra[1][1][:, : ranks[1]]
     noise = noise_spectra(values, bases)
-    shocks = block((noise[0].shocks, noise[1].shocks))
+    factors, shocks = ranks_or_none(ranks), ranks_or_none((noise[0].shocks, noise[1].shocks))
     evidence = {"path": path} | {
         side: rank_table(eigenvalue=spectra[i][0], noise_eigenvalue=noise[i].eigenvalues)
         for i, side in enumerate(SIDES)
     }
     ending = "max_rank ended the search" if max(ranks) == max_rank else "what is left passes as white noise"
     reason = (
-        f"Chose {describe(block(ranks), 'factors')}: after {len(path)} {test!r} tests at level {level}, "
+        f"Chose {describe(factors, 'factors')}: after {len(path)} {test!r} tests at level {level}, "
         f"{ending}. The noise's eigenvalue ratios suggest {describe(shocks, 'shocks')}."
     )
-    return RankSelection("diagonal_path", block(ranks), None, shocks, reason, evidence)
+    return RankSelection("diagonal_path", factors, None, shocks, reason, evidence)

@@ -25,7 +25,7 @@ class RankSelection:
     evidence: dict[str, pd.DataFrame] = field(repr=False)
 
 
-def block(ranks: Pair) -> Pair | None:
+def ranks_or_none(ranks: Pair) -> Pair | None:
     """A block with no rows or no columns is absent."""
     return ranks if min(ranks) > 0 else None
 

@@ -11,7 +11,7 @@ from bayesmf.data.arguments import check_choice
 from bayesmf.estimators.checks import Pair
 from bayesmf.estimators.gaps import fill_for_ranks
 from bayesmf.estimators.moments import expand, flip, row_moment, spectrum
-from bayesmf.estimators.ranks.result import SIDES, RankSelection, block, describe, rank_table
+from bayesmf.estimators.ranks.result import SIDES, RankSelection, describe, rank_table, ranks_or_none
 from bayesmf.estimators.trends import anti_projected_moments, stationary_factors
 
 CRITERIA = ("static", "it0", "it1", "it2")
@@ -27,7 +27,7 @@ class Ratios(NamedTuple):
 
     @property
     def ranks(self) -> Pair:
-        return block((int(np.argmax(self.ratios[0])), int(np.argmax(self.ratios[1])))) or _ABSENT
+        return ranks_or_none((int(np.argmax(self.ratios[0])), int(np.argmax(self.ratios[1])))) or _ABSENT
 
     @property
     def peaks(self) -> np.ndarray:
@@ -146,7 +146,10 @@ def anti_projection(values: np.ndarray, max_rank: int | None, *, criterion: str 
         columns=["start", "factors", "trends", "row_ratio", "col_ratio"],
     )
     reason = (
-        f"Chose {describe(block(trends), 'trends')} and {describe(block(factors), 'stationary factors')}: "
+        f"Chose {describe(ranks_or_none(trends), 'trends')} and "
+        f"{describe(ranks_or_none(factors), 'stationary factors')}: "
         f"the eigenvalue ratios peak there, by the {criterion!r} criterion."
     )
-    return RankSelection("anti_projection", block(factors), block(trends), None, reason, evidence)
+    return RankSelection(
+        "anti_projection", ranks_or_none(factors), ranks_or_none(trends), None, reason, evidence
+    )

@@ -33,13 +33,13 @@ class Part(NamedTuple):
         return panel[0], panel[1 + self.side], len(self.members)
 
 
-class Block(Protocol):
+class NodeData(Protocol):
     """A node's block. What its methods return may be far away: hand it to another of them."""
 
     @property
     def shape(self) -> Any: ...
 
-    def filled(self, fill: Function, *args: Any) -> "Block":
+    def filled(self, fill: Function, *args: Any) -> "NodeData":
         """The block with `fill(values, *args)` in place of values that have gaps."""
 
     def average(self, term: Function, *args: Any) -> Any:
@@ -53,7 +53,7 @@ class Block(Protocol):
 
 
 @dataclass(frozen=True)
-class HeldBlock:
+class HeldNodeData:
     """A block in memory. `seen` marks the observed cells if the others have been filled."""
 
     values: np.ndarray
@@ -63,8 +63,10 @@ class HeldBlock:
     def shape(self) -> tuple[int, ...]:
         return self.values.shape
 
-    def filled(self, fill: Function, *args: Any) -> "HeldBlock":
-        return HeldBlock(fill(self.values, *args), ~np.isnan(self.values)) if has_gaps(self.values) else self
+    def filled(self, fill: Function, *args: Any) -> "HeldNodeData":
+        return (
+            HeldNodeData(fill(self.values, *args), ~np.isnan(self.values)) if has_gaps(self.values) else self
+        )
 
     def average(self, term: Function, *args: Any) -> Any:
         return term(self.values, *args)
@@ -105,7 +107,9 @@ class InProcess:
 
     def on_nodes(self, step: Function, parts: Sequence[Part], *per_part: Sequence[Any]) -> list[Any]:
         values = self.panel.values
-        return [step(HeldBlock(part.of(values)), *args) for part, *args in zip(parts, *per_part, strict=True)]
+        return [
+            step(HeldNodeData(part.of(values)), *args) for part, *args in zip(parts, *per_part, strict=True)
+        ]
 
     def at_centre(self, function: Function, *args: Any) -> Any:
         return function(*args)
