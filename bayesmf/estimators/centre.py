@@ -1,4 +1,4 @@
-"""The centre of distributed PCA, which pools what the nodes send."""
+"""The centre of distributed PCA (Jiang, Li and Gao), which pools what the nodes send."""
 
 from collections.abc import Sequence
 from typing import Any

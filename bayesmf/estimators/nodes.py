@@ -1,4 +1,4 @@
-"""The steps of distributed PCA, which are the same in process and on a cluster.
+"""The steps of distributed PCA (Jiang, Li and Gao), which are the same in process and on a cluster.
 
 A node holds a block with every row and some columns, and works on the row loadings; given a flipped
 block of rows, it works on the column loadings. Only its `NodeSummary` travels to the centre.

@@ -23,7 +23,8 @@ def subspace_distance(a: Any, b: Any, kind: str = "normalised") -> float:
     """The distance between the column spaces of two matrices, whose projectors are P and Q.
 
     "normalised" is `sqrt(1 - tr(PQ) / max(rank a, rank b))`: 0 for equal spaces and 1 for orthogonal
-    ones. "frobenius" is `‖P - Q‖`.
+    ones; it is (32) of Chen, Giannerini, Goracci and Trapani. "frobenius" is `‖P - Q‖`, which is (5.1) of
+    Jiang, Li and Gao.
     """
     check_choice("kind", kind, ("normalised", "frobenius"))
     a, b = _as_loadings("a", a), _as_loadings("b", b)

@@ -1,4 +1,7 @@
-"""The default choice of ranks: count the common directions, then sort them by persistence."""
+"""The default choice of ranks: count the common directions, then sort them by persistence.
+
+The rule is this package's own; docs/estimators.md describes it and says how often it is right.
+"""
 
 from typing import Any, NamedTuple
 

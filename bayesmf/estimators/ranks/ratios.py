@@ -1,4 +1,8 @@
-"""Ranks at the largest ratio of successive eigenvalues, or of successive white-noise statistics."""
+"""Ranks at the largest ratio of successive eigenvalues, or of successive white-noise statistics.
+
+The eigenvalue ratios are (2.12) of Jiang, Li and Gao, (4.3) of Gao and Tsay, and Remark 1 of Xia, Li and
+Liang's supplement, which also defines the white-noise statistics.
+"""
 
 from collections.abc import Callable
 
@@ -61,7 +65,7 @@ def max_ratio(
 def sum_ratio(
     values: np.ndarray, max_rank: int | None, *, lags: int = 2, two_step: bool = True
 ) -> RankSelection:
-    """Their (A.7) and (A.10): how much each direction adds to the sum of squared autocovariances."""
+    """Xia, Li and Liang's (A.7) and (A.10): what each direction adds to the squared autocovariances."""
     lags = check_lags(lags, len(values))
 
     def criterion(data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
