@@ -20,7 +20,7 @@ FUTURE = np.ones(3)
 @pytest.fixture(scope="module")
 def fit():
     """32 quarters × 4 regions × 3 products, in logs, with factors=(2, 1), a trend, a season and exog."""
-    return bmf.load(Path(__file__).parent / "saved" / "format_1.nc")
+    return bmf.load(Path(__file__).parents[1] / "promises" / "saved" / "50dbaff" / "format_1.nc")
 
 
 @pytest.fixture(autouse=True)

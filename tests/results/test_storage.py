@@ -14,7 +14,7 @@ import xarray as xr
 import bayesmf as bmf
 from bayesmf.results.storage import files, tree
 
-SAVED = Path(__file__).parent / "saved"
+SAVED = Path(__file__).parents[1] / "promises" / "saved" / "50dbaff"
 
 
 @pytest.fixture(scope="module")
@@ -35,7 +35,7 @@ def em_fit(panel):
 @pytest.fixture(scope="module")
 def gibbs_fit():
     """Student errors, volatility, a season, a regressor and the evidence for a rank."""
-    return bmf.load(SAVED / f"format_{files.FORMAT}.nc")
+    return bmf.load(SAVED / "format_1.nc")
 
 
 @pytest.fixture
@@ -67,14 +67,6 @@ def assert_same(one, other):
         pd.testing.assert_index_equal(one, other)
     else:
         assert one == other
-
-
-@pytest.mark.parametrize("saved", sorted(SAVED.glob("*.nc")), ids=lambda saved: saved.stem)
-def test_files_of_every_format_still_forecast_as_they_did(saved):
-    expected = pd.read_csv(saved.with_suffix(".csv"), index_col=[0, 1, 2], keep_default_na=False)
-    found = bmf.load(saved).forecast(3, exog=np.ones(3)).to_frame()
-    assert [tuple(map(str, cell)) for cell in found.index] == list(expected.index)
-    np.testing.assert_allclose(found, expected, rtol=1e-8)
 
 
 @pytest.mark.parametrize("name", ["em_fit", "gibbs_fit"])

@@ -123,7 +123,7 @@ def test_zones_of_other_libraries_and_calendars_with_holidays():
     ],
 )
 def test_a_relabelled_fit_forecasts_the_same_and_opens_in_arviz(dims, times, rows, tmp_path):
-    fit = bmf.load(Path(__file__).parent / "saved" / "format_1.nc")
+    fit = bmf.load(Path(__file__).parents[1] / "promises" / "saved" / "50dbaff" / "format_1.nc")
     axes = dict(zip(dims, (times, rows, pd.Index([3, 1, 2])), strict=True))
     fit = dataclasses.replace(fit, y=xr.DataArray(fit.y.data, axes, dims), exog=fit.exog.set_axis(times))
     fit.save(tmp_path / "fit.nc")

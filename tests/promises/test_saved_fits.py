@@ -1,0 +1,121 @@
+"""A fit saved by a release opens, whole. Never write the kept files again: add a folder for each release."""
+
+import json
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayesmf as bmf
+from tools.make_saved_fit import figures
+
+SAVED = Path(__file__).parent / "saved"
+load = cache(bmf.load)
+# R-hat and ESS come from ranks, and another processor breaks the ties between draws in another way. That moves
+# a few cells of these tables by far more than rounding, whereas a change of the draws would move them all.
+RANKED = ("diagnostics", "summary.convergence")
+MOST_MOVED = 0.25
+
+
+def each(pattern):
+    paths = sorted(SAVED.glob(pattern))
+    assert paths, f"No kept file matches {pattern}."
+    return pytest.mark.parametrize("path", paths, ids=lambda path: f"{path.parent.name}-{path.stem}")
+
+
+@cache
+def figures_of(path):
+    return figures(load(path))
+
+
+def differences(kept, found, where=""):
+    """Where `found` lacks something of `kept`, or differs by more than rounding. It may hold more."""
+    if isinstance(kept, dict) and isinstance(found, dict):
+        for name, own in kept.items():
+            if name in found:
+                yield from differences(own, found[name], f"{where}/{name}")
+            else:
+                yield f"{where}/{name} is lost"
+    elif isinstance(kept, list) and isinstance(found, list) and len(kept) == len(found):
+        for k, pair in enumerate(zip(kept, found, strict=True)):
+            yield from differences(*pair, f"{where}/{k}")
+    elif found != (pytest.approx(kept, rel=1e-8, abs=1e-9) if isinstance(kept, float) else kept):
+        yield f"{where} was {kept!r}, and is {found!r}"
+
+
+def test_no_fit_of_the_first_release_has_gone():
+    names = {"format_1", "student", "volatility", "regressors", "nuts", "svi", "em", "auto_ranks"}
+    assert {path.stem for path in SAVED.glob("50dbaff/*.nc")} == names
+
+
+@each("*/*.nc")
+def test_a_kept_fit_gives_what_its_release_computed(path):
+    kept = json.loads(path.with_suffix(".json").read_text(encoding="utf-8"))
+    found = figures_of(path)
+    cells = {name: {"columns": kept[name].pop("columns")} for name in RANKED}
+    problems = list(differences(kept, found))
+    assert not problems, "\n".join(problems)
+
+    for name, table in cells.items():
+        assert set(table["columns"]) <= set(found[name]["columns"])
+    moved = list(differences(cells, found))
+    count = sum(len(column) for table in cells.values() for column in table["columns"].values())
+    assert len(moved) <= MOST_MOVED * count, "\n".join(moved)
+
+
+def test_the_comparison_finds_a_changed_or_lost_figure():
+    kept = {"a": {"values": [1.0, 2.0]}, "b": "text", "c": None}
+    assert not list(differences(kept, kept | {"a": {"values": [1.0, 2.0 + 1e-12]}, "new": 1}))
+    assert len(list(differences(kept, {"a": {"values": [1.0, 2.000001]}, "b": "other"}))) == 3
+
+
+@each("*/*.csv")
+def test_files_of_every_format_still_forecast_as_they_did(path):
+    expected = pd.read_csv(path, index_col=[0, 1, 2], keep_default_na=False)
+    found = load(path.with_suffix(".nc")).forecast(3, exog=np.ones(3)).to_frame()
+    assert [tuple(map(str, cell)) for cell in found.index] == list(expected.index)
+    np.testing.assert_allclose(found, expected, rtol=1e-8)
+
+
+@each("*/*.nc")
+def test_saving_a_kept_fit_again_changes_nothing(path, tmp_path):
+    load(path).save(tmp_path / "again.nc")
+    assert figures(bmf.load(tmp_path / "again.nc")) == figures_of(path)
+
+
+def check_news(path):
+    fit = load(path)
+    news = fit.forecast(1).mean() + 1
+    news[0, 1:] = np.nan
+
+    updated = fit.update(news, progress=False)
+    assert updated.model == fit.model
+    assert len(updated.y) == len(fit.y) + 1
+    for prediction in (updated.impute(), fit.forecast(1, given=news, progress=False)):
+        mean, std = prediction.mean()[-1], prediction.std()[-1]
+        np.testing.assert_allclose(mean[0], news[0, 0])
+        assert np.isfinite(mean).all()
+        assert (std[1:] > 0).all()
+
+
+@each("*/student.nc")
+def test_a_kept_fit_with_student_errors_takes_news(path):
+    check_news(path)
+
+
+@each("*/volatility.nc")
+def test_a_kept_fit_with_volatility_takes_news(path):
+    check_news(path)
+
+
+@each("*/em.nc")
+def test_a_kept_fit_anchors_and_starts_a_new_one(path):
+    fit = load(path)
+    again = fit.model.fit(fit.y, "em", draws=8, anchor=fit.anchor, init=fit, progress=False)
+    # The prior is the same and the start is its mode, so EM has nowhere to go.
+    assert again.report["objective"][-1] == pytest.approx(fit.report["objective"][-1], abs=0.05)
+    np.testing.assert_allclose(
+        again.idata.posterior["noise_scale"], fit.idata.posterior["noise_scale"], rtol=0.02
+    )
