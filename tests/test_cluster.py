@@ -8,6 +8,7 @@ import sysconfig
 import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -16,6 +17,8 @@ import pandas as pd
 import pytest
 
 import bayesmf as bmf
+from bayesmf.runtime.parallel import ordered_map
+from bayesmf.runtime.progress import Progress
 from tests.problems import quick
 
 pytestmark = pytest.mark.filterwarnings("ignore:The chains disagree", "ignore:NUTS diverged")
@@ -74,6 +77,8 @@ def test_without_a_client_nothing_needs_dask(tmp_path):
     code = """
 import importlib.util
 import bayesmf as bmf
+from bayesmf.runtime.parallel import ordered_map
+from bayesmf.runtime.progress import Progress
 assert not importlib.util.find_spec("dask")
 y = bmf.simulate((30, 6, 5)).y
 print(bmf.estimators.distributed_pca(y, (1, 1)).signal().shape)
@@ -82,3 +87,21 @@ print(bmf.estimators.distributed_pca(y, (1, 1)).signal().shape)
     command = [sys.executable, "-S", "-c", code]
     done = subprocess.run(command, env=os.environ | {"PYTHONPATH": paths}, capture_output=True, text=True)
     assert done.stdout.strip() == "(30, 6, 5)", done.stderr
+
+
+@pytest.mark.parametrize("where", ["threads", "one at a time", "cluster"])
+def test_results_come_in_the_order_of_the_tasks(where, client):
+    def task(number, progress):
+        time.sleep(0.3 * (number == 1))  # so that the first ends last
+        progress.advance(number)
+        return number
+
+    progress, tasks = Progress(), [partial(task, number) for number in (1, 2, 3, 4)]
+    own = client if where == "cluster" else None
+    assert list(ordered_map(tasks, progress, own, "task", one_at_a_time=where == "one at a time")) == [
+        1,
+        2,
+        3,
+        4,
+    ]
+    assert progress.steps == 10

@@ -17,6 +17,7 @@ import bayesmf as bmf
 from bayesmf.auto.resolve import resolve
 from bayesmf.estimators import subspace_distance
 from bayesmf.inference.gibbs import chains
+from bayesmf.inference.start import guesses
 from bayesmf.results import convergence
 from bayesmf.results.diagnostics import rhat_and_ess
 from bayesmf.runtime.threads import cores
@@ -69,6 +70,25 @@ def test_chains_run_side_by_side_and_show_progress(sim, monkeypatch, capsys):
     monkeypatch.setattr(chains, "run_chain", meet_first)
     quick(sim.y, progress=True)
     assert "Sampling" in capsys.readouterr().err
+
+
+def test_a_compilation_that_fails_in_the_background_is_reported(sim, monkeypatch):
+    compile_sampler = chains.compile_sampler
+
+    def fail_once(*arguments):
+        monkeypatch.setattr(chains, "compile_sampler", compile_sampler)
+        raise MemoryError("no room to compile")
+
+    monkeypatch.setattr(chains, "compile_sampler", fail_once)
+    with pytest.raises(MemoryError, match="no room to compile"):
+        quick(sim.y)
+
+
+def test_the_prior_builds_one_start(sim, monkeypatch):
+    built, complete = [], guesses._complete
+    monkeypatch.setattr(guesses, "_complete", lambda *arguments: built.append(1) or complete(*arguments))
+    assert MODEL.prior_predictive(sim.y, 5).prior.sizes["draw"] == 5
+    assert len(built) == 1
 
 
 def test_importing_changes_no_setting():

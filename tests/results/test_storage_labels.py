@@ -59,7 +59,7 @@ def time_axes(draw):
 
 def through_json(value):
     vectors = {}
-    return tree.decode(json.loads(json.dumps(tree.encode(value, vectors))), vectors, tree.RECORDS)
+    return tree.decode(json.loads(json.dumps(tree.encode(value, vectors))), vectors, tree.record_types())
 
 
 @seeded

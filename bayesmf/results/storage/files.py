@@ -90,7 +90,9 @@ def read_record(path: str | os.PathLike[str], model_class: type[Specification]) 
             if arrays.checksum(vectors["tree"]) != group.attrs["checksum"]:
                 raise ValueError("the checksum of its description is wrong")
             nodes = json.loads(vectors["tree"].tobytes())
-            builders = tree.RECORDS | {"Model": model_class, "Record": Record} | MIGRATIONS.get(found, {})
+            builders = (
+                tree.record_types() | {"Model": model_class, "Record": Record} | MIGRATIONS.get(found, {})
+            )
             return tree.build(builders["Record"], tree.decode(nodes, vectors, builders))
     except tree.UnknownContentError as error:
         raise ValueError(

@@ -38,10 +38,12 @@ RECORDS: dict[str, type] = {
     "Settings": Settings,
     "Side": Side,
     "State": State,
-    **mean_terms(),
-    **scale_terms(),
 }
 Builders = Mapping[str, Callable[..., Any]]
+
+
+def record_types() -> dict[str, type]:
+    return {**RECORDS, **mean_terms(), **scale_terms()}
 
 
 class UnknownContentError(ValueError):
@@ -86,7 +88,7 @@ def build(builder: Callable[..., Any], saved: dict[str, Any]) -> Any:
 
 
 def _split(value: Any) -> tuple[str, Any]:
-    for tag, record in RECORDS.items():
+    for tag, record in record_types().items():
         if isinstance(value, record):
             return tag, {name: getattr(value, name) for name in field_names(record)}
     if isinstance(value, tuple):
