@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from bayesmf import results
-from bayesmf.fit import Fit
+from bayesmf.fit import Fit, from_record
 from bayesmf.plots import canvas, missing, ranks, scores
 from bayesmf.results import Prediction, storage
 from bayesmf.results.storage import files
@@ -39,11 +39,8 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
 
 
 def read_fields(path: str | os.PathLike[str], fit_class: type, model_class: type) -> dict[str, Any]:
-    record = files.read_record(path, model_class)
-    return {
-        own.name: getattr(record, item.name)
-        for own, item in zip(fields(fit_class), fields(record), strict=True)
-    }
+    fit = from_record(files.read_record(path, model_class))
+    return {item.name: getattr(fit, item.name) for item in fields(fit_class)}
 
 
 def loadings(

@@ -216,11 +216,11 @@ class Fit(Generic[Model]):
 
     @cached_property
     def _record(self) -> Record:
-        return Record(*(getattr(self, item.name) for item in fields(self)))
+        return Record(**{item.name.lstrip("_"): getattr(self, item.name) for item in fields(self)})
 
 
 def from_record(record: Record) -> Fit[Any]:
-    return Fit(*(getattr(record, item.name) for item in fields(record)))
+    return Fit(**{item.name: getattr(record, item.name.lstrip("_")) for item in fields(Fit)})
 
 
 def run_and_warn(inputs: Inputs, settings: Settings, init: Any, progress: bool, **options: Any) -> Fit[Any]:

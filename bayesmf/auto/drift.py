@@ -10,7 +10,7 @@ from bayesmf.core.specification import Specification
 # A line explains 0.44 of a random walk on average, and under 0.3 of any clearly stationary series.
 DRIFTING_SHARE = 0.3
 # A line fits fewer values than this well by chance.
-FEWEST_VALUES = 5
+FEWEST_POINTS = 5
 
 
 def choose_drift(
@@ -28,5 +28,5 @@ def choose_drift(
 def _share_of_lines(scaled: np.ndarray) -> float:
     """The mean, over series, of the share of the variance that a straight line explains."""
     series = pd.DataFrame(scaled.reshape(len(scaled), -1))
-    series = series.loc[:, (series.count() >= FEWEST_VALUES) & (series.std() > 0)]
+    series = series.loc[:, (series.count() >= FEWEST_POINTS) & (series.std() > 0)]
     return float((series.corrwith(pd.Series(series.index, dtype=float)) ** 2).mean())

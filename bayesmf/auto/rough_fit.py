@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesmf.core.multipliers import NOISE_FLOOR
 from bayesmf.core.parameters import by_series, kron
 from bayesmf.core.problem import Problem
-from bayesmf.core.scales import NOISE_FLOOR
 from bayesmf.core.specification import Ranks, Specification
 from bayesmf.estimators import anti_projection, projected
 from bayesmf.estimators.gaps import fill_gaps
@@ -16,7 +16,7 @@ from bayesmf.terms.noise.start import burg, mean_square
 # By block, the rows' and the columns'.
 SideLoadings = dict[str, tuple[np.ndarray, np.ndarray]]
 
-# A tenth of an observation steadies the slopes of series that are hardly seen. The intercept's ridge only
+# A slight ridge steadies the slopes of series that are hardly seen. The intercept's ridge only
 # keeps a series that is never seen solvable.
 SLOPE_RIDGE, INTERCEPT_RIDGE = 0.1, 1e-9
 # A relative ridge that shares the path between blocks whose loadings overlap.
@@ -31,7 +31,7 @@ class Detrended(NamedTuple):
 
 
 def least_squares(regressors: np.ndarray, values: np.ndarray, observed: np.ndarray) -> np.ndarray:
-    """Each series' coefficients on an intercept and standardised regressors. ``values`` is zero in gaps."""
+    """Each series' coefficients on an intercept and other regressors. ``values`` is zero in gaps."""
     count = regressors.shape[1]
     outer = (regressors[:, :, None] * regressors[:, None, :]).reshape(len(regressors), -1)
     grams = (observed.T @ outer).reshape(-1, count, count) + np.diag(

@@ -11,7 +11,7 @@ from bayesmf.statespace.lags import widen
 
 
 def draw_gamma(shape: Array, count: int, randomness: Randomness) -> Array:
-    """Marsaglia and Tsang's (2000) method, for one shape above 2. Spare draws replace the 2% that it rejects."""
+    """Marsaglia and Tsang's (2000) method, for one shape above 2. Spare draws replace the few that it rejects."""
     size, total = shape - 1 / 3, count + count // 20 + 30
     normal = randomness.normal(total)
     cube = jnp.maximum(1 + normal / jnp.sqrt(9 * size), 1e-100) ** 3

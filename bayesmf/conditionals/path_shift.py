@@ -20,8 +20,10 @@ def shift_path(
     """Add multiples of the regressors to the path, and take them off each series' coefficients.
 
     The data cannot tell the difference, so alternating draws would cross this ridge very slowly. The move M has
-    the density ``prior(path + XM) × prior(coefficients - M loadings')``, which is normal. Translations are a
-    group, so drawing M keeps the posterior (Liu and Sabatti 2000).
+    the density ``prior(path + XM) × prior(coefficients - M loadings')``. With K the path's prior precision,
+    and V the prior covariance of a regressor's coefficients b, that is normal with precision
+    ``X'KX + diag(loadings' V⁻¹ loadings)`` and linear term ``loadings' V⁻¹ (b - centre) - X'K path``. Translations
+    are a group, so drawing M keeps the posterior (Liu and Sabatti 2000).
     """
     regressors, prior, states = problem.regressors, problem.prior, path.shape[1]
     count, table = regressors.shape[1], problem.shape[1:]

@@ -1,7 +1,8 @@
 """Conditionals of the pooled priors: their spreads, and their row and column effects.
 
-A pooled quantity is ``x[i, j] = m + r[i] + c[j] + e[i, j]``, with independent normal terms. The spreads are
-the standard deviations of e, r and c, and the effects are ``m + r[i] + c[j]``.
+A pooled quantity is ``x[i, j] = m + r[i] + c[j] + e[i, j]``, with independent normal terms and ``m ~ N(centre, sd²)``.
+The spreads are the standard deviations of e, r and c, each a floor plus a log-normal excess. The effects are
+``m + r[i] + c[j]``.
 """
 
 from typing import NamedTuple
@@ -29,7 +30,8 @@ class Effects(NamedTuple):
     def offsets(self, axis: int, randomness: Randomness) -> Array:
         """The effects of the rows (axis 0) or the columns, after a draw of the level that they share.
 
-        Each row's mean effect is that level plus its own ``r[i]``, so the level has a normal mean's posterior.
+        Each of the n rows' mean effects is that level plus its own ``r[i]``. So the level is
+        ``N(w × their mean, w v)``, where ``v = spread² / n`` and ``w = level variance / (level variance + v)``.
         """
         means = self.mean.mean(2 - axis) - self.centre[:, None]
         own = self.side_sds[axis] ** 2 / means.shape[1]
@@ -48,15 +50,15 @@ def update_pools(
 ) -> tuple[Parameters, dict[str, Effects]]:
     """The spreads with the effects integrated out, then the effects, for all pools at once.
 
-    Part k of a table's analysis of variance has dimension ``d[k]``, sum of squares ``S[k]`` and variance ``v[k]``,
-    so ``p(spreads | x) ∝ prior × Π v[k]^(-d[k]/2) exp(-S[k] / 2v[k])``; the three are updated in turn. Then part
-    k of the effects is normal, with mean ``w[k]`` times that part of x and variance ``w[k] v[0]``, where
-    ``w[k] = 1 - v[0] / v[k]``.
+    Part k of the analysis of variance of ``x - centre`` has dimension ``d[k]``, sum of squares ``S[k]``, and the
+    variance ``v[k]`` of `pooling.variances`. So ``p(spreads | x) ∝ prior × Π v[k]^(-d[k]/2) exp(-S[k] / 2v[k])``,
+    and the three are updated in turn. Then part k of ``effects - centre`` is normal, with mean ``w[k]`` times that
+    part of ``x - centre`` and variance ``w[k] v[0]``, where ``w[k] = 1 - v[0] / v[k]``.
     """
     pool = pools.stacked()
     deviations = pools.stack(parameters.pooled) - pool.centre[:, None, None]
     shape, squares = deviations.shape, pooling.sums_of_squares(deviations)
-    # With few series the prior decides a spread's width; with many, the data can halve it at best.
+    # About a log spread's posterior sd: its prior's with few series, and falling with the root of their number.
     widths = jnp.clip(2 / jnp.sqrt(1 + pooling.dimensions(shape)[:3]), 0.02, 0.7)
 
     def update_spread(log_spreads: Array, which: Array, randomness: Randomness) -> Array:

@@ -1,4 +1,4 @@
-"""How a conditional distribution becomes a value: Gibbs draws from it, and EM takes its mode.
+"""How a conditional distribution becomes a value: Gibbs draws from it, and EM climbs towards its mode.
 
 A sweep reads all its randomness from one vector of standard normals. JAX's generators cost seconds to
 compile wherever they are called; this way a sweep contains none.
@@ -23,7 +23,7 @@ _CLIMBING_STEPS = np.concatenate([[0.0], _LADDER, -_LADDER])
 
 
 class Randomness:
-    """Hands out ``normals`` in turn, from the position ``start`` on. With none, every update goes to its mode."""
+    """Hands out ``normals`` in turn, from the position ``start`` on. With none, every update seeks its mode."""
 
     def __init__(self, normals: Array | None, start: Array | int = 0) -> None:
         self.normals, self.start, self.used = normals, start, 0

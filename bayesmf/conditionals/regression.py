@@ -100,8 +100,9 @@ def _move_effects(
     """Draw the slopes' row effects, then their column effects, with the coefficients integrated out.
 
     Where noise is persistent, the data say little about a slope, and it and its effects hold each other in
-    place. A series' likelihood for its prior mean is normal with precision ``V⁻¹ - V⁻¹H⁻¹V⁻¹``, so a row's effects
-    are normal, with the sum of these and their prior's. Returns ``whitened`` under the new prior means.
+    place. A series' likelihood for a change in its prior mean m is normal, with precision ``V⁻¹ - V⁻¹H⁻¹V⁻¹`` and
+    linear term ``V⁻¹(E b - m)``. A row's effects sum these over its series, and add their prior's. Returns
+    ``whitened`` under the new prior means.
     """
     slopes, *table = effects.mean.shape
     precision = effects.sd**-2

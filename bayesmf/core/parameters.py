@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bayesmf.core.scales import NOISE_FLOOR, Scale
+from bayesmf.core.multipliers import NOISE_FLOOR, Scale
 
 LARGEST_PACF = 1 - 1e-9
 

@@ -8,8 +8,8 @@ from typing import Any, ClassVar, TypeVar
 import numpy as np
 import pandas as pd
 
+from bayesmf.core.multipliers import Variables
 from bayesmf.core.priors import Priors
-from bayesmf.core.scales import Variables
 from bayesmf.core.scaling import Scaling
 
 
@@ -49,6 +49,12 @@ class Regressors:
 
     periods: int  # up to the last one with data
     parts: tuple[Columns, ...]
+
+    def __post_init__(self) -> None:
+        if self.kinds[:1] != ["intercept"]:
+            raise ValueError(
+                "The intercept must be the first mean term: all later coefficients are the slopes."
+            )
 
     def part(self, kind: type[OwnColumns]) -> OwnColumns | None:
         return next((part for part in self.parts if isinstance(part, kind)), None)

@@ -1,7 +1,8 @@
-"""EM with the Kalman smoother (Shumway and Stoffer 1982; with gaps, Bańbura and Modugno 2014).
+"""EM on the smoothed path (Shumway and Stoffer 1982; with gaps, Bańbura and Modugno 2014).
 
-The M-step takes the Gibbs conditionals at their modes, one after another, with the path's covariance added.
-That makes it the ECM algorithm of Meng and Rubin (1993), under which the objective never falls.
+The M-step climbs the Gibbs conditionals one after another, with the path's covariance added. Normal ones go to
+their modes and the others go uphill, so this is a generalised EM (Dempster, Laird and Rubin 1977), under which
+the objective never falls.
 """
 
 import jax

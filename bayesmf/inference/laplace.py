@@ -16,7 +16,7 @@ from scipy import linalg
 
 from bayesmf.core.parameters import SLOPES, Parameters, State, kron, state_size
 from bayesmf.core.problem import Problem
-from bayesmf.inference.paths import draw_paths
+from bayesmf.inference.exact_paths import draw_paths
 from bayesmf.inference.start.search import Start
 from bayesmf.models.density import from_sites, log_posterior, to_sites
 from bayesmf.runtime.compiling import compiled

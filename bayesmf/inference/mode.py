@@ -6,7 +6,7 @@ import numpy as np
 from bayesmf.core.parameters import State
 from bayesmf.core.problem import Problem
 from bayesmf.inference import em
-from bayesmf.inference.paths import draw_paths_at
+from bayesmf.inference.exact_paths import draw_paths_at
 from bayesmf.inference.settings import Posterior, Settings
 from bayesmf.inference.start.search import Start, find_start
 

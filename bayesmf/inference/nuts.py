@@ -37,7 +37,7 @@ def run_nuts(
         bar.restart("Sampling")
         _kernel(settings.warmup)  # before any threads, or each would make its own
         tasks = [partial(_run_chain, metric, problem, settings, chain) for chain in range(settings.chains)]
-        chains = list(ordered_map(tasks, bar, client, "chain"))
+        chains = ordered_map(tasks, bar, client, "chain")
     stats = jax.tree.map(lambda *parts: np.stack(parts), *chains)
     stats["tree_depth"] = np.log2(stats["n_steps"]).astype(int) + 1
     draws = laplace.complete_draws(np.concatenate(stats.pop("z")), metric, problem, settings.seed, progress)

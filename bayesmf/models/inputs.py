@@ -15,9 +15,10 @@ from bayesmf.core.regressors import Regressors
 from bayesmf.core.specification import Specification
 from bayesmf.estimators import RankSelection
 from bayesmf.statespace import missing_pattern
-from bayesmf.terms import TERMS, mean_terms, scale_terms
+from bayesmf.terms import mean_terms, scale_terms
 from bayesmf.terms.base import ScaleTerm
 from bayesmf.terms.intercept import intercept_sd
+from bayesmf.terms.noise.term import Noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,9 +67,9 @@ def pooled_priors(model: Specification, regressors: Regressors) -> dict[str, lis
     ]
     sds = [sd for part in regressors.parts for sd in part.prior_sds(model.priors)]
     pools = {SLOPES: [PooledQuantity(label, 0.0, sd) for label, sd in zip(labels, sds, strict=True)]}
-    for term in TERMS:
-        if not issubclass(term, ScaleTerm) or term.is_in(model):
-            pools |= term.pooled_priors(model)
+    pools |= Noise.pooled_priors(model)
+    for term in scale_terms_in(model):
+        pools |= term.pooled_priors(model)
     return pools
 
 

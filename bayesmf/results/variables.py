@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayesmf.core.scales import Variables
+from bayesmf.core.multipliers import Variables
 from bayesmf.data.arguments import check_choice
 from bayesmf.inference.settings import Posterior
 from bayesmf.models.inputs import Inputs, pooled_priors

@@ -19,37 +19,42 @@ def ordered_map(
     name: str,
     *,
     one_at_a_time: bool = False,
-) -> Iterator[Result]:
+    on_arrival: Callable[[int, Result], Any] = lambda position, result: result,
+) -> list[Any]:
     """The tasks' results, in their order. Each task reports its steps to the `Progress` that it is given.
 
     A task must carry all its inputs, random state included, and leave them unchanged, since a cluster runs
     it again if a worker dies. ``name`` shows on the cluster's dashboard. ``one_at_a_time`` is for local
-    tasks that use all cores themselves.
+    tasks that use all cores themselves. What ``on_arrival`` makes of each result is kept in its place, so that a
+    large one need not wait in memory for a slower task.
     """
+    arrivals: Iterator[tuple[int, Result]]
     if client is not None:
-        return _on_cluster(tasks, progress, client, name)
-    if one_at_a_time:
-        return (task(progress) for task in tasks)
-    return iter(in_threads(lambda task: task(progress), tasks, progress))
+        arrivals = _on_cluster(tasks, progress, client, name)
+    elif one_at_a_time:
+        arrivals = enumerate(task(progress) for task in tasks)
+    else:
+        arrivals = enumerate(in_threads(lambda task: task(progress), tasks, progress))
+    kept = {position: on_arrival(position, result) for position, result in arrivals}
+    return [kept[position] for position in range(len(tasks))]
 
 
 def _on_cluster(
     tasks: Sequence[Callable[[Progress], Result]], progress: Progress, client: Any, name: str
-) -> Iterator[Result]:
+) -> Iterator[tuple[int, Result]]:
     from distributed import as_completed
 
     with warnings.catch_warnings():
         # Data scattered to the workers, as Dask advises, would be lost with them.
         warnings.filterwarnings("ignore", "Sending large graph")
         futures = [client.submit(_Task(task, name), pure=False) for task in tasks]
-    due, finished = [future.key for future in reversed(futures)], {}
+    positions = {future.key: position for position, future in enumerate(futures)}
     try:
         for future in as_completed(futures, loop=client.loop):
-            finished[future.key], steps = future.result()
+            result, steps = future.result()
             future.release()
             progress.advance(steps)
-            while due and due[-1] in finished:
-                yield finished.pop(due.pop())
+            yield positions[future.key], result
     finally:
         client.cancel(futures)
 

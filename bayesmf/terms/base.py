@@ -15,11 +15,11 @@ from jax import Array
 
 from bayesmf.conditionals.pooled_effects import Effects
 from bayesmf.conditionals.randomness import Randomness
+from bayesmf.core.multipliers import Scale
 from bayesmf.core.parameters import Parameters, State
 from bayesmf.core.pooling import PooledQuantity
 from bayesmf.core.problem import Problem
 from bayesmf.core.regressors import Columns, Regressors
-from bayesmf.core.scales import Scale
 from bayesmf.core.specification import Specification
 
 METHODS = ("gibbs", "nuts", "svi", "em")
@@ -41,8 +41,6 @@ class Description(NamedTuple):
 
 class Term(ABC):
     name: ClassVar[str]
-    # Those that can fit it.
-    methods: ClassVar[tuple[str, ...]] = METHODS
     # The variables and dimensions that it adds to results, as shell patterns. A panel cannot use these names.
     result_names: ClassVar[tuple[str, ...]] = ()
 
@@ -50,11 +48,6 @@ class Term(ABC):
     @abstractmethod
     def describe(cls, model: Specification) -> Description | None:
         """None if the model leaves the term out. The model may still have "auto" in it."""
-
-    @classmethod
-    def pooled_priors(cls, model: Specification) -> dict[str, list[PooledQuantity]]:
-        """Its own pools, by name, for a model that has the term."""
-        return {}
 
 
 class MeanTerm(Columns, Term):
@@ -78,7 +71,8 @@ class MeanTerm(Columns, Term):
 class ScaleTerm(Scale, Term):
     """Multipliers of the size of innovations. Given them, the model is Gaussian."""
 
-    methods = ("gibbs",)
+    # The engines that can fit it. All of them can fit the other kinds of term.
+    methods: ClassVar[tuple[str, ...]] = ("gibbs",)
     # The model's argument, and the value of it that asks for the term.
     request: ClassVar[tuple[str, str]]
     # The NumPyro site of each field.
@@ -91,6 +85,11 @@ class ScaleTerm(Scale, Term):
     @classmethod
     def as_argument(cls) -> str:
         return '{}="{}"'.format(*cls.request)
+
+    @classmethod
+    def pooled_priors(cls, model: Specification) -> dict[str, list[PooledQuantity]]:
+        """Its own pools, by name, for a model that has the term."""
+        return {}
 
     @classmethod
     @abstractmethod
@@ -117,7 +116,7 @@ class ScaleTerm(Scale, Term):
     ) -> tuple[Parameters, Array]:
         """Its Gibbs update. ``squares`` (time, series) are those of the noise's standardised innovations.
 
-        Returns the new parameters, and the squares under them.
+        ``effects`` are those of its own pools. Returns the new parameters, and the squares under them.
         """
 
     @classmethod

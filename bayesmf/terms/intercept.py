@@ -7,9 +7,9 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
+from bayesmf.core.multipliers import Variables
 from bayesmf.core.parameters import State, by_series, kron, state_slices
 from bayesmf.core.priors import Priors
-from bayesmf.core.scales import Variables
 from bayesmf.core.scaling import Scaling
 from bayesmf.core.specification import Specification
 from bayesmf.terms.base import Description, MeanTerm

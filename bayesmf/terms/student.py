@@ -18,9 +18,9 @@ from jax.scipy.special import gammaln
 from bayesmf.conditionals.gamma import draw_gamma
 from bayesmf.conditionals.pooled_effects import Effects
 from bayesmf.conditionals.randomness import Randomness, normal_log_density
+from bayesmf.core.multipliers import Variables
 from bayesmf.core.parameters import Parameters, State, array_library
 from bayesmf.core.problem import Problem
-from bayesmf.core.scales import Variables
 from bayesmf.core.specification import Specification
 from bayesmf.statespace.lags import widen
 from bayesmf.terms.base import Description, ScaleTerm, SiteSource, normal_site

@@ -18,9 +18,9 @@ from jax import Array
 from bayesmf.conditionals.pooled_effects import Effects
 from bayesmf.conditionals.randomness import Randomness, normal_log_density
 from bayesmf.core import pooling
+from bayesmf.core.multipliers import Variables
 from bayesmf.core.parameters import NOISE_SCALE, Parameters, State, by_series, pacf_of
 from bayesmf.core.problem import Problem
-from bayesmf.core.scales import Variables
 from bayesmf.core.specification import Specification
 from bayesmf.core.system import dynamics_of, log_period_scale
 from bayesmf.statespace import dynamics
@@ -136,8 +136,9 @@ def _draw_path(
 ) -> Array:
     """Even periods given the odd ones, then the reverse, one scalar at a time (Jacquier, Polson and Rossi 1994).
 
-    ``p(h[t] | rest) ∝ N(h[t]; its neighbours' prediction) × exp(-count[t] h[t] - squares[t] exp(-2h[t]) / 2)``,
-    where ``squares[t]`` sums the ``count[t]`` innovations of that period, at h = 0.
+    ``p(h[t] | rest) ∝ N(h[t]; φ (h[t-1] + h[t+1]) / d, s² / d) × exp(-count[t] h[t] - squares[t] exp(-2h[t]) / 2)``,
+    where d is ``1 + φ²``, or 1 at the ends. ``squares[t]`` sums that period's ``count[t]`` squared innovations, at h
+    = 0.
     """
     persistence, time = pacf_of(volatility.atanh_persistence), jnp.arange(len(squares))
     diagonal = 1 + persistence**2 * ((time > 0) & (time < len(time) - 1))

@@ -75,7 +75,7 @@ def test_a_new_term_reaches_everything_and_disturbs_no_other_pool(tmp_path):
     y = np.exp(bmf.simulate((50, 4, 3), factors=None, trends=None, noise_lags=1, seed=0).y / 10)
     model = bmf.MatrixFactorModel(factors=None, trends=None, noise_lags=1, volatility=None, transform="log")
     without = quick(y[:-2], model, draws=1000).idata.posterior
-    terms.TERMS.insert(0, Bystander)  # so that its pool comes before the noise's
+    terms.TERMS.append(Bystander)
     try:
         assert "A bystander looks on" in repr(model)
         with pytest.raises(ValueError, match='cannot fit transform="log"'):
@@ -89,7 +89,7 @@ def test_a_new_term_reaches_everything_and_disturbs_no_other_pool(tmp_path):
     finally:
         terms.TERMS.remove(Bystander)
 
-    assert list(posterior["pooled"]) == ["bystander", "log_noise_scale", "noise_pacf_1"]
+    assert list(posterior["pooled"]) == ["log_noise_scale", "noise_pacf_1", "bystander"]
     # One series' prior sd is about 0.4, and each mean is over hundreds of effective draws.
     assert float(posterior["bystander"].mean()) == pytest.approx(CENTRE, abs=0.15)
     assert float(prior["bystander"].mean()) == pytest.approx(CENTRE, abs=0.15)

@@ -59,7 +59,7 @@ def run_chains(
     client: Any,
 ) -> tuple[State, list[State]]:
     """The draws, chain after chain, and each chain's last state. The generators in ``rngs`` move on."""
-    kept, last = _room_for(states[0], len(states) * length.draws), []
+    kept = _room_for(states[0], len(states) * length.draws)
     parts = [
         take(kept, slice(chain * length.draws, (chain + 1) * length.draws)) for chain in range(len(states))
     ]
@@ -68,10 +68,13 @@ def run_chains(
         partial(run_chain, state, data, rng, length, part if client is None else None)
         for state, rng, part in zip(states, rngs, parts, strict=True)
     ]
-    for chain, (draws, state, rngs[chain]) in enumerate(ordered_map(tasks, progress, client, "chain")):
+
+    def store(chain: int, result: tuple[State, State, np.random.Generator]) -> State:
+        draws, last, rngs[chain] = result
         jax.tree.map(np.copyto, parts[chain], draws)
-        last.append(state)
-    return kept, last
+        return last
+
+    return kept, ordered_map(tasks, progress, client, "chain", on_arrival=store)
 
 
 def run_chain(

@@ -17,7 +17,8 @@ from bayesmf.statespace import banded, dynamics
 from bayesmf.terms.blocks.coordinates import block_from_sites, sites_from_block
 from bayesmf.terms.blocks.prior import block_priors
 
-# A move costs about the square of the state's size. Within this budget the moves cost less than the rest of a sweep.
+# A move's cost grows quickly with the state, so a sweep makes this budget over the square of the state's size.
+# The budget keeps the moves below the rest of a sweep, except that even a large state gets the fewest.
 FEWEST_MOVES, MOST_MOVES, MOVE_BUDGET = 2, 6, 200
 # A move changes one coordinate, by a step of about this size. The size is itself random, as nothing adapts it.
 STEP, LOG_STEP_SD = 0.15, 0.7

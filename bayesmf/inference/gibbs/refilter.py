@@ -9,20 +9,22 @@ import numpy as np
 from jax import Array, lax
 
 from bayesmf.conditionals.randomness import Randomness, normals_needed
+from bayesmf.core.multipliers import Scale
 from bayesmf.core.parameters import State
 from bayesmf.core.problem import Problem
-from bayesmf.core.scales import Scale
+from bayesmf.inference.exact_paths import draw_paths
 from bayesmf.inference.gibbs import sweep
 from bayesmf.inference.gibbs.path import draw_gaps, draw_path, path_evidence, path_prior
 from bayesmf.inference.gibbs.sweep import Data
-from bayesmf.inference.paths import draw_paths
 from bayesmf.runtime.batches import BATCH, map_draws, take
 from bayesmf.statespace import missing_pattern
 from bayesmf.terms import scale_terms
 
-# Rounds of Gibbs updates for each draw, where the states cannot be drawn in one piece.
+# Rounds of Gibbs updates for each draw, where the states cannot be drawn in one piece. They start from a
+# forecast, which is near the target unless the new cells are far from it.
 ROUNDS = 9
-# Periods before the first change that those rounds redraw, beyond the noise's lags.
+# Periods before the first change that those rounds redraw, beyond the noise's lags. Holding the earlier ones
+# keeps an update's cost free of the panel's length.
 MARGIN = 12
 # The floating-point operations for one draw up to which an update is done in one piece.
 AFFORDABLE = 2e8

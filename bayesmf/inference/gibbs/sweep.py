@@ -65,7 +65,9 @@ def sweep(state: State, data: Data, randomness: Randomness) -> State:
     squares = standardised_squares(parameters, problem, errors)
     for name in problem.prior.scale_terms:
         term = scale_terms()[name]
-        parameters, squares = term.draw(State(parameters, path), problem, squares, effects, randomness)  # 9
+        # The other pools' effects have been moved or integrated out by now, so they must not be read.
+        own = {pool: effects[pool] for pool in parameters.scale(term).pooled}
+        parameters, squares = term.draw(State(parameters, path), problem, squares, own, randomness)  # 9
     return State(parameters, path)
 
 

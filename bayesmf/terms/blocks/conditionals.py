@@ -156,7 +156,8 @@ def _draw_whitener(
 
     The whitener is ``diag(1 / σ) M``, with M unit lower triangular. Given σ, the free entries of row k of M are
     normal, with precision ``scatter[:k, :k] / σ[k]² + I / MIXING_SD²`` and linear term ``-scatter[k, :k] / σ[k]²``.
-    Then ``p(log σ[k] | rest) ∝ prior × σ[k]^-count exp(-(M scatter M')[k, k] / 2σ[k]²)``.
+    Then ``p(log σ[k] | rest) ∝ N(log σ[k]; level, sd²) × σ[k]^-count exp(-(M scatter M')[k, k] / 2σ[k]²)``,
+    where the level is an auxiliary unknown, drawn just before from its normal law given σ.
     """
     rank, log_scales = len(whitener), -jnp.log(jnp.diag(whitener))
     mixing = jnp.eye(rank)

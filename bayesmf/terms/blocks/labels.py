@@ -5,8 +5,8 @@ from collections.abc import Hashable
 import numpy as np
 
 from bayesmf.core.anchor import transform_side
+from bayesmf.core.multipliers import Variables
 from bayesmf.core.parameters import Side, State, state_slices
-from bayesmf.core.scales import Variables
 from bayesmf.core.scaling import Scaling
 from bayesmf.estimators import varimax
 

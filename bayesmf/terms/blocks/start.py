@@ -5,8 +5,8 @@ import warnings
 import numpy as np
 
 from bayesmf.core.anchor import Directions
+from bayesmf.core.multipliers import NOISE_FLOOR
 from bayesmf.core.parameters import BlockParameters, Side
-from bayesmf.core.scales import NOISE_FLOOR
 from bayesmf.estimators import mar
 
 # The factors start away from a unit root, which the prior excludes.
@@ -16,7 +16,7 @@ PERIODS_FOR_EACH_STATE = 3
 # How far chains start apart, in loadings (whose mean square is 1) and in the log of the innovations' scale.
 # Both are several posterior standard deviations on any panel that identifies the block.
 LOADING_SCATTER, LOG_SCALE_SCATTER = 0.25, 0.5
-# Their roots are shrunk by up to this share.
+# Their roots are shrunk by up to this share. Raising them instead could leave the stable region.
 MOST_DAMPING = 0.5
 
 

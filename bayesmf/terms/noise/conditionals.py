@@ -23,7 +23,7 @@ NEAR_UNIT_LAGS = 2
 def update_scale(
     parameters: Parameters, squares: Array, count: Array, effects: Effects, randomness: Randomness
 ) -> Parameters:
-    """``p(log σ | rest) ∝ N(log σ; effects) × σ^-count exp(-squares / 2σ²)``, for each series.
+    """``p(x | rest) ∝ N(x; effects) × σ^-count exp(-squares / 2σ²)`` for each series, where ``σ² = floor² + exp(2x)``.
 
     ``squares`` is its sum of squared innovations, over ``count`` cells.
     """
@@ -50,9 +50,10 @@ def draw_noise_law(
     With P the noise's precision at unit scale, the intercept's change d is normal, with precision
     ``h = 1'P1 / σ² + 1 / sd²`` and linear term ``g = e'P1 / σ² - intercept / sd²``. Near a unit root the intercept and
     the noise's level are hard to tell apart, so d is integrated out of the first step, where lag k has
-    ``p(ρ | rest) ∝ prior × (1 - ρ²)^(k/2) h^(-1/2) exp(-e'Pe / 2σ² + g² / 2h)``.
+    ``p(atanh ρ | rest) ∝ prior × (1 - ρ²)^(min(k, count) / 2) h^(-1/2) exp(-e'Pe / 2σ² + g² / 2h)``. Under that
+    likelihood the first lags also move with their effects and their spread, by `shift_side` and `stretch`.
 
-    Returns the noise about the new intercept too.
+    White noise has only its scale drawn. Returns the noise about the new intercept too.
     """
     pattern, lags, table = problem.pattern, len(parameters.atanh_pacf), problem.shape[1:]
     weights, count = noise_weights(parameters) * pattern.span, pattern.span.sum(0)

@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from bayesmf.core.multipliers import NOISE_FLOOR
 from bayesmf.core.parameters import Parameters
-from bayesmf.core.scales import NOISE_FLOOR
 
 # Further out, the inverse hyperbolic tangent is so large that a chain would be slow to come back.
 LARGEST_FIRST_PACF = 0.999
-# How far chains start apart, in the log scale and in all the atanh partial autocorrelations together. Both are
-# about three posterior standard deviations for a series of 100 periods or more.
+# How far chains start apart, in the log scale and in all the atanh partial autocorrelations together. They are
+# about four and two posterior standard deviations for a series of 100 periods, and more for a longer one.
 LOG_SCALE_SCATTER, PACF_SCATTER = 0.3, 0.2
 
 

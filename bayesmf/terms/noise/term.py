@@ -8,9 +8,9 @@ from collections.abc import Hashable
 
 import numpy as np
 
+from bayesmf.core.multipliers import Variables
 from bayesmf.core.parameters import NOISE_PACF, NOISE_SCALE, Parameters, by_series, pacf_of
 from bayesmf.core.pooling import PooledQuantity
-from bayesmf.core.scales import Variables
 from bayesmf.core.scaling import Scaling
 from bayesmf.core.specification import Specification
 from bayesmf.terms.base import Description, Term
