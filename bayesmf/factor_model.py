@@ -33,15 +33,15 @@ class MatrixFactorModel(Specification):
     ----------
     factors, trends, shocks
         The (row, column) ranks of the stationary factors F, the common trends G and the white shocks W.
-        None leaves a block out, and "auto" chooses from the data.
+        None leaves a block out, and "auto" keeps what the data show and correlated noise does not explain.
     lags, trend_lags
         The order of the matrix autoregression of the factors, and of the trends' increments. "auto" is
         1 and 0, or ``season`` for both if the noise's lags are chosen to reach that far.
     noise_lags
         The order of each series' autoregressive noise E; 0 is white. "auto" chooses between 1 and a long one.
     drift
-        Whether each series has a slope in time. None: if the model has trends, or if ``trends="auto"``
-        finds none but the series follow straight lines.
+        Whether each series has a slope in time. "recent" continues a damped share of its recent slope, which is
+        fixed before the fit. None chooses from the data, and is True if ``trends`` are given.
     drift_changes
         At how many evenly spaced times that slope may change. Forecasts continue the last slope.
     season
@@ -51,8 +51,11 @@ class MatrixFactorModel(Specification):
     errors
         "normal", or "student" for noise with outliers.
     volatility
-        "common" for one stochastic volatility path that scales every innovation, or None. "auto" chooses it
-        for Gibbs if the size of the noise drifts.
+        "series" lets the size of each series' noise follow its own recent changes, and "common" is one
+        stochastic volatility path that scales every innovation. None is constant. "auto" chooses, for Gibbs.
+    noise_correlation
+        Whether the noise's innovations are correlated across "rows", "cols", "both" or, with None, neither.
+        "auto" chooses, for Gibbs.
     priors
         A `Priors`.
     """
@@ -105,7 +108,7 @@ class MatrixFactorModel(Specification):
     def numpyro_model(self, y: Any, *, exog: Any = None, anchor: Anchor | None = None) -> NumPyroModel:
         """The model of this panel as a plain NumPyro model, with the states integrated out.
 
-        Here "auto" leaves the volatility constant.
+        Here "auto" leaves the volatility constant and the noise uncorrelated.
         """
         inputs = resolve(self, y, exog, anchor, "nuts")
         with jax.enable_x64(True):

@@ -27,6 +27,7 @@ from bayesmf.results import (
     comparison,
     containers,
     convergence,
+    correlation,
     model_checks,
     plotting,
     summary,
@@ -75,7 +76,8 @@ class Fit(Generic[Model]):
     def report(self) -> dict[str, Any]:
         """From EM, ``objective`` by iteration; from SVI, ``elbo`` by step and ``pareto_k``; from both, ``converged``.
 
-        From Gibbs, ``thin``; and ``pilot_rhat`` and ``pilot_log_density`` if the chains were restarted.
+        From Gibbs, ``thin``; ``pilot_rhat`` and ``pilot_log_density`` if the chains were restarted; and
+        ``missed_mode`` if the start found another mode as good, which no chain visited.
         """
         return dict(self._posterior.report)
 
@@ -102,6 +104,10 @@ class Fit(Generic[Model]):
         them together towards sparse loadings.
         """
         return variables.loadings(self._record, block, rotation)
+
+    def noise_correlation(self) -> correlation.NoiseCorrelation:
+        """Draws of the correlation of the noise's innovations: ``.row`` across rows, and ``.col`` across columns."""
+        return correlation.noise_correlation(self._record)
 
     def signal(self, component: str | None = None) -> Prediction:
         """Everything but the noise, or one component of that.
@@ -174,6 +180,10 @@ class Fit(Generic[Model]):
     ) -> np.ndarray:
         """The series with these labels: its signal, each component of that, and its noise."""
         return plotting.plot_components(self._record, row, col, levels, ax)
+
+    def plot_correlation(self, *, ax: Any = None) -> np.ndarray:
+        """The mean correlation of the noise's innovations across rows, and across columns."""
+        return plotting.plot_correlation(self._record, ax)
 
     def plot_missing(self, *, ax: Any = None) -> np.ndarray:
         """The map of the panel's missing cells."""

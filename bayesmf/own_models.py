@@ -56,6 +56,11 @@ def predict(
             raise TypeError(
                 "law(sample, observed) must return MatrixStateSpace(observed, …), with the mask it is given."
             )
+        if own.roots is not None:
+            raise ValueError(
+                "predict cannot use row_correlation or col_correlation. Add the future to your model as latent "
+                "cells, as you do the gaps, or use MatrixFactorModel(noise_correlation=...)."
+            )
         model, (path_key, noise_key) = own.state_space(), jax.random.split(draw[1])
         residuals = jnp.where(own.pattern.observed, by_series(panel.to_numpy() - own.location), 0.0)
         common = (

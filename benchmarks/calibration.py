@@ -1,39 +1,54 @@
-"""Simulation-based calibration of the Gibbs sampler, on a small model with trends, factors, AR noise and gaps.
+"""Simulation-based calibration of the Gibbs sampler, on small models with AR noise and gaps.
 
-python -m benchmarks.calibration
+python -m benchmarks.calibration [DESIGN ...]
 
 Parameters and panels come from the prior. If the sampler is right, each true value's rank among its
-posterior draws is uniform. One anchor fixes the prior, which would otherwise be scaled to each panel.
+posterior draws is uniform. One anchor fixes the prior, which would otherwise be scaled to each panel. The
+series' volatilities likewise keep the covariates of one panel, from which all others were drawn.
 """
 
+import sys
 import warnings
+from dataclasses import replace
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
 import bayesmf as bmf
+from bayesmf.terms.series_volatility import SeriesVolatility
 
 REPLICATIONS, BINS = 200, 10
 PRIORS = bmf.Priors(
     intercept_sd=1.0, innovation_log_sd=1.1, noise_log_sd=0.5, noise_pacf_sd=0.5, loading_sd=0.5
 )
-MODEL = bmf.MatrixFactorModel(
-    factors=(2, 1), trends=(1, 1), noise_lags=1, drift=False, volatility=None, priors=PRIORS
-)
+PLAIN = bmf.MatrixFactorModel(drift=False, volatility=None, noise_correlation=None, priors=PRIORS)
+OWN = replace(PLAIN, factors=None, trends=None, noise_lags=2, drift="recent", volatility="series")
+DESIGNS = {
+    "blocks": replace(PLAIN, factors=(2, 1), trends=(1, 1), noise_lags=1),
+    "own": OWN,
+    "correlated": replace(OWN, noise_correlation="both"),
+}
 
 
-def ranks(replications: int, chains: int = 2, draws: int = 25, thin: int = 6) -> dict[str, np.ndarray]:
+def ranks(
+    model: bmf.MatrixFactorModel, replications: int, chains: int = 2, draws: int = 25, thin: int = 6
+) -> dict[str, np.ndarray]:
     """For each variable, the ranks (replication, scalar), spread to be uniform on (0, 1)."""
     template = bmf.simulate((30, 5, 4), factors=(2, 1), noise_lags=1, missing=0.1).y
     options = {"chains": chains, "draws": draws, "warmup": 80, "thin": thin, "progress": False}
     found: dict[str, list[np.ndarray]] = {}
     with warnings.catch_warnings(action="ignore", category=UserWarning):
-        first, rng = MODEL.fit(template, **options), np.random.default_rng(0)
+        first, rng = model.fit(template, **options), np.random.default_rng(0)
         simulated = first.predictive(replications)
+        covariates = first._record.problem.covariates.get(SeriesVolatility.name)
         for k in range(replications):
             y = simulated.prior_predictive["observed"][0, k].drop_vars(["chain", "draw"])
-            posterior = MODEL.fit(y, anchor=first.anchor, seed=k + 1, **options).idata.posterior
+            with patch.object(SeriesVolatility, "covariates", return_value=covariates):
+                posterior = model.fit(y, anchor=first.anchor, seed=k + 1, **options).idata.posterior
+            if model.drift == "recent":  # fixed by the anchor
+                posterior = posterior.drop_vars("drift")
             for name, values in posterior.data_vars.items():
                 below = (values.to_numpy() < simulated.prior[name].to_numpy()[0, k]).sum((0, 1)).reshape(-1)
                 found.setdefault(name, []).append((below + rng.random(below.shape)) / (chains * draws + 1))
@@ -45,8 +60,7 @@ def uniformity(values: np.ndarray, bins: int = BINS) -> np.ndarray:
     return stats.chisquare(((values * bins).astype(int) == np.arange(bins)[:, None, None]).sum(1)).pvalue
 
 
-def main() -> None:
-    found = ranks(REPLICATIONS)
+def report(found: dict[str, np.ndarray]) -> None:
     tests = {name: uniformity(values) for name, values in found.items()}
     lines = {name: (len(p), p.min(), np.mean(np.abs(found[name] - 0.5) < 0.45)) for name, p in tests.items()}
     print(pd.DataFrame(lines, ["scalars", "smallest p", "90% coverage"]).T.round(4))
@@ -57,4 +71,6 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    for design in sys.argv[1:] or DESIGNS:
+        print(design, flush=True)
+        report(ranks(DESIGNS[design], REPLICATIONS))

@@ -1,22 +1,66 @@
-"""Forecasts and imputations from statsmodels: damped-trend ETS for each series, and DynamicFactorMQ.
+"""Forecasts and imputations from statsforecast, and from statsmodels: damped-trend ETS and DynamicFactorMQ.
 
 Panels are (time, series), in logs.
 """
 
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from multiprocessing import get_context
+
 import numpy as np
 import pandas as pd
+from scipy.stats import norm
+from statsforecast.models import AutoARIMA, AutoETS, AutoTheta
 from statsmodels.tsa.holtwinters import ExponentialSmoothing
 from statsmodels.tsa.statespace.dynamic_factor_mq import DynamicFactorMQ
+
+# A longer series keeps the parameters of its first origin, which a few more periods would hardly change.
+REFIT_BELOW = 100
+
+
+def combination(y: np.ndarray, origins: range, horizon: int, season: int | None) -> np.ndarray:
+    """The mean of AutoETS, AutoTheta and AutoARIMA: means, then standard deviations, (origin, horizon, series)."""
+    one = partial(_combine_series, origins=origins, horizon=horizon, season=season)
+    with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
+        return np.stack(list(pool.map(one, y.T)), axis=-1)
+
+
+def _combine_series(column: np.ndarray, origins: range, horizon: int, season: int | None) -> np.ndarray:
+    found, models = np.full((2, len(origins), horizon), np.nan), []
+    for number, origin in enumerate(origins):
+        x, steps = _bridged(column[:origin], horizon)
+        if _too_short(x, season) or not np.ptp(x):
+            continue
+        if not models or len(x) < REFIT_BELOW:
+            period = season or 1
+            models = [
+                AutoETS(period).fit(x),
+                AutoTheta(period, decomposition_type="additive").fit(x),
+                AutoARIMA(season_length=period, approximation=True, max_P=1, max_Q=1, nmodels=20).fit(x),
+            ]
+        each = [model.forward(x, steps, level=[90]) for model in models]
+        pairs = [(own["mean"], (own["hi-90"] - own["lo-90"]) / (2 * norm.ppf(0.95))) for own in each]
+        found[:, number] = np.nanmean(pairs, axis=0)[:, -horizon:]
+    return found
+
+
+def _bridged(column: np.ndarray, horizon: int) -> tuple[np.ndarray, int]:
+    """The series with its gaps interpolated, and the horizon, which a ragged end lengthens."""
+    x = pd.Series(column).interpolate(limit_area="inside").dropna().to_numpy(copy=True)
+    return x, horizon + int(np.argmax(np.isfinite(column[::-1])))
+
+
+def _too_short(x: np.ndarray, season: int | None) -> bool:
+    return len(x) < max(10, 2 * (season or 0))
 
 
 def ets(y: np.ndarray, horizon: int, season: int | None) -> tuple[np.ndarray, np.ndarray]:
     """Means and standard deviations (horizon, series). The variances are the additive model's closed form."""
     mean, sd = np.full((2, horizon, y.shape[1]), np.nan)
     for n, column in enumerate(y.T):
-        x = pd.Series(column).interpolate(limit_area="inside").dropna().to_numpy()
-        if len(x) < max(10, 2 * (season or 0)):
+        x, steps = _bridged(column, horizon)
+        if _too_short(x, season):
             continue
-        steps = horizon + np.argmax(np.isfinite(column[::-1]))  # a ragged end lengthens the horizon
         fit = ExponentialSmoothing(
             100 * x,  # in per cent, or the optimiser's absolute tolerance stops it early
             trend="add",

@@ -1,15 +1,18 @@
 """How often `select_ranks(method="auto")` gets all four ranks right.
 
-    python -m benchmarks.ranks [--runs 100]
+    python -m benchmarks.ranks [--runs 100] [--model]
 
 Every panel has 10% of its cells missing, a mean for each series, and columns in units from 1e-3 to 1e9.
 """
 
 import argparse
 import time
+from collections.abc import Callable
 
 import numpy as np
 
+from bayesmf.auto.resolve import resolve
+from bayesmf.core.specification import Specification
 from bayesmf.data import simulate
 from bayesmf.estimators import select_ranks
 
@@ -66,7 +69,14 @@ def draw(
     return y
 
 
-def success(runs: int, first_seed: int, trends: Ranks, factors: Ranks, **options) -> tuple[float, float]:
+def chosen_by_model(y: np.ndarray, season: int | None) -> Specification:
+    """The default model keeps only the blocks that earn their place."""
+    return resolve(Specification(season=season), y, None, None, "gibbs").model
+
+
+def success(
+    runs: int, first_seed: int, choose: Callable, trends: Ranks, factors: Ranks, **options
+) -> tuple[float, float]:
     """The share of panels with every rank right, and the CPU seconds that a choice takes."""
     if options.get("shape", REFERENCE)[2] == 1:
         trends, factors = (ranks and (ranks[0], 1) for ranks in (trends, factors))
@@ -74,7 +84,7 @@ def success(runs: int, first_seed: int, trends: Ranks, factors: Ranks, **options
     for seed in range(first_seed, first_seed + runs):
         y = draw(seed, trends, factors, **options)
         start = time.process_time()
-        chosen = select_ranks(y, season=options.get("season"))
+        chosen = choose(y, season=options.get("season"))
         seconds += time.process_time() - start
         right += (chosen.trends, chosen.factors) == (trends, factors)
     return right / runs, seconds / runs
@@ -86,13 +96,15 @@ def main() -> None:
         "--runs", type=int, default=100, help="panels for each design; half for the harder ones"
     )
     parser.add_argument("--seed", type=int, default=100_000)
+    parser.add_argument("--model", action="store_true", help="score the ranks that the default model keeps")
     arguments = parser.parse_args()
+    choose = chosen_by_model if arguments.model else select_ranks
     runs, seed = arguments.runs, arguments.seed
 
     print("| Trends | Factors | All four ranks right | CPU seconds |\n|---|---|---|---|")
     shares = []
     for number, (trends, factors) in enumerate(DESIGNS):
-        share, seconds = success(runs, seed + number * runs, trends, factors)
+        share, seconds = success(runs, seed + number * runs, choose, trends, factors)
         shares.append(share)
         print(f"| {trends} | {factors} | {share:.2f} | {seconds:.2f} |", flush=True)
     error = np.sqrt(np.mean(shares) * (1 - np.mean(shares)) / (runs * len(shares)))
@@ -100,10 +112,10 @@ def main() -> None:
 
     print("| Change | Trends (1, 1), factors (2, 2) | Factors (2, 2) | Noise alone |\n|---|---|---|---|")
     for name, options in HARDER.items():
-        cells = [success(runs // 2, seed, *DESIGNS[number], **options)[0] for number in (0, 6, 8)]
+        cells = [success(runs // 2, seed, choose, *DESIGNS[number], **options)[0] for number in (0, 6, 8)]
         print(f"| {name} | " + " | ".join(f"{cell:.2f}" for cell in cells) + " |", flush=True)
 
-    share, seconds = success(1, seed, *DESIGNS[0], shape=(500, 100, 100))
+    share, seconds = success(1, seed, choose, *DESIGNS[0], shape=(500, 100, 100))
     print(f"\nOne panel of 500 × 100 × 100: {'right' if share else 'wrong'}, in {seconds:.1f} CPU seconds.")
 
 

@@ -1,4 +1,4 @@
-"""Forecasts, imputations and convergence on four real panels, with default settings, beside statsmodels.
+"""Forecasts, imputations and convergence on four real panels, with default settings, beside two peers.
 
 python -m benchmarks.real_panels {forecasts,imputation,convergence} FOLDER [PANEL ...]
 
@@ -48,18 +48,19 @@ def forecasts(y: xr.DataArray, options: dict, origins: range) -> None:
         for name in ("model", "naive")
     }
     values = y.to_numpy().reshape(len(y), -1)
+    values, season = np.log(values) if "transform" in options else values, options.get("season")
+    gaussians = {"statsforecast": peers.combination(values, origins, HORIZON, season)}
     if "transform" in options:
-        logs, season = np.log(values), options.get("season")
-        gaussians = {
-            "ETS": np.swapaxes([peers.ets(logs[:origin], HORIZON, season) for origin in origins], 0, 1),
-            "DynamicFactorMQ": peers.dynamic_factors(logs, origins, HORIZON, season),
+        gaussians |= {
+            "ETS": np.swapaxes([peers.ets(values[:origin], HORIZON, season) for origin in origins], 0, 1),
+            "DynamicFactorMQ": peers.dynamic_factors(values, origins, HORIZON, season),
         }
-        for name, (mean, sd) in gaussians.items():
-            found[name] = [mean, normal_crps(mean, sd, actual), mean - 1.645 * sd, mean + 1.645 * sd]
     else:
         found["history"] = list(
             np.moveaxis([historical(values[:o], a) for o, a in zip(origins, actual, strict=True)], 1, 0)
         )
+    for name, (mean, sd) in gaussians.items():
+        found[name] = [mean, normal_crps(mean, sd, actual), mean - 1.645 * sd, mean + 1.645 * sd]
 
     scored = np.all([np.isfinite(own[1]) for own in found.values()], axis=0)
 

@@ -45,7 +45,9 @@ def noise_covariance(pacf, scale, periods):
 class Dense:
     """Path (time, state) and panel (time, row, col), both flattened. The state lists blocks by name."""
 
-    def __init__(self, blocks, noise_scale, noise_pacf, periods, volatility=None):
+    def __init__(
+        self, blocks, noise_scale, noise_pacf, periods, volatility=None, correlation=None, noise_sizes=None
+    ):
         volatility = np.ones(periods) if volatility is None else volatility
         series, names = noise_scale.size, sorted(blocks)
         designs = [np.kron(blocks[name][0], blocks[name][1]) for name in names]
@@ -57,13 +59,21 @@ class Dense:
             covariance = path_covariance(blocks[name], name == "trends", volatility)
             prior[:, start : start + size, :, start : start + size] = covariance.reshape((periods, size) * 2)
             start += size
-        noise = np.zeros((periods, series, periods, series))
-        for n, scale in enumerate(noise_scale.ravel()):
-            own = noise_covariance(noise_pacf.reshape(len(noise_pacf), series)[:, n], scale, periods)
-            noise[:, n, :, n] = own * np.outer(volatility, volatility)  # right for white noise only
+        # A Cholesky factor maps each series' standardised innovations to its noise.
+        laws = zip(noise_pacf.reshape(len(noise_pacf), series).T, noise_scale.ravel(), strict=True)
+        roots = np.linalg.cholesky([noise_covariance(pacf, scale, periods) for pacf, scale in laws])
+        roots *= volatility * (
+            1.0 if noise_sizes is None else noise_sizes.reshape(periods, series).T[:, None]
+        )
+        stacked = roots.swapaxes(0, 1).reshape(periods * series, periods)
+        noise = (
+            stacked
+            @ stacked.T
+            * np.tile(np.eye(series) if correlation is None else correlation, (periods, periods))
+        )
         self.prior = prior.reshape(periods * self.states, periods * self.states)
         self.loadings = np.kron(np.eye(periods), design)
-        self.panel = self.loadings @ self.prior @ self.loadings.T + noise.reshape(periods * series, -1)
+        self.panel = self.loadings @ self.prior @ self.loadings.T + noise
 
     def log_likelihood(self, y):
         seen = ~np.isnan(y.ravel())

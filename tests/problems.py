@@ -5,6 +5,7 @@ from contextlib import contextmanager
 
 import jax
 import numpy as np
+from scipy import signal
 
 import bayesmf as bmf
 from bayesmf.auto.resolve import resolve
@@ -19,7 +20,13 @@ MODEL = bmf.MatrixFactorModel(factors=(1, 1), trends=(1, 1), noise_lags=1, drift
 
 def starting_point(y, exog=None, **options):
     """The spectral start and its problem, without EM."""
-    inputs = resolve(bmf.MatrixFactorModel(**{"volatility": None} | options), y, exog, None, "gibbs")
+    inputs = resolve(
+        bmf.MatrixFactorModel(**{"volatility": None, "noise_correlation": None} | options),
+        y,
+        exog,
+        None,
+        "gibbs",
+    )
     guess = next(first_guesses(inputs.model, inputs.problem))
     return anchored(with_scales(guess, inputs.problem), inputs.problem)
 
@@ -29,6 +36,18 @@ def gappy_panel(shape=(14, 4, 3), seed=0):
     y = bmf.simulate(shape, factors=(1, 1), missing=0.15, seed=seed).y
     y[shape[0] // 2] = y[:3, 0, 0] = y[-2:, 1, 1] = np.nan
     return y
+
+
+def equicorrelation(size, value):
+    return value + (1 - value) * np.eye(size)
+
+
+def correlated_panel(periods, rows, cols, persistence, seed=0):
+    """AR(1) series with no block, whose innovations have these correlations."""
+    shocks = np.random.default_rng(seed).normal(size=(periods, len(rows), len(cols)))
+    return signal.lfilter(
+        [1], [1, -persistence], np.linalg.cholesky(rows) @ shocks @ np.linalg.cholesky(cols).T, 0
+    )
 
 
 def quick(y, model=MODEL, **options):

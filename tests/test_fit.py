@@ -107,8 +107,7 @@ def test_chains_that_disagree_are_named(fit, sim):
     split = replace(fit, _posterior=posterior)
     (message,) = convergence.problems(split._record, split.diagnostics)
     assert all(
-        part in message
-        for part in ("noise_scale", "row=2, col=3", "agree on the forecasts", "Try more draws")
+        part in message for part in ("noise_scale", "row=2, col=3", "The forecasts differ", "Try more draws")
     )
     with pytest.warns(UserWarning, match="The chains disagree"):
         MODEL.fit(sim.y, draws=10, warmup=0, progress=False)

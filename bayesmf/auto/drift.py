@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmf.core.specification import Specification
+from bayesmf.terms.recent_slope import recent_slopes
 
 # A line explains 0.44 of a random walk on average, and under 0.3 of any clearly stationary series.
 DRIFTING_SHARE = 0.3
@@ -14,18 +15,31 @@ FEWEST_POINTS = 5
 
 
 def choose_drift(
-    model: Specification, scaled: np.ndarray, trends_were_sought: bool
+    asked: Specification, model: Specification, scaled: np.ndarray, intricate: bool
 ) -> tuple[Specification, list[str]]:
-    """Trends bring a drift. Series can also grow each on its own, with no trend in common."""
+    """Trends bring a drift. Series can also grow each on its own, with no trend in common.
+
+    An ``intricate`` panel seldom keeps to a line, so it gets its recent slopes, unless the user has asked for
+    trends or for a number of changes.
+    """
     if model.drift is not None:
         return model, []
-    if trends_were_sought and not model.trends and _share_of_lines(scaled) > DRIFTING_SHARE:
+    if (
+        intricate
+        and not isinstance(asked.trends, tuple)
+        and asked.drift_changes == Specification.drift_changes
+    ):
+        if not recent_slopes(scaled, model.season).any():
+            return replace(model, drift=False), []
+        note = 'drift="recent": in some columns, the recent slope of a series has tended to go on.'
+        return replace(model, drift="recent"), [note]
+    if asked.trends == "auto" and not model.trends and share_of_lines(scaled) > DRIFTING_SHARE:
         note = "drift=True: the series share no trend, but straight lines explain much of them."
         return replace(model, drift=True), [note]
     return replace(model, drift=model.trends is not None), []
 
 
-def _share_of_lines(scaled: np.ndarray) -> float:
+def share_of_lines(scaled: np.ndarray) -> float:
     """The mean, over series, of the share of the variance that a straight line explains."""
     series = pd.DataFrame(scaled.reshape(len(scaled), -1))
     series = series.loc[:, (series.count() >= FEWEST_POINTS) & (series.std() > 0)]

@@ -8,6 +8,8 @@ STANDARD_ERRORS = 3.0
 FEWEST_VALUES = 10
 # A lag is looked at only if there are this many periods for each: a little more cautious than the usual quarter.
 PERIODS_FOR_EACH_LAG = 5
+# So many lags whiten residuals well enough to see their size and correlation, and more would lose cells near gaps.
+WHITENING_LAGS = 2
 
 
 class Finding(NamedTuple):

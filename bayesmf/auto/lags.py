@@ -17,15 +17,22 @@ LONGEST_SEASON = 12
 USEFUL_GAIN = 0.03
 
 
-def choose_lags(model: Specification, errors: np.ndarray, periods: int) -> tuple[Specification, list[str]]:
+def choose_lags(
+    model: Specification, errors: np.ndarray, periods: int, intricate: bool
+) -> tuple[Specification, list[str]]:
     if model.noise_lags != "auto":
         return model, []
     lags = long_lags(model.season, periods)
     memory = longer_memory(errors, lags)
-    if not memory.present:
+    if not (memory.present or intricate):
         return replace(model, noise_lags=1), []
     model = replace(model, noise_lags=lags)
-    notes = [f"noise_lags={lags}: the later lags cut the noise's variance by about {memory.size:.0%}."]
+    reason = (
+        f"cut the noise's variance by about {memory.size:.0%}"
+        if memory.present
+        else "are pooled, and cost little"
+    )
+    notes = [f"noise_lags={lags}: the later lags {reason}."]
     if model.season and lags > model.season:
         # The part of a series that a block explains needs last season's lags as much as the rest does.
         arguments = {"lags": model.factors, "trend_lags": model.trends}

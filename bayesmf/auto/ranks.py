@@ -9,19 +9,17 @@ from bayesmf.core.specification import BLOCK_NAMES, Specification
 from bayesmf.estimators import RankSelection, select_ranks
 
 
-def choose_ranks(
-    model: Specification, values: np.ndarray, exog: np.ndarray
-) -> tuple[Specification, RankSelection | None]:
-    """``values`` is the panel after the transform."""
+def choose_ranks(model: Specification, values: np.ndarray) -> tuple[Specification, RankSelection | None]:
+    """``values`` is the panel after the transform, `without_exog`."""
     asked = {name: getattr(model, name) for name in BLOCK_NAMES}
     if "auto" not in asked.values():
         return model, None
-    selection = select_ranks(_without_exog(values, exog), season=model.season, **asked)
+    selection = select_ranks(values, season=model.season, **asked)
     return replace(model, **{name: getattr(selection, name) for name in BLOCK_NAMES}), selection
 
 
-def _without_exog(values: np.ndarray, exog: np.ndarray) -> np.ndarray:
-    """A regressor that moves every series would pass for a factor."""
+def without_exog(values: np.ndarray, exog: np.ndarray) -> np.ndarray:
+    """A regressor that moves every series would pass for a factor, and one that grows for a drift."""
     if not exog.size:
         return values
     columns = np.column_stack([np.ones(len(exog)), (exog - exog.mean(0)) / np.maximum(exog.std(0), 1e-300)])

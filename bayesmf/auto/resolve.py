@@ -5,46 +5,82 @@ from typing import Any
 
 import numpy as np
 
-from bayesmf.auto.drift import choose_drift
+from bayesmf.auto.blocks import earned_blocks
+from bayesmf.auto.correlation import choose_correlation, correlated_sides
+from bayesmf.auto.drift import choose_drift, share_of_lines
 from bayesmf.auto.lags import choose_lags
-from bayesmf.auto.ranks import choose_ranks
-from bayesmf.auto.rough_fit import rough_noise
+from bayesmf.auto.ranks import choose_ranks, without_exog
+from bayesmf.auto.rough_fit import RoughNoise, rough_noise
 from bayesmf.auto.volatility import choose_volatility
 from bayesmf.core.anchor import Anchor
-from bayesmf.core.scaling import learn_scaling, transformed
+from bayesmf.core.scaling import learn_scaling, transformed, with_own_scales
 from bayesmf.core.specification import Specification
 from bayesmf.data import as_panel
 from bayesmf.data.exog import exog_at
 from bayesmf.estimators.gaps import checked_panel
+from bayesmf.estimators.ranks.wild import calmed
 from bayesmf.models.checks import check_sizes, series_notes, under_anchor
 from bayesmf.models.inputs import Inputs, build_problem, learn_regressors
+from bayesmf.terms.correlation.term import RowCorrelation
 from bayesmf.terms.exog import Exog
 
 
-def resolve(model: Specification, y: Any, exog: Any, anchor: Anchor | None, method: str) -> Inputs:
+def resolve(asked: Specification, y: Any, exog: Any, anchor: Anchor | None, method: str) -> Inputs:
     """Only terms that ``method`` can fit are chosen."""
     panel = as_panel(y) if anchor else checked_panel(y)
     if anchor is not None:
-        model = under_anchor(model, panel, anchor)
-    scaling = anchor.scaling if anchor else learn_scaling(panel, model.transform)
+        asked = under_anchor(asked, panel, anchor)
+    scaling = anchor.scaling if anchor else learn_scaling(panel, asked.transform)
     scaled, (times, rows, cols) = scaling.encode(panel), map(panel.get_index, panel.dims)
     exog = exog_at(exog, times, names=Exog.of(anchor.regressors).names if anchor else None)
     with_data = np.flatnonzero(~np.isnan(scaled).all((1, 2)))
     if not len(with_data):
         raise ValueError("Every series of y is constant or missing, so there is nothing to fit.")
-    check_sizes(model, panel, len(with_data), exog.shape[1])
+    check_sizes(asked, panel, len(with_data), exog.shape[1])
 
-    periods, trends_were_sought = int(with_data[-1]) + 1, model.trends == "auto"
-    values = transformed(panel, model.transform)[:periods]
-    model, selection = choose_ranks(model, values, exog.to_numpy()[:periods])
-    model, on_drift = choose_drift(model, scaled, trends_were_sought)
-    notes = [*([selection.reason] if selection else []), *series_notes(panel, scaling), *on_drift]
-    check_sizes(model, panel, len(with_data), exog.shape[1])
-    anchor = anchor or Anchor(scaling, learn_regressors(model, periods, exog), {}, (rows, cols))
-    if "auto" in (model.noise_lags, model.volatility):
-        errors = rough_noise(model, build_problem(model, anchor, scaled, exog.to_numpy()))
-        model, on_lags = choose_lags(model, errors, len(with_data))
-        model, on_volatility = choose_volatility(model, errors, method)
-        notes += on_lags + on_volatility
+    periods = int(with_data[-1]) + 1
+    scaled, regressors = scaled[:periods], exog.to_numpy()[:periods]
+    calm, wild_periods = calmed(scaled, asked.season)
+    history = without_exog(calm, regressors)
+
+    def anchor_of(model: Specification) -> Anchor:
+        return anchor or Anchor(scaling, learn_regressors(model, history, exog), {}, (rows, cols))
+
+    def noise_of(model: Specification) -> RoughNoise:
+        check_sizes(model, panel, len(with_data), exog.shape[1])
+        return rough_noise(model, build_problem(model, anchor_of(model), calm, regressors))
+
+    ranked, selection = choose_ranks(
+        asked, without_exog(transformed(panel, asked.transform)[:periods], regressors)
+    )
+    model, on_drift = choose_drift(asked, ranked, history, intricate=False)
+    on_blocks: list[str] = []
+    on_noise: list[str] = []
+    if asked.drift is None or "auto" in (asked.noise_lags, asked.volatility, asked.noise_correlation):
+        noise = noise_of(model)
+        sides = correlated_sides(noise)
+        if asked.noise_correlation and method in RowCorrelation.methods and selection is not None:
+            ranked, on_blocks = earned_blocks(asked, ranked, selection, noise, sides, share_of_lines(history))
+        # A panel that a few blocks and simple noise do not describe gets the richest noise, whose priors then decide.
+        intricate = bool(on_blocks) or any(side.present for side in sides)
+        if intricate:
+            model, on_drift = choose_drift(asked, ranked, history, intricate)
+            noise = noise_of(model)
+            sides = correlated_sides(noise)
+        model, on_correlation = choose_correlation(model, sides, method)
+        model, on_lags = choose_lags(model, noise.errors, len(with_data), intricate)
+        model, on_volatility = choose_volatility(model, noise.errors, method, intricate, wild_periods)
+        on_noise = on_correlation + on_lags + on_volatility
     model = replace(model, lags=model.block_lags["factors"], trend_lags=model.block_lags["trends"])
-    return Inputs(model, panel, exog, anchor, selection, tuple(notes))
+    check_sizes(model, panel, len(with_data), exog.shape[1])
+    if anchor is None and not model.ranks:
+        scaling = with_own_scales(scaling, scaled)
+        history = history / scaling.own_scale
+    notes = (
+        *([selection.reason] if selection else []),
+        *on_blocks,
+        *series_notes(panel, scaling),
+        *on_drift,
+        *on_noise,
+    )
+    return Inputs(model, panel, exog, anchor_of(model), selection, notes)

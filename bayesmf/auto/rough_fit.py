@@ -30,6 +30,12 @@ class Detrended(NamedTuple):
     residuals: np.ndarray  # (time, p1, p2), with gaps filled, up to the last period with data
 
 
+class RoughNoise(NamedTuple):
+    errors: np.ndarray  # (time, series), NaN in gaps
+    values: np.ndarray  # (time, p1, p2): the same before the blocks were taken out
+    loadings: SideLoadings
+
+
 def least_squares(regressors: np.ndarray, values: np.ndarray, observed: np.ndarray) -> np.ndarray:
     """Each series' coefficients on an intercept and other regressors. ``values`` is zero in gaps."""
     count = regressors.shape[1]
@@ -80,12 +86,13 @@ def candidate_loadings(
         yield _peel(changes, ranks, names, {names[0]: in_levels[names[0]]})
 
 
-def rough_noise(model: Specification, problem: Problem) -> np.ndarray:
-    """The noise that the best least-squares fit leaves, NaN in gaps."""
+def rough_noise(model: Specification, problem: Problem) -> RoughNoise:
+    """The noise that the best least-squares fit leaves."""
     data = detrend(problem, model.ranks)
     candidates = candidate_loadings(data.residuals, model.ranks, {})
-    errors = (leftover(data, problem, *project(loadings, data)) for loadings in candidates)
-    return min(errors, key=lambda noise: np.log(mean_square(burg(noise, 1)[1])).sum())
+    values = leftover(data, problem, *project({}, data)).reshape(data.residuals.shape)
+    noises = (RoughNoise(leftover(data, problem, *project(own, data)), values, own) for own in candidates)
+    return min(noises, key=lambda noise: np.log(mean_square(burg(noise.errors, 1)[1])).sum())
 
 
 def _peel(values: np.ndarray, ranks: dict[str, Ranks], order: list[str], known: SideLoadings) -> SideLoadings:

@@ -1,48 +1,65 @@
-"""Choosing whether the model has a common volatility, from the residuals of a rough fit."""
+"""Choosing the model's volatility, from the residuals of a rough fit."""
 
 from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 
-from bayesmf.auto.evidence import FEWEST_VALUES, PERIODS_FOR_EACH_LAG, STANDARD_ERRORS, Finding
+from bayesmf.auto.evidence import (
+    FEWEST_VALUES,
+    PERIODS_FOR_EACH_LAG,
+    STANDARD_ERRORS,
+    WHITENING_LAGS,
+    Finding,
+)
 from bayesmf.core.specification import Specification
 from bayesmf.terms.noise.start import burg, mean_square
 from bayesmf.terms.volatility import Volatility
 
 # The least standard deviation of the log volatility that is worth its cost. It moves a band by 15% at most.
 USEFUL_VOLATILITY = 0.075
-# So many lags whiten the residuals well enough to see their size, and more would lose cells near gaps.
-WHITENING_LAGS = 2
 # A change in size counts as lasting by its mean autocovariance up to this lag, a year of months.
 LASTING_LAGS = 12
 # Added to a period's typical innovation, which is about 1, so that a period fitted exactly has a finite log.
 SMALLEST_SIZE = 1e-3
+# The same for a single innovation, whose log would otherwise be ruled by values that are near zero by chance.
+SMALLEST_INNOVATION = 0.3
 
 
 def choose_volatility(
-    model: Specification, errors: np.ndarray, method: str
+    model: Specification, errors: np.ndarray, method: str, intricate: bool, wild_periods: int
 ) -> tuple[Specification, list[str]]:
+    """``errors`` are without the ``wild_periods``. Only a common volatility keeps those from widening the blocks."""
     if model.volatility != "auto":
         return model, []
-    finding = changing_volatility(burg(errors, min(model.noise_order, WHITENING_LAGS))[1])
-    if not finding.present:
-        return replace(model, volatility=None), []
-    reason = f"the size of the noise drifts by about {finding.size:.0%}."
-    if method not in Volatility.methods:
-        note = f'volatility="common" would suit, but only method="gibbs" has it: {reason}'
-        return replace(model, volatility=None), [note]
-    return replace(model, volatility="common"), [f'volatility="common": {reason}']
-
-
-def changing_volatility(innovations: np.ndarray) -> Finding:
-    """The standard deviation of the lasting part of the log of each period's typical innovation."""
+    innovations = burg(errors, min(model.noise_order, WHITENING_LAGS))[1]
     sizes = np.abs(innovations) / np.sqrt(mean_square(innovations))
-    count = (~np.isnan(sizes)).sum(1)
-    logs = np.log(np.nansum(sizes, 1)[count > 0] / count[count > 0] + SMALLEST_SIZE)
+    count = (~np.isnan(sizes)).sum(1, keepdims=True)
+    typical = np.nansum(sizes, 1, keepdims=True) / np.where(count > 0, count, np.nan) + SMALLEST_SIZE
+    choice: Literal["series", "common"]
+    if intricate or lasting_changes(np.log(sizes / typical + SMALLEST_INNOVATION)).present:
+        choice, reason = "series", "each series may have calm and stormy times of its own."
+    elif (common := lasting_changes(np.log(typical))).present:
+        choice, reason = "common", f"the size of the noise drifts by about {common.size:.0%}."
+    elif wild_periods:
+        choice, reason = "common", "a few periods are wild in most series at once."
+    else:
+        return replace(model, volatility=None), []
+    if method not in Volatility.methods:
+        note = f'volatility="{choice}" would suit, but only method="gibbs" has it: {reason}'
+        return replace(model, volatility=None), [note]
+    return replace(model, volatility=choice), [f'volatility="{choice}": {reason}']
+
+
+def lasting_changes(logs: np.ndarray) -> Finding:
+    """The standard deviation of the lasting part of log sizes (time, series), which are NaN in gaps."""
+    logs = logs[~np.isnan(logs).all(1)]
     if len(logs) < FEWEST_VALUES:
         return Finding(False, 0.0)
-    logs -= logs.mean()
+    seen = ~np.isnan(logs)
+    logs = np.nan_to_num(logs - np.nansum(logs, 0) / np.maximum(seen.sum(0), 1))
     lags = range(1, min(LASTING_LAGS, len(logs) // PERIODS_FOR_EACH_LAG) + 1)
-    lasting = max(float(np.mean([np.mean(logs[lag:] * logs[:-lag]) for lag in lags])), 0.0)
-    chance = STANDARD_ERRORS * np.mean(logs**2) / np.sqrt(len(logs) * len(lags))
+    pairs = max(sum((seen[lag:] & seen[:-lag]).sum() for lag in lags), 1)
+    lasting = max(sum(np.vdot(logs[lag:], logs[:-lag]) for lag in lags) / pairs, 0.0)
+    chance = STANDARD_ERRORS * np.mean(logs[seen] ** 2) / np.sqrt(pairs)
     return Finding(lasting > max(USEFUL_VOLATILITY**2, chance), np.sqrt(lasting))

@@ -24,7 +24,7 @@ from bayesmf.models.checks import SPARE_PERIODS
 from bayesmf.models.inputs import Inputs
 from bayesmf.results import cells
 from bayesmf.results.convergence import diagnostics_of
-from bayesmf.results.diagnostics import RHAT_LIMIT
+from bayesmf.results.diagnostics import RHAT_LIMIT, forecast_rhat
 from bayesmf.runtime.parallel import ordered_map
 from bayesmf.runtime.progress import Progress, progress_bar
 from bayesmf.statespace.pattern import gap_cells
@@ -134,7 +134,7 @@ def _at_origin(
     sample = cells.forecast(record, len(future), future if future.size else None).draws().to_numpy()
     sample = np.log(sample) if record.model.transform == "log" else sample
     forecasts = scores.at_origin(sample, values, length, record.model.season)
-    rhat = diagnostics_of(record)["max_rhat"].get("forecast_mean", np.nan)
+    rhat = forecast_rhat(diagnostics_of(record))
     progress.advance(1)
     return Origin(forecasts, rhat, record.last_draw() if init is None else None)
 

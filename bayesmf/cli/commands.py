@@ -68,7 +68,7 @@ def _demo(arguments: argparse.Namespace) -> None:
     if chart.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise ValueError(f"--out names the chart, and must end in .png, .pdf or .svg, unlike {chart}.")
     _check_writable(chart)
-    model = MatrixFactorModel(factors=(2, 2), trends=(1, 1), transform="log")
+    model = MatrixFactorModel(transform="log")
     fit = _fit(model, datasets.penn_world_table(), arguments)
     chart.parent.mkdir(parents=True, exist_ok=True)
     _write_chart(fit.forecast(10), chart, row=["USA", "JPN", "DEU"], col=["rgdpna", "emp", "labsh"])

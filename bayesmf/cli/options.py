@@ -75,7 +75,16 @@ MODEL: Options = {
     "season": _COUNT | {"help": "periods in a seasonal cycle, such as 12"},
     "transform": {"type": _word, "metavar": "{log,none}", "help": "model the logarithm"},
     "errors": {"type": _word, "metavar": "{normal,student}", "help": "student allows for outliers"},
-    "volatility": {"type": _word, "metavar": "{auto,common,none}", "help": "one path that scales all noise"},
+    "volatility": {
+        "type": _word,
+        "metavar": "{auto,series,common,none}",
+        "help": "noise that changes in size",
+    },
+    "noise_correlation": {
+        "type": _word,
+        "metavar": "{auto,rows,cols,both,none}",
+        "help": "of the series' surprises",
+    },
 }
 FIT: Options = {
     "method": {"choices": list(ENGINES), "help": "em is the quickest, but ignores parameter uncertainty"},

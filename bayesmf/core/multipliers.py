@@ -23,6 +23,10 @@ class Scale:
     # The fields that are kept with the draws and have an entry for each period, along their first own axis.
     paths: ClassVar[tuple[str, ...]] = ()
     noise_floor: ClassVar[float] = NOISE_FLOOR
+    # Whether it has unknowns in each period. Without any, the model is Gaussian given its parameters.
+    has_states: ClassVar[bool] = True
+    # Whether it is learnt from the other terms' draws, and has no bearing on them.
+    second_stage: ClassVar[bool] = False
 
     @property
     def cell_weights(self) -> Any:
@@ -48,9 +52,13 @@ class Scale:
         """Without what is too large to keep for every draw."""
         return self
 
-    def resumed(self, cells: tuple[int, int]) -> Self:
-        """With a neutral value in place of what `kept` left out. ``cells`` is (time, series)."""
+    def resumed(self, cells: tuple[int, int], covariates: dict[str, Any]) -> Self:
+        """One draw with what `kept` left out, at a neutral value if it is unknown. ``cells`` is (time, series)."""
         return self
+
+    def series_scale(self, covariates: dict[str, Any], periods: Any, series: int) -> Any:
+        """Multipliers (time, draw) of the standard deviation of one series' noise innovations."""
+        return None
 
     def extended(self, horizon: int, normal: Callable[..., np.ndarray]) -> Self:
         """Draws carried ``horizon`` periods on. ``normal(*shape)`` gives standard normals, or zeros for means."""

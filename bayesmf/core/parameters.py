@@ -83,6 +83,9 @@ class Parameters(NamedTuple):
     def map_scales(self, change: Callable[[Scale], Scale]) -> "Parameters":
         return self._replace(scales=tuple(map(change, self.scales)))
 
+    def resumed(self, cells: tuple[int, int], covariates: dict[str, Any]) -> "Parameters":
+        return self.map_scales(lambda scale: scale.resumed(cells, covariates))
+
     def without_scales(self) -> "Parameters":
         theirs = {name for scale in self.scales for name in scale.pooled}
         spreads = {name: own for name, own in self.log_spreads.items() if name not in theirs}

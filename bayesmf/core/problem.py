@@ -9,7 +9,7 @@ import numpy as np
 from bayesmf.core.anchor import Directions
 from bayesmf.core.parameters import NOISE_PACF, NOISE_SCALE, SLOPES
 from bayesmf.core.pooling import Pools
-from bayesmf.statespace import Pattern
+from bayesmf.statespace import Pattern, missing_pattern
 
 
 @jax.tree_util.register_dataclass
@@ -39,6 +39,7 @@ class Problem(NamedTuple):
     pattern: Pattern
     regressors: Any  # (time, regressors)
     prior: Hyperparameters
+    covariates: dict[str, Any]  # by scale term, what it derives from the data: (time, series, …)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -47,6 +48,15 @@ class Problem(NamedTuple):
     @property
     def noise_lags(self) -> int:
         return len(self.prior.pools[NOISE_PACF].centre)
+
+    def since(self, start: int) -> "Problem":
+        """With only the periods from ``start`` on."""
+        pattern = missing_pattern(self.pattern.observed[start:], self.noise_lags)
+        covariates = {name: values[start:] for name, values in self.covariates.items()}
+        return Problem(self.y[start:], pattern, self.regressors[start:], self.prior, covariates)
+
+    def without_scales(self) -> "Problem":
+        return self._replace(prior=self.prior.without_scales(), covariates={})
 
     def with_directions(self, directions: dict[str, Directions]) -> "Problem":
         return self._replace(prior=replace(self.prior, directions=directions))

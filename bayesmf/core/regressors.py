@@ -35,6 +35,10 @@ class Columns(ABC):
     def variables(self, coefficients: np.ndarray, scaling: Scaling, cells: tuple[Hashable, ...]) -> Variables:
         """Draws (draw, column, p1, p2) as the user sees them. ``cells`` names the last two axes."""
 
+    def known(self, times: np.ndarray, series: Any) -> Any:
+        """A part of the mean that needs no coefficient, in scaled units, (time, …). ``series`` indexes a table."""
+        return 0.0
+
     def labels(self, times: pd.Index) -> dict[Hashable, Any]:
         """Of the dimensions that `variables` adds, unless they count from zero."""
         return {}
@@ -67,6 +71,9 @@ class Regressors:
     def owners(self) -> np.ndarray:
         """The name of each column's term."""
         return np.array([part.name for part in self.parts for _ in part.kinds])
+
+    def known(self, times: np.ndarray, series: Any = ...) -> Any:
+        return sum(part.known(times, series) for part in self.parts)
 
     def matrix(self, exog: np.ndarray) -> np.ndarray:
         """The regressors for as many periods as ``exog``, (time, exog), has."""

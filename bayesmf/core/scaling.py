@@ -1,19 +1,23 @@
 """From the user's units to the model's, and back."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from bayesmf.data import additive_fit, describe_cell, separable_scale
 
-# Fewer equal values than this may be chance.
-CONSTANT_AFTER = 3
+# Fewer equal values than this may be chance, as with a price that is new. In a shorter panel, all periods do.
+CONSTANT_AFTER = 12
+# A series' own scale counts so many changes of the size that is usual in its row and column beside its own.
+USUAL_CHANGES = 3
 
 
 @dataclass(frozen=True, eq=False)
 class Scaling:
-    """``scaled = (transform(y) - centre) / (row_scale × col_scale)``. Tables are (row, col)."""
+    """``scaled = (transform(y) - centre) / (row_scale × col_scale × own_scale)``. Tables are (row, col)."""
 
     transform: str | None
     centre: np.ndarray
@@ -24,10 +28,12 @@ class Scaling:
     unobserved: np.ndarray
     # A constant series' value, else NaN. It has no noise to fit, so the model leaves it out.
     constants: np.ndarray
+    # What each series' scale is multiplied by. Blocks need a separable scale, and so go without.
+    own_scale: np.ndarray | float = 1.0
 
-    @property
+    @cached_property
     def scale(self) -> np.ndarray:
-        return np.outer(self.row_scale, self.col_scale)
+        return np.outer(self.row_scale, self.col_scale) * self.own_scale
 
     def encode(self, panel: xr.DataArray) -> np.ndarray:
         """The scaled panel, NaN where missing or constant."""
@@ -36,7 +42,7 @@ class Scaling:
 
     def decode(self, scaled: np.ndarray, series: tuple[int, int], with_level: bool = True) -> np.ndarray:
         """One series in the user's units. It overwrites ``scaled``."""
-        scaled *= self.row_scale[series[0]] * self.col_scale[series[1]]
+        scaled *= self.scale[series]
         scaled += self.centre[series] * with_level
         with np.errstate(over="ignore"):  # a draw from the prior can pass any float, and is then infinite
             return np.exp(scaled, out=scaled) if self.transform == "log" else scaled
@@ -60,8 +66,10 @@ def learn_scaling(panel: xr.DataArray, transform: str | None) -> Scaling:
     seen = ~np.isnan(values)
     count = seen.sum(0)
     lowest, highest = np.fmin.reduce(panel.to_numpy()), np.fmax.reduce(panel.to_numpy())
-    constant = (lowest == highest) & (count >= CONSTANT_AFTER)
+    constant = (lowest == highest) & (count >= min(CONSTANT_AFTER, seen.any((1, 2)).sum()))
     row_scale, col_scale = separable_scale(values)
+    moves, sizes = lowest < highest, np.abs(values) if transform is None else np.where(seen, 1.0, np.nan)
+    row_scale, col_scale = _borrowed(row_scale, moves, sizes), _borrowed(col_scale, moves.T, sizes.mT)
     scale = np.outer(row_scale, col_scale)
     centre = np.where(count > 0, np.nansum(values, 0) / np.maximum(count, 1), np.nan)
     spread = np.sqrt(np.nansum(((values - centre) / scale) ** 2, 0) / np.maximum(count, 1))
@@ -73,6 +81,32 @@ def learn_scaling(panel: xr.DataArray, transform: str | None) -> Scaling:
         spread = np.where(count == 0, error * unit / scale, spread)
     constants = np.where(constant, lowest, np.nan)
     return Scaling(transform, centre, row_scale, col_scale, spread, count == 0, constants)
+
+
+def with_own_scales(scaling: Scaling, scaled: np.ndarray) -> Scaling:
+    """With each series scaled to its own changes, which makes its coefficients comparable with the others'."""
+    changes = pd.DataFrame(scaled.reshape(len(scaled), -1)).diff()
+    squares = ((changes - changes.mean()) ** 2).sum() + USUAL_CHANGES
+    own = np.sqrt((squares / ((changes.count() - 1).clip(0) + USUAL_CHANGES)).to_numpy()).reshape(
+        scaled.shape[1:]
+    )
+    return replace(scaling, own_scale=own, spread=scaling.spread / own)
+
+
+def _borrowed(scale: np.ndarray, moves: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """The rows' scales, where a row in which nothing ``moves`` takes that of the others.
+
+    If its ``sizes`` lie outside their usual range, its unit must differ, and its scale differs by as much.
+    """
+    known, scale = moves.any(1), scale.copy()
+    if known.all() or not known.any():
+        return scale
+    low, high = (pd.DataFrame(end.reduce(sizes)[known]).median() for end in (np.fmin, np.fmax))
+    for row in np.flatnonzero(~known):
+        own = pd.Series(np.fmax.reduce(sizes[:, row])).replace(0.0, np.nan)
+        ratio = (own / own.clip(low, high)).replace(np.inf, np.nan).median()
+        scale[row] = np.median(scale[known]) * np.nan_to_num(ratio, nan=1.0)
+    return scale
 
 
 def _guess_levels(levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

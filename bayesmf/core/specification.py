@@ -22,12 +22,13 @@ class Specification:
     lags: int | Literal["auto"] = "auto"
     trend_lags: int | Literal["auto"] = "auto"
     noise_lags: int | Literal["auto"] = "auto"
-    drift: bool | None = None
+    drift: bool | Literal["recent"] | None = None
     drift_changes: int = 2
     season: int | None = None
     transform: Literal["log"] | None = None
     errors: Literal["normal", "student"] = "normal"
-    volatility: Literal["common", "auto"] | None = "auto"
+    volatility: Literal["common", "series", "auto"] | None = "auto"
+    noise_correlation: Literal["rows", "cols", "both", "auto"] | None = "auto"
     priors: Priors = field(default_factory=Priors)
 
     def __post_init__(self) -> None:
@@ -38,10 +39,11 @@ class Specification:
         for name, least in counts.items():
             if getattr(self, name) != unset.get(name, object()):
                 object.__setattr__(self, name, check_count(name, getattr(self, name), least))
-        check_choice("drift", self.drift, (None, True, False))
+        check_choice("drift", self.drift, (None, True, False, "recent"))
         check_choice("transform", self.transform, (None, "log"))
         check_choice("errors", self.errors, ("normal", "student"))
-        check_choice("volatility", self.volatility, ("auto", None, "common"))
+        check_choice("volatility", self.volatility, ("auto", None, "common", "series"))
+        check_choice("noise_correlation", self.noise_correlation, ("auto", None, "rows", "cols", "both"))
         if not isinstance(self.priors, Priors):
             raise TypeError(f"priors must be a bayesmf.Priors, not {type(self.priors).__name__}.")
 
@@ -58,10 +60,10 @@ class Specification:
     def options(self) -> str:
         """The arguments that make this model, without those that add nothing."""
         idle: dict[str, Any] = {"shocks": None, "season": None, "transform": None, "errors": "normal"}
-        idle |= {"volatility": "auto", "priors": Priors()}
+        idle |= {"volatility": "auto", "noise_correlation": None, "priors": Priors()}
         idle |= {} if self.trends else {"trend_lags": self.trend_lags}
         idle |= {} if self.factors else {"lags": self.lags}
-        idle |= {"drift_changes": self.drift_changes} if self.drift is False else {}
+        idle |= {"drift_changes": self.drift_changes} if self.drift in (False, "recent") else {}
         values = {item.name: getattr(self, item.name) for item in fields(self)}
         return ", ".join(f"{k}={v!r}" for k, v in values.items() if k not in idle or v != idle[k])
 

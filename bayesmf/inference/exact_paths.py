@@ -35,7 +35,7 @@ def draw_paths_at(
 
 
 def _path_given(parameters: Parameters, problem: Problem, normals: Array) -> Array:
-    law = panel_law(parameters, problem)
+    law = panel_law(parameters.resumed(problem.y.shape, problem.covariates), problem)
     return draw_path(
         law.state_space(), (problem.y - by_series(law.location)) * problem.pattern.observed, normals
     )

@@ -23,6 +23,7 @@ def one_step_ahead(parameters: Parameters, problem: Problem, progress: bool) -> 
 def _one_step_ahead(batch: Parameters, problem: Problem) -> Array:
     def one(parameters: Parameters) -> Array:
         (periods, series), pattern = problem.y.shape, problem.pattern
+        parameters = parameters.resumed(problem.y.shape, problem.covariates)
         residuals = jnp.where(
             pattern.observed, problem.y - by_series(panel_law(parameters, problem).location), 0.0
         )

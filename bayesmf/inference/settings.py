@@ -38,7 +38,7 @@ def checked_settings(
     for term in scale_terms_in(model):
         if method not in term.methods:
             raise ValueError(
-                f'method="{method}" cannot fit {term.as_argument()}. Use method="{term.methods[0]}".'
+                f'method="{method}" cannot fit {term.as_argument(model)}. Use method="{term.methods[0]}".'
             )
     if thin is not None:
         thin = check_count("thin", thin, 1)

@@ -1,4 +1,4 @@
-"""The joint density, as a NumPyro model with the states integrated out. Every engine targets it."""
+"""The joint density, as a NumPyro model with the states integrated out."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,8 +10,10 @@ from bayesmf.core import pooling
 from bayesmf.core.parameters import NOISE_PACF, NOISE_SCALE, SLOPES, Parameters
 from bayesmf.core.problem import Problem
 from bayesmf.models.distribution import panel_law, require_float64
+from bayesmf.statespace import missing_pattern
 from bayesmf.terms import block_terms, scale_terms
 from bayesmf.terms.base import Sites, SiteSource, normal_site
+from bayesmf.terms.correlation.term import sides_of
 
 
 def joint_model(problem: Problem, observed: bool = True) -> None:
@@ -19,7 +21,19 @@ def joint_model(problem: Problem, observed: bool = True) -> None:
     require_float64()
     parameters = visit_sites(problem, numpyro.sample)
     panel = jnp.reshape(problem.y, problem.shape) if observed else None
+    if panel is not None and sides_of(parameters) and len((gaps := gaps_of(problem))[0]):
+        # Correlation links the series, so their gaps cannot be integrated out one series at a time.
+        flat = dist.ImproperUniform(dist.constraints.real, (), gaps[0].shape)
+        panel = jnp.asarray(panel).at[gaps].set(numpyro.sample("gaps", flat))
+        problem = problem._replace(
+            pattern=missing_pattern(np.ones(problem.y.shape, bool), problem.noise_lags)
+        )
     numpyro.sample("y", panel_law(parameters, problem), obs=panel)
+
+
+def gaps_of(problem: Problem) -> tuple[np.ndarray, ...]:
+    """The times, rows and columns of the missing cells."""
+    return np.nonzero(~np.reshape(problem.pattern.observed, problem.shape))
 
 
 def visit_sites(problem: Problem, source: SiteSource) -> Parameters:

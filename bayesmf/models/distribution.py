@@ -1,5 +1,6 @@
 """The panel's law, states integrated out, as a NumPyro distribution."""
 
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -12,9 +13,11 @@ from bayesmf.core.parameters import BlockParameters, Parameters, Side, by_series
 from bayesmf.core.problem import Problem
 from bayesmf.core.system import cell_weights, combined_weights, design_of, dynamics_of, log_period_scale
 from bayesmf.statespace import (
+    Dynamics,
     NoiseFilter,
     Pattern,
     StateSpace,
+    correlated,
     dynamics,
     log_likelihood,
     missing_pattern,
@@ -22,6 +25,7 @@ from bayesmf.statespace import (
     noise_filter,
     noise_precision,
 )
+from bayesmf.terms.correlation.term import sides_of
 
 
 class Block(NamedTuple):
@@ -58,6 +62,9 @@ class MatrixStateSpace(Distribution):
         Multipliers (time, row, col) of the noise innovations' precision.
     log_volatility
         The log of a multiplier (time,) of every innovation's standard deviation.
+    row_correlation, col_correlation
+        Correlation matrices of the noise's innovations. With either, ``log_prob`` needs every cell observed: make
+        the gaps latent sites. Samples may have gaps.
     """
 
     support = constraints.independent(constraints.real, 3)
@@ -69,6 +76,7 @@ class MatrixStateSpace(Distribution):
         "noise_pacf",
         "noise_weights",
         "log_volatility",
+        "roots",
     )
 
     def __init__(
@@ -83,6 +91,8 @@ class MatrixStateSpace(Distribution):
         noise_pacf: Any = (),
         noise_weights: Any = None,
         log_volatility: Any = None,
+        row_correlation: Any = None,
+        col_correlation: Any = None,
     ) -> None:
         require_float64()
         pacf = jnp.asarray(noise_pacf, dtype=float)
@@ -101,24 +111,48 @@ class MatrixStateSpace(Distribution):
         self.noise_pacf = jnp.broadcast_to(pacf, (len(pacf), *shape[1:]))
         self.noise_weights = None if noise_weights is None else jnp.reshape(noise_weights, (shape[0], -1))
         self.log_volatility = log_volatility
+        self.roots = None
+        if row_correlation is not None or col_correlation is not None:
+            self.roots = _root("row", shape[1], row_correlation), _root("col", shape[2], col_correlation)
         super().__init__(event_shape=shape, validate_args=False)
+
+    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+        observed = self.pattern.observed
+        if self.roots is not None and not isinstance(observed, jax.core.Tracer) and not np.all(observed):
+            raise ValueError(
+                "With correlated noise, gaps cannot be integrated out. Sample them as a latent site, put them "
+                "into the panel, and mark every cell as observed."
+            )
+        return self._log_prob(value)
 
     # NumPyro first runs a model without compiling it, which would compile every operation by itself.
     @jax.jit
-    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+    def _log_prob(self, value: Any) -> Array:
         if jnp.shape(value)[-3:] != self.event_shape:
             raise ValueError(f"The panel has shape {jnp.shape(value)}, but observed has {self.event_shape}.")
-        model = self.state_space()
-        residuals = jnp.where(self.pattern.observed, by_series(value - self.location), 0.0)
-        return jnp.vectorize(lambda one: log_likelihood(model, one), signature="(t,n)->()")(residuals)
+        if self.roots is None:
+            score, in_gaps = partial(log_likelihood, self.state_space()), 0.0
+        else:
+            own = self.noise_filter(self.pattern)
+            score, in_gaps = (
+                partial(correlated.log_likelihood, *self._blocks_system(), own, self.roots),
+                jnp.nan,
+            )
+        residuals = jnp.where(self.pattern.observed, by_series(value - self.location), in_gaps)
+        return jnp.vectorize(score, signature="(t,n)->()")(residuals)
 
     @jax.jit(static_argnames="sample_shape")
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         periods, series = self.pattern.observed.shape
-        design, law = design_of(self.blocks, series), dynamics_of(self.blocks, periods, self.log_volatility)
+        (design, law), whole = self._blocks_system(), np.ones((periods, series), bool)
+        # Correlated series must all run through every period, whether they are seen or not.
+        own = self.noise_filter(
+            self.pattern if self.roots is None else missing_pattern(whole, len(self.noise_pacf))
+        )
 
         def panel(normals: Array) -> Array:
-            values = noise.generate(self.noise_filter(self.pattern), normals[:, :series])
+            white = normals[:, :series]
+            values = noise.generate(own, white if self.roots is None else correlated.mix(self.roots, white))
             if self.blocks:
                 values += dynamics.generate(law, normals[:, series:]) @ design.T
             return self.location + jnp.where(self.pattern.observed, values, jnp.nan).reshape(self.event_shape)
@@ -127,13 +161,14 @@ class MatrixStateSpace(Distribution):
         return jnp.vectorize(panel, signature="(t,n)->(t,r,c)")(normals)
 
     def state_space(self) -> StateSpace:
-        periods, series = self.pattern.observed.shape
-        law = dynamics_of(self.blocks, periods, self.log_volatility)
+        """Of the model without its correlation."""
         return StateSpace(
-            design_of(self.blocks, series),
-            law,
-            noise_precision(self.noise_filter(self.pattern), self.pattern),
+            *self._blocks_system(), noise_precision(self.noise_filter(self.pattern), self.pattern)
         )
+
+    def _blocks_system(self) -> tuple[Array, Dynamics]:
+        periods, series = self.pattern.observed.shape
+        return design_of(self.blocks, series), dynamics_of(self.blocks, periods, self.log_volatility)
 
     def noise_filter(self, pattern: Pattern) -> NoiseFilter:
         weights = combined_weights(self.noise_weights, self.log_volatility)
@@ -149,6 +184,7 @@ def panel_law(parameters: Parameters, problem: Problem) -> MatrixStateSpace:
         noise_pacf=pacf_of(parameters.atanh_pacf),
         noise_weights=cell_weights(parameters),
         log_volatility=log_period_scale(parameters),
+        **{side.name: side.matrices() for side in sides_of(parameters)},
     )
 
 
@@ -158,6 +194,13 @@ def require_float64() -> None:
             "This model needs 64-bit floats, and JAX is in 32-bit mode. Call numpyro.enable_x64() first, "
             "or run it inside `with jax.enable_x64(True):`."
         )
+
+
+def _root(name: str, size: int, correlation: Any) -> Array:
+    matrix = jnp.eye(size) if correlation is None else jnp.asarray(correlation, dtype=float)
+    if matrix.shape != (size, size):
+        raise ValueError(f"{name}_correlation must be {size} × {size}, not {matrix.shape}.")
+    return jnp.linalg.cholesky(matrix)
 
 
 def _parameters(name: str, block: Block | BlockParameters, shape: tuple[int, ...]) -> BlockParameters:

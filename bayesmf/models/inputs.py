@@ -40,18 +40,24 @@ class Inputs:
 
 
 def build_problem(model: Specification, anchor: Anchor, scaled: np.ndarray, exog: np.ndarray) -> Problem:
-    observed = by_series(~np.isnan(scaled))
+    observed, periods = by_series(~np.isnan(scaled)), anchor.regressors.periods
+    scaled = scaled - anchor.regressors.known(np.arange(len(scaled)))
+    derived = {
+        term.name: term.covariates(model, by_series(scaled), periods) for term in scale_terms_in(model)
+    }
     return Problem(
         np.where(observed, by_series(scaled), 0.0),
         missing_pattern(observed, model.noise_order),
         anchor.regressors.matrix(exog),
         _hyperparameters(model, anchor),
+        {name: values for name, values in derived.items() if values is not None},
     )
 
 
-def learn_regressors(model: Specification, periods: int, exog: pd.DataFrame) -> Regressors:
-    parts = (term.learn(model, periods, exog) for term in mean_terms().values())
-    return Regressors(periods, tuple(part for part in parts if part is not None))
+def learn_regressors(model: Specification, scaled: np.ndarray, exog: pd.DataFrame) -> Regressors:
+    """``scaled`` ends at the last period with data."""
+    parts = (term.learn(model, scaled, exog) for term in mean_terms().values())
+    return Regressors(len(scaled), tuple(part for part in parts if part is not None))
 
 
 def scale_terms_in(model: Specification) -> list[type[ScaleTerm]]:

@@ -14,6 +14,7 @@ from bayesmf.core.specification import Ranks
 from bayesmf.estimators import Estimate, subspace_distance
 from bayesmf.results.record import Record
 from bayesmf.results.simulator import Simulator
+from bayesmf.statespace import missing_pattern
 
 REPLICATES = 20
 # An estimate disagrees if it is so many standard deviations, in logs, beyond its usual distance, and that far
@@ -48,8 +49,8 @@ def compare_estimators(record: Record) -> pd.DataFrame:
     def distances(values: np.ndarray, which: np.ndarray) -> dict[tuple[str, str], np.ndarray]:
         values, truths = detrended(values), {name: truth(name, which) for name in slices}
         # A row or column of constant series is absent from the fit, and the estimators need it filled.
-        unseen = np.isnan(values).all(0)
-        values[:, unseen.all(0) | unseen.all(1, keepdims=True)] = 0.0
+        absent = np.isnan(values).all(0)
+        values[:, absent.all(0) | absent.all(1, keepdims=True)] = 0.0
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
             found = {
                 (label, name): part for label, run in chosen.items() for name, part in run(values).items()
@@ -64,10 +65,9 @@ def compare_estimators(record: Record) -> pd.DataFrame:
     everything = np.arange(len(some.path))
     actual, usual = distances(problem.y.reshape(shape), everything), []
     picked = np.arange(REPLICATES)[:, None] * len(everything) // REPLICATES
+    unseen = problem._replace(pattern=missing_pattern(np.zeros_like(observed), problem.noise_lags))
     for draw in picked:
-        simulator = Simulator(
-            some, draw, np.full(shape, np.nan), problem.regressors, 0, (record.settings.seed, int(draw[0]))
-        )
+        simulator = Simulator(some, draw, unseen, 0, (record.settings.seed, int(draw[0])))
         usual.append(distances(simulator.panel(), draw))
     means = {name: truth(name, everything) for name in slices}
     spreads = {

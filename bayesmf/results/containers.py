@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesmf.data.lengthening import lengthen
-from bayesmf.results import cells, variables
+from bayesmf.results import next_periods, variables
 from bayesmf.results.record import Record
 
 _SUMMARISED = ("posterior", "prior", "predictions", "log_likelihood")
@@ -23,7 +23,7 @@ def to_inference_data(record: Record) -> Any:
             variable.data = variable.data.copy()  # editing it must not change the fit
     groups = {
         "posterior": posterior,
-        "predictions": cells.forecast_means(record).to_dataset(name="forecast_mean"),
+        "predictions": next_periods.means(record).to_dataset(name="forecast_mean"),
         "observed_data": xr.Dataset({"observed": lengthen(record.y, 0)}),
     }
     if stats := record.posterior.sample_stats:

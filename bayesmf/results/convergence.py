@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from bayesmf.results import cells, variables
+from bayesmf.results import next_periods, variables
 from bayesmf.results.diagnostics import diagnose, disagreement
 from bayesmf.results.record import Record
 
@@ -12,7 +12,9 @@ def diagnostics_of(record: Record) -> pd.DataFrame:
     if record.settings.method in ("em", "svi"):
         return diagnose({})
     named = {str(name): values for name, values in variables.labelled_draws(record, record.posterior).items()}
-    return diagnose(named | {"forecast_mean": cells.forecast_means(record)})
+    return diagnose(
+        named | {"forecast_mean": next_periods.means(record), "forecast_sd": next_periods.sds(record)}
+    )
 
 
 def describe_run(record: Record) -> str:
@@ -43,6 +45,12 @@ def problems(record: Record, diagnostics: pd.DataFrame) -> list[str]:
         found.append(
             f"{method} was still improving when it reached its limit of steps. Go on with init= this "
             'fit, try lower ranks, or use method="gibbs".'
+        )
+    if record.posterior.report.get("missed_mode"):
+        found.append(
+            "There is another mode as good as the one that these draws describe: the blocks could as well follow "
+            "other series, and no chain went there. The intervals leave that doubt out. Raise the ranks, so that "
+            "the blocks can follow both."
         )
     if "diverging" in stats and stats["diverging"].any():
         found.append(

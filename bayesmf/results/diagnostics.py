@@ -54,6 +54,11 @@ def diagnose(variables: dict[str, xr.DataArray]) -> pd.DataFrame:
     return pd.DataFrame.from_dict(lines, orient="index", columns=["max_rhat", "min_ess_bulk", "worst"])
 
 
+def forecast_rhat(diagnostics: pd.DataFrame) -> float:
+    """The largest of the forecasts' means and spreads; NaN if there is none."""
+    return float(diagnostics["max_rhat"].reindex(["forecast_mean", "forecast_sd"]).max())
+
+
 def disagreement(diagnostics: pd.DataFrame) -> str | None:
     """What the chains disagree on and what to try, if they do."""
     apart = diagnostics[diagnostics["max_rhat"] > RHAT_LIMIT].sort_values("max_rhat", ascending=False)
@@ -63,10 +68,10 @@ def disagreement(diagnostics: pd.DataFrame) -> str | None:
     others = f", and also on {', '.join(apart.index[1:5])}" if len(apart) > 1 else ""
     where = f" at {worst['worst']}" if worst["worst"] else ""
     message = f"The chains disagree on {apart.index[0]} (R-hat {worst['max_rhat']:.2f}{where}){others}. "
-    if "forecast_mean" in apart.index:
+    if (rhat := forecast_rhat(diagnostics)) > RHAT_LIMIT:
         message += "The forecasts differ between chains too, so do not rely on them yet. "
-    elif "forecast_mean" in diagnostics.index:
-        message += f"They agree on the forecasts (R-hat {diagnostics.loc['forecast_mean', 'max_rhat']:.2f}). "
+    elif not np.isnan(rhat):
+        message += f"They agree on the forecasts, means and spreads alike (R-hat {rhat:.2f}). "
     if apart.index.str.startswith(("trends", "factors", "shocks")).any():
         return message + (
             "Try lower ranks, as a weak block can settle in several places; or more draws and warmup, with "

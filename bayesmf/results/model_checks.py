@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from bayesmf.data.lengthening import lengthen
+from bayesmf.data.messages import warn
 from bayesmf.inference.limits import check_reach
 from bayesmf.inference.one_step_ahead import one_step_ahead
 from bayesmf.inference.prior_draws import draw_prior
@@ -25,7 +26,11 @@ def predictive_groups(name: str, inputs: Inputs, sample: Posterior, seed: int) -
     """The draws under ``name``, each with a replicate of the panel: its signal plus fresh noise."""
     draws, observed = labelled_draws(inputs, sample), lengthen(inputs.y, 0)
     unseen = replace(inputs, y=inputs.y * np.nan)
-    panels = cells.missing_cells(unseen, sample.draws, seed, "y", 0).draws().to_numpy()
+    panels = (
+        cells.missing_cells(unseen, sample.draws, seed, "y", 0, covariates=inputs.problem.covariates)
+        .draws()
+        .to_numpy()
+    )
     panels[:, np.isnan(observed.to_numpy())] = np.nan
     panels = panels.reshape(sample.chains, -1, *observed.shape)
     coords = {"chain": draws["chain"], "draw": draws["draw"], **observed.coords}
@@ -46,10 +51,15 @@ def with_predictive_groups(record: Record, draws: int) -> Any:
 
 
 def with_log_likelihood(record: Record, draws: int, progress: bool) -> Any:
-    for term in scale_terms_in(record.model):
+    for term in (term for term in scale_terms_in(record.model) if term.has_states):
         raise ValueError(
-            f"log_likelihood needs a Gaussian filter, so it cannot score {term.as_argument()}. "
+            f"log_likelihood needs a Gaussian filter, so it cannot score {term.as_argument(record.model)}. "
             "Compare such models with bayesmf.backtest."
+        )
+    if record.model.noise_correlation:
+        warn(
+            "log_likelihood scores the series' noise as independent, as the first stage of the fit does. To judge "
+            "noise_correlation itself, compare nowcasts."
         )
     record = record.thinned(draws)
     problem, states, scaling = record.problem, record.draws.path.shape[2], record.anchor.scaling

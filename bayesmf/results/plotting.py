@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from bayesmf.data.labels import series_selection
-from bayesmf.plots import blocks, canvas, series
+from bayesmf.plots import blocks, canvas, correlation, series
 from bayesmf.results import cells, variables
+from bayesmf.results.correlation import mean_correlations
 from bayesmf.results.record import Record
 
 
@@ -20,6 +21,10 @@ def plot_loadings(
         row, col = row / scaling.row_scale[:, None], col / scaling.col_scale[:, None]
         title += ", in scaled units"
     return blocks.loadings(row, col, title, record.settings.method == "em", levels, ax)
+
+
+def plot_correlation(record: Record, ax: Any) -> np.ndarray:
+    return correlation.correlation(mean_correlations(record), ax)
 
 
 def plot_components(record: Record, row: Any, col: Any, levels: Sequence[float], ax: Any) -> np.ndarray:

@@ -1,12 +1,16 @@
 """Draws of one series at a time, from draws of the parameters and the path. Scaled units, NumPy."""
 
+from functools import cached_property
+
 import numpy as np
+import pandas as pd
 
 from bayesmf.core.parameters import State, kron, pacf_of, state_slices
+from bayesmf.core.problem import Problem
 from bayesmf.core.system import log_period_scale
 from bayesmf.runtime.batches import take
 from bayesmf.terms import block_terms
-from bayesmf.terms.noise.simulation import NoiseLaw, fill_noise, first_relevant
+from bayesmf.terms.noise.simulation import NoiseLaw, fill_noise, first_relevant, prediction_filters
 
 
 def extend(draws: State, horizon: int, rng: np.random.Generator | None) -> State:
@@ -26,7 +30,7 @@ def extend(draws: State, horizon: int, rng: np.random.Generator | None) -> State
 
 
 class Simulator:
-    """Draws of the periods from ``start`` to the end of ``scaled``, which may run past the draws' path.
+    """Draws of the periods from ``start`` to the end of ``problem``, which may run past the draws' path.
 
     ``seed=None`` gives conditional means instead. Each series has its own random stream, so that results do
     not depend on the order of work.
@@ -36,16 +40,19 @@ class Simulator:
         self,
         draws: State,
         which: np.ndarray | slice,
-        scaled: np.ndarray,
-        regressors: np.ndarray,
+        problem: Problem,
         start: int,
         seed: tuple[int, ...] | None,
     ) -> None:
-        self.scaled, self.regressors, self.start, self.seed = scaled, regressors, start, seed
+        self.problem, self.regressors, self.start, self.seed = problem, problem.regressors, start, seed
+        self.scaled = np.where(problem.pattern.observed, problem.y, np.nan).reshape(problem.shape)
         self.which, self.all_parameters = which, draws.parameters
         # Only the small arrays are copied; those with an entry for each series are read as needed.
         small = draws.parameters._replace(coefficients=None, log_noise_scale=None, atanh_pacf=None)
-        chosen = extend(take(State(small, draws.path), which), len(scaled) - draws.path.shape[1], self._rng())
+        chosen = extend(
+            take(State(small, draws.path), which), len(problem.y) - draws.path.shape[1], self._rng()
+        )
+        self.chosen = chosen
         self.blocks, self.slices = chosen.parameters.blocks, state_slices(chosen.parameters.blocks)
         self.path = np.ascontiguousarray(chosen.path.transpose(2, 1, 0))
         logs = log_period_scale(chosen.parameters)
@@ -79,15 +86,65 @@ class Simulator:
         )
         noise = np.nan_to_num(values[window])[:, None] - signal
         scale = parameters.noise_scale(parameters.log_noise_scale[self.which, row, col])
-        period_scale = None if self.period_scale is None else self.period_scale[window]
-        fill_noise(noise, observed, NoiseLaw(pacf, scale, period_scale, self.df), self._rng(row + 1, col + 1))
+        law = NoiseLaw(pacf, scale, self._multipliers(row, col, window), self.df)
+        fill_noise(noise, observed, law, self._rng(row + 1, col + 1))
         rows = np.flatnonzero(~observed)[-len(wanted) :]
         return signal[rows] + noise[rows]
+
+    def mean_innovations(self, row: int, col: int, window: slice) -> np.ndarray:
+        """A series' noise innovations after the window's first lags, at a constant size; NaN at and after a gap."""
+        values = self.scaled[window, row, col]
+        taps = prediction_filters(pacf_of(self.all_parameters.atanh_pacf[self.which, :, row, col].T))[0][-1]
+        noise = values - self.signal(row, col, window, slice(None), list(self.blocks)).mean(1)
+        # Only the first lag is too important to be bridged by a straight line.
+        known = ~np.isnan(noise if len(taps) == 1 else noise + np.roll(noise, 1))
+        bridged = pd.Series(noise).interpolate(limit_area="inside").to_numpy()
+        multipliers = self._multipliers(row, col, window)
+        innovations = np.convolve(bridged, taps.mean(1))[: len(values)]
+        innovations /= 1.0 if multipliers is None else multipliers.mean(1)
+        return np.where(known, innovations, np.nan)[len(taps) - 1 :]
+
+    def surprise_sd(self, row: int, col: int, time: int) -> np.ndarray:
+        """For each draw, the scale of the sum of a series' innovations in one period."""
+        parameters, multipliers = self.all_parameters, self._multipliers(row, col, np.array([time]))
+        variance = parameters.noise_scale(parameters.log_noise_scale[self.which, row, col]) ** 2
+        variance *= 1.0 if multipliers is None else multipliers[0] ** 2
+        for rows, cols in self.block_variances:
+            variance += (
+                rows[:, row]
+                * cols[:, col]
+                * (1.0 if self.period_scale is None else self.period_scale[time] ** 2)
+            )
+        return np.sqrt(variance)
+
+    @cached_property
+    def block_variances(self) -> list[list[np.ndarray]]:
+        """For each block and side, (draw, label): the diagonal of ``R Q R'``."""
+        return [
+            [((side.loadings @ np.linalg.inv(side.whitener)) ** 2).sum(-1) for side in block]
+            for block in self.blocks.values()
+        ]
+
+    def extended_draws(self) -> State:
+        """The chosen draws whole, carried to the problem's end."""
+        large = take(self.all_parameters._replace(blocks={}, scales=()), self.which)
+        return State(
+            large._replace(blocks=self.blocks, scales=self.chosen.parameters.scales), self.chosen.path
+        )
 
     def panel(self) -> np.ndarray:
         """The first draw of every cell, for data that are all missing."""
         cells = [self.missing_cells(row, col)[:, 0] for row, col in np.ndindex(self.scaled.shape[1:])]
         return np.transpose(cells).reshape(self.scaled.shape)
+
+    def _multipliers(self, row: int, col: int, times: np.ndarray | slice) -> np.ndarray | None:
+        """Of the standard deviation of a series' noise innovations, (time, draw)."""
+        product = None if self.period_scale is None else self.period_scale[times]
+        for term in self.chosen.parameters.scales:
+            own = term.series_scale(self.problem.covariates, times, row * self.scaled.shape[2] + col)
+            if own is not None:
+                product = own if product is None else own * product
+        return product
 
     def _rng(self, *stream: int) -> np.random.Generator | None:
         return None if self.seed is None else np.random.default_rng([*self.seed, *stream])

@@ -9,6 +9,7 @@ import pandas as pd
 
 from bayesmf.core.parameters import State, by_series, kron, state_slices
 from bayesmf.core.problem import Problem
+from bayesmf.core.regressors import Regressors
 from bayesmf.results import convergence
 from bayesmf.results.record import Record
 from bayesmf.runtime.batches import take
@@ -72,12 +73,14 @@ def summarise(record: Record, diagnostics: pd.DataFrame) -> Summary:
         "Model": record.model.options(),
         "Method": convergence.describe_run(record),
     }
-    shares, dynamics = _describe_draws(record.draws, record.problem)
+    shares, dynamics = _describe_draws(record.draws, record.problem, record.anchor.regressors)
     notes = *record.notes, *convergence.restart_note(record), *convergence.problems(record, diagnostics)
     return Summary(header, shares, dynamics, _condense(diagnostics, list(record.model.ranks)), notes)
 
 
-def _describe_draws(draws: State, problem: Problem) -> tuple[pd.DataFrame, pd.DataFrame]:
+def _describe_draws(
+    draws: State, problem: Problem, regressors: Regressors
+) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The tables of variance shares and of dynamics."""
     count = len(draws.path)
     parameters, path = take(draws, np.arange(min(count, DRAWS_USED)) * count // min(count, DRAWS_USED))
@@ -93,9 +96,13 @@ def _describe_draws(draws: State, problem: Problem) -> tuple[pd.DataFrame, pd.Da
         row, col = parameters.blocks[name]
         variances[name] = variance_of_changes(kron(row.loadings, col.loadings), path[..., where])
         dynamics |= block_terms()[name].summary_lines(parameters.blocks[name])
-    if problem.regressors.shape[1] > 1:
+    if len(regressors.parts) > 1:
+        # The part of the mean that is known is a line, and counts as one more regressor.
+        step = regressors.known(np.ones(1)) - regressors.known(np.zeros(1))
+        slopes = np.broadcast_to(step, parameters.coefficients[:, :1].shape)
         variances["drift, season, exog"] = variance_of_changes(
-            by_series(parameters.coefficients).mT, problem.regressors
+            by_series(np.hstack([parameters.coefficients, slopes])).mT,
+            np.column_stack([problem.regressors, np.arange(len(problem.y))]),
         )
 
     variances["noise"] = Noise.variance_of_changes(parameters, fitted)
@@ -108,11 +115,12 @@ def _describe_draws(draws: State, problem: Problem) -> tuple[pd.DataFrame, pd.Da
 
 
 def _condense(diagnostics: pd.DataFrame, blocks: list[str]) -> pd.DataFrame:
-    """One line for each block, one for the other parameters, and one for the forecasts."""
+    """One line for each block, one for the other parameters, and two for the forecasts."""
 
     def group(name: str) -> str:
         head = name.split("_")[0]
-        return head if head in blocks else "forecast means" if head == "forecast" else "other parameters"
+        forecasts = {"forecast_mean": "forecast means", "forecast_sd": "forecast spreads"}
+        return head if head in blocks else forecasts.get(name, "other parameters")
 
     return diagnostics.groupby(group, sort=False).agg({"max_rhat": "max", "min_ess_bulk": "min"})
 

@@ -27,6 +27,7 @@ RESULT_NAMES = (
     "observed",
     "pooling_spread*",
     "forecast_mean*",
+    "forecast_sd",
 )
 
 

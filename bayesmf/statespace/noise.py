@@ -126,16 +126,21 @@ def restrict(band: CellBand, keep: Bool[Array, "time series"]) -> CellBand:
 
 def fill_gaps(band: CellBand, values: Cells, gaps: Any, normals: Array) -> Cells:
     """Draw the noise at ``gap_cells`` given the rest. ``band`` is the span's; ``values`` is zero in gaps."""
+    return values + solve_gaps(band, -materialise(multiply(band, values)), gaps, normals)
+
+
+def solve_gaps(band: CellBand, linear: Cells, gaps: Any, normals: Array) -> Cells:
+    """A draw from ``exp(-x' band x / 2 + linear' x)``, for x that is zero outside ``gaps``; with zeros, its mean."""
     (time, series), lags = gaps, len(band) - 1
     real, later, distance = series >= 0, -np.arange(lags + 1), np.arange(lags + 1)[:, None, None]
     # In a lane the gaps form a chain that is no wider than the noise's band.
     later_time, later_series = materialise((shift(time, later), shift(series + 1, later) - 1))
     linked = real & (series == later_series) & (later_time - time <= lags)
-    cell = jnp.where(linked, ((later_time - time) * len(values) + later_time) * values.shape[1] + series, 0)
+    cell = jnp.where(linked, ((later_time - time) * len(linear) + later_time) * linear.shape[1] + series, 0)
     entries = band.reshape(-1).at[materialise(cell)].get(mode="promise_in_bounds")
     chain = jnp.where(linked, entries, distance == 0).swapaxes(0, 1)
-    linear = -materialise(multiply(band, values))[time, series] * real
-    return values.at[time, series].add(_draw_chains(chain, linear, normals) * real)
+    drawn = _draw_chains(chain, linear[time, series] * real, normals)
+    return jnp.zeros_like(linear).at[time, series].add(drawn * real)
 
 
 def _draw_chains(columns: Array, linear: Array, normals: Array) -> Array:

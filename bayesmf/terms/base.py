@@ -9,6 +9,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 from jax import Array
@@ -59,8 +60,8 @@ class MeanTerm(Columns, Term):
 
     @classmethod
     @abstractmethod
-    def learn(cls, model: Specification, periods: int, exog: pd.DataFrame) -> Self | None:
-        """The recipe for a panel with data in its first ``periods``; None if the model leaves the term out."""
+    def learn(cls, model: Specification, scaled: np.ndarray, exog: pd.DataFrame) -> Self | None:
+        """The recipe for a panel, given up to its last period with data; None if the model leaves the term out."""
 
     @classmethod
     def arguments(cls, regressors: Regressors) -> dict[str, Any]:
@@ -73,18 +74,23 @@ class ScaleTerm(Scale, Term):
 
     # The engines that can fit it. All of them can fit the other kinds of term.
     methods: ClassVar[tuple[str, ...]] = ("gibbs",)
-    # The model's argument, and the value of it that asks for the term.
-    request: ClassVar[tuple[str, str]]
+    # The model's argument, and then the values of it that ask for the term.
+    request: ClassVar[tuple[str, ...]]
     # The NumPyro site of each field.
     site_names: ClassVar[dict[str, str]]
 
     @classmethod
     def is_in(cls, model: Specification) -> bool:
-        return getattr(model, cls.request[0]) == cls.request[1]
+        return getattr(model, cls.request[0]) in cls.request[1:]
 
     @classmethod
-    def as_argument(cls) -> str:
-        return '{}="{}"'.format(*cls.request)
+    def as_argument(cls, model: Specification) -> str:
+        return f'{cls.request[0]}="{getattr(model, cls.request[0])}"'
+
+    @classmethod
+    def covariates(cls, model: Specification, scaled: np.ndarray, periods: int) -> np.ndarray | None:
+        """What it derives from the scaled panel (time, series), whose first ``periods`` the fit has learnt from."""
+        return None
 
     @classmethod
     def pooled_priors(cls, model: Specification) -> dict[str, list[PooledQuantity]]:
@@ -102,7 +108,7 @@ class ScaleTerm(Scale, Term):
     @classmethod
     @abstractmethod
     def start(cls, problem: Problem) -> Self:
-        """Values at which the term changes nothing."""
+        """Values at which the term changes nothing, or next to nothing."""
 
     @classmethod
     @abstractmethod
@@ -110,21 +116,21 @@ class ScaleTerm(Scale, Term):
         cls,
         state: State,
         problem: Problem,
-        squares: Array,
+        innovations: Array,
         effects: dict[str, Effects],
         randomness: Randomness,
     ) -> tuple[Parameters, Array]:
-        """Its Gibbs update. ``squares`` (time, series) are those of the noise's standardised innovations.
+        """Its Gibbs update. ``innovations`` (time, series) are the noise's, standardised.
 
-        ``effects`` are those of its own pools. Returns the new parameters, and the squares under them.
+        ``effects`` are those of its own pools. Returns the new parameters, and the innovations under them.
         """
 
     @classmethod
-    @abstractmethod
     def draw_states(
-        cls, state: State, problem: Problem, squares: Array, held: int, randomness: Randomness
+        cls, state: State, problem: Problem, innovations: Array, held: int, randomness: Randomness
     ) -> tuple[Parameters, Array]:
         """As `draw`, but only what varies in time, and of that only what comes after ``held`` periods."""
+        return state.parameters, innovations
 
 
 def normal_site(mean: Any, sd: Any, *shape: int) -> dist.Distribution:

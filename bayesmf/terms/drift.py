@@ -1,4 +1,4 @@
-"""Each series' slope in time, which may change at evenly spaced knots."""
+"""Each series' slope in time: one that may change at evenly spaced knots, or its damped recent slope."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass
@@ -13,6 +13,7 @@ from bayesmf.core.regressors import Regressors
 from bayesmf.core.scaling import Scaling
 from bayesmf.core.specification import Specification
 from bayesmf.terms.base import Description, MeanTerm
+from bayesmf.terms.recent_slope import recent_slopes
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +22,7 @@ class Drift(MeanTerm):
 
     periods: int  # the drift is zero at their middle
     changes: int
+    recent: np.ndarray | None = None  # (row, col): slopes that are known beforehand, and leave no coefficient
 
     name = "drift"
     result_names = ("drift", "drift_change", "knot")
@@ -29,22 +31,30 @@ class Drift(MeanTerm):
     def describe(cls, model: Specification) -> Description | None:
         if model.drift is False:
             return None
+        if model.drift == "recent":
+            return Description("D", ", its recent slope, damped")
         text = f", drift with {model.drift_changes} changes" if model.drift_changes else ", drift"
         prior = f"Normal(0, {model.priors.drift_sd:g}); changes Normal(0, {model.priors.drift_change_sd:g})"
-        return Description("D", text if model.drift else f"{text} if there are trends", {"drift *": prior})
+        return Description(
+            "D", text if model.drift else f"{text} or a recent slope if need be", {"drift *": prior}
+        )
 
     @classmethod
-    def learn(cls, model: Specification, periods: int, exog: pd.DataFrame) -> Self | None:
-        return cls(periods, model.drift_changes) if model.drift else None
+    def learn(cls, model: Specification, scaled: np.ndarray, exog: pd.DataFrame) -> Self | None:
+        if model.drift == "recent":
+            return cls(len(scaled), 0, recent_slopes(scaled, model.season))
+        return cls(len(scaled), model.drift_changes) if model.drift else None
 
     @classmethod
     def arguments(cls, regressors: Regressors) -> dict[str, Any]:
         own = regressors.part(cls)
-        return {"drift": False} if own is None else {"drift": True, "drift_changes": own.changes}
+        if own is None:
+            return {"drift": False}
+        return {"drift": True, "drift_changes": own.changes} if own.recent is None else {"drift": "recent"}
 
     @property
     def kinds(self) -> list[str]:
-        return ["drift"] + ["drift_change"] * self.changes
+        return ["drift"] + ["drift_change"] * self.changes if self.recent is None else []
 
     @property
     def knots(self) -> np.ndarray:
@@ -54,12 +64,19 @@ class Drift(MeanTerm):
         time, knots = np.arange(len(exog), dtype=float)[:, None], self.knots
         # Zero on average over the sample, like the line, so that the intercept stays the series' mean.
         bends = np.maximum(knots - time, 0) - knots * (knots + 1) / (2 * self.periods)
-        return np.hstack([time - (self.periods - 1) / 2, bends])
+        return np.hstack([time - (self.periods - 1) / 2, bends])[:, : len(self.kinds)]
+
+    def known(self, times: np.ndarray, series: Any) -> Any:
+        if self.recent is None:
+            return 0.0
+        return np.multiply.outer(times - (self.periods - 1) / 2, self.recent[series])
 
     def prior_sds(self, priors: Priors) -> list[float]:
-        return [priors.drift_sd] + [priors.drift_change_sd] * self.changes
+        return [priors.drift_sd] + [priors.drift_change_sd] * self.changes if self.kinds else []
 
     def variables(self, coefficients: np.ndarray, scaling: Scaling, cells: tuple[Hashable, ...]) -> Variables:
+        if self.recent is not None:
+            coefficients = np.broadcast_to(self.recent, (len(coefficients), 1, *self.recent.shape))
         slopes = coefficients * scaling.scale
         return {"drift": (cells, slopes[:, 0]), "drift_change": (("knot", *cells), slopes[:, 1:])}
 

@@ -29,8 +29,8 @@ class Exog(MeanTerm):
         return None  # regressors come with the data, so the model does not know of them
 
     @classmethod
-    def learn(cls, model: Specification, periods: int, exog: pd.DataFrame) -> Self | None:
-        values = exog.to_numpy()[:periods]
+    def learn(cls, model: Specification, scaled: np.ndarray, exog: pd.DataFrame) -> Self | None:
+        values = exog.to_numpy()[: len(scaled)]
         for name in exog.columns[np.ptp(values, axis=0) == 0]:
             raise ValueError(
                 f"exog {name!r} is constant, and every series has an intercept already. Drop it."

@@ -26,7 +26,7 @@ class Intercept(MeanTerm):
         return Description("D", "each series' intercept", {"intercept": prior})
 
     @classmethod
-    def learn(cls, model: Specification, periods: int, exog: pd.DataFrame) -> Self | None:
+    def learn(cls, model: Specification, scaled: np.ndarray, exog: pd.DataFrame) -> Self | None:
         return cls()
 
     @property

@@ -35,7 +35,7 @@ class Season(MeanTerm):
         return Description("D", f", season of {model.season} periods", {"season *": prior})
 
     @classmethod
-    def learn(cls, model: Specification, periods: int, exog: pd.DataFrame) -> Self | None:
+    def learn(cls, model: Specification, scaled: np.ndarray, exog: pd.DataFrame) -> Self | None:
         return cls(model.season) if model.season else None
 
     @classmethod

@@ -66,29 +66,33 @@ class StudentTails(ScaleTerm):
         cls,
         state: State,
         problem: Problem,
-        squares: Array,
+        innovations: Array,
         effects: dict[str, Effects],
         randomness: Randomness,
     ) -> tuple[Parameters, Array]:
         """The degrees of freedom with the weights integrated out, then the weights."""
         own = state.parameters.scale(cls)
-        drawn = _draw_df(own.log_excess_df, squares / own.weights, problem.pattern.span.sum(), randomness)
+        drawn = _draw_df(
+            own.log_excess_df, innovations**2 / own.weights, problem.pattern.span.sum(), randomness
+        )
         parameters = state.parameters.with_scale(replace(own, log_excess_df=drawn))
-        return cls.draw_states(State(parameters, state.path), problem, squares, 0, randomness)
+        return cls.draw_states(State(parameters, state.path), problem, innovations, 0, randomness)
 
     @classmethod
     def draw_states(
-        cls, state: State, problem: Problem, squares: Array, held: int, randomness: Randomness
+        cls, state: State, problem: Problem, innovations: Array, held: int, randomness: Randomness
     ) -> tuple[Parameters, Array]:
         """``w ~ Gamma((df + 1) / 2, rate (df + z²) / 2)``, where z is the innovation at weight 1.
 
         Draws keep no weights, so those of the held periods are drawn too.
         """
         own = state.parameters.scale(cls)
-        df, squares = own.degrees_of_freedom, squares / own.weights
+        df, squares = own.degrees_of_freedom, innovations**2 / own.weights
         gamma = draw_gamma((df + 1) / 2, squares.size, randomness).reshape(squares.shape)
         weights = 2 * gamma / (df + squares)
-        return state.parameters.with_scale(replace(own, weights=weights)), squares * weights
+        return state.parameters.with_scale(replace(own, weights=weights)), innovations * jnp.sqrt(
+            weights / own.weights
+        )
 
     @property
     def cell_weights(self) -> Any:
@@ -101,7 +105,7 @@ class StudentTails(ScaleTerm):
     def kept(self) -> Self:
         return replace(self, weights=None)
 
-    def resumed(self, cells: tuple[int, int]) -> Self:
+    def resumed(self, cells: tuple[int, int], covariates: dict[str, Any]) -> Self:
         return replace(self, weights=np.ones(cells))
 
     def variables(self, dims: tuple[Hashable, ...]) -> Variables:

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array
+from numpy.lib.stride_tricks import sliding_window_view
 
 from bayesmf.conditionals.pooled_effects import Effects
 from bayesmf.conditionals.randomness import Randomness, normal_log_density
@@ -30,6 +31,9 @@ from bayesmf.terms.base import Description, ScaleTerm, SiteSource, normal_site
 # The mean and sd of the normal priors of atanh φ and log s.
 ATANH_PERSISTENCE = (1.5, 0.75)
 LOG_SCALE = (math.log(0.15), 0.75)
+# A forecast of h stays within the headroom of the highest level that has ever lasted for so many periods. Of a
+# present excess over that, this share is left after each period.
+LASTING, HEADROOM, FADING = 6, 1.0, 0.7
 
 
 @jax.tree_util.register_dataclass
@@ -51,10 +55,11 @@ class Volatility(ScaleTerm):
 
     @classmethod
     def describe(cls, model: Specification) -> Description | None:
-        if not model.volatility:
+        if model.volatility not in ("common", "auto"):
             return None
-        text = "One stochastic volatility scales all innovations"
-        return Description("", text if cls.is_in(model) else f"{text}, if the data show one")
+        if cls.is_in(model):
+            return Description("", "One stochastic volatility scales all innovations")
+        return Description("", "A volatility, common or each series' own, if the data show one")
 
     @classmethod
     def visit_sites(cls, site: SiteSource, problem: Problem, pooled: dict[str, Array]) -> Self:
@@ -72,40 +77,49 @@ class Volatility(ScaleTerm):
         cls,
         state: State,
         problem: Problem,
-        squares: Array,
+        innovations: Array,
         effects: dict[str, Effects],
         randomness: Randomness,
     ) -> tuple[Parameters, Array]:
         """The path, its law, and then its level together with all other scales."""
-        parameters, squares = cls.draw_states(state, problem, squares, 0, randomness)
+        parameters, innovations = cls.draw_states(state, problem, innovations, 0, randomness)
         parameters = parameters.with_scale(_draw_law(parameters.scale(cls), randomness))
-        moved = _shift_level(parameters, problem, squares.sum(0), randomness)
-        # The noise floor does not move, so the squares change a little.
+        moved = _shift_level(parameters, problem, (innovations**2).sum(0), randomness)
+        # The noise floor does not move, so the innovations change a little.
         step = moved.scale(cls).path[0] - parameters.scale(cls).path[0]
-        return moved, squares * by_series(parameters.noise_scale() / moved.noise_scale() / jnp.exp(step)) ** 2
+        return moved, innovations * by_series(parameters.noise_scale() / moved.noise_scale() / jnp.exp(step))
 
     @classmethod
     def draw_states(
-        cls, state: State, problem: Problem, squares: Array, held: int, randomness: Randomness
+        cls, state: State, problem: Problem, innovations: Array, held: int, randomness: Randomness
     ) -> tuple[Parameters, Array]:
         (parameters, path), own = state, state.parameters.scale(cls)
         shocks = dynamics.whiten(
             dynamics_of(parameters.blocks, len(path), log_period_scale(parameters)), path
         )
-        unscaled = (squares.sum(1) + (shocks**2).sum(1)) * jnp.exp(2 * own.path)
+        unscaled = ((innovations**2).sum(1) + (shocks**2).sum(1)) * jnp.exp(2 * own.path)
         moved = _draw_path(own, unscaled, problem.pattern.span.sum(1) + path.shape[1], held, randomness)
-        squares *= jnp.exp(2 * (own.path - moved))[:, None]
-        return parameters.with_scale(replace(own, path=moved)), squares
+        return parameters.with_scale(replace(own, path=moved)), innovations * jnp.exp(own.path - moved)[
+            :, None
+        ]
 
     @property
     def log_period_scale(self) -> Any:
         return self.path
 
     def extended(self, horizon: int, normal: Callable[..., np.ndarray]) -> Self:
+        """By the autoregression, but under a ceiling: a crash is not a lasting rise in volatility.
+
+        Without one, a forecast under a log transform would have no mean.
+        """
         count, periods = self.path.shape
         path = np.hstack([self.path, np.exp(self.log_scale)[:, None] * normal(count, horizon)])
+        stretches = sliding_window_view(self.path, min(LASTING, periods), axis=1)
+        ceiling = stretches.min(2).max(1) + HEADROOM
+        excess = np.maximum(self.path[:, -1] - ceiling, 0.0)
         for time in range(periods, periods + horizon):
             path[:, time] += pacf_of(self.atanh_persistence) * path[:, time - 1]
+            path[:, time] = np.minimum(path[:, time], ceiling + excess * FADING ** (time - periods + 1))
         return replace(self, path=path)
 
     def variables(self, dims: tuple[Hashable, ...]) -> Variables:

@@ -5,7 +5,7 @@ import pytest
 import bayesmf as bmf
 from bayesmf.inference import em
 from bayesmf.inference.laplace import compiled_sites
-from bayesmf.inference.start import guesses
+from bayesmf.inference.start import guesses, rivals
 from bayesmf.models.density import log_posterior
 from bayesmf.runtime.compiling import compiled
 from tests.problems import gappy_panel, starting_point
@@ -51,10 +51,17 @@ def test_it_ends_at_a_stationary_point_of_the_numpyro_density(point_fit):
     assert max(np.abs(entries).max() for entries in gradient.values()) < 0.05
 
 
-def test_random_starts_find_a_mode_that_the_spectral_ones_miss(monkeypatch):
+def test_random_starts_and_challengers_each_find_a_mode_that_the_spectral_starts_miss(monkeypatch):
     sim = bmf.simulate((30, 5, 4), factors=(2, 1), lags=0, noise_lags=1, missing=0.1, noise=0.2, seed=5)
     y = sim.y + 4 * sim.blocks["factors"].signal - 0.7 * sim.blocks["trends"].signal
     model = bmf.MatrixFactorModel(factors=(2, 1), trends=(1, 1), noise_lags=1, drift=False, volatility=None)
-    best = model.fit(y, "em", draws=10).report["objective"][-1]
-    monkeypatch.setattr(guesses, "MOST_RANDOM_STARTS", 0)
-    assert best > model.fit(y, "em", draws=10).report["objective"][-1] + 10
+
+    def best(random_starts, challengers):
+        monkeypatch.setattr(guesses, "MOST_RANDOM_STARTS", random_starts)
+        monkeypatch.setattr(rivals, "challengers", challengers)
+        return model.fit(y, "em", draws=10).report["objective"][-1]
+
+    random_starts, challengers = guesses.MOST_RANDOM_STARTS, rivals.challengers
+    spectral = best(0, lambda *_: [])
+    assert best(random_starts, lambda *_: []) > spectral + 10
+    assert best(0, challengers) > spectral + 10

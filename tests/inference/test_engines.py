@@ -70,7 +70,7 @@ def test_ranks_of_true_values_are_uniform(monkeypatch):
     monkeypatch.setattr(
         "bayesmf.inference.start.guesses.MOST_RANDOM_STARTS", 2
     )  # they would be most of the time
-    found = calibration.ranks(40, chains=1, draws=19, thin=5)
+    found = calibration.ranks(calibration.DESIGNS["blocks"], 40, chains=1, draws=19, thin=5)
     tests = np.concatenate([calibration.uniformity(values, bins=4) for values in found.values()])
     assert tests.min() > 0.005 / len(tests)
     # Too narrow or too wide a posterior would move this; its standard error is under 0.015.
@@ -86,7 +86,8 @@ def test_predictive_groups_and_comparison(gibbs):
     assert checks.prior_predictive["observed"].std() > 2 * Y.std()
     assert set(MODEL.prior_predictive(Y, 5).prior.data_vars) == set(checks.posterior.data_vars)
 
-    empty = quick(Y, bmf.MatrixFactorModel(factors=None, trends=None, noise_lags=0, volatility=None))
+    nothing = dict.fromkeys(["factors", "trends", "volatility", "noise_correlation"])
+    empty = quick(Y, bmf.MatrixFactorModel(noise_lags=0, **nothing))
     scores = {
         name: fit.log_likelihood(200, progress=False) for name, fit in (("none", empty), ("one", gibbs))
     }

@@ -2,7 +2,8 @@
 
 Each draws parameters from the NumPyro model's prior, then in turn draws a panel from the NumPyro model and
 sweeps. If the sweep keeps the posterior, the parameters end with the law that they began with. Replicates
-are independent, so paired differences give plain z-scores.
+are independent, so paired differences give plain z-scores. The series' volatilities keep the first panel's
+covariates, which the sweep takes as given.
 """
 
 import jax
@@ -32,8 +33,9 @@ PRIORS = bmf.Priors(
 )
 
 
-def z_scores(exog=None, **options):
-    state, problem = starting_point(gappy_panel(), exog, priors=PRIORS, **options)
+def z_scores(exog=None, complete=False, **options):
+    y = bmf.simulate((14, 4, 3), factors=(1, 1)).y if complete else gappy_panel()
+    state, problem = starting_point(y, exog, priors=PRIORS, **options)
     data = sweep.prepare(problem)
     needed = compiled_size(state, data)
     data, problem = jax.tree.map(np.asarray, (data, problem))
@@ -108,8 +110,11 @@ def compiled_size(state, data):
          "drift_changes": 1, "exog": np.cos(np.arange(14.0))},
         {"factors": None, "trends": (2, 1), "trend_lags": 1, "noise_lags": 1, "drift": False,
          "errors": "student", "volatility": "common"},
+        {"factors": (1, 1), "trends": None, "noise_lags": 0, "drift": False, "volatility": "common", "complete": True},
+        {"factors": None, "trends": None, "noise_lags": 2, "drift": "recent", "volatility": "series"},
     ],
-    ids=["every block", "student, volatility and trend lags"],
+    ids=["every block", "student, volatility and trend lags", "white noise, no gap, volatility beside factors",
+         "series volatility"],
 )  # fmt: skip
 def test_a_sweep_keeps_the_joint_distribution(options):
     scores = z_scores(**options)

@@ -45,6 +45,13 @@ def differences(kept, found, where=""):
         yield f"{where} was {kept!r}, and is {found!r}"
 
 
+def lines_of(table, labels):
+    """A table may gain lines. One that is lost or out of order still shows as a difference."""
+    lines = [k for k, label in enumerate(table["index"]) if label in labels]
+    columns = {name: [column[k] for k in lines] for name, column in table["columns"].items()}
+    return {"index": [table["index"][k] for k in lines], "columns": columns}
+
+
 def test_no_fit_of_the_first_release_has_gone():
     names = {"format_1", "student", "volatility", "regressors", "nuts", "svi", "em", "auto_ranks"}
     assert {path.stem for path in SAVED.glob("50dbaff/*.nc")} == names
@@ -54,6 +61,7 @@ def test_no_fit_of_the_first_release_has_gone():
 def test_a_kept_fit_gives_what_its_release_computed(path):
     kept = json.loads(path.with_suffix(".json").read_text(encoding="utf-8"))
     found = figures_of(path)
+    found = found | {name: lines_of(found[name], kept[name]["index"]) for name in RANKED}
     cells = {name: {"columns": kept[name].pop("columns")} for name in RANKED}
     problems = list(differences(kept, found))
     assert not problems, "\n".join(problems)

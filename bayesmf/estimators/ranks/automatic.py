@@ -14,6 +14,7 @@ from bayesmf.estimators.checks import Pair, check_ranks
 from bayesmf.estimators.ranks import dimensions, persistence
 from bayesmf.estimators.ranks.result import SIDES, RankSelection, describe, rank_table, ranks_or_none
 from bayesmf.estimators.ranks.weighted import AdjustedPanel, WeightedFit
+from bayesmf.estimators.ranks.wild import calmed
 
 # This is a convention. A fit's cost grows with the product of a block's ranks, and weak directions add little.
 _DEFAULT_MAX_RANK = 4
@@ -67,6 +68,7 @@ def automatic(
         if not (isinstance(ranks, str) and ranks == "auto")
     }
     max_rank = max_rank or _DEFAULT_MAX_RANK
+    values, wild = calmed(values, season)
     values = values / np.outer(*separable_scale(values))
     levels = AdjustedPanel(values, _design(len(values), season, drift=True), tolerance=_LEVELS_TOLERANCE)
     evidence: dict[str, pd.DataFrame] = {}
@@ -91,6 +93,7 @@ def automatic(
     picks = " and ".join(describe(chosen[name], noun) for name, noun in _NOUNS.items() if name not in given)
     if capped | given != found | given:
         picks += f", cut to max_rank={max_rank}"
+    why += f" Wild periods had no say: {wild}." if wild else ""
     reason = f"Chose {picks}. {why}" if picks else "Every rank was given."
     return RankSelection("auto", chosen["factors"], chosen["trends"], chosen["shocks"], reason, evidence)
 
@@ -114,7 +117,8 @@ def _common_part(values: np.ndarray, levels: AdjustedPanel, season: int | None, 
     panel = changes if in_changes else levels
     first, path = dimensions.search(panel, panel.without_factors(), limits)
     shared = first.factors.size > 0
-    crowded = max(first.ranks) > max_rank + _CROWDING_SLACK and not dimensions.has_clear_gap(path)
+    clear_gap = dimensions.has_clear_gap([step.variance / step.limit for step in path])
+    crowded = max(first.ranks) > max_rank + _CROWDING_SLACK and not clear_gap
     major = _smaller(dimensions.major_ranks(first), _MOST_IF_CROWDED) if crowded else None
     if not in_changes:
         return CommonPart(first, {"levels": path}, major)

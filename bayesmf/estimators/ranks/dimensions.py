@@ -71,10 +71,13 @@ def search(panel: AdjustedPanel, start: WeightedFit, limits: Pair) -> tuple[Weig
     return fit, path
 
 
-def has_clear_gap(path: list[Remainder]) -> bool:
-    """Whether the search ended in noise, and each direction on the way stood well out of it."""
-    needed = [step.variance / step.limit for step in path if not step.is_noise]
-    return len(needed) < len(path) and min(needed, default=np.inf) >= _CLEAR_GAP
+def has_clear_gap(excesses: list[float]) -> bool:
+    """Whether a search ended in noise, and each direction on the way stood well out of it.
+
+    ``excesses`` holds each step's variance over its limit.
+    """
+    needed = [excess for excess in excesses if excess > 1]
+    return len(needed) < len(excesses) and min(needed, default=np.inf) >= _CLEAR_GAP
 
 
 def major_ranks(fit: WeightedFit) -> Pair:

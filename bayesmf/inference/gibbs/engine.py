@@ -14,7 +14,8 @@ from bayesmf.inference.gibbs.collapsed import affordable_moves
 from bayesmf.inference.settings import Posterior, Settings
 from bayesmf.inference.start.dispersion import disperse
 from bayesmf.inference.start.guesses import with_scales
-from bayesmf.inference.start.search import anchored, find_start
+from bayesmf.inference.start.rivals import was_missed
+from bayesmf.inference.start.search import anchored, start_and_rival
 from bayesmf.runtime.progress import progress_bar
 
 
@@ -39,7 +40,7 @@ def run_gibbs(
             if client is not None
             else background.submit(chains.compile_sampler, example.state, prepare(example.problem))
         )
-        begin = find_start(guesses, problem)
+        begin, rival = start_and_rival(guesses, problem)
         if compiling is not None:
             compiling.result()
         bar.restart("Sampling")
@@ -48,13 +49,18 @@ def run_gibbs(
         if judged := pilot.judged_draws(settings.warmup):
             trial, states = chains.run_chains(states, data, rngs, Length(judged, judged, 1), bar, client)
             if pilot.is_hard(rhat := pilot.largest_rhat(trial, settings.chains), judged):
-                scores = pilot.log_densities(trial, begin.problem, settings.chains)
-                begin = anchored(states[int(np.argmax(scores))], begin.problem, problem.prior.directions)
+                report["thin"] = settings.thin or pilot.affordable_thin(problem, size)
+                # Only blocks have several modes. Without any, slow chains need no more than time.
+                scores = pilot.log_densities(trial, begin.problem, settings.chains) if size else None
+                if scores is not None and pilot.has_stragglers(scores):
+                    best = states[int(np.argmax(scores.mean(1)))]
+                    begin = anchored(best, begin.problem, problem.prior.directions)
+                    states = [disperse(begin, rng, pilot.RESTART_STRENGTH) for rng in rngs]
+                    report |= {"pilot_rhat": rhat, "pilot_log_density": scores.mean(1)}
                 data = prepare(begin.problem, affordable_moves(size))
-                states = [disperse(begin, rng, pilot.RESTART_STRENGTH) for rng in rngs]
-                thin = settings.thin or pilot.affordable_thin(problem, size)
-                report = {"thin": thin, "pilot_rhat": rhat, "pilot_log_density": scores}
             del trial
         length = Length(settings.warmup - 2 * judged, settings.draws, report["thin"])
         kept, _ = chains.run_chains(states, data, rngs, length, bar, client)
+    if rival is not None and was_missed(rival, kept.parameters.blocks, len(kept.path)):
+        report["missed_mode"] = True
     return Posterior(kept, settings.chains, begin.problem.prior.directions, {}, report)

@@ -32,6 +32,11 @@ class Gibbs(MCMCKernel):
             raise TypeError(
                 "Gibbs samples only what MatrixFactorModel.numpyro_model(y) returns. Use NUTS for other models."
             )
+        if any(scale.second_stage for scale in model._start.state.parameters.scales):
+            raise ValueError(
+                "Gibbs learns noise_correlation in a second stage, so it does not sample this joint model. Use "
+                "NUTS on it, or MatrixFactorModel.fit."
+            )
         self._model, self._data = model, sweep.prepare(model._start.problem)
 
     @property

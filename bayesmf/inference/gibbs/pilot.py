@@ -21,6 +21,8 @@ EASY_EXCESS = 16
 LEAST_RANGE = 1e-9
 # A chain's log density is averaged over so many draws, each of which costs an EM iteration.
 SCORED_DRAWS = 10
+# A mode is clearly lesser if its log density is lower by so many of its standard deviations within a chain.
+LESSER_BY = 4.0
 # Chains leave the best pilot at this share of their first dispersion: still several posterior standard
 # deviations, but seldom far enough to fall back into a lesser mode.
 RESTART_STRENGTH = 0.4
@@ -46,8 +48,10 @@ def affordable_thin(problem: Problem, states: int) -> int:
 
 
 def largest_rhat(draws: State, count: int) -> float:
-    largest = 1.0
-    for leaf in jax.tree.leaves(draws):
+    largest, parameters = 1.0, draws.parameters
+    # A restart could not help a term that has no bearing on the others.
+    scales = tuple(scale for scale in parameters.scales if not scale.second_stage)
+    for leaf in jax.tree.leaves((parameters._replace(scales=scales), draws.path)):
         by_chain = leaf.reshape(count, len(leaf) // count, leaf[0].size)
         moving = by_chain[..., np.ptp(by_chain, axis=(0, 1)) > LEAST_RANGE]
         largest = max(largest, split_gelman_rubin(moving).max(initial=1.0))
@@ -55,8 +59,14 @@ def largest_rhat(draws: State, count: int) -> float:
 
 
 def log_densities(draws: State, problem: Problem, count: int) -> np.ndarray:
-    """Each chain's mean log density, by the measure that chose the start."""
+    """(chain, draw): the log density of a few of each chain's draws, by the measure that chose the start."""
     quick, parameters = quick_problem(problem), draws.parameters.without_scales()
     which = np.arange(count * SCORED_DRAWS) * len(draws.path) // (count * SCORED_DRAWS)
     scores = in_threads(lambda draw: float(em.step(take(parameters, draw), quick)[1]), which)
-    return np.nan_to_num(scores, nan=-np.inf).reshape(count, -1).mean(1)
+    return np.nan_to_num(scores, nan=-np.inf).reshape(count, -1)
+
+
+def has_stragglers(scores: np.ndarray) -> bool:
+    """Whether some chain sits in a clearly lesser mode. Chains in modes that tie are left there, for R-hat to show."""
+    means = scores.mean(1)
+    return not np.isfinite(means).all() or np.ptp(means) > LESSER_BY * np.median(scores.std(1))

@@ -17,7 +17,6 @@ from bayesmf.inference.gibbs import sweep
 from bayesmf.inference.gibbs.path import draw_gaps, draw_path, path_evidence, path_prior
 from bayesmf.inference.gibbs.sweep import Data
 from bayesmf.runtime.batches import BATCH, map_draws, take
-from bayesmf.statespace import missing_pattern
 from bayesmf.terms import scale_terms
 
 # Rounds of Gibbs updates for each draw, where the states cannot be drawn in one piece. They start from a
@@ -33,20 +32,21 @@ AFFORDABLE = 2e8
 def refilter(draws: State, problem: Problem, first_change: int, seed: Any, progress: bool) -> State:
     """The states given new data that bear on ``first_change`` and later, under the same draws of the parameters.
 
-    ``draws`` must reach the problem's last period. With no scale term the whole path is drawn afresh, exactly.
-    Otherwise, or where long gaps make that dear, Gibbs updates redraw it from a little before the first change.
+    ``draws`` must reach the problem's last period. If no scale term has states, the whole path is drawn afresh,
+    exactly. Otherwise, or where long gaps make that dear, Gibbs updates redraw it from a little before the change.
     """
     parameters, (periods, series) = draws.parameters, problem.y.shape
     lags, reach, states = problem.noise_lags, problem.pattern.reach, draws.path.shape[2]
     cost = periods * (series * (reach + 1) * (states**2 + 10 * lags) + 2 * reach**2 * states**3)
-    if not parameters.scales and (reach == lags or cost < AFFORDABLE):
+    if not parameters.blocks and not any(scale.paths for scale in parameters.scales):
+        return draws  # they hold nothing that varies in time
+    if not any(scale.has_states for scale in parameters.scales) and (reach == lags or cost < AFFORDABLE):
         return State(parameters, draw_paths(parameters, problem, seed, progress))
 
     held = max([lags, *(2 * block.lags + 1 for block in parameters.blocks.values()), 1])
     start = first_change - lags - MARGIN - held
     start, held = (start, held) if start > 0 else (0, 0)
-    pattern = missing_pattern(problem.pattern.observed[start:], lags)
-    data = sweep.prepare(Problem(problem.y[start:], pattern, problem.regressors[start:], problem.prior))
+    data = sweep.prepare(problem.since(start))
     window = draws.cut(slice(start, None))
     with jax.enable_x64(True):
         each = normals_needed(partial(_round, held=held), _resumed(take(window, 0), data), data)
@@ -58,7 +58,7 @@ def refilter(draws: State, problem: Problem, first_change: int, seed: Any, progr
 
 
 def _resumed(state: State, data: Data) -> State:
-    return State(state.parameters.map_scales(lambda scale: scale.resumed(data.problem.y.shape)), state.path)
+    return State(state.parameters.resumed(data.problem.y.shape, data.problem.covariates), state.path)
 
 
 def _round(state: State, data: Data, randomness: Randomness, held: int, hold_values: Any = False) -> State:
@@ -67,9 +67,9 @@ def _round(state: State, data: Data, randomness: Randomness, held: int, hold_val
     gaps = draw_gaps(state, problem, data.gaps, hold_values, randomness)
     if state.parameters.blocks:
         state = draw_path(state, path_evidence(state, gaps), path_prior(state), randomness, held)
-    squares = sweep.standardised_squares(state.parameters, problem, gaps.errors_at(state, problem))
+    surprises = sweep.standardised_innovations(state.parameters, problem, gaps.errors_at(state, problem))
     for name in problem.prior.scale_terms:
-        parameters, squares = scale_terms()[name].draw_states(state, problem, squares, held, randomness)
+        parameters, surprises = scale_terms()[name].draw_states(state, problem, surprises, held, randomness)
         state = State(parameters, state.path)
     return state
 

@@ -62,12 +62,12 @@ def sweep(state: State, data: Data, randomness: Randomness) -> State:
     if has_blocks:
         parameters, path = shift_path(parameters, problem, path, prior, randomness)  # 7
         parameters = update_dynamics(parameters, problem.prior, path, randomness)  # 8
-    squares = standardised_squares(parameters, problem, errors)
+    surprises = standardised_innovations(parameters, problem, errors)
     for name in problem.prior.scale_terms:
         term = scale_terms()[name]
         # The other pools' effects have been moved or integrated out by now, so they must not be read.
         own = {pool: effects[pool] for pool in parameters.scale(term).pooled}
-        parameters, squares = term.draw(State(parameters, path), problem, squares, own, randomness)  # 9
+        parameters, surprises = term.draw(State(parameters, path), problem, surprises, own, randomness)  # 9
     return State(parameters, path)
 
 
@@ -76,9 +76,9 @@ def step(state: State, data: Data, normals: Array) -> State:
     return sweep(state, data, Randomness(normals))
 
 
-def standardised_squares(parameters: Parameters, problem: Problem, errors: Array) -> Array:
-    """Of the noise's innovations, (time, series), and zero outside the spans. Only scale terms need them."""
+def standardised_innovations(parameters: Parameters, problem: Problem, errors: Array) -> Array:
+    """Of the noise, (time, series), and zero outside the spans. Only scale terms need them."""
     if not parameters.scales:
         return jnp.zeros_like(errors)
     law = noise_of(parameters, problem.pattern)
-    return law.weights * innovations(law, errors) ** 2
+    return jnp.sqrt(law.weights) * innovations(law, errors)

@@ -18,6 +18,8 @@ from bayesmf.terms.noise import start as noise_start
 # Small panels have the most modes, and can afford the most random starts: so many cells over all of them,
 # which keeps the start to a few seconds.
 MOST_RANDOM_STARTS, RANDOM_START_CELLS = 32, 400_000
+# A single direction has few places to settle. The places multiply with the size of the state.
+STARTS_FOR_ONE_STATE = 6
 # Blocks with at least this many states for each series can fit the data exactly, and a zero start for the noise
 # would never recover. Its variance then starts at no less than this share of that of the changes.
 CROWDED_STATES, LEAST_NOISE_SHARE = 0.5, 1e-2
@@ -49,9 +51,11 @@ def _candidates(
 ) -> Iterator[SideLoadings]:
     yield from rough_fit.candidate_loadings(values, ranks, known)
     if not known:
-        yield from _random_loadings(
-            values, ranks, min(MOST_RANDOM_STARTS, RANDOM_START_CELLS // problem.y.size)
+        states = sum(rows * cols for rows, cols in ranks.values())
+        count = min(
+            MOST_RANDOM_STARTS, STARTS_FOR_ONE_STATE * states**2, RANDOM_START_CELLS // problem.y.size
         )
+        yield from _random_loadings(values, ranks, count)
         if directions := problem.prior.directions:
             yield {name: (own.row, own.col) for name, own in directions.items()}
 

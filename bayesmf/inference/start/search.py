@@ -1,13 +1,15 @@
 """The best of several short EM runs."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from bayesmf.core.anchor import Directions, align, own_directions
-from bayesmf.core.parameters import State
+from bayesmf.core.parameters import Blocks, State
 from bayesmf.core.problem import Problem
 from bayesmf.inference import em
+from bayesmf.inference.start import rivals
 from bayesmf.inference.start.guesses import with_scales
 from bayesmf.runtime.threads import in_threads
 from bayesmf.statespace import missing_pattern
@@ -22,6 +24,8 @@ SETTLED_WITHIN = ROUND / 2
 # An iteration's gain in log density that is too small to go on for. It holds up to so many cells and grows in
 # proportion beyond, as the density does.
 TOLERANCE, TOLERANCE_CELLS = 0.05, 60_000
+# The log density that a trial may still gain on the best one in the final rounds.
+WITHIN_REACH = 15.0
 
 
 class Start(NamedTuple):
@@ -39,11 +43,16 @@ def anchored(state: State, problem: Problem, directions: dict[str, Directions] |
 def quick_problem(problem: Problem) -> Problem:
     """With no scale term, and noise that starts afresh after a gap: EM then costs little whatever the gaps."""
     pattern = missing_pattern(problem.pattern.observed, problem.noise_lags, bridge=False)
-    return problem._replace(pattern=pattern, prior=problem.prior.without_scales())
+    return problem.without_scales()._replace(pattern=pattern)
 
 
 def find_start(guesses: list[State], problem: Problem) -> Start:
     """Run EM from each guess and carry on from the best. Directions that the problem has already are kept."""
+    return start_and_rival(guesses, problem)[0]
+
+
+def start_and_rival(guesses: list[State], problem: Problem) -> tuple[Start, Blocks | None]:
+    """`find_start`, and the blocks of a distinct mode that is about as good, if there is one."""
     fixed = problem.prior.directions
     quick, tolerance = quick_problem(problem), TOLERANCE * max(1, problem.y.size / TOLERANCE_CELLS)
 
@@ -57,12 +66,31 @@ def find_start(guesses: list[State], problem: Problem) -> Start:
                 break
         return trace[-1], state
 
-    trials = in_threads(lambda state: improve(state, TRIAL_ROUNDS), guesses)
+    trial = partial(improve, rounds=TRIAL_ROUNDS)
+    trials = in_threads(trial, guesses)
     objective, best = max(trials, key=lambda trial: trial[0])
-    if np.isfinite(objective):
-        objective, best = improve(best, FINAL_ROUNDS)
+    if len(guesses) > 1 and np.isfinite(objective):  # a single guess is the user's choice of a mode
+        trials += in_threads(trial, rivals.challengers(best, quick))
+    finalists = _finalists([trial for trial in trials if np.isfinite(trial[0])])
+    finals = sorted(
+        in_threads(lambda state: improve(state, FINAL_ROUNDS), finalists), key=lambda final: -final[0]
+    )
+    (objective, best), *others = finals or trials
     if not np.isfinite(objective):
         raise FloatingPointError(
             "EM found no finite starting point. Look for extreme values in the data, or try lower ranks."
         )
-    return anchored(with_scales(best, problem), problem, fixed)
+    tied = (state.parameters.blocks for score, state in others if score > objective - rivals.TIED_WITHIN)
+    return anchored(with_scales(best, problem), problem, fixed), next(tied, None)
+
+
+def _finalists(trials: list[tuple[float, State]]) -> list[State]:
+    """The best, and the best of those that are distinct from it and could still draw level."""
+    if not trials:
+        return []
+    (objective, best), *others = sorted(trials, key=lambda trial: -trial[0])
+    for score, state in others if best.parameters.blocks else ():
+        apart = rivals.angle(best.parameters.blocks, state.parameters.blocks) > rivals.DISTINCT_ANGLE
+        if apart and score > objective - WITHIN_REACH:
+            return [best, state]
+    return [best]

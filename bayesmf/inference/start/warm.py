@@ -80,7 +80,7 @@ def _hint_from_fit(earlier: LastDraw, inputs: Inputs) -> Hint:
     parameters = parameters._replace(
         blocks=blocks,
         log_noise_scale=parameters.log_noise_scale[np.ix_(rows, cols)]
-        + np.log(np.outer(row_ratio, col_ratio)),
+        + np.log(old.scale[np.ix_(rows, cols)] / new.scale),
         atanh_pacf=parameters.atanh_pacf[:, rows][:, :, cols],
     )
     return Hint(loadings, parameters)

@@ -1,6 +1,7 @@
 """Today's types, from the records that format 1 laid out differently. Each function's arguments are those fields."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -61,6 +62,7 @@ def _record(
     _settings: Any,
     _posterior: Any,
 ) -> Record:
+    model = replace(model, noise_correlation=None)  # the argument did not exist, and its default is not off
     return Record(model, y, exog, anchor, rank_selection, notes, _settings, _posterior)
 
 

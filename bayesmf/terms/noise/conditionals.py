@@ -15,6 +15,7 @@ from bayesmf.core.system import noise_weights
 from bayesmf.statespace import Pattern
 from bayesmf.statespace.lags import lagged, materialise, sum_lags
 from bayesmf.statespace.noise import levinson
+from bayesmf.terms.noise.joint_lags import move_coefficients, move_roots
 
 # Only these first partial autocorrelations come near ±1.
 NEAR_UNIT_LAGS = 2
@@ -51,7 +52,8 @@ def draw_noise_law(
     ``h = 1'P1 / σ² + 1 / sd²`` and linear term ``g = e'P1 / σ² - intercept / sd²``. Near a unit root the intercept and
     the noise's level are hard to tell apart, so d is integrated out of the first step, where lag k has
     ``p(atanh ρ | rest) ∝ prior × (1 - ρ²)^(min(k, count) / 2) h^(-1/2) exp(-e'Pe / 2σ² + g² / 2h)``. Under that
-    likelihood the first lags also move with their effects and their spread, by `shift_side` and `stretch`.
+    likelihood the first lags also move with their effects and their spread, by `shift_side` and `stretch`,
+    and all lags move at once by `move_roots` and `move_coefficients`.
 
     White noise has only its scale drawn. Returns the noise about the new intercept too.
     """
@@ -62,7 +64,7 @@ def draw_noise_law(
             parameters, (weights * noise**2).sum(0), count, effects[NOISE_SCALE], randomness
         ), noise
 
-    quadratic_form = _quadratic_form(noise, weights, pattern, lags)
+    quadratic_form, moments = _quadratic_form(noise, weights, pattern, lags)
     variance, intercept = by_series(parameters.noise_scale()) ** 2, by_series(parameters.coefficients[0])
     prior_precision = by_series(problem.prior.intercept_sd) ** -2
 
@@ -70,9 +72,24 @@ def draw_noise_law(
         """Its precision and linear term."""
         return jnp.abs(form[2]) / variance + prior_precision, form[1] / variance - intercept * prior_precision
 
+    def collapsed(form: Array) -> Array:
+        """The log-likelihood with the intercept integrated out, less the stationary start's determinant."""
+        precision, linear = intercept_change(form)
+        return (linear**2 / precision - form[0] / variance - jnp.log(precision)) / 2
+
+    def of_all_lags(pacf: Array) -> Array:
+        starts = jnp.minimum(np.arange(1, lags + 1)[:, None], count) * jnp.log(1 - pacf**2)
+        return starts.sum(0) / 2 + collapsed(quadratic_form(pacf))
+
+    atanh_pacf, pacf_effects = by_series(parameters.atanh_pacf), effects[NOISE_PACF]
+    if lags > 1:
+        atanh_pacf, pacf_effects = move_roots(atanh_pacf, pacf_effects, of_all_lags, randomness)
+        standard = jnp.moveaxis(moments / variance, 2, 0)
+        atanh_pacf = move_coefficients(atanh_pacf, pacf_effects, standard, of_all_lags, randomness)
+
     def update_pacf(carry: tuple[Array, Array], lag: Array, randomness: Randomness) -> tuple[Array, Array]:
         atanh_pacf, log_spreads = carry
-        here, own = (jnp.arange(lags) == lag)[:, None], effects[NOISE_PACF].part(lag[None])
+        here, own = (jnp.arange(lags) == lag)[:, None], pacf_effects.part(lag[None])
         # The form is a parabola in one partial autocorrelation, so three points fix it.
         knots = jnp.where(here, np.array([-0.5, 0.0, 0.5])[:, None, None], pacf_of(atanh_pacf))
         below, middle, above = jax.vmap(quadratic_form)(knots)
@@ -81,9 +98,7 @@ def draw_noise_law(
         def log_likelihood(value: Array) -> Array:
             pacf = pacf_of(value)
             form = middle[:, None] + pacf * (slope[:, None] + curvature[:, None] * pacf)
-            precision, linear = intercept_change(form)
-            log_determinant = jnp.minimum(lag + 1, count) * jnp.log(1 - pacf**2) - jnp.log(precision)
-            return (log_determinant - form[0] / variance + linear**2 / precision) / 2
+            return jnp.minimum(lag + 1, count) * jnp.log(1 - pacf**2) / 2 + collapsed(form)
 
         # The width may depend on the effects, which stay as they are, but not on the value itself.
         information = count * (1 - pacf_of(by_series(own.mean[0])) ** 2) + 1
@@ -104,7 +119,7 @@ def draw_noise_law(
         )
         return jnp.where(here, drawn, atanh_pacf), log_spreads.at[lag, 0].set(log_spread)
 
-    carry = by_series(parameters.atanh_pacf), parameters.log_spreads[NOISE_PACF]
+    carry = atanh_pacf, parameters.log_spreads[NOISE_PACF]
     atanh_pacf, log_spreads = randomness.loop(update_pacf, carry, lags)
     form = quadratic_form(pacf_of(atanh_pacf))
     precision, linear = intercept_change(form)
@@ -120,19 +135,21 @@ def draw_noise_law(
     ), noise - change * pattern.span
 
 
-def _quadratic_form(noise: Array, weights: Array, pattern: Pattern, lags: int) -> Callable[[Array], Array]:
-    """The function from partial autocorrelations to ``e'Pe``, ``e'P1`` and ``1'P1``, at unit scale."""
+def _quadratic_form(
+    noise: Array, weights: Array, pattern: Pattern, lags: int
+) -> tuple[Callable[[Array], Array], Array]:
+    """The function from partial autocorrelations to ``e'Pe``, ``e'P1`` and ``1'P1``, at unit scale.
+
+    Also the moments of the noise and its lags about their means, which no change of the intercept alters.
+    """
 
     # A span's first cells have fewer lags, so they are kept apart from the moments of the rest.
-    def add_period(carry: tuple[Array, Array], own: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
-        recent = jnp.concatenate([own[0][None], carry[0][:lags], carry[0][-1:]])
-        recent, weighted = materialise((recent, own[1] * recent))
-        return (recent, carry[1] + weighted[:, None] * recent), None
-
-    # Of the noise, its lags and a constant.
-    recent = jnp.zeros((lags + 2, noise.shape[1])).at[-1].set(1.0)
-    empty = jnp.zeros((lags + 2, *recent.shape))
-    (_, products), _ = lax.scan(add_period, (recent, empty), (noise, weights * (pattern.order == lags)))
+    # These are of the noise, its lags and a constant, as one matrix product for each series.
+    by_time = materialise(jnp.pad(noise.T, ((0, 0), (lags, 0))))
+    columns = [by_time[:, lags - lag : lags - lag + len(noise)] for lag in range(lags + 1)]
+    roots = materialise(jnp.sqrt(weights * (pattern.order == lags)).T)
+    design = materialise(jnp.stack([*(column * roots for column in columns), roots], axis=1))
+    products = jnp.moveaxis(design @ design.mT, 0, 2)
     first = jnp.argmax(pattern.span, axis=0) + jnp.arange(lags)[:, None]
     head_weights = jnp.take_along_axis(weights, first, 0, mode="fill", fill_value=0.0)
     head = lagged(jnp.take_along_axis(noise, first, 0, mode="fill", fill_value=0.0), lags)
@@ -153,4 +170,4 @@ def _quadratic_form(noise: Array, weights: Array, pattern: Pattern, lags: int) -
         )
         return jnp.stack([term.sum(0) for term in terms])
 
-    return form
+    return form, moments - sums[:, None] * sums / jnp.where(total > 0, total, 1.0)

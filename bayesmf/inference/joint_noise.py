@@ -1,0 +1,146 @@
+"""Drawing the missing cells of all series jointly, under correlated innovations.
+
+With K the filter from the noise e to its standardised innovations, and Ω their correlation, e has the precision
+``K'Ω⁻¹K``. If z is a draw of the innovations, the missing values that minimise ``‖Ke - z‖²`` in the metric Ω⁻¹ are a
+draw from their conditional law (Papandreou and Yuille 2010). Conjugate gradients find them, with each series' own
+banded precision as the preconditioner. After the last period with data, the innovations are simply z.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from bayesmf.conditionals.randomness import Randomness, normals_needed
+from bayesmf.core.parameters import State
+from bayesmf.core.problem import Problem
+from bayesmf.core.system import fitted_values, noise_of
+from bayesmf.runtime.batches import BATCH, map_draws, take
+from bayesmf.runtime.compiling import compiled, once_per_shape
+from bayesmf.statespace import NoiseFilter, missing_pattern, noise
+from bayesmf.statespace.cross_section import CrossSection
+from bayesmf.statespace.lags import shift, sum_lags
+from bayesmf.statespace.pattern import gap_cells
+from bayesmf.terms import scale_terms
+from bayesmf.terms.correlation.term import sides_of
+
+# Conjugate gradients stop once the residual, in the preconditioner's metric, is this share of a conditional
+# standard deviation for each unknown. Strongly correlated sides need the most steps, a few hundred.
+TOLERANCE, MOST_STEPS = 1e-2, 1000
+
+
+class Window(NamedTuple):
+    problem: Problem  # every series' span is the whole window
+    informed: Any  # (time, 1): whether a period is the last with data, or before it
+    unknown: Any  # (time, series): the cells to draw in those periods
+    gaps: Any  # the same cells, from gap_cells
+    patterns: Any  # from departures
+
+
+def redraw(
+    draws: State, problem: Problem, values: np.ndarray, held: int, patterns: np.ndarray, seed: Any
+) -> np.ndarray:
+    """Joint draws of the problem's missing cells, (draw, cell), in the order of ``np.nonzero``.
+
+    ``values`` are draws of the same cells for each series alone. Those in the first ``held`` periods are kept.
+    """
+    observed, lags = problem.pattern.observed, problem.noise_lags
+    time = np.arange(len(observed))[:, None]
+    informed = time <= max([held - 1, *np.flatnonzero(observed.any(1))[-1:]])
+    unknown, whole = ~observed & informed & (time >= held), missing_pattern(np.ones_like(observed), lags)
+    gaps = gap_cells(replace(whole, observed=~unknown), lags)
+    window = Window(problem._replace(pattern=whole), informed, unknown, gaps, patterns)
+    each = _normals_needed(take(draws, 0), problem.y, window)
+
+    def run(batch: tuple[State, np.ndarray], rng: np.random.Generator) -> np.ndarray:
+        panels, normals = np.tile(problem.y, (BATCH, 1, 1)), rng.standard_normal((BATCH, each))
+        panels[:, ~observed] = batch[1]
+        return np.asarray(_redraw_batch(batch[0], panels, window, normals))[:, ~observed]
+
+    return map_draws(run, (draws, values), seed, "Joint noise", False)
+
+
+def _redraw(state: State, panel: Array, window: Window, randomness: Randomness) -> Array:
+    problem, fitted = window.problem, fitted_values(state, window.problem)
+    errors, parameters = panel - fitted, state.parameters.resumed(problem.y.shape, problem.covariates)
+    # Weights that the draws do not keep follow from the innovations of each series alone.
+    surprises = _whiten(noise_of(parameters, problem.pattern), errors)
+    for name in problem.prior.scale_terms:
+        term = scale_terms()[name]
+        parameters, surprises = term.draw_states(
+            State(parameters, state.path), problem, surprises, len(panel), randomness
+        )
+    sides = {side.axis: side.standardised() for side in sides_of(parameters) if side.loadings.size}
+    law, correlation = (
+        noise_of(parameters, problem.pattern),
+        CrossSection(sides, window.patterns, problem.shape[1:]),
+    )
+    drawn = correlation.draw(len(panel), randomness.normal)
+    if window.gaps.size:
+        past = NoiseFilter(law.taps, law.weights * window.informed)
+        band = noise.span_band(past) * correlation.precision_diagonal()
+
+        def pull(innovations: Array) -> Array:
+            return window.unknown * _unwhiten(past, correlation.solve(innovations))
+
+        errors += _conjugate_gradients(
+            lambda change: pull(_whiten(past, change)),
+            partial(noise.solve_gaps, band, gaps=window.gaps, normals=jnp.zeros(window.gaps.shape[1:])),
+            pull(drawn - _whiten(past, errors)),
+            TOLERANCE**2 * window.unknown.sum(),
+        )
+    return fitted + noise.generate(law, jnp.where(window.informed, _whiten(law, errors), drawn))
+
+
+_normals_needed = once_per_shape(partial(normals_needed, _redraw))
+
+
+@compiled
+def _redraw_batch(batch: State, panels: Array, window: Window, normals: Array) -> Array:
+    return lax.map(lambda own: _redraw(own[0], own[1], window, Randomness(own[2])), (batch, panels, normals))
+
+
+def _whiten(law: NoiseFilter, errors: Array) -> Array:
+    """K times the noise."""
+    return jnp.sqrt(law.weights) * noise.innovations(law, errors)
+
+
+def _unwhiten(law: NoiseFilter, innovations: Array) -> Array:
+    """K' times innovations."""
+    weighted = jnp.sqrt(law.weights) * innovations
+    return sum_lags(lambda lag: shift(law.taps[lag] * weighted, -lag), len(law.taps))
+
+
+def _conjugate_gradients(
+    multiply: Callable[[Array], Array], precondition: Callable[[Array], Array], target: Array, small: Array
+) -> Array:
+    """JAX's own stops on the residual's plain norm, which says nothing where scales differ by series."""
+
+    def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        solution, residual, direction, size, count = carry
+        image = multiply(direction)
+        length = size / (direction * image).sum()
+        residual -= length * image
+        guess = precondition(residual)
+        new_size = (residual * guess).sum()
+        return (
+            solution + length * direction,
+            residual,
+            guess + new_size / size * direction,
+            new_size,
+            count + 1,
+        )
+
+    guess = precondition(target)
+    start: tuple[Array, ...] = (
+        jnp.zeros_like(target),
+        target,
+        guess,
+        (target * guess).sum(),
+        jnp.zeros((), int),
+    )
+    return lax.while_loop(lambda carry: (carry[3] > small) & (carry[4] < MOST_STEPS), step, start)[0]

@@ -1,0 +1,50 @@
+"""What each draw expects of the next periods, after the transform. The chains must agree on these above all."""
+
+import numpy as np
+import xarray as xr
+
+from bayesmf.core.problem import Problem
+from bayesmf.data.lengthening import lengthen
+from bayesmf.models.inputs import build_problem
+from bayesmf.results.record import Record
+from bayesmf.results.simulator import Simulator
+from bayesmf.terms.exog import Exog
+
+HORIZON = 4
+
+
+def means(record: Record) -> xr.DataArray:
+    """Each draw's expected path, with ``exog`` at its mean."""
+    anchor, periods = record.anchor, len(record.y)
+    simulator = Simulator(record.draws, slice(None), _lengthened(record, HORIZON), periods, None)
+    values = np.zeros((*record.y.shape[1:], HORIZON, len(record.draws.path)))
+    for row, col in np.argwhere(np.isnan(anchor.scaling.constants)):
+        values[row, col] = simulator.missing_cells(row, col)
+    values = values.transpose(3, 2, 0, 1)
+    values += anchor.regressors.known(periods + np.arange(HORIZON))
+    values *= anchor.scaling.scale
+    values += anchor.scaling.centre
+    return _labelled(values, record)
+
+
+def sds(record: Record) -> xr.DataArray:
+    """Each draw's size of the next period's surprise, the blocks' part included."""
+    scaling, periods = record.anchor.scaling, len(record.y)
+    simulator = Simulator(record.draws, slice(None), _lengthened(record, 1), periods, None)
+    values = np.zeros((len(record.draws.path), 1, *scaling.scale.shape))
+    for row, col in np.argwhere(np.isnan(scaling.constants)):
+        values[:, 0, row, col] = simulator.surprise_sd(row, col, periods)
+    values *= scaling.scale
+    return _labelled(values, record)
+
+
+def _lengthened(record: Record, horizon: int) -> Problem:
+    anchor = record.anchor
+    exog = np.vstack([record.exog.to_numpy(), np.tile(Exog.of(anchor.regressors).centre, (horizon, 1))])
+    return build_problem(record.model, anchor, anchor.scaling.encode(lengthen(record.y, horizon)), exog)
+
+
+def _labelled(values: np.ndarray, record: Record) -> xr.DataArray:
+    future, chains = lengthen(record.y, values.shape[1])[len(record.y) :], record.posterior.chains
+    coords = {"chain": np.arange(chains), "draw": np.arange(len(values) // chains), **future.coords}
+    return xr.DataArray(values.reshape(chains, -1, *future.shape), coords, ("chain", "draw", *future.dims))

@@ -1,0 +1,1 @@
+"""Correlation between the noise innovations of different rows, and of different columns."""

@@ -1,0 +1,171 @@
+"""A volatility for each series, which follows the size of its own recent changes.
+
+The standard deviation of a series' noise innovations is multiplied by ``exp(κ' x[t])``. The covariates x are logs
+of running averages of the series' absolute surprises before t, as in the GARCH models of Taylor (1986) and Schwert
+(1989), and all series share the sensitivities κ. A surprise is a change less the usual change at that point of
+the season, so x depends on earlier data alone. The model is therefore Gaussian given its parameters, no path has to
+be stored, new data move the volatility at once, and its forecast only ever falls back towards the slow average.
+"""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+
+from bayesmf.conditionals.pooled_effects import Effects
+from bayesmf.conditionals.randomness import Randomness, normal_log_density
+from bayesmf.core.multipliers import Variables
+from bayesmf.core.parameters import Parameters, State, array_library
+from bayesmf.core.problem import Problem
+from bayesmf.core.specification import Specification
+from bayesmf.terms.base import Description, ScaleTerm, SiteSource
+
+# The weights of the latest surprise in the two averages, which remember about 3 and 20 periods.
+FAST, SLOW = 0.3, 0.05
+# The usual change is an average over about so many past seasons, or past periods if there is no season.
+USUAL_OVER = 5
+# A surprise counts as at most so many slow averages, so that one wild value cannot rule the next twenty periods.
+LARGEST_SURPRISE = 10.0
+# Added to each average, where a typical change is 1, so that a series that has not moved keeps some spread.
+SMALLEST_SIZE = 0.02
+# The mean and sd of each sensitivity's normal prior. At 0 the noise is constant, and at 1 it follows in full.
+# The prior is cut at 0, below which a series that stands still would pass for one with large noise.
+SENSITIVITY = (0.4, 0.3)
+FIRST_SENSITIVITY = 0.01
+HORIZONS = ("recent", "lasting")
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class SeriesVolatility(ScaleTerm):
+    sensitivity: Any  # κ
+    weights: Any  # (time, series), which κ and the covariates determine; None in draws
+
+    name = "series_volatility"
+    request = ("volatility", "series")
+    site_names: ClassVar = {"sensitivity": "volatility_sensitivity"}
+    result_names = ("volatility_*",)
+    has_states = False
+
+    @classmethod
+    def describe(cls, model: Specification) -> Description | None:
+        if not cls.is_in(model):
+            return None
+        prior = {"sensitivities": "Normal({:g}, {:g}) above 0, to the log of that size".format(*SENSITIVITY)}
+        return Description("", "The size of each series' noise follows that of its recent changes", prior)
+
+    @classmethod
+    def covariates(cls, model: Specification, scaled: np.ndarray, periods: int) -> np.ndarray:
+        """Centred on each series' sample, so that the noise's scale stays that of a typical period."""
+        logs, seen = log_sizes(scaled, model.season or 1), ~np.isnan(scaled[:periods, :, None])
+        centred = logs - (logs[:periods] * seen).sum(0) / np.maximum(seen.sum(0), 1)
+        return centred * seen.any(0)
+
+    @classmethod
+    def visit_sites(cls, site: SiteSource, problem: Problem, pooled: dict[str, Array]) -> Self:
+        prior = dist.TruncatedNormal(
+            jnp.full(len(HORIZONS), SENSITIVITY[0]), SENSITIVITY[1], low=0.0
+        ).to_event(1)
+        sensitivity = site(cls.site_names["sensitivity"], prior)
+        return cls(sensitivity, None).resumed(problem.y.shape, problem.covariates)
+
+    @classmethod
+    def start(cls, problem: Problem) -> Self:
+        return cls(np.full(len(HORIZONS), FIRST_SENSITIVITY), None).resumed(
+            problem.y.shape, problem.covariates
+        )
+
+    @classmethod
+    def draw(
+        cls,
+        state: State,
+        problem: Problem,
+        innovations: Array,
+        effects: dict[str, Effects],
+        randomness: Randomness,
+    ) -> tuple[Parameters, Array]:
+        """``p(κ + δ | rest) ∝ prior × Π exp(-δ'x - z² exp(-2δ'x) / 2)``, over the cells in spans.
+
+        Metropolis-Hastings, with the normal proposal of one Newton step in log κ, which is nearly that density
+        even where it piles up at 0. Far from the mode it would never be accepted, so a random walk in κ is
+        proposed in half of the sweeps.
+        """
+        own, squares = state.parameters.scale(cls), (innovations**2).reshape(-1)
+        x = (problem.covariates[cls.name] * problem.pattern.span[..., None]).reshape(len(squares), -1)
+        (mean, sd), here = SENSITIVITY, own.sensitivity
+
+        def expand(value: Array) -> tuple[Array, Array, Array]:
+            """The log density; and in log κ, the end of a Newton step and the root of the curvature."""
+            logs = (x * (value - here)).sum(1)
+            scaled = squares * jnp.exp(-2 * logs)
+            density = -(logs + scaled / 2).sum() + normal_log_density(value, mean, sd).sum()
+            slope = value * ((scaled - 1) @ x - (value - mean) / sd**2)
+            curvature = jnp.outer(value, value) * (2 * (x.T * scaled) @ x + jnp.eye(len(value)) / sd**2)
+            curvature += jnp.diag(jnp.maximum(-slope, 1.0))
+            return (
+                density,
+                jnp.log(value) + jnp.linalg.solve(curvature, slope + 1),
+                jnp.linalg.cholesky(curvature),
+            )
+
+        def log_proposal(value: Array, centre: Array, root: Array) -> Array:
+            return (
+                jnp.log(jnp.diag(root) / value).sum() - ((root.T @ (jnp.log(value) - centre)) ** 2).sum() / 2
+            )
+
+        normals, walk = randomness.normal(len(HORIZONS)), randomness.normal() > 0
+        density, centre, root = expand(here)
+        # The walk's steps range from the posterior's width to the prior's.
+        stride = sd * len(squares) ** (-randomness.uniform() / 2)
+        there = jnp.where(walk, here + stride * normals, jnp.exp(centre + jnp.linalg.solve(root.T, normals)))
+        new_density, *back = expand(there)
+        correction = jnp.where(walk, 0.0, log_proposal(here, *back) - log_proposal(there, centre, root))
+        accept = (jnp.log(randomness.uniform()) < new_density - density + correction) & (there > 0).all()
+        moved = cls(jnp.where(accept, there, here), None).resumed(problem.y.shape, problem.covariates)
+        return state.parameters.with_scale(moved), innovations * jnp.sqrt(moved.weights / own.weights)
+
+    @property
+    def cell_weights(self) -> Any:
+        return self.weights
+
+    def kept(self) -> Self:
+        return replace(self, weights=None)
+
+    def resumed(self, cells: tuple[int, int], covariates: dict[str, Any]) -> Self:
+        logs = (self.sensitivity * covariates[self.name]).sum(-1)
+        return replace(self, weights=array_library(logs).exp(-2 * logs))
+
+    def series_scale(self, covariates: dict[str, Any], periods: Any, series: int) -> Any:
+        return np.exp(covariates[self.name][periods, series] @ self.sensitivity.T)
+
+    def variables(self, dims: tuple[Hashable, ...]) -> Variables:
+        return {f"volatility_{name}": ((), self.sensitivity[:, k]) for k, name in enumerate(HORIZONS)}
+
+    def summary_lines(self) -> dict[str, np.ndarray]:
+        return {f"volatility: {name} sensitivity": self.sensitivity[:, k] for k, name in enumerate(HORIZONS)}
+
+
+def log_sizes(scaled: np.ndarray, season: int) -> np.ndarray:
+    """(time, series, 2): the logs of the fast average over the slow one, and of the slow one, before each period.
+
+    Both averages start at 1, and are plain means at first. A missing change counts as one of the slow average's size.
+    """
+    series = scaled.shape[1]
+    usual, seasons_seen = np.zeros((2, season, series))
+    averages, count, logs = np.ones((2, series)), np.zeros(series), np.empty((len(scaled), series, 2))
+    for time, change in enumerate(np.diff(scaled, axis=0, prepend=np.nan)):
+        fast, slow = averages + SMALLEST_SIZE
+        logs[time] = np.log([fast / slow, slow]).T
+        mean, seen, known = usual[time % season], seasons_seen[time % season], ~np.isnan(change)
+        surprise, counted = np.where(known, change - mean, 0.0), known & (seen > 0)
+        size = np.where(counted, np.minimum(np.abs(surprise), LARGEST_SURPRISE * slow), averages[1])
+        seen += known
+        mean += surprise / np.clip(seen, 1, USUAL_OVER)
+        count += counted
+        averages += np.maximum([[FAST], [SLOW]], 1 / (count + 2)) * (size - averages)
+    return logs

@@ -1,0 +1,67 @@
+"""What "auto" makes of panels whose truth is known."""
+
+import numpy as np
+import pytest
+
+import bayesmf as bmf
+from bayesmf.auto.resolve import resolve
+from tests.problems import correlated_panel, equicorrelation
+
+
+def chosen(y, method="gibbs", **options):
+    return resolve(bmf.MatrixFactorModel(**options), y, None, None, method)
+
+
+@pytest.mark.parametrize("shape", [(200, 20, 15), (60, 20, 15), (200, 8, 5)])
+def test_true_blocks_are_kept_beside_unequal_noise(shape):
+    for seed in range(3):
+        sim = bmf.simulate(shape, missing=0.1, seed=seed)
+        inputs = chosen(
+            sim.signal + (sim.y - sim.signal) * np.random.default_rng(seed).lognormal(0, 0.5, shape[1:])
+        )
+        assert (inputs.model.trends, inputs.model.factors) == (
+            inputs.rank_selection.trends,
+            inputs.rank_selection.factors,
+        )
+        assert inputs.model.ranks
+        assert (inputs.model.noise_correlation, inputs.model.volatility) == (None, None)
+
+
+@pytest.mark.parametrize(
+    ("rows", "cols", "expected"), [(0.5, 0, "rows"), (0, 0.5, "cols"), (0.5, 0.5, "both")]
+)
+def test_correlated_surprises_get_a_correlation_and_no_block(rows, cols, expected):
+    y = correlated_panel(150, equicorrelation(10, rows), equicorrelation(8, cols), 1.0)
+    inputs = chosen(y)
+    assert (inputs.model.ranks, inputs.model.noise_correlation) == ({}, expected)
+    assert inputs.rank_selection.trends
+    assert chosen(y, noise_correlation=None).model.ranks
+    other = chosen(y, "em", factors=None, trends=None)
+    assert other.model.noise_correlation is None
+    assert any(f'noise_correlation="{expected}" would suit' in note for note in other.notes)
+
+
+def test_the_penn_world_table_keeps_a_trend():
+    model = chosen(bmf.datasets.penn_world_table(), transform="log").model
+    assert (model.trends, model.drift, model.noise_correlation) == ((1, 1), "recent", "both")
+
+
+def test_a_number_of_drift_changes_keeps_its_meaning():
+    model = chosen(bmf.datasets.penn_world_table(), transform="log", drift_changes=1).model
+    assert (model.drift, model.drift_changes) == (True, 1)
+
+
+@pytest.mark.parametrize(
+    "periods", [slice(-2, None), slice(50, 51), slice(50, None)], ids=["crash", "spike", "shift"]
+)
+def test_wild_periods_do_not_change_the_ranks(periods):
+    y = bmf.simulate((100, 6, 5), factors=(1, 1), trends=None, seed=2).y.to_numpy()
+    assert chosen(y).model.ranks == {"factors": (1, 1)}
+    y[periods] -= np.random.default_rng(0).uniform(20, 80, (6, 5))
+    assert chosen(y).model.ranks == {"factors": (1, 1)}
+
+
+def test_a_storm_in_some_series_gets_each_series_its_own_volatility():
+    y = np.random.default_rng(0).normal(size=(100, 6, 5))
+    y[-20:, 0] *= 8
+    assert chosen(y).model.volatility == "series"
