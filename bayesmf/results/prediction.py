@@ -23,8 +23,8 @@ MOST_BYTES = 2e9
 class Prediction:
     """The posterior of a forecast, an imputation or a signal, in the user's units.
 
-    Every method works through the series one at a time, from the same draws, so nothing of the size
-    draws × cells is held and repeated calls agree.
+    Every method works through the series one at a time, from the same draws, so repeated calls agree. Draws of
+    all cells are held only under correlated noise.
 
     Attributes
     ----------
