@@ -3,6 +3,7 @@
 Panels are (time, series), in logs.
 """
 
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from multiprocessing import get_context
@@ -21,7 +22,8 @@ REFIT_BELOW = 100
 def combination(y: np.ndarray, origins: range, horizon: int, season: int | None) -> np.ndarray:
     """The mean of AutoETS, AutoTheta and AutoARIMA: means, then standard deviations, (origin, horizon, series)."""
     one = partial(_combine_series, origins=origins, horizon=horizon, season=season)
-    with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
+    quiet = partial(warnings.simplefilter, "ignore")  # AutoARIMA warns of most forms that it tries
+    with ProcessPoolExecutor(mp_context=get_context("spawn"), initializer=quiet) as pool:
         return np.stack(list(pool.map(one, y.T)), axis=-1)
 
 
