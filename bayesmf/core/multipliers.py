@@ -82,6 +82,6 @@ class Scale:
         """A number for each draw, by its title in the summary."""
         return {}
 
-    def variance_ratio(self) -> Any:
+    def variance_ratio(self, covariates: dict[str, Any], observed: np.ndarray) -> Any:
         """For each draw, the mean over its periods of what the term multiplies the noise's variance by."""
         return 1.0

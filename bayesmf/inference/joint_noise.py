@@ -28,9 +28,11 @@ from bayesmf.statespace.pattern import gap_cells
 from bayesmf.terms import scale_terms
 from bayesmf.terms.correlation.term import sides_of
 
-# Conjugate gradients stop once the residual, in the preconditioner's metric, is this share of a conditional
-# standard deviation for each unknown. Strongly correlated sides need the most steps, a few hundred.
-TOLERANCE, MOST_STEPS = 1e-2, 1000
+# No sum of cells may be off by more than this share of its conditional standard deviation.
+TOLERANCE = 0.05
+# A small residual does not ensure that, as it hides what all series share. So the first draws go on until theirs
+# is negligible, and show how many steps the others need. Strongly correlated sides need a few hundred.
+NEGLIGIBLE, MOST_STEPS = 1e-8, 1000
 
 
 class Window(NamedTuple):
@@ -39,6 +41,7 @@ class Window(NamedTuple):
     unknown: Any  # (time, series): the cells to draw in those periods
     gaps: Any  # the same cells, from gap_cells
     patterns: Any  # from departures
+    steps: Any = np.int64(MOST_STEPS)  # of conjugate gradients
 
 
 def redraw(
@@ -56,15 +59,19 @@ def redraw(
     window = Window(problem._replace(pattern=whole), informed, unknown, gaps, patterns)
     each = _normals_needed(take(draws, 0), problem.y, window)
 
-    def run(batch: tuple[State, np.ndarray], rng: np.random.Generator) -> np.ndarray:
+    def run(batch: tuple[State, np.ndarray], rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         panels, normals = np.tile(problem.y, (BATCH, 1, 1)), rng.standard_normal((BATCH, each))
         panels[:, ~observed] = batch[1]
-        return np.asarray(_redraw_batch(batch[0], panels, window, normals))[:, ~observed]
+        drawn, steps = _redraw_batch(batch[0], panels, window, normals)
+        return np.asarray(drawn)[:, ~observed], np.asarray(steps)
 
-    return map_draws(run, (draws, values), seed, "Joint noise", False)
+    trial = take((draws, values), np.arange(BATCH) * len(values) // BATCH)
+    window = window._replace(steps=run(trial, np.random.default_rng(seed))[1].max())
+    return map_draws(run, (draws, values), seed, "Joint noise", False)[0]
 
 
-def _redraw(state: State, panel: Array, window: Window, randomness: Randomness) -> Array:
+def _redraw(state: State, panel: Array, window: Window, randomness: Randomness) -> tuple[Array, Array]:
+    """The panel with its missing cells drawn, and the steps that were needed."""
     problem, fitted = window.problem, fitted_values(state, window.problem)
     errors, parameters = panel - fitted, state.parameters.resumed(problem.y.shape, problem.covariates)
     # Weights that the draws do not keep follow from the innovations of each series alone.
@@ -79,7 +86,7 @@ def _redraw(state: State, panel: Array, window: Window, randomness: Randomness) 
         noise_of(parameters, problem.pattern),
         CrossSection(sides, window.patterns, problem.shape[1:]),
     )
-    drawn = correlation.draw(len(panel), randomness.normal)
+    drawn, steps = correlation.draw(len(panel), randomness.normal), jnp.zeros((), int)
     if window.gaps.size:
         past = NoiseFilter(law.taps, law.weights * window.informed)
         band = noise.span_band(past) * correlation.precision_diagonal()
@@ -87,20 +94,21 @@ def _redraw(state: State, panel: Array, window: Window, randomness: Randomness) 
         def pull(innovations: Array) -> Array:
             return window.unknown * _unwhiten(past, correlation.solve(innovations))
 
-        errors += _conjugate_gradients(
+        change, steps = _conjugate_gradients(
             lambda change: pull(_whiten(past, change)),
             partial(noise.solve_gaps, band, gaps=window.gaps, normals=jnp.zeros(window.gaps.shape[1:])),
             pull(drawn - _whiten(past, errors)),
-            TOLERANCE**2 * window.unknown.sum(),
+            window.steps,
         )
-    return fitted + noise.generate(law, jnp.where(window.informed, _whiten(law, errors), drawn))
+        errors += change
+    return fitted + noise.generate(law, jnp.where(window.informed, _whiten(law, errors), drawn)), steps
 
 
 _normals_needed = once_per_shape(partial(normals_needed, _redraw))
 
 
 @compiled
-def _redraw_batch(batch: State, panels: Array, window: Window, normals: Array) -> Array:
+def _redraw_batch(batch: State, panels: Array, window: Window, normals: Array) -> tuple[Array, Array]:
     return lax.map(lambda own: _redraw(own[0], own[1], window, Randomness(own[2])), (batch, panels, normals))
 
 
@@ -116,12 +124,16 @@ def _unwhiten(law: NoiseFilter, innovations: Array) -> Array:
 
 
 def _conjugate_gradients(
-    multiply: Callable[[Array], Array], precondition: Callable[[Array], Array], target: Array, small: Array
-) -> Array:
-    """JAX's own stops on the residual's plain norm, which says nothing where scales differ by series."""
+    multiply: Callable[[Array], Array], precondition: Callable[[Array], Array], target: Array, steps: Array
+) -> tuple[Array, Array]:
+    """The solution, and after how many steps it was within `TOLERANCE` of that.
+
+    Each step lowers the squared error, in the matrix's own metric, by its length times the residual's size
+    (Hestenes and Stiefel 1952). JAX's solver keeps no such record.
+    """
 
     def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        solution, residual, direction, size, count = carry
+        solution, residual, direction, size, count, gains = carry
         image = multiply(direction)
         length = size / (direction * image).sum()
         residual -= length * image
@@ -133,6 +145,7 @@ def _conjugate_gradients(
             guess + new_size / size * direction,
             new_size,
             count + 1,
+            gains.at[count].set(length * size),
         )
 
     guess = precondition(target)
@@ -142,5 +155,7 @@ def _conjugate_gradients(
         guess,
         (target * guess).sum(),
         jnp.zeros((), int),
+        jnp.zeros(MOST_STEPS),
     )
-    return lax.while_loop(lambda carry: (carry[3] > small) & (carry[4] < MOST_STEPS), step, start)[0]
+    solution, *_, gains = lax.while_loop(lambda own: (own[3] > NEGLIGIBLE) & (own[4] < steps), step, start)
+    return solution, (jnp.cumsum(gains[::-1]) > TOLERANCE**2).sum()

@@ -1,7 +1,7 @@
 """The posterior beside the frequentist estimators."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -9,12 +9,15 @@ import pandas as pd
 
 from bayesmf import estimators
 from bayesmf.auto.rough_fit import least_squares
-from bayesmf.core.parameters import by_series, kron, state_slices
+from bayesmf.core.parameters import State, by_series, kron, state_slices
+from bayesmf.core.problem import Problem
 from bayesmf.core.specification import Ranks
 from bayesmf.estimators import Estimate, subspace_distance
+from bayesmf.results.joint_simulator import JointSimulator
 from bayesmf.results.record import Record
 from bayesmf.results.simulator import Simulator
 from bayesmf.statespace import missing_pattern
+from bayesmf.terms.correlation.term import sides_of
 
 REPLICATES = 20
 # An estimate disagrees if it is so many standard deviations, in logs, beyond its usual distance, and that far
@@ -66,9 +69,8 @@ def compare_estimators(record: Record) -> pd.DataFrame:
     actual, usual = distances(problem.y.reshape(shape), everything), []
     picked = np.arange(REPLICATES)[:, None] * len(everything) // REPLICATES
     unseen = problem._replace(pattern=missing_pattern(np.zeros_like(observed), problem.noise_lags))
-    for draw in picked:
-        simulator = Simulator(some, draw, unseen, 0, (record.settings.seed, int(draw[0])))
-        usual.append(distances(simulator.panel(), draw))
+    for draw, panel in zip(picked, _replicates(some, picked, unseen, record.settings.seed), strict=True):
+        usual.append(distances(panel, draw))
     means = {name: truth(name, everything) for name in slices}
     spreads = {
         name: np.mean([_distances(truth(name, draw), means[name]) for draw in picked], 0) for name in slices
@@ -83,6 +85,13 @@ def compare_estimators(record: Record) -> pd.DataFrame:
     columns = ["distance", "posterior_spread", "expected_distance", "disagrees"]
     index = pd.MultiIndex.from_tuples(lines, names=["estimator", "block", "part"])
     return pd.DataFrame(list(lines.values()), index, columns)
+
+
+def _replicates(draws: State, picked: np.ndarray, unseen: Problem, seed: int) -> Iterable[np.ndarray]:
+    if not sides_of(draws.parameters):
+        return (Simulator(draws, draw, unseen, 0, (seed, int(draw[0]))).panel() for draw in picked)
+    joint = JointSimulator(draws, picked[:, 0], unseen, 0, (seed,), np.zeros((0, unseen.y.shape[1])))
+    return joint.values.reshape(-1, *unseen.shape)
 
 
 def _distances(own: tuple[Any, ...], reference: tuple[Any, ...]) -> np.ndarray:

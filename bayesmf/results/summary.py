@@ -108,7 +108,9 @@ def _describe_draws(
     variances["noise"] = Noise.variance_of_changes(parameters, fitted)
     dynamics |= Noise.summary_lines(parameters, fitted)
     for scale in parameters.scales:
-        variances["noise"] *= scale.cut(slice(last + 1)).variance_ratio()
+        variances["noise"] *= scale.cut(slice(last + 1)).variance_ratio(
+            problem.covariates, problem.pattern.observed
+        )
         dynamics |= scale.summary_lines()
     total = sum(variances.values())
     return _intervals({name: part / total for name, part in variances.items()}), _intervals(dynamics)

@@ -8,6 +8,8 @@ Arrays are (time, series), with NaN in gaps.
 import numpy as np
 import pandas as pd
 
+from bayesmf.data import additive_fit
+
 # The half-lives that are tried for the weight of past periods, as shares of the panel's length.
 MEMORIES = (1 / 4, 1 / 8, 1 / 16)
 # A shorter half-life, or fewer values, would give slopes that are mostly chance.
@@ -25,7 +27,9 @@ def recent_slopes(scaled: np.ndarray, season: int | None) -> np.ndarray:
         _without_season(scaled.reshape(periods, -1), season),
         np.clip(season, SHORTEST_TEST, LONGEST_TEST),
     )
-    later = pd.DataFrame((values[ahead:] - values[:-ahead]) / ahead)
+    # Without the bridges, a quarterly series in a monthly panel would have no change to be judged by.
+    bridged = pd.DataFrame(values).interpolate(limit_area="inside").to_numpy()
+    later = pd.DataFrame((bridged[ahead:] - values[:-ahead]) / ahead)
     # Without the floor, a series that is a perfect line would decide for its whole column.
     unit = np.hypot(later.std(), later.mean() / ahead).replace(0.0, np.nan).to_numpy()
     outcome, best, most = later.to_numpy() / unit, np.zeros(table), 0.0
@@ -38,8 +42,14 @@ def recent_slopes(scaled: np.ndarray, season: int | None) -> np.ndarray:
         )
         carried = np.clip(cross / np.where(squares > 0, squares, np.inf), 0, 1)
         if (explained := (carried * (2 * cross - carried * squares)).sum()) > most:
-            best, most = carried * np.nan_to_num(slopes[-1]).reshape(table), explained
+            best, most = carried * _completed(slopes[-1].reshape(table)), explained
     return best
+
+
+def _completed(slopes: np.ndarray) -> np.ndarray:
+    """A series with too few values takes its slope from its row and column."""
+    rows, cols = additive_fit(slopes)
+    return np.where(np.isnan(slopes), rows[:, None] + cols, slopes)
 
 
 def running_slopes(values: np.ndarray, half_life: float) -> np.ndarray:

@@ -24,6 +24,7 @@ from bayesmf.core.parameters import Parameters, State, array_library
 from bayesmf.core.problem import Problem
 from bayesmf.core.specification import Specification
 from bayesmf.terms.base import Description, ScaleTerm, SiteSource
+from bayesmf.terms.noise.start import mean_square
 
 # The weights of the latest surprise in the two averages, which remember about 3 and 20 periods.
 FAST, SLOW = 0.3, 0.05
@@ -31,13 +32,15 @@ FAST, SLOW = 0.3, 0.05
 USUAL_OVER = 5
 # A surprise counts as at most so many slow averages, so that one wild value cannot rule the next twenty periods.
 LARGEST_SURPRISE = 10.0
-# Added to each average, where a typical change is 1, so that a series that has not moved keeps some spread.
+# Added to each average, where a typical surprise is 1, so that a series that has not moved keeps some spread.
 SMALLEST_SIZE = 0.02
 # The mean and sd of each sensitivity's normal prior. At 0 the noise is constant, and at 1 it follows in full.
 # The prior is cut at 0, below which a series that stands still would pass for one with large noise.
 SENSITIVITY = (0.4, 0.3)
 FIRST_SENSITIVITY = 0.01
 HORIZONS = ("recent", "lasting")
+# So many cells give the mean variance closely enough for a summary.
+AVERAGED_CELLS = 20_000
 
 
 @jax.tree_util.register_dataclass
@@ -62,7 +65,8 @@ class SeriesVolatility(ScaleTerm):
     @classmethod
     def covariates(cls, model: Specification, scaled: np.ndarray, periods: int) -> np.ndarray:
         """Centred on each series' sample, so that the noise's scale stays that of a typical period."""
-        logs, seen = log_sizes(scaled, model.season or 1), ~np.isnan(scaled[:periods, :, None])
+        errors, seen = surprises(scaled, model.season or 1), ~np.isnan(scaled[:periods, :, None])
+        logs = log_sizes(errors / np.maximum(np.sqrt(mean_square(errors[:periods])), SMALLEST_SIZE))
         centred = logs - (logs[:periods] * seen).sum(0) / np.maximum(seen.sum(0), 1)
         return centred * seen.any(0)
 
@@ -143,6 +147,10 @@ class SeriesVolatility(ScaleTerm):
     def series_scale(self, covariates: dict[str, Any], periods: Any, series: int) -> Any:
         return np.exp(covariates[self.name][periods, series] @ self.sensitivity.T)
 
+    def variance_ratio(self, covariates: dict[str, Any], observed: np.ndarray) -> Any:
+        cells = covariates[self.name][observed]
+        return np.exp(2 * cells[:: -(-len(cells) // AVERAGED_CELLS)] @ self.sensitivity.T).mean(0)
+
     def variables(self, dims: tuple[Hashable, ...]) -> Variables:
         return {f"volatility_{name}": ((), self.sensitivity[:, k]) for k, name in enumerate(HORIZONS)}
 
@@ -150,22 +158,30 @@ class SeriesVolatility(ScaleTerm):
         return {f"volatility: {name} sensitivity": self.sensitivity[:, k] for k, name in enumerate(HORIZONS)}
 
 
-def log_sizes(scaled: np.ndarray, season: int) -> np.ndarray:
-    """(time, series, 2): the logs of the fast average over the slow one, and of the slow one, before each period.
-
-    Both averages start at 1, and are plain means at first. A missing change counts as one of the slow average's size.
-    """
-    series = scaled.shape[1]
-    usual, seasons_seen = np.zeros((2, season, series))
-    averages, count, logs = np.ones((2, series)), np.zeros(series), np.empty((len(scaled), series, 2))
-    for time, change in enumerate(np.diff(scaled, axis=0, prepend=np.nan)):
-        fast, slow = averages + SMALLEST_SIZE
-        logs[time] = np.log([fast / slow, slow]).T
+def surprises(scaled: np.ndarray, season: int) -> np.ndarray:
+    """Each change less the usual one so far at that point of the season; NaN until there is a usual one."""
+    usual, seasons_seen = np.zeros((2, season, scaled.shape[1]))
+    found = np.diff(scaled, axis=0, prepend=np.nan)
+    for time, change in enumerate(found):
         mean, seen, known = usual[time % season], seasons_seen[time % season], ~np.isnan(change)
-        surprise, counted = np.where(known, change - mean, 0.0), known & (seen > 0)
-        size = np.where(counted, np.minimum(np.abs(surprise), LARGEST_SURPRISE * slow), averages[1])
+        surprise = np.where(known, change - mean, 0.0)
+        found[time] = np.where(known & (seen > 0), surprise, np.nan)
         seen += known
         mean += surprise / np.clip(seen, 1, USUAL_OVER)
+    return found
+
+
+def log_sizes(surprises: np.ndarray) -> np.ndarray:
+    """(time, series, 2): the logs of the fast average over the slow one, and of the slow one, before each period.
+
+    Both averages start at 1, and are plain means at first. A missing surprise counts as the slow average.
+    """
+    series = surprises.shape[1]
+    averages, count, logs = np.ones((2, series)), np.zeros(series), np.empty((*surprises.shape, 2))
+    for time, surprise in enumerate(np.abs(surprises)):
+        (fast, slow), counted = averages + SMALLEST_SIZE, ~np.isnan(surprise)
+        logs[time] = np.log([fast / slow, slow]).T
+        size = np.where(counted, np.minimum(surprise, LARGEST_SURPRISE * slow), averages[1])
         count += counted
         averages += np.maximum([[FAST], [SLOW]], 1 / (count + 2)) * (size - averages)
     return logs

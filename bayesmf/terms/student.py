@@ -114,7 +114,7 @@ class StudentTails(ScaleTerm):
     def summary_lines(self) -> dict[str, np.ndarray]:
         return {"noise: degrees of freedom": self.degrees_of_freedom}
 
-    def variance_ratio(self) -> Any:
+    def variance_ratio(self, covariates: dict[str, Any], observed: np.ndarray) -> Any:
         return self.degrees_of_freedom / (self.degrees_of_freedom - 2)
 
 

@@ -132,7 +132,7 @@ class Volatility(ScaleTerm):
     def summary_lines(self) -> dict[str, np.ndarray]:
         return {"volatility: autocorrelation": pacf_of(self.atanh_persistence)}
 
-    def variance_ratio(self) -> Any:
+    def variance_ratio(self, covariates: dict[str, Any], observed: np.ndarray) -> Any:
         return np.exp(2 * self.path).mean(1)
 
 

@@ -18,6 +18,7 @@ from bayesmf.models import Block, MatrixStateSpace
 from bayesmf.runtime.batches import take
 from bayesmf.statespace.cross_section import CrossSection
 from bayesmf.terms.correlation import factor_analysis as analysis
+from bayesmf.terms.correlation.departures import departures
 from tests.dense import Dense, random_block
 from tests.problems import correlated_panel, equicorrelation, quick
 
@@ -72,10 +73,12 @@ def test_the_factor_analysis_keeps_the_joint_distribution():
     loadings = np.exp(log_tau)[:, None] * rng.normal(size=(replicates, labels, directions))
     first = analysis.FactorModel(loadings, rng.normal(*analysis.LOG_OWN_SD, (replicates, labels)), log_tau)
 
+    known = rng.random((count, labels)) < [1, 0.7, 0.7, 0]
+
     def step(model, randomness):
         vectors = randomness.normal(count, directions) @ model.loadings.T
         vectors += analysis.own_sd(model.log_own_sd) * randomness.normal(count, labels)
-        return analysis.update(model, vectors, jnp.ones(count), randomness)[0]
+        return analysis.update(model, vectors, known, jnp.ones(count), randomness)[0]
 
     def features(model):
         gram = np.arcsinh(model.loadings.mT @ model.loadings).reshape(replicates, -1)
@@ -168,6 +171,45 @@ def test_a_pair_that_no_product_describes_moves_together(y):
     draws = quick(paired, MODEL).forecast(1).draws().to_numpy()[:, 0]
     assert ROWS[1, 3] * COLS[0, 2] < 0.2
     assert np.corrcoef(draws[:, 3, 2], draws[:, 1, 0])[0, 1] > 0.7
+
+
+@pytest.mark.parametrize("gaps", ["scattered", "late start", "never observed"])
+def test_gaps_alone_are_no_departure(gaps):
+    rows, cols = equicorrelation(6, 0.95), equicorrelation(4, 0.5)
+    hidden = np.zeros((200, 24), bool)
+    hidden[: {"late start": 150, "never observed": 200}.get(gaps, 0), 0] = True
+    hidden |= np.random.default_rng(0).random(hidden.shape) < 0.1 * (gaps == "scattered")
+    panels = (correlated_panel(200, rows, cols, 0.0, seed).reshape(200, 24) for seed in range(10))
+    assert sum(len(departures(np.where(hidden, np.nan, own), rows, cols)) > 0 for own in panels) <= 2
+
+
+def test_one_given_cell_leaves_a_wide_panel_its_common_spread():
+    """Most cells of the periods before it are unknown, and a solver can stop before it has found what they share."""
+    y = correlated_panel(60, equicorrelation(20, 0.7), equicorrelation(10, 0.7), 0.5)
+    fit = quick(y, replace(MODEL, noise_lags=1, drift=False, volatility=None), chains=1)
+    news = fit.forecast(4).mean() * np.nan
+    news[3, 0, 0] = 0.0
+    plain, given = (
+        fit.forecast(4, given=own, progress=False).draws().to_numpy()[:, 0].mean((1, 2)).std()
+        for own in (None, news)
+    )
+    assert given / plain == pytest.approx(1, abs=4 / np.sqrt(300))
+
+
+def test_a_column_seen_every_third_period_holds_no_chain_in_place(y):
+    sparse = y.copy()
+    sparse[np.arange(120) % 3 > 0, :, 1] = np.nan
+    assert quick(sparse, MODEL).diagnostics.loc["noise_col_correlation", "max_rhat"] < 1.05
+
+
+def test_the_estimators_are_compared_on_correlated_replicates():
+    noise = correlated_panel(80, equicorrelation(6, 0.6), equicorrelation(5, 0.6), 0.0)
+    y = bmf.simulate((80, 6, 5), factors=(1, 1), noise=0.01, seed=1).y + noise
+    fit = quick(y, replace(MODEL, factors=(1, 1), noise_lags=0, drift=False, volatility=None))
+    draws = fit._record.draws
+    alone = from_record(fit._record.with_draws(draws._replace(parameters=draws.parameters.without_scales())))
+    joint, plain = (own.compare_estimators()["expected_distance"] for own in (fit, alone))
+    assert joint["alpha_pca", "factors", "signal"] > 1.5 * plain["alpha_pca", "factors", "signal"]
 
 
 def test_a_saved_fit_predicts_the_same(fit, tmp_path):

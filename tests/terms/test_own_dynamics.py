@@ -3,8 +3,9 @@
 import numpy as np
 import pytest
 
+import bayesmf as bmf
 from bayesmf.terms.recent_slope import recent_slopes, running_slopes
-from bayesmf.terms.series_volatility import log_sizes
+from bayesmf.terms.series_volatility import SeriesVolatility, log_sizes, surprises
 
 
 def test_a_running_slope_is_that_of_discounted_least_squares():
@@ -27,11 +28,25 @@ def test_slopes_carry_on_only_in_the_columns_where_they_have_lasted():
     assert np.abs(slopes[:, 2]).max() < 0.1
 
 
+def test_sparse_short_and_unseen_series_get_slopes_too():
+    values = (1.5 + 0.3 * np.random.default_rng(0).normal(size=(90, 5, 3))).cumsum(0)
+    values[np.arange(90) % 3 > 0, :, 2] = values[:-5, 0, 0] = values[:, 1, 1] = np.nan
+    np.testing.assert_allclose(recent_slopes(values, None), 1.5, atol=0.2)
+
+
+def test_a_strong_season_does_not_change_the_volatility():
+    rng, model = np.random.default_rng(0), bmf.MatrixFactorModel(season=4)
+    noise = rng.normal(size=(80, 3)) * np.linspace(0.5, 2, 80)[:, None]
+    seasonal = (noise + 30 * np.tile(rng.normal(size=(4, 3)), (20, 1))) / 30
+    plain, strong = (SeriesVolatility.covariates(model, own, 80) for own in (noise, seasonal))
+    np.testing.assert_allclose(strong, plain, atol=1e-4)
+
+
 def test_a_volatility_looks_only_at_its_own_series_past():
     values = np.random.default_rng(0).normal(size=(60, 2))
     stormy = values.copy()
     stormy[40:, 0] *= 10
-    calm, changed = log_sizes(values, 1), log_sizes(stormy, 1)
+    calm, changed = (log_sizes(surprises(own, 1)) for own in (values, stormy))
     np.testing.assert_array_equal(changed[:41], calm[:41])
     np.testing.assert_array_equal(changed[:, 1], calm[:, 1])
     assert (changed - calm)[50:, 0].sum(1).mean() == pytest.approx(np.log(10), abs=0.2)

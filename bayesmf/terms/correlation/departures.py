@@ -6,6 +6,7 @@ past innovations' own correlation. The latter is kept as a few patterns, so that
 """
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator, cg
 
 from bayesmf.terms.correlation.term import LARGEST_INNOVATION
 
@@ -18,6 +19,8 @@ MOST_PATTERNS = 100
 LEAST_WEIGHT = 0.03
 # The innovations must depart from the product by so many standard errors.
 STANDARD_ERRORS = 3.0
+# Of the conjugate gradients that fill the gaps.
+MOST_STEPS = 200
 
 
 def departures(innovations: np.ndarray, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
@@ -27,25 +30,46 @@ def departures(innovations: np.ndarray, rows: np.ndarray, cols: np.ndarray) -> n
     """
     innovations = innovations[~np.isnan(innovations).all(1)][-MOST_PERIODS:]
     (periods, series), seen = innovations.shape, ~np.isnan(innovations)
-    weight, standard = periods / (periods + PRIOR_PERIODS * series), np.nan_to_num(innovations)
-    standard = _rescaled(standard, seen.sum(0)).clip(-LARGEST_INNOVATION, LARGEST_INNOVATION)
-    if weight < LEAST_WEIGHT or not _departs(standard, rows, cols):
+    if (weight := periods / (periods + PRIOR_PERIODS * series)) < LEAST_WEIGHT:
+        return np.zeros((0, series))
+    standard = _rescaled(np.nan_to_num(innovations), seen.sum(0))
+    # A series that is seen in calm periods alone must not be made as large as the others are in all.
+    standard = _rescaled(standard, (standard**2).sum(1) / seen.sum(1) @ seen)
+    standard = _filled(standard.clip(-LARGEST_INNOVATION, LARGEST_INNOVATION), seen, rows, cols)
+    if not _departs(standard, rows, cols):
         return np.zeros((0, series))
     ages = 0.5 ** (np.arange(periods)[::-1, None] / HALF_LIFE)
-    patterns = _rescaled(np.sqrt(ages) * standard, weight * (ages * seen).sum(0) / ages.sum())
+    patterns = _rescaled(np.sqrt(ages) * standard, weight)
     _, sizes, axes = np.linalg.svd(patterns, full_matrices=False)
     return (sizes[:, None] * axes)[:MOST_PATTERNS]
 
 
-def _rescaled(values: np.ndarray, sums_of_squares: np.ndarray) -> np.ndarray:
+def _rescaled(values: np.ndarray, sums_of_squares: np.ndarray | float) -> np.ndarray:
     return values * np.sqrt(sums_of_squares / np.maximum((values**2).sum(0), np.finfo(float).tiny ** 0.5))
+
+
+def _times_product(values: np.ndarray, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+    return (rows @ values.reshape(-1, len(rows), len(cols)) @ cols.T).reshape(values.shape)
+
+
+def _filled(standard: np.ndarray, seen: np.ndarray, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+    """With the unknown innovations drawn under the product, given the rest. Zeros would pass for a departure."""
+    normals = np.random.default_rng(0).standard_normal(standard.shape)
+    free = _times_product(normals, np.linalg.cholesky(rows), np.linalg.cholesky(cols))
+    inverses, unknown = (np.linalg.inv(rows), np.linalg.inv(cols)), ~seen.ravel()
+
+    def pull(values: np.ndarray) -> np.ndarray:
+        return unknown * _times_product(values, *inverses)
+
+    precision = LinearOperator((unknown.size, unknown.size), pull, dtype=float)
+    shift = cg(precision, pull((seen * (free - standard)).ravel()), rtol=1e-6, maxiter=MOST_STEPS)[0]
+    return np.where(seen, standard, free + shift.reshape(standard.shape))
 
 
 def _departs(standard: np.ndarray, rows: np.ndarray, cols: np.ndarray) -> bool:
     """The sign test of sphericity (Paindaveine and Verdebout 2016), on the innovations whitened by the product."""
     periods, series = standard.shape
-    solved = np.linalg.inv(rows) @ standard.reshape(periods, len(rows), len(cols)) @ np.linalg.inv(cols)
-    products = standard @ solved.reshape(periods, series).T
+    products = standard @ _times_product(standard, np.linalg.inv(rows), np.linalg.inv(cols)).T
     lengths = np.maximum(np.diag(products), np.finfo(float).tiny ** 0.5)
     cosines = (products**2 / np.outer(lengths, lengths))[np.triu_indices(periods, 1)]
     return bool((series * cosines - 1).sum() > STANDARD_ERRORS * np.sqrt(2 * len(cosines)))

@@ -38,13 +38,14 @@ def median_log_loading_sd(directions: int) -> np.ndarray:
 
 
 def update(
-    model: FactorModel, vectors: Array, worth: Array, randomness: Randomness
+    model: FactorModel, vectors: Array, known: Array, worth: Array, randomness: Randomness
 ) -> tuple[FactorModel, Array]:
     """One sweep given ``vectors`` (count, labels), each ``worth`` so many independent ones, from 0 to 1.
 
     ``f ~ N(V Λ'S⁻²w, V)`` with ``V⁻¹ = I + Λ'S⁻²Λ``. Row i of Λ is then a normal regression of ``w[i]`` on f, and
-    ``p(log s[i] | rest) ∝ prior × s[i]^-n exp(-(its residual sum of squares) / 2s[i]²)``. Returns a fresh draw of
-    every vector given its f too, from which the caller can fill missing entries.
+    ``p(log s[i] | rest) ∝ prior × s[i]^-n exp(-(its residual sum of squares) / 2s[i]²)``. Only f depends on
+    the entries that are not ``known``, which would hold a seldom seen label in place. So a fresh draw of every
+    vector given its f is returned too, and the caller must put it in their stead.
     """
     (labels, directions), count = model.loadings.shape, worth.sum()
     sd, identity = own_sd(model.log_own_sd), np.eye(model.loadings.shape[1])
@@ -53,27 +54,24 @@ def update(
     factors = (
         vectors @ (standard / sd[:, None] @ inverse.T) + randomness.normal(len(vectors), directions)
     ) @ inverse
-    weighted = factors.T * worth
-    gram, cross = weighted @ factors, weighted @ vectors
-
-    # One eigendecomposition serves all rows, whose precisions differ only by their s.
-    tau = jnp.exp(model.log_loading_sd)
-    values, axes = jnp.linalg.eigh(tau[:, None] * gram * tau)
-    precision = 1 + jnp.maximum(values, 0) / sd[:, None] ** 2
-    linear = (cross.T * tau) @ axes / sd[:, None] ** 2
-    loadings = (
-        (linear / precision + randomness.normal(labels, directions) / jnp.sqrt(precision)) @ axes.T * tau
+    weights, tau = known.T * worth, jnp.exp(model.log_loading_sd)
+    outer = (factors[:, :, None] * factors[:, None]).reshape(len(vectors), -1)
+    grams = (weights @ outer).reshape(labels, directions, directions)
+    loadings = gaussian.draw(
+        grams / sd[:, None, None] ** 2 + identity / tau**2,
+        (weights * vectors.T) @ factors / sd[:, None] ** 2,
+        randomness.normal(labels, directions),
     )
     shared = factors @ loadings.T
-    squares = worth @ (vectors - shared) ** 2
+    squares, counts = (weights * (vectors - shared).T ** 2).sum(1), weights.sum(1)
 
     def log_density(value: Array) -> Array:
         own = own_sd(value)
-        return -count * jnp.log(own) - squares / own**2 / 2 + normal_log_density(value, *LOG_OWN_SD)
+        return -counts * jnp.log(own) - squares / own**2 / 2 + normal_log_density(value, *LOG_OWN_SD)
 
-    log_own_sd = randomness.update_scalars(log_density, model.log_own_sd, 1.5 / jnp.sqrt(2 * count + 1))
+    log_own_sd = randomness.update_scalars(log_density, model.log_own_sd, 1.5 / jnp.sqrt(2 * counts + 1))
     fresh = shared + own_sd(log_own_sd) * randomness.normal(*vectors.shape)
-    loadings = _trade(loadings, tau, gram, count, randomness)
+    loadings = _trade(loadings, tau, (factors.T * worth) @ factors, count, randomness)
     return FactorModel(
         loadings, log_own_sd, _draw_loading_sd(loadings, model.log_loading_sd, randomness)
     ), fresh

@@ -110,7 +110,7 @@ class SideCorrelation(ScaleTerm):
             worth *= 1.0 if other.axis == cls.axis else other.independent_share()
         model = FactorModel(own.loadings, own.log_own_sd, own.log_loading_sd)
         model, fresh = factor_analysis.update(
-            model, as_vectors(jnp.where(known, clipped, own.stand_ins)), worth, randomness
+            model, as_vectors(jnp.where(known, clipped, own.stand_ins)), as_vectors(known), worth, randomness
         )
         stand_ins = by_series(jnp.moveaxis(fresh.reshape(len(known), -1, len(own.loadings)), 2, 1 + cls.axis))
         return state.parameters.with_scale(
