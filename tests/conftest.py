@@ -1,8 +1,19 @@
+import os
+import shutil
+import tempfile
+
 import numpy as np
 import pytest
 
 import bayesmf as bmf
 from tests.problems import MODEL, SHAPE
+
+
+def pytest_configure(config):
+    """A run's workers share one fresh cache of compiled code, and leave the user's alone."""
+    if not hasattr(config, "workerinput"):
+        os.environ["BAYESMF_CACHE"] = folder = tempfile.mkdtemp()
+        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
 
 
 @pytest.fixture(scope="session")

@@ -20,6 +20,7 @@ from bayesmf.inference.gibbs import chains
 from bayesmf.inference.start import guesses
 from bayesmf.results import convergence
 from bayesmf.results.diagnostics import rhat_and_ess
+from bayesmf.runtime.compiling import OncePerShape
 from bayesmf.runtime.threads import cores
 from tests.problems import MODEL, SHAPE, compilations, quick
 
@@ -75,6 +76,7 @@ def test_chains_run_side_by_side_and_show_progress(sim, monkeypatch, capsys):
 def test_a_compilation_that_fails_in_the_background_is_reported(sim, monkeypatch):
     compile_sampler = chains.compile_sampler
 
+    @OncePerShape
     def fail_once(*arguments):
         monkeypatch.setattr(chains, "compile_sampler", compile_sampler)
         raise MemoryError("no room to compile")

@@ -1,6 +1,7 @@
 """What the commands do."""
 
 import argparse
+import atexit
 import io
 import os
 import sys
@@ -19,6 +20,7 @@ from bayesmf.data.arguments import check_count
 from bayesmf.factor_model import MatrixFactorModel
 from bayesmf.fit import Fit
 from bayesmf.results import Prediction
+from bayesmf.runtime import threads
 
 FORMULA_STARTS = ("=", "+", "-", "@")
 INTERRUPTED = 130
@@ -36,6 +38,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             {"forecast": _forecast, "demo": _demo}[arguments.command](arguments)
         except KeyboardInterrupt:
             _report("error", "Interrupted.")
+            if threads.unfinished():  # an orderly exit would wait for them
+                sys.stdout.flush()
+                atexit.register(os._exit, INTERRUPTED)
             return INTERRUPTED
         except Exception as error:
             _report("error", _describe(error))

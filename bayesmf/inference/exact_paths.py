@@ -46,4 +46,6 @@ def _paths(parameters: Parameters, problem: Problem, normals: Array) -> Array:
     return lax.map(lambda draw: _path_given(draw[0], problem, draw[1]), (parameters, normals))
 
 
-_paths_at = compiled(jax.vmap(_path_given, in_axes=(None, None, 0)))
+@compiled
+def _paths_at(parameters: Parameters, problem: Problem, normals: Array) -> Array:
+    return jax.vmap(_path_given, in_axes=(None, None, 0))(parameters, problem, normals)

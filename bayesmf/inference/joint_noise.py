@@ -20,7 +20,7 @@ from bayesmf.core.parameters import State
 from bayesmf.core.problem import Problem
 from bayesmf.core.system import fitted_values, noise_of
 from bayesmf.runtime.batches import BATCH, map_draws, take
-from bayesmf.runtime.compiling import compiled, once_per_shape
+from bayesmf.runtime.compiling import OncePerShape, compiled
 from bayesmf.statespace import NoiseFilter, missing_pattern, noise
 from bayesmf.statespace.cross_section import CrossSection
 from bayesmf.statespace.lags import shift, sum_lags
@@ -104,7 +104,9 @@ def _redraw(state: State, panel: Array, window: Window, randomness: Randomness) 
     return fitted + noise.generate(law, jnp.where(window.informed, _whiten(law, errors), drawn)), steps
 
 
-_normals_needed = once_per_shape(partial(normals_needed, _redraw))
+@OncePerShape
+def _normals_needed(state: State, panel: np.ndarray, window: Window) -> int:
+    return normals_needed(_redraw, state, panel, window)
 
 
 @compiled

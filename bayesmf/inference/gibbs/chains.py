@@ -14,7 +14,7 @@ from bayesmf.core.parameters import State
 from bayesmf.inference.gibbs import sweep
 from bayesmf.inference.gibbs.sweep import Data
 from bayesmf.runtime.batches import take
-from bayesmf.runtime.compiling import compile_quickly, once_per_shape
+from bayesmf.runtime.compiling import OncePerShape, compile_quickly
 from bayesmf.runtime.parallel import ordered_map
 from bayesmf.runtime.progress import Progress
 
@@ -36,7 +36,7 @@ class Sampler(NamedTuple):
     normals_shape: tuple[int, int]
 
 
-@once_per_shape
+@OncePerShape
 def compile_sampler(state: State, data: Data) -> Sampler:
     def run(state: State, data: Data, normals: Array) -> tuple[State, State]:
         def step(state: State, normals: Array) -> tuple[State, State]:

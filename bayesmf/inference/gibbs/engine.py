@@ -1,6 +1,5 @@
 """The Gibbs engine: a pilot run that tells an easy posterior from a hard one, then the draws."""
 
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
@@ -17,6 +16,7 @@ from bayesmf.inference.start.guesses import with_scales
 from bayesmf.inference.start.rivals import was_missed
 from bayesmf.inference.start.search import anchored, start_and_rival
 from bayesmf.runtime.progress import progress_bar
+from bayesmf.runtime.threads import result_of
 
 
 def run_gibbs(
@@ -33,16 +33,16 @@ def run_gibbs(
     rngs = np.random.default_rng(settings.seed).spawn(settings.chains)
     report: dict[str, Any] = {"thin": settings.thin or 1}
     total = settings.chains * (settings.warmup + settings.draws)
-    with progress_bar("Starting", total, progress) as bar, ThreadPoolExecutor(1) as background:
+    with progress_bar("Starting", total, progress) as bar:
         # The sampler needs only shapes, so it compiles while EM compiles and runs. Workers compile their own.
         compiling = (
             None
             if client is not None
-            else background.submit(chains.compile_sampler, example.state, prepare(example.problem))
+            else chains.compile_sampler.start(example.state, prepare(example.problem))
         )
         begin, rival = start_and_rival(guesses, problem)
         if compiling is not None:
-            compiling.result()
+            result_of(compiling)
         bar.restart("Sampling")
 
         data, states = prepare(begin.problem, moves=0), [disperse(begin, rng) for rng in rngs]

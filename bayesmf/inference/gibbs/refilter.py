@@ -1,5 +1,6 @@
 """Drawing the states again after new data, for parameters that are already drawn."""
 
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -17,6 +18,7 @@ from bayesmf.inference.gibbs import sweep
 from bayesmf.inference.gibbs.path import draw_gaps, draw_path, path_evidence, path_prior
 from bayesmf.inference.gibbs.sweep import Data
 from bayesmf.runtime.batches import BATCH, map_draws, take
+from bayesmf.runtime.compiling import OncePerShape, compiled
 from bayesmf.terms import scale_terms
 
 # Rounds of Gibbs updates for each draw, where the states cannot be drawn in one piece. They start from a
@@ -27,6 +29,14 @@ ROUNDS = 9
 MARGIN = 12
 # The floating-point operations for one draw up to which an update is done in one piece.
 AFFORDABLE = 2e8
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class _Held:
+    """A number that is known when compiling."""
+
+    periods: int
 
 
 def refilter(draws: State, problem: Problem, first_change: int, seed: Any, progress: bool) -> State:
@@ -48,11 +58,10 @@ def refilter(draws: State, problem: Problem, first_change: int, seed: Any, progr
     start, held = (start, held) if start > 0 else (0, 0)
     data = sweep.prepare(problem.since(start))
     window = draws.cut(slice(start, None))
-    with jax.enable_x64(True):
-        each = normals_needed(partial(_round, held=held), _resumed(take(window, 0), data), data)
+    each = _normals_needed(take(window, 0), data, _Held(held))
 
     def run(batch: State, rng: np.random.Generator) -> tuple[Array, tuple[Scale, ...]]:
-        return _rounds(batch, data, rng.standard_normal((BATCH, ROUNDS, each)), held)
+        return _rounds(batch, data, rng.standard_normal((BATCH, ROUNDS, each)), _Held(held))
 
     return draws.cut(slice(start)).followed_by(*map_draws(run, window, seed, "States", progress))
 
@@ -74,11 +83,16 @@ def _round(state: State, data: Data, randomness: Randomness, held: int, hold_val
     return state
 
 
-@jax.jit(static_argnums=3)
-def _rounds(batch: State, data: Data, normals: Array, held: int) -> tuple[Array, tuple[Scale, ...]]:
+@OncePerShape
+def _normals_needed(state: State, data: Data, held: _Held) -> int:
+    return normals_needed(partial(_round, held=held.periods), _resumed(state, data), data)
+
+
+@compiled
+def _rounds(batch: State, data: Data, normals: Array, held: _Held) -> tuple[Array, tuple[Scale, ...]]:
     def one(draw: tuple[State, Array]) -> tuple[Array, tuple[Scale, ...]]:
         def step(state: State, own: tuple[Array, Array]) -> tuple[State, None]:
-            return _round(state, data, Randomness(own[0]), held, own[1]), None
+            return _round(state, data, Randomness(own[0]), held.periods, own[1]), None
 
         state, _ = lax.scan(step, _resumed(draw[0], data), (draw[1], jnp.arange(ROUNDS) % 2 == 1))
         return state.path, state.kept().parameters.scales

@@ -1,0 +1,148 @@
+"""Compiled code kept on disk between processes.
+
+Loading it runs it, so only a folder that no other user can write to is used. A cache must never stop a fit: an
+entry that cannot be read is compiled again, and one that cannot be written is left out.
+"""
+
+import hashlib
+import io
+import os
+import pickle
+import platform
+import stat
+import sys
+import tempfile
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+import platformdirs
+from jax.experimental.serialize_executable import deserialize_and_load, serialize
+
+from bayesmf.runtime.threads import cores
+
+Result = TypeVar("Result")
+
+VARIABLE, OFF = "BAYESMF_CACHE", "off"
+# The entries that were used longest ago make room beyond this. A model's code takes a few MB.
+MOST_BYTES = 500e6
+# Only files with this ending are ever removed, as the user may have named a folder with others in it.
+ENDING = ".bayesmf-code"
+LIBRARIES = ("jax", "jaxlib", "numpy", "numpyro", "scipy")
+
+# Read on import, so that it describes the code that runs even if the files change later.
+_SOURCE = hashlib.sha256(b"".join(map(Path.read_bytes, sorted(Path(__file__).parents[1].rglob("*.py")))))
+
+
+def fetch(description: str, build: Callable[[], Result]) -> Result:
+    """What ``build`` made in an earlier process, or else makes now. ``description`` must determine that."""
+    if (folder := _private_folder()) is None:
+        return build()
+    name = hashlib.sha256(f"{_machine()} {_settings()} {description}".encode()).hexdigest()
+    path = folder / f"{name}{ENDING}"
+    with suppress(Exception):
+        return _read(path)
+    made = build()
+    with suppress(Exception):
+        _write(path, made)
+        _trim(folder)
+    return made
+
+
+def _private_folder() -> Path | None:
+    chosen = os.environ.get(VARIABLE, "")
+    if chosen.lower() == OFF:
+        return None
+    try:
+        folder = Path(chosen or platformdirs.user_cache_dir("bayesmf", appauthor=False)).expanduser()
+        folder.mkdir(stat.S_IRWXU, parents=True, exist_ok=True)
+        return folder if _is_private(folder.stat()) else None
+    except (OSError, RuntimeError):  # the latter if there is no home folder
+        return None
+
+
+def _is_private(status: os.stat_result) -> bool:
+    """Windows has no such bits, and keeps other users out of a user's own folders."""
+    if not hasattr(os, "getuid"):
+        return True
+    return status.st_uid == os.getuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+
+
+@cache
+def _machine() -> str:
+    """The code's and the libraries' versions, and the processor, for a home folder that several machines share."""
+    processor = [platform.machine(), str(np.show_config(mode="dicts")["SIMD Extensions"])]
+    try:
+        lines = Path("/proc/cpuinfo").read_text().split("\n\n")[0].splitlines()
+        processor += [line for line in lines if line.startswith(("model", "flags", "Features", "CPU part"))]
+    except OSError:
+        processor.append(platform.processor())
+    return f"{_SOURCE.hexdigest()} {sys.version} {[*map(version, LIBRARIES)]} {processor}"
+
+
+def _settings() -> str:
+    device = jax.devices()[0]
+    compiler = os.environ.get("XLA_FLAGS"), device.client.platform_version, device.device_kind, cores()
+    return f"{compiler} {sorted(jax.config.values.items())}"
+
+
+def _read(path: Path) -> Any:
+    with path.open("rb") as file:
+        if not _is_private(os.fstat(file.fileno())):
+            raise PermissionError(path)
+        checksum, content = file.read(hashlib.sha256().digest_size), file.read()
+    if checksum != _checksum(path, content):
+        raise ValueError(f"{path} is damaged.")
+    with suppress(OSError):
+        path.touch()
+    _load_lapack()
+    return pickle.loads(content)
+
+
+def _checksum(path: Path, content: bytes) -> bytes:
+    return hashlib.sha256(path.name.encode() + content).digest()
+
+
+@cache
+def _load_lapack() -> None:
+    """JAX finds LAPACK when it first lowers a call of it. Code that is loaded instead would call a null pointer."""
+    jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2))
+
+
+class _Pickler(pickle.Pickler):
+    def reducer_override(self, value: Any) -> Any:
+        is_code = isinstance(value, jax.stages.Compiled)
+        return (_load_code, serialize(value)) if is_code else NotImplemented
+
+
+def _load_code(*parts: Any) -> jax.stages.Compiled:
+    return deserialize_and_load(*parts, execution_devices=jax.devices()[:1])
+
+
+def _write(path: Path, value: Any) -> None:
+    """Beside its place, and then renamed, so that another process sees all of it or nothing."""
+    _Pickler(content := io.BytesIO()).dump(value)
+    handle, partial = tempfile.mkstemp(ENDING, dir=path.parent)
+    try:
+        with os.fdopen(handle, "wb") as file:
+            file.write(_checksum(path, content.getvalue()) + content.getvalue())
+        os.replace(partial, path)
+    finally:
+        Path(partial).unlink(missing_ok=True)
+
+
+def _trim(folder: Path) -> None:
+    entries = []
+    for path in folder.glob(f"*{ENDING}"):
+        with suppress(FileNotFoundError):  # another process has just removed it
+            entries.append((path.stat(), path))
+    total = 0
+    for status, path in sorted(entries, key=lambda entry: -entry[0].st_mtime):
+        total += status.st_size
+        if total > MOST_BYTES:
+            path.unlink(missing_ok=True)
