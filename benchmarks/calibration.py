@@ -43,9 +43,13 @@ def ranks(
         first, rng = model.fit(template, **options), np.random.default_rng(0)
         simulated = first.predictive(replications)
         covariates = first._record.problem.covariates.get(SeriesVolatility.name)
+
+        def fixed(_: bmf.MatrixFactorModel, scaled: np.ndarray, periods: int) -> np.ndarray:
+            return covariates[np.minimum(np.arange(len(scaled)), len(covariates) - 1)]
+
         for k in range(replications):
             y = simulated.prior_predictive["observed"][0, k].drop_vars(["chain", "draw"])
-            with patch.object(SeriesVolatility, "covariates", return_value=covariates):
+            with patch.object(SeriesVolatility, "covariates", fixed):
                 posterior = model.fit(y, anchor=first.anchor, seed=k + 1, **options).idata.posterior
             if model.drift == "recent":  # fixed by the anchor
                 posterior = posterior.drop_vars("drift")

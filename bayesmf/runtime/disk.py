@@ -120,8 +120,8 @@ class _Pickler(pickle.Pickler):
         return (_load_code, serialize(value)) if is_code else NotImplemented
 
 
-def _load_code(*parts: Any) -> jax.stages.Compiled:
-    return deserialize_and_load(*parts, execution_devices=jax.devices()[:1])
+def _load_code(code: bytes, arguments: Any, results: Any) -> jax.stages.Compiled:
+    return deserialize_and_load(code, arguments, results, execution_devices=jax.devices()[:1])
 
 
 def _write(path: Path, value: Any) -> None:
