@@ -37,9 +37,12 @@ def choose_volatility(
     count = (~np.isnan(sizes)).sum(1, keepdims=True)
     typical = np.nansum(sizes, 1, keepdims=True) / np.where(count > 0, count, np.nan) + SMALLEST_SIZE
     choice: Literal["series", "common"]
-    if intricate or lasting_changes(np.log(sizes / typical + SMALLEST_INNOVATION)).present:
+    own, common = map(lasting_changes, (np.log(sizes / typical + SMALLEST_INNOVATION), np.log(typical)))
+    # Only the common volatility reaches the blocks, so beside them it wins if it is the larger.
+    outweighed = model.ranks and common.present and common.size > own.size
+    if intricate or (own.present and not outweighed):
         choice, reason = "series", "each series may have calm and stormy times of its own."
-    elif (common := lasting_changes(np.log(typical))).present:
+    elif common.present:
         choice, reason = "common", f"the size of the noise drifts by about {common.size:.0%}."
     elif wild_periods:
         choice, reason = "common", "a few periods are wild in most series at once."

@@ -65,3 +65,13 @@ def test_a_storm_in_some_series_gets_each_series_its_own_volatility():
     y = np.random.default_rng(0).normal(size=(100, 6, 5))
     y[-20:, 0] *= 8
     assert chosen(y).model.volatility == "series"
+
+
+def test_storms_that_the_factors_share_get_a_common_volatility():
+    sim, rng = bmf.simulate((300, 10, 8), factors=(2, 2), seed=0), np.random.default_rng(0)
+    shared, own = (
+        np.exp(sd * rng.normal(size=(10, *table))).repeat(30, 0)
+        for sd, table in ((0.5, (1, 1)), (0.3, (10, 8)))
+    )
+    y = shared * (sim.signal + own * (sim.y - sim.signal))
+    assert (chosen(y).model.factors, chosen(y).model.volatility) == ((2, 2), "common")
