@@ -1,4 +1,4 @@
-"""Forecasts, imputations and convergence on four real panels, with default settings, beside two peers.
+"""Forecasts, imputations and convergence on four real panels, with default settings, beside three peers.
 
 python -m benchmarks.real_panels {forecasts,imputation,convergence} FOLDER [PANEL ...]
 

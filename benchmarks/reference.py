@@ -1,6 +1,7 @@
 """The reference workload, and timing in a fresh process."""
 
 import json
+import os
 import resource
 import subprocess
 import sys
@@ -40,10 +41,17 @@ def peak_megabytes() -> float:
 
 
 def in_fresh_process(module: str, function: str, *arguments: Any) -> dict[str, Any]:
-    """Call ``function(started, *arguments)`` in a new interpreter; ``started`` is when that was launched."""
+    """Call ``function(started, *arguments)`` in a new interpreter; ``started`` is when that was launched.
+
+    It finds no compiled code on disk.
+    """
     call = f"{function}({time.time()!r}, *{arguments!r})"
     code = f"import json; from benchmarks.{module} import {function}; print(json.dumps({call}))"
     output = subprocess.run(
-        [sys.executable, "-c", code], check=True, stdout=subprocess.PIPE, text=True
+        [sys.executable, "-c", code],
+        check=True,
+        stdout=subprocess.PIPE,
+        text=True,
+        env=os.environ | {"BAYESMF_CACHE": "off"},
     ).stdout
     return json.loads(output.splitlines()[-1])
