@@ -86,7 +86,7 @@ class MatrixFactorModel(Specification):
             Each chain keeps ``draws`` after ``warmup``. SVI makes ``draws × chains``; EM makes ``draws`` of
             the states alone.
         thin
-            How many Gibbs sweeps make one draw. None: 1, or a few if the warmup shows slow chains.
+            How many Gibbs sweeps make one draw. None: 1, or up to 5 if the draws show slow chains.
         seed
             The same seed gives the same draws.
         init

@@ -76,7 +76,7 @@ class Fit(Generic[Model]):
     def report(self) -> dict[str, Any]:
         """From EM, ``objective`` by iteration; from SVI, ``elbo`` by step and ``pareto_k``; from both, ``converged``.
 
-        From Gibbs, ``thin``; ``pilot_rhat`` and ``pilot_log_density`` if the chains were restarted; and
+        From Gibbs, ``thin``, the mean sweeps a draw; ``pilot_rhat`` and ``pilot_log_density`` after a restart; and
         ``missed_mode`` if the start found another mode as good, which no chain visited.
         """
         return dict(self._posterior.report)
@@ -230,7 +230,9 @@ class Fit(Generic[Model]):
 
 
 def from_record(record: Record) -> Fit[Any]:
-    return Fit(**{item.name: getattr(record, item.name.lstrip("_")) for item in fields(Fit)})
+    fit: Fit[Any] = Fit(**{item.name: getattr(record, item.name.lstrip("_")) for item in fields(Fit)})
+    vars(fit)["_record"] = record  # with all that it has worked out
+    return fit
 
 
 def run_and_warn(inputs: Inputs, settings: Settings, init: Any, progress: bool, **options: Any) -> Fit[Any]:

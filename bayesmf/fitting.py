@@ -19,6 +19,8 @@ from bayesmf.inference.start.search import anchored
 from bayesmf.inference.start.warm import hints_from
 from bayesmf.inference.svi import run_svi
 from bayesmf.models.inputs import Inputs
+from bayesmf.results.convergence import diagnostics_of
+from bayesmf.results.diagnostics import effective_sizes
 from bayesmf.results.record import Record
 from bayesmf.results.variables import is_reserved
 from bayesmf.runtime.threads import one_blas_thread
@@ -33,22 +35,45 @@ ENGINES: dict[str, Callable[..., Posterior]] = {
 }
 
 
-def run(inputs: Inputs, settings: Settings, init: Any, progress: bool, **options: Any) -> Record:
-    """``init`` is None, a `LastDraw` or an estimate. ``options`` go to the engine."""
+def run(
+    inputs: Inputs, settings: Settings, init: Any, progress: bool, periods: int | None = None, **options: Any
+) -> Record:
+    """``init`` is None, a `LastDraw` or an estimate. The record keeps only the first ``periods``.
+
+    ``options`` go to the engine.
+    """
     for dim in filter(is_reserved, inputs.y.dims):
         raise ValueError(
             f"Results use the name {dim!r} themselves. Rename that dimension: y.rename({dim}=...)."
         )
+    problem, periods = inputs.padded_problem, periods or len(inputs.y)
+    latest: dict[str, Any] = {}
+
+    def record_of(posterior: Posterior) -> Record:
+        """The same record for the same posterior, so that its diagnostics are worked out once."""
+        if latest.get("posterior") is not posterior:
+            anchor = replace(inputs.anchor, directions=posterior.directions)
+            draws = _finished(posterior.draws.cut(slice(periods)), inputs, settings)
+            given = (
+                inputs.model,
+                inputs.y[:periods],
+                inputs.exog[:periods],
+                anchor,
+                inputs.rank_selection,
+                inputs.notes,
+            )
+            latest.update(
+                posterior=posterior, record=Record(*given, settings, posterior._replace(draws=draws))
+            )
+        return latest["record"]
+
+    if settings.method == "gibbs":
+        options["effective_sizes"] = lambda posterior: effective_sizes(diagnostics_of(record_of(posterior)))
     # One BLAS thread makes a seed give the same draws on any number of cores.
     with jax.enable_x64(True), one_blas_thread():
-        guesses = list(first_guesses(inputs.model, inputs.problem, hints_from(init, inputs)))
-        check_memory(guesses[0], inputs.problem, settings)
-        posterior = ENGINES[settings.method](guesses, inputs.problem, settings, progress, **options)
-    anchor = replace(inputs.anchor, directions=posterior.directions)
-    posterior = posterior._replace(draws=_finished(posterior.draws, inputs, settings))
-    return Record(
-        inputs.model, inputs.y, inputs.exog, anchor, inputs.rank_selection, inputs.notes, settings, posterior
-    )
+        guesses = list(first_guesses(inputs.model, problem, hints_from(init, inputs)))
+        check_memory(guesses[0], problem, settings)
+        return record_of(ENGINES[settings.method](guesses, problem, settings, progress, **options))
 
 
 def sample_prior(inputs: Inputs, settings: Settings) -> Posterior:

@@ -19,6 +19,7 @@ from bayesmf.results.prediction import SeriesSampler
 from bayesmf.runtime.batches import map_draws
 from bayesmf.runtime.compiling import compiled
 from bayesmf.statespace import draw_path, missing_pattern, noise
+from bayesmf.statespace.gaps import fill_gaps
 from bayesmf.statespace.pattern import gap_cells
 
 
@@ -71,7 +72,7 @@ def predict(
         known = own.pattern.observed | (np.arange(len(panel)) >= len(panel) - horizon)[:, None]
         pattern = replace(missing_pattern(known, len(own.noise_pacf)), observed=own.pattern.observed)
         gaps, band = gap_cells(pattern, len(own.noise_pacf)), noise.span_band(own.noise_filter(pattern))
-        errors = noise.fill_gaps(
+        errors = fill_gaps(
             band, (residuals - common) * pattern.observed, gaps, jax.random.normal(noise_key, gaps.shape[1:])
         )
         return own.location[-horizon:] + (common + errors)[-horizon:].reshape(horizon, *panel.shape[1:])

@@ -83,7 +83,8 @@ def dense_posterior(fit, y):
         own = fit.loadings(name)
         parts = own.row, own.col, own.row_transition, own.col_transition, own.row_cov, own.col_cov
         blocks[name] = [part.to_numpy()[0, 0] for part in parts]
-    dense = Dense(blocks, point["noise_scale"].to_numpy(), point["noise_pacf"].to_numpy(), len(y))
+    pacf = np.asarray(point.get("noise_pacf", np.zeros((0, *y.shape[1:]))))
+    dense = Dense(blocks, point["noise_scale"].to_numpy(), pacf, len(y))
     intercept = point["intercept"].to_numpy()
     mean, covariance = dense.panel_given(y - intercept)
     return mean.reshape(y.shape) + intercept, np.sqrt(np.abs(np.diag(covariance))).reshape(y.shape), dense

@@ -60,6 +60,18 @@ def test_a_seed_repeats_exactly_and_nothing_compiles_twice(fit, sim):
     assert not np.array_equal(*first.idata.posterior["intercept"][:2])
 
 
+def test_a_panel_that_has_grown_compiles_nothing(sim):
+    def work(periods):
+        fit = quick(sim.y[:periods])
+        assert fit.signal().mean().shape == (periods, *SHAPE[1:])
+        return fit.update(sim.y[periods : periods + 1], progress=False).forecast(2).mean()
+
+    work(58)
+    with compilations() as seen:
+        assert work(59).get_index("time")[0] == 60
+    assert not seen
+
+
 @pytest.mark.skipif(cores() < 2, reason="needs two cores")
 def test_chains_run_side_by_side_and_show_progress(sim, monkeypatch, capsys):
     barrier, run_chain = threading.Barrier(2, timeout=60), chains.run_chain

@@ -36,9 +36,9 @@ def test_a_crash_under_logs_leaves_means_of_the_order_of_the_quantiles(options):
 
 
 def test_a_storm_in_one_row_widens_no_other(y):
-    calm = quick(y, OWN).forecast(1).std()[0]
+    calm = quick(y, OWN, draws=3000).forecast(1).std()[0]
     y[-8:, 0] += np.random.default_rng(1).normal(0, 10, (8, 3))
-    ratio = quick(y, OWN).forecast(1).std()[0] / calm
+    ratio = quick(y, OWN, draws=3000).forecast(1).std()[0] / calm
     assert ratio[0].min() > 2
     assert ratio[1:].median() < 1.1
 

@@ -56,7 +56,7 @@ def resolve(asked: Specification, y: Any, exog: Any, anchor: Anchor | None, meth
     model, on_drift = choose_drift(asked, ranked, history, intricate=False)
     on_blocks: list[str] = []
     on_noise: list[str] = []
-    weighs_blocks = asked.noise_correlation and method in RowCorrelation.methods
+    weighs_blocks = selection is not None and asked.noise_correlation and method in RowCorrelation.methods
     open_choices = asked.noise_lags, asked.volatility, asked.noise_correlation
     if weighs_blocks or asked.drift is None or "auto" in open_choices:
         noise = noise_of(model)

@@ -32,12 +32,8 @@ def choose_volatility(
     """``errors`` are without the ``wild_periods``. Only a common volatility keeps those from widening the blocks."""
     if model.volatility != "auto":
         return model, []
-    innovations = burg(errors, min(model.noise_order, WHITENING_LAGS))[1]
-    sizes = np.abs(innovations) / np.sqrt(mean_square(innovations))
-    count = (~np.isnan(sizes)).sum(1, keepdims=True)
-    typical = np.nansum(sizes, 1, keepdims=True) / np.where(count > 0, count, np.nan) + SMALLEST_SIZE
     choice: Literal["series", "common"]
-    own, common = map(lasting_changes, (np.log(sizes / typical + SMALLEST_INNOVATION), np.log(typical)))
+    own, common = (Finding(False, 0.0),) * 2 if intricate else _changes_in_size(errors, model.noise_order)
     # Only the common volatility reaches the blocks, so beside them it wins if it is the larger.
     outweighed = model.ranks and common.present and common.size > own.size
     if intricate or (own.present and not outweighed):
@@ -52,6 +48,15 @@ def choose_volatility(
         note = f'volatility="{choice}" would suit, but only method="gibbs" has it: {reason}'
         return replace(model, volatility=None), [note]
     return replace(model, volatility=choice), [f'volatility="{choice}": {reason}']
+
+
+def _changes_in_size(errors: np.ndarray, lags: int) -> tuple[Finding, Finding]:
+    """Of single series' innovations against the rest, and of all together."""
+    innovations = burg(errors, min(lags, WHITENING_LAGS))[1]
+    sizes = np.abs(innovations) / np.sqrt(mean_square(innovations))
+    count = (~np.isnan(sizes)).sum(1, keepdims=True)
+    typical = np.nansum(sizes, 1, keepdims=True) / np.where(count > 0, count, np.nan) + SMALLEST_SIZE
+    return lasting_changes(np.log(sizes / typical + SMALLEST_INNOVATION)), lasting_changes(np.log(typical))
 
 
 def lasting_changes(logs: np.ndarray) -> Finding:

@@ -130,7 +130,7 @@ def _at_origin(
     progress: Progress,
 ) -> Origin:
     """``values`` is the transformed panel, and ``future`` the regressors of the periods to forecast."""
-    record = fitting.run(inputs, settings, init, False, **options).cut(length)
+    record = fitting.run(inputs, settings, init, False, length, **options)
     sample = cells.forecast(record, len(future), future if future.size else None).draws().to_numpy()
     sample = np.log(sample) if record.model.transform == "log" else sample
     forecasts = scores.at_origin(sample, values, length, record.model.season)

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy
 import xarray as xr
-from scipy import stats
 
 from bayesmf.estimators import diebold_mariano
 from bayesmf.factor_model import MatrixFactorModel
@@ -66,7 +66,7 @@ def sample_crps(draws: np.ndarray, actual: np.ndarray) -> np.ndarray:
 def normal_crps(mean: np.ndarray, sd: np.ndarray, actual: np.ndarray) -> np.ndarray:
     error = actual - mean
     z = np.clip(error / np.maximum(sd, 1e-150), -40, 40)
-    return error * (2 * stats.norm.cdf(z) - 1) + sd * (2 * stats.norm.pdf(z) - 1 / np.sqrt(np.pi))
+    return error * (2 * scipy.stats.norm.cdf(z) - 1) + sd * (2 * scipy.stats.norm.pdf(z) - 1 / np.sqrt(np.pi))
 
 
 def at_origin(draws: np.ndarray, values: np.ndarray, length: int, season: int | None) -> Forecasts:
@@ -79,7 +79,7 @@ def at_origin(draws: np.ndarray, values: np.ndarray, length: int, season: int | 
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # series that are not yet seen
         for name, period in ({"naive": 1} | ({"seasonal_naive": season} if season else {})).items():
             mean, sd = _repeat_last(past, horizon, period)
-            lower, upper = mean + np.multiply.outer(stats.norm.ppf(_TAILS), sd)
+            lower, upper = mean + np.multiply.outer(scipy.stats.norm.ppf(_TAILS), sd)
             found[name] = {
                 "mean": mean,
                 "lower": lower,

@@ -4,6 +4,7 @@ Each solves for a change from the current values, so that tiny noise loses no pr
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,11 +13,12 @@ from jax import Array
 from bayesmf.conditionals import gaussian
 from bayesmf.conditionals.pooled_effects import Effects
 from bayesmf.conditionals.randomness import Randomness
-from bayesmf.core.parameters import Blocks, Parameters, by_series
+from bayesmf.core.parameters import Blocks, Parameters, by_series, pacf_of
 from bayesmf.core.problem import Hyperparameters, Problem
-from bayesmf.core.system import design_of
+from bayesmf.core.system import design_of, spans_of
 from bayesmf.statespace.lags import lagged, materialise
 from bayesmf.statespace.linalg import cholesky, solve_root
+from bayesmf.statespace.spans import filtered_products
 
 # The relative error of a sum of products in 64 bits, with room to spare.
 ROUNDING = 1e-14
@@ -38,15 +40,48 @@ def weighted_moments(
     return materialise(moments)[position].transpose(2, 0, 1)
 
 
-def update_regression(
+class Moments(NamedTuple):
+    """For each series, with Z the regressors and the path, and P the precision of the noise e."""
+
+    products: Array  # Z'PZ
+    score: Array  # Z'Pe
+
+
+def band_moments(
     parameters: Parameters,
     problem: Problem,
-    effects: Effects,
     path: Array,
     noise_band: Array,
     pull: Array,
-    randomness: Randomness,
     path_covariance: Array | None = None,
+) -> Moments:
+    """``pull`` is the noise's precision times the current noise. EM adds the path's covariance."""
+    count, columns = problem.regressors.shape[1], jnp.hstack([problem.regressors, path])
+    history = materialise(jnp.moveaxis(lagged(columns, len(noise_band) - 1), 2, 0))
+    products = weighted_moments(noise_band, lambda a, b: history[a, :1] * history[b], len(history))
+    # Near a unit root the moments are small differences of large sums. Allow for their rounding error.
+    products += ROUNDING * ((columns.T**2) @ noise_band[0]).T[..., None] * np.eye(len(history))
+    score = (columns.T @ pull).T
+    if path_covariance is not None and parameters.blocks:
+        covariance = path_covariance[: len(noise_band)].transpose(2, 3, 0, 1)
+        uncertainty = weighted_moments(noise_band, lambda a, b: covariance[a, b], len(covariance))
+        products += jnp.pad(uncertainty, ((0, 0), (count, 0), (count, 0)))
+        score -= jnp.pad(_apply(uncertainty, design_of(parameters.blocks, len(score))), ((0, 0), (count, 0)))
+    return Moments(products, score)
+
+
+def filter_moments(parameters: Parameters, problem: Problem, moving: Array, errors: Array) -> Moments:
+    """The same without a band, for a model without blocks. The noise changes at the ``moving`` cells alone."""
+    pacf, spans = by_series(pacf_of(parameters.atanh_pacf)), spans_of(parameters, problem.pattern)
+    products = filtered_products(pacf, spans, problem.regressors, moving, errors)
+    products /= by_series(parameters.noise_scale())[:, None, None] ** 2
+    return Moments(
+        products[:, :-1, :-1] * (1 + ROUNDING * np.eye(products.shape[1] - 1)), products[:, :-1, -1]
+    )
+
+
+def update_regression(
+    parameters: Parameters, problem: Problem, effects: Effects, sums: Moments, randomness: Randomness
 ) -> Parameters:
     """Row loadings, then column loadings, both with the coefficients integrated out; then the coefficients.
 
@@ -54,22 +89,10 @@ def update_regression(
     ``b ~ N(m, V)``; ``effects`` are those of the slopes. So ``b | λ ~ N(H⁻¹(X'P(y - path λ) + V⁻¹m), H⁻¹)`` with
     ``H = X'PX + V⁻¹``. Integrating b out leaves a normal likelihood for λ, of precision
     ``path'(P - PXH⁻¹X'P)path``.
-
-    ``pull`` is the noise's precision times the current noise. EM adds the path's covariance.
     """
-    count, series = problem.regressors.shape[1], problem.y.shape[1]
+    (moments, score), count, series = sums, problem.regressors.shape[1], problem.y.shape[1]
     design, blocks = design_of(parameters.blocks, series), parameters.blocks
-    columns = jnp.hstack([problem.regressors, path])
-    history = materialise(jnp.moveaxis(lagged(columns, len(noise_band) - 1), 2, 0))
-    moments = weighted_moments(noise_band, lambda a, b: history[a, :1] * history[b], len(history))
-    # Near a unit root the moments are small differences of large sums. Allow for their rounding error.
-    moments += ROUNDING * ((columns.T**2) @ noise_band[0]).T[..., None] * np.eye(len(history))
-    score = (columns.T @ pull).T
     path_moments, path_score = moments[:, count:, count:], score[:, count:]
-    if path_covariance is not None and blocks:
-        covariance = path_covariance[: len(noise_band)].transpose(2, 3, 0, 1)
-        uncertainty = weighted_moments(noise_band, lambda a, b: covariance[a, b], len(covariance))
-        path_moments, path_score = path_moments + uncertainty, path_score - _apply(uncertainty, design)
 
     prior_mean = jnp.concatenate([jnp.zeros((1, series)), by_series(effects.mean)]).T
     slope_sd = jnp.broadcast_to(effects.sd[:, None], (count - 1, series))

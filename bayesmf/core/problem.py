@@ -49,11 +49,11 @@ class Problem(NamedTuple):
     def noise_lags(self) -> int:
         return len(self.prior.pools[NOISE_PACF].centre)
 
-    def since(self, start: int) -> "Problem":
-        """With only the periods from ``start`` on."""
-        pattern = missing_pattern(self.pattern.observed[start:], self.noise_lags)
-        covariates = {name: values[start:] for name, values in self.covariates.items()}
-        return Problem(self.y[start:], pattern, self.regressors[start:], self.prior, covariates)
+    def cut(self, periods: slice) -> "Problem":
+        """With only these periods."""
+        pattern = missing_pattern(self.pattern.observed[periods], self.noise_lags)
+        covariates = {name: values[periods] for name, values in self.covariates.items()}
+        return Problem(self.y[periods], pattern, self.regressors[periods], self.prior, covariates)
 
     def without_scales(self) -> "Problem":
         return self._replace(prior=self.prior.without_scales(), covariates={})

@@ -11,6 +11,7 @@ from bayesmf.core.parameters import Blocks, Parameters, State, by_series, is_int
 from bayesmf.core.problem import Problem
 from bayesmf.statespace import Dynamics, NoiseFilter, Pattern, noise_filter
 from bayesmf.statespace.lags import shift, widen
+from bayesmf.statespace.spans import Spans, standardised
 
 # The first values of an autoregressive block have this many times its innovations' variance.
 START_VARIANCE = 10.0
@@ -66,9 +67,23 @@ def noise_weights(parameters: Parameters) -> Array | float:
     return combined_weights(cell_weights(parameters), log_period_scale(parameters))
 
 
-def noise_of(parameters: Parameters, pattern: Pattern) -> NoiseFilter:
+def noise_law(parameters: Parameters, pattern: Pattern) -> tuple[Array, Array, Pattern, Array | float]:
+    """The first arguments of the functions that filter the noise."""
     pacf, scale = pacf_of(parameters.atanh_pacf), parameters.noise_scale()
-    return noise_filter(by_series(pacf), by_series(scale), pattern, noise_weights(parameters))
+    return by_series(pacf), by_series(scale), pattern, noise_weights(parameters)
+
+
+def noise_of(parameters: Parameters, pattern: Pattern) -> NoiseFilter:
+    return noise_filter(*noise_law(parameters, pattern))
+
+
+def spans_of(parameters: Parameters, pattern: Pattern) -> Spans:
+    return Spans.of(pattern, noise_weights(parameters), len(parameters.atanh_pacf))
+
+
+def standardised_innovations(parameters: Parameters, pattern: Pattern, errors: Array) -> Array:
+    """Of the noise, (time, series), and zero outside the spans."""
+    return standardised(*noise_law(parameters, pattern), errors)
 
 
 def fitted_values(state: State, problem: Problem) -> Array:

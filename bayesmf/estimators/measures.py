@@ -5,8 +5,8 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 import xarray as xr
-from scipy import stats
 
 from bayesmf.data import as_panel
 from bayesmf.data.arguments import check_choice, check_count
@@ -53,7 +53,7 @@ def diebold_mariano(
         statistic = mean * np.sqrt((n + 1 - 2 * horizon + horizon * (horizon - 1) / n) / variance)
     else:
         statistic = np.copysign(np.inf, mean) if mean else 0.0
-    below, above = stats.t.cdf(statistic, n - 1), stats.t.sf(statistic, n - 1)
+    below, above = scipy.stats.t.cdf(statistic, n - 1), scipy.stats.t.sf(statistic, n - 1)
     p_value = {"less": below, "greater": above, "two-sided": 2 * min(below, above)}[alternative]
     return DieboldMariano(float(statistic), float(p_value))
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from scipy import fft, special, stats
+import scipy
 
 from bayesmf.data import as_panel
 from bayesmf.data.arguments import check_choice, check_count
@@ -83,13 +83,13 @@ def _ljung_box(series: np.ndarray, lags: int, level: float) -> WhiteNoiseTest:
         [np.sum((scores[lag:].T @ scores[:-lag]) ** 2) / (periods - lag) for lag in range(1, lags + 1)]
     )
     by_lag *= periods**2
-    law, statistic = stats.chi2(scores.shape[1] ** 2 * lags), float(by_lag.sum())
+    law, statistic = scipy.stats.chi2(scores.shape[1] ** 2 * lags), float(by_lag.sum())
     return WhiteNoiseTest("ljung_box", statistic, float(law.isf(level)), float(law.sf(statistic)), by_lag)
 
 
 def _rank_test(series: np.ndarray, lags: int, level: float) -> WhiteNoiseTest:
     n = len(series)
-    ranks = stats.rankdata(_principal_components(series), axis=0) - (n + 1) / 2
+    ranks = scipy.stats.rankdata(_principal_components(series), axis=0) - (n + 1) / 2
     size = ranks.shape[1]
     by_lag = np.empty(lags)
     for lag in range(1, lags + 1):
@@ -98,10 +98,10 @@ def _rank_test(series: np.ndarray, lags: int, level: float) -> WhiteNoiseTest:
         by_lag[lag - 1] = np.sqrt(5 * n**2 / (5 * (n - lag) - 4)) * np.abs(correlations).max()
     statistic, count = float(by_lag.max()), size**2 * lags
     if count == 1:  # a single normal deviate, for which the extreme-value constants do not exist
-        law = stats.norm()
+        law = scipy.stats.norm()
     else:
         rate = np.sqrt(2 * np.log(count))
-        law = stats.gumbel_r(rate - np.log(4 * np.pi * np.log(count)) / (2 * rate), 1 / rate)
+        law = scipy.stats.gumbel_r(rate - np.log(4 * np.pi * np.log(count)) / (2 * rate), 1 / rate)
     return WhiteNoiseTest(
         "rank", statistic, float(law.isf(level / 2)), min(1.0, 2 * float(law.sf(statistic))), by_lag
     )
@@ -149,8 +149,10 @@ def _andrews_bandwidth(series: np.ndarray, lags: int) -> float:
 
 def _multipliers(length: int, bandwidth: float, draws: int, rng: np.random.Generator) -> np.ndarray:
     """Gaussian series whose autocorrelation is the quadratic-spectral kernel, by circulant embedding."""
-    size = fft.next_fast_len(2 * length)
+    size = scipy.fft.next_fast_len(2 * length)
     distance = np.minimum(np.arange(1, size), np.arange(size - 1, 0, -1))
     z = 6 * np.pi / 5 * distance / bandwidth
-    density = np.maximum(fft.rfft(np.append(1, 3 * special.spherical_jn(1, z) / z)).real, 0)
-    return fft.irfft(fft.rfft(rng.standard_normal((draws, size))) * np.sqrt(density), size)[:, :length]
+    density = np.maximum(scipy.fft.rfft(np.append(1, 3 * scipy.special.spherical_jn(1, z) / z)).real, 0)
+    return scipy.fft.irfft(scipy.fft.rfft(rng.standard_normal((draws, size))) * np.sqrt(density), size)[
+        :, :length
+    ]

@@ -12,7 +12,7 @@ from jax import Array
 from bayesmf.conditionals.path_shift import shift_path
 from bayesmf.conditionals.pooled_effects import update_pools
 from bayesmf.conditionals.randomness import Randomness
-from bayesmf.conditionals.regression import update_regression
+from bayesmf.conditionals.regression import band_moments, update_regression
 from bayesmf.core.parameters import SLOPES, Parameters, State, by_series
 from bayesmf.core.problem import Problem
 from bayesmf.core.system import design_of, fitted_values
@@ -41,9 +41,8 @@ def step(parameters: Parameters, problem: Problem) -> tuple[State, Array]:
     parameters, effects = update_pools(parameters, problem.prior.pools, randomness)
     band = model.noise.band
     pull = noise.multiply(band, errors(parameters))
-    parameters = update_regression(
-        parameters, problem, effects[SLOPES], path, band, pull, randomness, covariance
-    )
+    moments = band_moments(parameters, problem, path, band, pull, covariance)
+    parameters = update_regression(parameters, problem, effects[SLOPES], moments, randomness)
     products = _expected_products(errors(parameters), parameters, covariance[: len(band)])
     parameters = improve_noise(parameters, problem, products, effects)
     if parameters.blocks:

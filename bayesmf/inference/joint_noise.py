@@ -2,8 +2,9 @@
 
 With K the filter from the noise e to its standardised innovations, and Ω their correlation, e has the precision
 ``K'Ω⁻¹K``. If z is a draw of the innovations, the missing values that minimise ``‖Ke - z‖²`` in the metric Ω⁻¹ are a
-draw from their conditional law (Papandreou and Yuille 2010). Conjugate gradients find them, with each series' own
-banded precision as the preconditioner. After the last period with data, the innovations are simply z.
+draw from their conditional law (Papandreou and Yuille 2010). A few are found by a dense solve, and many by conjugate
+gradients, with each series' own banded precision as the preconditioner. After the last period with data, the
+innovations are simply z.
 """
 
 from collections.abc import Callable
@@ -11,10 +12,12 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from bayesmf.conditionals import gaussian
 from bayesmf.conditionals.randomness import Randomness, normals_needed
 from bayesmf.core.parameters import State
 from bayesmf.core.problem import Problem
@@ -23,8 +26,9 @@ from bayesmf.runtime.batches import BATCH, map_draws, take
 from bayesmf.runtime.compiling import OncePerShape, compiled
 from bayesmf.statespace import NoiseFilter, missing_pattern, noise
 from bayesmf.statespace.cross_section import CrossSection
+from bayesmf.statespace.gaps import solve_gaps
 from bayesmf.statespace.lags import shift, sum_lags
-from bayesmf.statespace.pattern import gap_cells
+from bayesmf.statespace.pattern import gap_cells, round_length
 from bayesmf.terms import scale_terms
 from bayesmf.terms.correlation.term import sides_of
 
@@ -33,13 +37,16 @@ TOLERANCE = 0.05
 # A small residual does not ensure that, as it hides what all series share. So the first draws go on until theirs
 # is negligible, and show how many steps the others need. Strongly correlated sides need a few hundred.
 NEGLIGIBLE, MOST_STEPS = 1e-8, 1000
+# Up to so many unknown cells, a dense solve costs less than those steps.
+MOST_DENSE = 256
 
 
 class Window(NamedTuple):
     problem: Problem  # every series' span is the whole window
     informed: Any  # (time, 1): whether a period is the last with data, or before it
     unknown: Any  # (time, series): the cells to draw in those periods
-    gaps: Any  # the same cells, from gap_cells
+    few: Any  # (2, cell): their periods and series, padded with -1; empty if there are many
+    gaps: Any  # the same from gap_cells; empty if there are few
     patterns: Any  # from departures
     steps: Any = np.int64(MOST_STEPS)  # of conjugate gradients
 
@@ -55,8 +62,10 @@ def redraw(
     time = np.arange(len(observed))[:, None]
     informed = time <= max([held - 1, *np.flatnonzero(observed.any(1))[-1:]])
     unknown, whole = ~observed & informed & (time >= held), missing_pattern(np.ones_like(observed), lags)
-    gaps = gap_cells(replace(whole, observed=~unknown), lags)
-    window = Window(problem._replace(pattern=whole), informed, unknown, gaps, patterns)
+    many = unknown.sum() > MOST_DENSE
+    few = _padded(np.argwhere(unknown & ~many), -1).T
+    gaps = gap_cells(replace(whole, observed=~(unknown & many)), lags)
+    window = Window(problem._replace(pattern=whole), informed, unknown, few, gaps, _padded(patterns, 0))
     each = _normals_needed(take(draws, 0), problem.y, window)
 
     def run(batch: tuple[State, np.ndarray], rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
@@ -65,9 +74,15 @@ def redraw(
         drawn, steps = _redraw_batch(batch[0], panels, window, normals)
         return np.asarray(drawn)[:, ~observed], np.asarray(steps)
 
-    trial = take((draws, values), np.arange(BATCH) * len(values) // BATCH)
-    window = window._replace(steps=run(trial, np.random.default_rng(seed))[1].max())
+    if many:
+        trial = take((draws, values), np.arange(BATCH) * len(values) // BATCH)
+        window = window._replace(steps=run(trial, np.random.default_rng(seed))[1].max())
     return map_draws(run, (draws, values), seed, "Joint noise", False)[0]
+
+
+def _padded(lines: np.ndarray, filling: int) -> np.ndarray:
+    """To a round number of lines, so that similar windows share compiled code."""
+    return np.pad(lines, ((0, round_length(len(lines)) - len(lines)), (0, 0)), constant_values=filling)
 
 
 def _redraw(state: State, panel: Array, window: Window, randomness: Randomness) -> tuple[Array, Array]:
@@ -87,16 +102,18 @@ def _redraw(state: State, panel: Array, window: Window, randomness: Randomness) 
         CrossSection(sides, window.patterns, problem.shape[1:]),
     )
     drawn, steps = correlation.draw(len(panel), randomness.normal), jnp.zeros((), int)
-    if window.gaps.size:
-        past = NoiseFilter(law.taps, law.weights * window.informed)
+    past = NoiseFilter(law.taps, law.weights * window.informed)
+
+    def pull(innovations: Array) -> Array:
+        return window.unknown * _unwhiten(past, correlation.solve(innovations))
+
+    if window.few.size:
+        errors += _dense_solve(past, correlation, pull(drawn - _whiten(past, errors)), window.few)
+    elif window.gaps.size:
         band = noise.span_band(past) * correlation.precision_diagonal()
-
-        def pull(innovations: Array) -> Array:
-            return window.unknown * _unwhiten(past, correlation.solve(innovations))
-
         change, steps = _conjugate_gradients(
             lambda change: pull(_whiten(past, change)),
-            partial(noise.solve_gaps, band, gaps=window.gaps, normals=jnp.zeros(window.gaps.shape[1:])),
+            partial(solve_gaps, band, gaps=window.gaps, normals=jnp.zeros(window.gaps.shape[1:])),
             pull(drawn - _whiten(past, errors)),
             window.steps,
         )
@@ -123,6 +140,19 @@ def _unwhiten(law: NoiseFilter, innovations: Array) -> Array:
     """K' times innovations."""
     weighted = jnp.sqrt(law.weights) * innovations
     return sum_lags(lambda lag: shift(law.taps[lag] * weighted, -lag), len(law.taps))
+
+
+def _dense_solve(law: NoiseFilter, correlation: CrossSection, target: Array, cells: Array) -> Array:
+    """``(K'Ω⁻¹K)⁻¹ target`` within these cells."""
+    (time, series), periods = cells, np.arange(len(target))
+    real, lag = series >= 0, periods - time[:, None]
+    taps = law.taps[lag.clip(0, len(law.taps) - 1), periods, series[:, None]]
+    # How each cell enters its series' innovations, (cell, time).
+    entries = jnp.sqrt(law.weights.T[series]) * taps * (real[:, None] & (lag >= 0) & (lag < len(law.taps)))
+    across = correlation.solve(jax.nn.one_hot(series, target.shape[1]))[:, series]
+    precision = entries @ entries.T * across + jnp.diag(~real)
+    solved = gaussian.draw(precision, target[time, series] * real, jnp.zeros(len(real)))
+    return jnp.zeros_like(target).at[time, series].add(solved)
 
 
 def _conjugate_gradients(

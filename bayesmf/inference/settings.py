@@ -18,7 +18,7 @@ class Settings(NamedTuple):
     warmup: int
     chains: int
     seed: int
-    thin: int | None = None  # None: chosen from the warmup
+    thin: int | None = None  # None: chosen from the draws
 
 
 class Posterior(NamedTuple):

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import scipy
 from jax import Array, lax
 from numpyro.infer import SVI, Trace_ELBO
 from numpyro.infer.svi import SVIState
-from scipy import stats
 
 from bayesmf.core.parameters import State
 from bayesmf.core.problem import Problem
@@ -60,7 +60,7 @@ def pareto_k(log_weights: np.ndarray) -> float:
         return float("nan")
     largest = np.sort(log_weights)[-size - 1 :]
     excess = np.expm1(np.minimum(largest[1:] - largest[0], 300))
-    return float(stats.genpareto.fit(excess / np.median(excess), 0.5, floc=0, scale=1)[0])
+    return float(scipy.stats.genpareto.fit(excess / np.median(excess), 0.5, floc=0, scale=1)[0])
 
 
 def _gains(before: np.ndarray, after: np.ndarray) -> bool:

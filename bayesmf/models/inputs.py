@@ -14,7 +14,7 @@ from bayesmf.core.problem import Hyperparameters, Problem
 from bayesmf.core.regressors import Regressors
 from bayesmf.core.specification import Specification
 from bayesmf.estimators import RankSelection
-from bayesmf.statespace import missing_pattern
+from bayesmf.statespace.pattern import missing_pattern, round_length
 from bayesmf.terms import mean_terms, scale_terms
 from bayesmf.terms.base import ScaleTerm
 from bayesmf.terms.intercept import intercept_sd
@@ -36,6 +36,15 @@ class Inputs:
     def problem(self) -> Problem:
         return build_problem(
             self.model, self.anchor, self.anchor.scaling.encode(self.y), self.exog.to_numpy()
+        )
+
+    @property
+    def padded_problem(self) -> Problem:
+        """With empty periods up to a round length, so that a panel that has grown shares its compiled code."""
+        scaled, added = self.anchor.scaling.encode(self.y), (0, round_length(len(self.y)) - len(self.y))
+        scaled = np.pad(scaled, (added, (0, 0), (0, 0)), constant_values=np.nan)
+        return build_problem(
+            self.model, self.anchor, scaled, np.pad(self.exog.to_numpy(), (added, (0, 0)), "edge")
         )
 
 

@@ -1,5 +1,7 @@
 """How each engine's run went, in words."""
 
+from weakref import WeakKeyDictionary
+
 import numpy as np
 import pandas as pd
 
@@ -7,8 +9,16 @@ from bayesmf.results import next_periods, variables
 from bayesmf.results.diagnostics import diagnose, disagreement
 from bayesmf.results.record import Record
 
+_diagnosed: WeakKeyDictionary[Record, pd.DataFrame] = WeakKeyDictionary()
+
 
 def diagnostics_of(record: Record) -> pd.DataFrame:
+    if record not in _diagnosed:
+        _diagnosed[record] = _diagnose(record)
+    return _diagnosed[record].copy()
+
+
+def _diagnose(record: Record) -> pd.DataFrame:
     if record.settings.method in ("em", "svi"):
         return diagnose({})
     named = {str(name): values for name, values in variables.labelled_draws(record, record.posterior).items()}

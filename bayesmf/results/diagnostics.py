@@ -15,6 +15,7 @@ from bayesmf.runtime.threads import in_threads
 RHAT_LIMIT = 1.05
 FEWEST_DRAWS = 8
 BATCH = 64
+FORECASTS = ["forecast_mean", "forecast_sd"]
 
 
 def rhat_and_ess(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -54,9 +55,15 @@ def diagnose(variables: dict[str, xr.DataArray]) -> pd.DataFrame:
     return pd.DataFrame.from_dict(lines, orient="index", columns=["max_rhat", "min_ess_bulk", "worst"])
 
 
+def effective_sizes(diagnostics: pd.DataFrame) -> tuple[pd.Series, pd.Series]:
+    """Those of the forecasts' means and spreads, and those of all else."""
+    sizes = diagnostics["min_ess_bulk"]
+    return sizes.reindex(FORECASTS), sizes.drop(FORECASTS, errors="ignore")
+
+
 def forecast_rhat(diagnostics: pd.DataFrame) -> float:
     """The largest of the forecasts' means and spreads; NaN if there is none."""
-    return float(diagnostics["max_rhat"].reindex(["forecast_mean", "forecast_sd"]).max())
+    return float(diagnostics["max_rhat"].reindex(FORECASTS).max())
 
 
 def disagreement(diagnostics: pd.DataFrame) -> str | None:

@@ -41,7 +41,7 @@ class JointSimulator:
         held = lags if first >= lags else 0
         begin = first - lags if first >= lags else 0
 
-        alone, window = Simulator(draws, which, problem, begin, seed), problem.since(begin)
+        alone, window = Simulator(draws, which, problem, begin, seed), problem.cut(slice(begin, None))
         times, self.series = np.nonzero(~window.pattern.observed)
         count = len(alone.chosen.path)
         if (size := 8 * count * len(times)) > MOST_BYTES:

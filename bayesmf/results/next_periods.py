@@ -8,6 +8,7 @@ from bayesmf.data.lengthening import lengthen
 from bayesmf.models.inputs import build_problem
 from bayesmf.results.record import Record
 from bayesmf.results.simulator import Simulator
+from bayesmf.runtime.threads import in_threads
 from bayesmf.terms.exog import Exog
 
 HORIZON = 4
@@ -18,8 +19,11 @@ def means(record: Record) -> xr.DataArray:
     anchor, periods = record.anchor, len(record.y)
     simulator = Simulator(record.draws, slice(None), _lengthened(record, HORIZON), periods, None)
     values = np.zeros((*record.y.shape[1:], HORIZON, len(record.draws.path)))
-    for row, col in np.argwhere(np.isnan(anchor.scaling.constants)):
-        values[row, col] = simulator.missing_cells(row, col)
+
+    def fill(series: np.ndarray) -> None:
+        values[tuple(series)] = simulator.missing_cells(*series)
+
+    in_threads(fill, np.argwhere(np.isnan(anchor.scaling.constants)))
     values = values.transpose(3, 2, 0, 1)
     values += anchor.regressors.known(periods + np.arange(HORIZON))
     values *= anchor.scaling.scale

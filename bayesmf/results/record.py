@@ -39,11 +39,5 @@ class Record(Inputs):
             self, posterior=posterior._replace(draws=take(posterior.draws, which), sample_stats=stats)
         )
 
-    def cut(self, periods: int) -> "Record":
-        """With only its first periods."""
-        return replace(self, y=self.y[:periods], exog=self.exog[:periods]).with_draws(
-            self.draws.cut(slice(periods))
-        )
-
     def last_draw(self) -> LastDraw:
         return LastDraw(self.model, self.anchor, jax.tree.map(np.array, take(self.draws.parameters, -1)))

@@ -62,7 +62,7 @@ def refiltered(record: Record, y: xr.DataArray, exog: pd.DataFrame, progress: bo
         earlier = ~np.isnan(y.to_numpy()) & (changed.cumsum(0) == 0)
         times = np.arange(len(y))[:, None, None]
         last = np.where(earlier.any(0), (times * earlier).max(0), changed.argmax(0))
-        draws = refilter(draws, moved.problem, int(last[changed.any(0)].min()), rng, progress)
+        draws = refilter(draws, moved.padded_problem, int(last[changed.any(0)].min()), rng, progress)
     return moved.with_draws(draws)
 
 

@@ -4,7 +4,8 @@ import threading
 from collections import OrderedDict
 from collections.abc import Callable
 from concurrent.futures import Future
-from functools import partial, wraps
+from contextlib import suppress
+from functools import cache, partial, wraps
 from typing import Any, Generic, TypeVar
 
 import jax
@@ -16,15 +17,29 @@ from bayesmf.runtime.threads import in_background, result_of
 Result = TypeVar("Result")
 
 CACHED_SHAPES = 16
+OPTIONS: dict[str, Any] = {
+    # The older emitters, where JAX still has them, compile in half the time.
+    "xla_cpu_use_fusion_emitters": False,
+    # Kernels this small gain nothing from running side by side, and lose their place in the processor's cache.
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+    # This library's batched products are several times slower inside a sweep than XLA's own.
+    "xla_cpu_experimental_ynn_fusion_type": "",
+}
 
 
 def compile_quickly(function: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:
-    """Compile for these arguments' shapes. Where JAX still has them, its older emitters take half the time."""
-    lowered = jax.jit(function).lower(*arguments)
-    try:
-        return lowered.compile(compiler_options={"xla_cpu_use_fusion_emitters": False})
-    except jax.errors.JaxRuntimeError:
-        return lowered.compile()
+    """Compile for these arguments' shapes, with those of the `OPTIONS` that this JAX has."""
+    return jax.jit(function).lower(*arguments).compile(compiler_options=_accepted_options())
+
+
+@cache
+def _accepted_options() -> dict[str, Any]:
+    trivial, accepted = jax.jit(lambda value: value).lower(0), {}
+    for name, value in OPTIONS.items():
+        with suppress(jax.errors.JaxRuntimeError):
+            trivial.compile(compiler_options={name: value})
+            accepted[name] = value
+    return accepted
 
 
 def compiled(function: Callable[..., Result]) -> Callable[..., Result]:

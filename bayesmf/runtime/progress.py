@@ -13,11 +13,11 @@ class Progress:
     def __init__(self, bar: tqdm | None = None) -> None:
         self.bar, self.steps, self.cancelled, self._lock = bar, 0, False, threading.Lock()
 
-    def restart(self, label: str) -> None:
+    def restart(self, label: str, total: int | None = None) -> None:
         """Leave the time spent so far out of the estimate of what remains."""
         if self.bar is not None:
             self.bar.set_description(label, refresh=False)
-            self.bar.reset()
+            self.bar.reset(total)
 
     def advance(self, count: int) -> None:
         if self.cancelled:

@@ -3,11 +3,10 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from bayesmf.statespace.lags import Lag, lagged, materialise, shift, sum_lags, widen
+from bayesmf.statespace.lags import Lag, lagged, materialise, shift, sum_lags
 from bayesmf.statespace.pattern import Pattern
 
 Cells = Float[Array, "time series"]
@@ -122,49 +121,6 @@ def restrict(band: CellBand, keep: Bool[Array, "time series"]) -> CellBand:
     """Zero the rows and columns of the cells that are not kept."""
     flags = keep.astype(band.dtype)
     return materialise(band * flags * materialise(lagged(flags, len(band) - 1)))
-
-
-def fill_gaps(band: CellBand, values: Cells, gaps: Any, normals: Array) -> Cells:
-    """Draw the noise at ``gap_cells`` given the rest. ``band`` is the span's; ``values`` is zero in gaps."""
-    return values + solve_gaps(band, -materialise(multiply(band, values)), gaps, normals)
-
-
-def solve_gaps(band: CellBand, linear: Cells, gaps: Any, normals: Array) -> Cells:
-    """A draw from ``exp(-x' band x / 2 + linear' x)``, for x that is zero outside ``gaps``; with zeros, its mean."""
-    (time, series), lags = gaps, len(band) - 1
-    real, later, distance = series >= 0, -np.arange(lags + 1), np.arange(lags + 1)[:, None, None]
-    # In a lane the gaps form a chain that is no wider than the noise's band.
-    later_time, later_series = materialise((shift(time, later), shift(series + 1, later) - 1))
-    linked = real & (series == later_series) & (later_time - time <= lags)
-    cell = jnp.where(linked, ((later_time - time) * len(linear) + later_time) * linear.shape[1] + series, 0)
-    entries = band.reshape(-1).at[materialise(cell)].get(mode="promise_in_bounds")
-    chain = jnp.where(linked, entries, distance == 0).swapaxes(0, 1)
-    drawn = _draw_chains(chain, linear[time, series] * real, normals)
-    return jnp.zeros_like(linear).at[time, series].add(drawn * real)
-
-
-def _draw_chains(columns: Array, linear: Array, normals: Array) -> Array:
-    """A banded Cholesky draw in every lane at once. ``columns[k, d]`` is entry (k + d, k) of the precisions."""
-    width = columns.shape[1]
-    ahead = np.add.outer(np.arange(1, width), np.arange(width))
-
-    def forward(carry: Any, own: Any) -> tuple[Any, Any]:
-        # What the earlier columns have taken from the next ones, and from their linear terms.
-        taken, pulled = (widen(part, width) for part in carry)
-        column = own[0] - taken[0]
-        root = column / jnp.sqrt(column[0])
-        whitened = (own[1] - pulled[0]) / root[0]
-        taken = taken[1:] + root[1:, None] * widen(root, 2 * width)[ahead]
-        return (taken, pulled[1:] + root[1:] * whitened), (root, whitened)
-
-    def backward(later: Array, own: Any) -> tuple[Array, Array]:
-        root, right = own
-        value = (right - (root[1:] * later).sum(0)) / root[0]
-        return jnp.concatenate([value[None], later])[:-1], value
-
-    empty = jnp.zeros_like(columns[0, 1:])
-    _, (roots, whitened) = lax.scan(forward, (empty[:, None] * columns[0], empty), (columns, linear))
-    return lax.scan(backward, empty, (roots, whitened + normals), reverse=True)[1]
 
 
 def _integrate_gaps(noise: NoiseFilter, pattern: Pattern) -> tuple[CellBand, NoiseFilter]:

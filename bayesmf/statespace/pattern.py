@@ -67,6 +67,12 @@ def gap_cells(pattern: Pattern, lags: int, at_least: tuple[int, ...] = (0, 0)) -
     return cells
 
 
+def round_length(periods: int) -> int:
+    """The next multiple of 8, or of 16 from 128 periods on, or of 32 from 256 on."""
+    step = min(max(1 << periods.bit_length() >> 4, 8), 32)
+    return -(-periods // step) * step
+
+
 def _rounded(count: int, least_step: int) -> int:
     step = max(least_step, 1 << max(count.bit_length() - 3, 0))
     return -(-count // step) * step

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jax import Array
+from jax import Array, lax
 
 from bayesmf.conditionals.pooled_effects import Effects
 from bayesmf.conditionals.randomness import Randomness, normal_log_density
@@ -23,6 +23,8 @@ from bayesmf.core.multipliers import Variables
 from bayesmf.core.parameters import Parameters, State, array_library
 from bayesmf.core.problem import Problem
 from bayesmf.core.specification import Specification
+from bayesmf.statespace.lags import materialise
+from bayesmf.statespace.linalg import cholesky, solve_root
 from bayesmf.terms.base import Description, ScaleTerm, SiteSource
 from bayesmf.terms.noise.start import mean_square
 
@@ -39,6 +41,8 @@ SMALLEST_SIZE = 0.02
 SENSITIVITY = (0.4, 0.3)
 FIRST_SENSITIVITY = 0.01
 HORIZONS = ("recent", "lasting")
+# The degrees of freedom of the proposal for κ, and the steps towards its centre.
+PROPOSAL_DF, MODE_STEPS = 8, 6
 # So many cells give the mean variance closely enough for a summary.
 AVERAGED_CELLS = 20_000
 
@@ -95,43 +99,41 @@ class SeriesVolatility(ScaleTerm):
     ) -> tuple[Parameters, Array]:
         """``p(κ + δ | rest) ∝ prior × Π exp(-δ'x - z² exp(-2δ'x) / 2)``, over the cells in spans.
 
-        Metropolis-Hastings, with the normal proposal of one Newton step in log κ, which is nearly that density
-        even where it piles up at 0. Far from the mode it would never be accepted, so a random walk in κ is
-        proposed in half of the sweeps.
+        Metropolis-Hastings in log κ, with a Student t proposal about the mode of a quadratic expansion in κ. That is
+        nearly the density even where it piles up at 0, and its long tails let a chain that is far away come in.
         """
         own, squares = state.parameters.scale(cls), (innovations**2).reshape(-1)
-        x = (problem.covariates[cls.name] * problem.pattern.span[..., None]).reshape(len(squares), -1)
-        (mean, sd), here = SENSITIVITY, own.sensitivity
+        x = jnp.moveaxis(problem.covariates[cls.name], 2, 0) * problem.pattern.span
+        x, (mean, sd), here = materialise(x.reshape(len(HORIZONS), -1)), SENSITIVITY, own.sensitivity
+        powers = materialise(jnp.vstack([jnp.ones_like(squares), x, x[0] * x, x[1] ** 2]))
+        total = x @ powers[0]
 
-        def expand(value: Array) -> tuple[Array, Array, Array]:
-            """The log density; and in log κ, the end of a Newton step and the root of the curvature."""
-            logs = (x * (value - here)).sum(1)
-            scaled = squares * jnp.exp(-2 * logs)
-            density = -(logs + scaled / 2).sum() + normal_log_density(value, mean, sd).sum()
-            slope = value * ((scaled - 1) @ x - (value - mean) / sd**2)
-            curvature = jnp.outer(value, value) * (2 * (x.T * scaled) @ x + jnp.eye(len(value)) / sd**2)
-            curvature += jnp.diag(jnp.maximum(-slope, 1.0))
-            return (
-                density,
-                jnp.log(value) + jnp.linalg.solve(curvature, slope + 1),
-                jnp.linalg.cholesky(curvature),
+        def expand(value: Array, scaled: Array) -> tuple[Array, Array, Array]:
+            """The log density of log κ; and the centre and the precision of the proposal from there."""
+            sums = powers @ materialise(scaled)
+            density = normal_log_density(value, mean, sd) + jnp.log(value) - value * total
+            slope = sums[1:3] - total - (value - mean) / sd**2
+            return density.sum() - sums[0] / 2, *_log_mode(
+                value, slope, 2 * sums[np.array([[3, 4], [4, 5]])] + np.eye(len(x)) / sd**2
             )
 
         def log_proposal(value: Array, centre: Array, root: Array) -> Array:
-            return (
-                jnp.log(jnp.diag(root) / value).sum() - ((root.T @ (jnp.log(value) - centre)) ** 2).sum() / 2
+            distance = ((root.T @ (jnp.log(value) - centre)) ** 2).sum()
+            return jnp.log(jnp.diag(root).prod()) - (PROPOSAL_DF + len(x)) / 2 * jnp.log1p(
+                distance / PROPOSAL_DF
             )
 
-        normals, walk = randomness.normal(len(HORIZONS)), randomness.normal() > 0
-        density, centre, root = expand(here)
-        # The walk's steps range from the posterior's width to the prior's.
-        stride = sd * len(squares) ** (-randomness.uniform() / 2)
-        there = jnp.where(walk, here + stride * normals, jnp.exp(centre + jnp.linalg.solve(root.T, normals)))
-        new_density, *back = expand(there)
-        correction = jnp.where(walk, 0.0, log_proposal(here, *back) - log_proposal(there, centre, root))
-        accept = (jnp.log(randomness.uniform()) < new_density - density + correction) & (there > 0).all()
+        density, centre, root = expand(here, squares)
+        step = randomness.normal(len(x), 1) / jnp.sqrt((randomness.normal(PROPOSAL_DF) ** 2).mean())
+        there = jnp.exp(centre + solve_root(root, step, transposed=True)[:, 0])
+        ratio = materialise(jnp.exp(-sum(change * row for change, row in zip(there - here, x, strict=True))))
+        new_density, *back = expand(there, squares * ratio**2)
+        correction = log_proposal(here, *back) - log_proposal(there, centre, root)
+        accept = jnp.log(randomness.uniform()) < new_density - density + correction
         moved = cls(jnp.where(accept, there, here), None).resumed(problem.y.shape, problem.covariates)
-        return state.parameters.with_scale(moved), innovations * jnp.sqrt(moved.weights / own.weights)
+        return state.parameters.with_scale(moved), innovations * jnp.where(accept, ratio, 1.0).reshape(
+            innovations.shape
+        )
 
     @property
     def cell_weights(self) -> Any:
@@ -141,7 +143,7 @@ class SeriesVolatility(ScaleTerm):
         return replace(self, weights=None)
 
     def resumed(self, cells: tuple[int, int], covariates: dict[str, Any]) -> Self:
-        logs = (self.sensitivity * covariates[self.name]).sum(-1)
+        logs = sum(self.sensitivity[k] * covariates[self.name][..., k] for k in range(len(HORIZONS)))
         return replace(self, weights=array_library(logs).exp(-2 * logs))
 
     def series_scale(self, covariates: dict[str, Any], periods: Any, series: int) -> Any:
@@ -156,6 +158,18 @@ class SeriesVolatility(ScaleTerm):
 
     def summary_lines(self) -> dict[str, np.ndarray]:
         return {f"volatility: {name} sensitivity": self.sensitivity[:, k] for k, name in enumerate(HORIZONS)}
+
+
+def _log_mode(value: Array, slope: Array, curvature: Array) -> tuple[Array, Array]:
+    """For a log density that is quadratic in κ: the mode of log κ, and the root of the curvature there."""
+    linear, diagonal = slope + curvature @ value, jnp.diag(curvature)
+
+    def improve(_: int, mode: Array) -> Array:
+        own = linear - curvature @ mode + diagonal * mode
+        return (own + jnp.sqrt(own**2 + 4 * diagonal)) / (2 * diagonal)
+
+    mode = lax.fori_loop(0, MODE_STEPS, improve, value)
+    return jnp.log(mode), cholesky(jnp.outer(mode, mode) * curvature + np.eye(len(mode)))
 
 
 def surprises(scaled: np.ndarray, season: int) -> np.ndarray:

@@ -112,9 +112,10 @@ def compiled_size(state, data):
          "errors": "student", "volatility": "common"},
         {"factors": (1, 1), "trends": None, "noise_lags": 0, "drift": False, "volatility": "common", "complete": True},
         {"factors": None, "trends": None, "noise_lags": 2, "drift": "recent", "volatility": "series"},
+        {"factors": None, "trends": None, "noise_lags": 6, "drift": False, "season": 2},
     ],
     ids=["every block", "student, volatility and trend lags", "white noise, no gap, volatility beside factors",
-         "series volatility"],
+         "series volatility", "long lags and a season"],
 )  # fmt: skip
 def test_a_sweep_keeps_the_joint_distribution(options):
     scores = z_scores(**options)

@@ -6,6 +6,7 @@ import pytest
 import xarray as xr
 from scipy import stats
 
+import bayesmf as bmf
 from bayesmf.inference.gibbs import refilter
 from bayesmf.terms.noise.simulation import NoiseLaw, fill_noise, first_relevant
 from tests.dense import noise_covariance
@@ -61,6 +62,19 @@ def test_update_with_a_revision_and_a_ragged_period(point_fit, sim):
     assert_matches(updated.impute(), mean[:-2], sd[:-2])
     assert_matches(updated.forecast(2), mean[-2:], sd[-2:])
     assert len(point_fit.y) == 60
+
+
+@pytest.mark.parametrize(("noise", "whole"), [(0.3, False), (12.0, True)], ids=["clear data", "noisy data"])
+def test_an_update_redraws_as_much_of_the_path_as_the_news_bears_on(noise, whole):
+    y = bmf.simulate((61, 6, 5), factors=None, noise=noise, seed=2).y
+    fit = bmf.MatrixFactorModel(factors=None, trends=(1, 1), noise_lags=0, drift=False).fit(
+        y[:60], "em", draws=4000
+    )
+    updated = fit.update(y[60:], progress=False)
+    before, after = (own.idata.posterior["trends"].to_numpy()[0, :, :30] for own in (fit, updated))
+    assert np.array_equal(before, after) != whole
+    mean, sd, _ = dense_posterior(fit, np.concatenate([y, EMPTY]))
+    assert_matches(updated.forecast(3), mean[-3:], sd[-3:])
 
 
 def test_one_new_cell_moves_the_nowcast_and_timestamps_meet_periods(sim):

@@ -14,6 +14,7 @@ from scipy import stats
 import bayesmf as bmf
 from bayesmf.conditionals.randomness import Randomness, normals_needed
 from bayesmf.fit import from_record
+from bayesmf.inference import joint_noise
 from bayesmf.models import Block, MatrixStateSpace
 from bayesmf.runtime.batches import take
 from bayesmf.statespace.cross_section import CrossSection
@@ -107,9 +108,14 @@ def test_the_correlations_are_recovered_with_their_labels(fit):
     np.testing.assert_allclose(maps[1], found.col.mean(("chain", "draw")), atol=1e-12)
 
 
-@pytest.mark.parametrize("correlated", [True, False])
-def test_predictions_are_those_of_the_dense_gaussian(fit, y, correlated):
+@pytest.mark.parametrize(
+    ("correlated", "most_dense"),
+    [(True, 256), (True, 0), (False, 0)],
+    ids=["by a dense solve", "by conjugate gradients", "each series alone"],
+)
+def test_predictions_are_those_of_the_dense_gaussian(fit, y, correlated, most_dense, monkeypatch):
     """At one draw of the parameters, with the recent slopes and the series' volatilities too."""
+    monkeypatch.setattr(joint_noise, "MOST_DENSE", most_dense)
     count, record = 1500, fit._record
     draws = take(record.draws, np.zeros(count, int))
     if not correlated:

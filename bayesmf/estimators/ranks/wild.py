@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from scipy import ndimage
+import scipy
 
 # A period is wild if the median series' change is so many times its own median change. For normal changes that is
 # over five standard deviations, in half of the series at once.
@@ -27,7 +27,7 @@ def calmed(values: np.ndarray, season: int | None) -> tuple[np.ndarray, int]:
     if not wild.any() or wild.mean() > MOST_WILD:
         return values, 0
     flat = flat.mask(np.broadcast_to(wild[:, None], flat.shape))
-    for (stretch,) in ndimage.find_objects(ndimage.label(wild)[0]):
+    for (stretch,) in scipy.ndimage.find_objects(scipy.ndimage.label(wild)[0]):
         before, after = flat[: stretch.start].tail(LEVEL_PERIODS), flat[stretch.stop :].head(LEVEL_PERIODS)
         shift = after.mean() - before.mean()
         if (shift.abs() / usual).median() > WILD / 2:

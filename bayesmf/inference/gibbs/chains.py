@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from bayesmf.conditionals.randomness import normals_needed
+from bayesmf.conditionals.randomness import Randomness, normals_needed
 from bayesmf.core.parameters import State
 from bayesmf.inference.gibbs import sweep
 from bayesmf.inference.gibbs.sweep import Data
@@ -21,33 +21,45 @@ from bayesmf.runtime.progress import Progress
 # A compiled call runs this many sweeps, or fewer if their random numbers would exceed the second figure.
 MOST_SWEEPS = 25
 MOST_NORMALS = 8_000_000
+# The second stage costs as much as the first, and forecasts depend less on it. A long chain has it after only one in
+# so many sweeps, as long as it still has the second figure of them.
+RAREST_SECOND_STAGE, ENOUGH_SECOND_STAGES = 3, 300
 
 
 class Length(NamedTuple):
-    """A draw, and a step of warmup, take ``thin`` sweeps."""
+    """A draw, and a step of warmup, take ``thin`` sweeps on average."""
 
     warmup: int
     draws: int
-    thin: int
+    thin: float
 
 
 class Sampler(NamedTuple):
-    run: Callable[[State, Data, np.ndarray], tuple[State, State]]
+    """``run`` takes a row of normals for each sweep, and whether the second stage follows it."""
+
+    run: Callable[[State, Data, np.ndarray, np.ndarray], tuple[State, State]]
     normals_shape: tuple[int, int]
+    first_stage_normals: int
 
 
 @OncePerShape
 def compile_sampler(state: State, data: Data) -> Sampler:
-    def run(state: State, data: Data, normals: Array) -> tuple[State, State]:
-        def step(state: State, normals: Array) -> tuple[State, State]:
-            state = sweep.step(state, data, normals)
+    def run(state: State, data: Data, normals: Array, whole: Array) -> tuple[State, State]:
+        def step(state: State, own: tuple[Array, Array]) -> tuple[State, State]:
+            randomness = Randomness(own[0])
+            state, surprises = sweep.sweep(state, data, randomness)
+            if each > first:
+                state = lax.cond(
+                    own[1], lambda: sweep.second_stage(state, data, surprises, randomness), lambda: state
+                )
             return state, state.kept()
 
-        return lax.scan(step, state, normals)
+        return lax.scan(step, state, (normals, whole))
 
-    each = normals_needed(sweep.sweep, state, data)
+    first = normals_needed(sweep.sweep, state, data)
+    each = first + normals_needed(sweep.second_stage, state, data, data.problem.y)
     shape = min(max(MOST_NORMALS // each, 1), MOST_SWEEPS), each
-    return Sampler(compile_quickly(run, state, data, np.empty(shape)), shape)
+    return Sampler(compile_quickly(run, state, data, np.empty(shape), np.empty(shape[0], bool)), shape, first)
 
 
 def run_chains(
@@ -57,11 +69,21 @@ def run_chains(
     length: Length,
     progress: Progress,
     client: Any,
+    kept: State | None = None,
 ) -> tuple[State, list[State]]:
-    """The draws, chain after chain, and each chain's last state. The generators in ``rngs`` move on."""
-    kept = _room_for(states[0], len(states) * length.draws)
+    """The draws, chain after chain, and each chain's last state. The generators in ``rngs`` move on.
+
+    Earlier draws that are ``kept`` are thinned out, in place, to make room for the new ones after them.
+    """
+    if kept is None:
+        kept = _room_for(states[0], len(states) * length.draws)
+    each = len(kept.path) // len(states)
+    earlier = np.linspace(each, 0, each - length.draws, endpoint=False, dtype=int)[::-1] - 1
+    for leaf in jax.tree.leaves(kept):
+        for start in range(0, len(leaf), each):
+            leaf[start : start + len(earlier)] = leaf[start + earlier]
     parts = [
-        take(kept, slice(chain * length.draws, (chain + 1) * length.draws)) for chain in range(len(states))
+        take(kept, slice(chain * each + len(earlier), (chain + 1) * each)) for chain in range(len(states))
     ]
     # A local chain writes straight into its part, so that no draw is held twice.
     tasks = [
@@ -84,16 +106,20 @@ def run_chain(
     (warmup, draws, thin), rng = length, deepcopy(rng)
     kept = _room_for(state, draws) if kept is None else kept
     sampler, targets = compile_sampler(state, data), jax.tree.leaves(kept)
-    size, sweeps, reported = sampler.normals_shape[0], (warmup + draws) * thin, 0
-    data = jax.device_put(data)
-    for first in range(0, sweeps, size):
-        state, batch = sampler.run(state, data, rng.standard_normal(sampler.normals_shape))
-        counts = np.arange(first + 1, min(first + size, sweeps) + 1)
-        used = np.flatnonzero((counts % thin == 0) & (counts > warmup * thin))
+    # After so many sweeps each step ends.
+    ends, data = np.round(thin * np.arange(1, warmup + draws + 1)).astype(int), jax.device_put(data)
+    normals, size = np.zeros(sampler.normals_shape), sampler.normals_shape[0]
+    spacing = np.clip(draws * thin // ENOUGH_SECOND_STAGES, 1, RAREST_SECOND_STAGE)
+    for first in range(0, ends.max(initial=0), size):
+        whole = np.arange(first, first + size) % spacing == 0
+        for row, both in zip(normals, whole, strict=True):
+            rng.standard_normal(out=row if both else row[: sampler.first_stage_normals])
+        state, batch = jax.block_until_ready(sampler.run(state, data, normals, whole))
+        steps = np.flatnonzero((ends > first) & (ends <= first + size))
+        used = steps[steps >= warmup]
         for target, values in zip(targets, jax.tree.leaves(batch), strict=True):
-            target[counts[used] // thin - warmup - 1] = np.asarray(values)[used]
-        progress.advance(counts[-1] // thin - reported)
-        reported = counts[-1] // thin
+            target[used - warmup] = np.asarray(values)[ends[used] - first - 1]
+        progress.advance(len(steps))
     return kept, jax.device_get(state), rng
 
 

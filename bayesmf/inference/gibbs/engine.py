@@ -1,15 +1,16 @@
-"""The Gibbs engine: a pilot run that tells an easy posterior from a hard one, then the draws."""
+"""The Gibbs engine: a pilot run that tells an easy posterior from a hard one, the draws, and more sweeps if need be."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bayesmf.core.parameters import State
 from bayesmf.core.problem import Problem
-from bayesmf.inference.gibbs import chains, pilot, sweep
+from bayesmf.inference.gibbs import chains, pilot, sweep, thinning
 from bayesmf.inference.gibbs.chains import Length
-from bayesmf.inference.gibbs.collapsed import affordable_moves
 from bayesmf.inference.settings import Posterior, Settings
 from bayesmf.inference.start.dispersion import disperse
 from bayesmf.inference.start.guesses import with_scales
@@ -24,14 +25,19 @@ def run_gibbs(
     problem: Problem,
     settings: Settings,
     progress: bool,
+    effective_sizes: Callable[[Posterior], tuple[pd.Series, pd.Series]],
     gap_shape: tuple[int, ...] = (0, 0),
     client: Any = None,
 ) -> Posterior:
-    """Fits with one ``gap_shape``, no smaller than that of their own gaps, share their compiled code."""
+    """``effective_sizes`` gives those of the forecasts, and of all else.
+
+    Fits with one ``gap_shape``, no smaller than that of their own gaps, share their compiled code.
+    """
     example = anchored(with_scales(guesses[0], problem), problem)
     prepare, size = partial(sweep.prepare, gap_shape=gap_shape), example.state.path.shape[1]
     rngs = np.random.default_rng(settings.seed).spawn(settings.chains)
-    report: dict[str, Any] = {"thin": settings.thin or 1}
+    thin: float = settings.thin or 1
+    report: dict[str, Any] = {}
     total = settings.chains * (settings.warmup + settings.draws)
     with progress_bar("Starting", total, progress) as bar:
         # The sampler needs only shapes, so it compiles while EM compiles and runs. Workers compile their own.
@@ -40,27 +46,39 @@ def run_gibbs(
             if client is not None
             else chains.compile_sampler.start(example.state, prepare(example.problem))
         )
-        begin, rival = start_and_rival(guesses, problem)
+        # Only blocks have several modes. Without any, the warmup needs no better start than least squares.
+        begin, rival = start_and_rival(guesses, problem) if size else (example, None)
         if compiling is not None:
             result_of(compiling)
         bar.restart("Sampling")
 
-        data, states = prepare(begin.problem, moves=0), [disperse(begin, rng) for rng in rngs]
+        data, states = prepare(begin.problem, hard=False), [disperse(begin, rng) for rng in rngs]
         if judged := pilot.judged_draws(settings.warmup):
             trial, states = chains.run_chains(states, data, rngs, Length(judged, judged, 1), bar, client)
             if pilot.is_hard(rhat := pilot.largest_rhat(trial, settings.chains), judged):
-                report["thin"] = settings.thin or pilot.affordable_thin(problem, size)
-                # Only blocks have several modes. Without any, slow chains need no more than time.
                 scores = pilot.log_densities(trial, begin.problem, settings.chains) if size else None
                 if scores is not None and pilot.has_stragglers(scores):
                     best = states[int(np.argmax(scores.mean(1)))]
                     begin = anchored(best, begin.problem, problem.prior.directions)
                     states = [disperse(begin, rng, pilot.RESTART_STRENGTH) for rng in rngs]
                     report |= {"pilot_rhat": rhat, "pilot_log_density": scores.mean(1)}
-                data = prepare(begin.problem, affordable_moves(size))
+                data = prepare(begin.problem)
             del trial
-        length = Length(settings.warmup - 2 * judged, settings.draws, report["thin"])
-        kept, _ = chains.run_chains(states, data, rngs, length, bar, client)
-    if rival is not None and was_missed(rival, kept.parameters.blocks, len(kept.path)):
+        length = Length(settings.warmup - 2 * judged, settings.draws, thin)
+        kept, states = chains.run_chains(states, data, rngs, length, bar, client)
+
+        most, count = settings.thin or thinning.affordable(problem, size, settings.draws), len(kept.path)
+        while True:
+            posterior = Posterior(kept, settings.chains, begin.problem.prior.directions, {}, report)
+            if thin >= most:
+                break
+            wanted = thinning.wanted(thin, most, *(sizes / count for sizes in effective_sizes(posterior)))
+            if wanted == thin:
+                break
+            length, thin = Length(0, round(settings.draws * (1 - thin / wanted)), wanted), wanted
+            bar.restart("Sampling on", settings.chains * length.draws)
+            kept, states = chains.run_chains(states, prepare(begin.problem), rngs, length, bar, client, kept)
+    report["thin"] = thin if thin % 1 else int(thin)
+    if rival is not None and was_missed(rival, kept.parameters.blocks, count):
         report["missed_mode"] = True
-    return Posterior(kept, settings.chains, begin.problem.prior.directions, {}, report)
+    return posterior

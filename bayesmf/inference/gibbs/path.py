@@ -8,9 +8,10 @@ from jax import Array
 from bayesmf.conditionals.randomness import Randomness
 from bayesmf.core.parameters import State
 from bayesmf.core.problem import Problem
-from bayesmf.core.system import design_of, dynamics_of, fitted_values, log_period_scale, noise_of
+from bayesmf.core.system import design_of, dynamics_of, fitted_values, log_period_scale, noise_law, noise_of
 from bayesmf.statespace import banded, noise
 from bayesmf.statespace.dynamics import prior_band
+from bayesmf.statespace.gaps import fill_gaps, fill_gaps_by_taps
 from bayesmf.statespace.posterior import data_precision
 
 
@@ -42,7 +43,11 @@ def draw_gaps(
     band = noise.span_band(noise_of(state.parameters, pattern))
     if not cells.size:
         return Gaps(errors, fitted, pattern.observed, band, band)
-    errors = noise.fill_gaps(band, errors, cells, randomness.normal(*cells.shape[1:]))
+    parameters, normals = state.parameters, randomness.normal(*cells.shape[1:])
+    if parameters.blocks:
+        errors = fill_gaps(band, errors, cells, normals)
+    else:  # nothing else reads the band, so the compiler drops it
+        errors = fill_gaps_by_taps(*noise_law(parameters, pattern), errors, cells, normals)
     # Holding a gap's value fixed pins the path in empty periods; holding its noise fixed pins the path's
     # level when the noise is persistent. Callers switch between the two, so that neither lasts.
     moving = jnp.where(hold_values, pattern.span, pattern.observed)

@@ -26,10 +26,6 @@ LESSER_BY = 4.0
 # Chains leave the best pilot at this share of their first dispersion: still several posterior standard
 # deviations, but seldom far enough to fall back into a lesser mode.
 RESTART_STRENGTH = 0.4
-# Under a hard posterior a draw takes several sweeps, as many as fit a budget that keeps a default fit to minutes.
-MOST_THIN, THINNING_BUDGET = 3, 5e6
-# A sweep's work on a cell for each noise lag, where that for each state is 1.
-LAG_COST = 3
 
 
 def judged_draws(warmup: int) -> int:
@@ -42,14 +38,9 @@ def is_hard(rhat: float, judged: int) -> bool:
     return rhat > 1 + EASY_EXCESS / judged
 
 
-def affordable_thin(problem: Problem, states: int) -> int:
-    work = problem.y.size * (LAG_COST * (problem.noise_lags + 1) + states)
-    return int(np.clip(THINNING_BUDGET // work, 1, MOST_THIN))
-
-
 def largest_rhat(draws: State, count: int) -> float:
     largest, parameters = 1.0, draws.parameters
-    # A restart could not help a term that has no bearing on the others.
+    # Neither more moves nor a restart could help a term that has no bearing on the others.
     scales = tuple(scale for scale in parameters.scales if not scale.second_stage)
     for leaf in jax.tree.leaves((parameters._replace(scales=scales), draws.path)):
         by_chain = leaf.reshape(count, len(leaf) // count, leaf[0].size)

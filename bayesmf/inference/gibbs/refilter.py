@@ -1,5 +1,6 @@
 """Drawing the states again after new data, for parameters that are already drawn."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -13,6 +14,7 @@ from bayesmf.conditionals.randomness import Randomness, normals_needed
 from bayesmf.core.multipliers import Scale
 from bayesmf.core.parameters import State
 from bayesmf.core.problem import Problem
+from bayesmf.core.system import standardised_innovations
 from bayesmf.inference.exact_paths import draw_paths
 from bayesmf.inference.gibbs import sweep
 from bayesmf.inference.gibbs.path import draw_gaps, draw_path, path_evidence, path_prior
@@ -27,6 +29,10 @@ ROUNDS = 9
 # Periods before the first change that those rounds redraw, beyond the noise's lags. Holding the earlier ones
 # keeps an update's cost free of the panel's length.
 MARGIN = 12
+# Their window is a multiple of this long, so that similar updates share compiled code.
+WINDOW_STEP = 4
+# A move of the held periods by their standard deviation is forgotten once it has shrunk to this share.
+FORGOTTEN = 1e-3
 # The floating-point operations for one draw up to which an update is done in one piece.
 AFFORDABLE = 2e8
 
@@ -42,28 +48,50 @@ class _Held:
 def refilter(draws: State, problem: Problem, first_change: int, seed: Any, progress: bool) -> State:
     """The states given new data that bear on ``first_change`` and later, under the same draws of the parameters.
 
-    ``draws`` must reach the problem's last period. If no scale term has states, the whole path is drawn afresh,
-    exactly. Otherwise, or where long gaps make that dear, Gibbs updates redraw it from a little before the change.
+    ``problem`` may run on past the draws, with empty periods. The states are redrawn from a little before the change
+    where that is as good as exact. If not, and no scale term has states, the whole path is drawn afresh, exactly.
+    Otherwise, or where long gaps make that dear, several rounds of Gibbs updates redraw the later states.
     """
-    parameters, (periods, series) = draws.parameters, problem.y.shape
-    lags, reach, states = problem.noise_lags, problem.pattern.reach, draws.path.shape[2]
-    cost = periods * (series * (reach + 1) * (states**2 + 10 * lags) + 2 * reach**2 * states**3)
+    parameters, (_, periods, states), series = draws.parameters, draws.path.shape, problem.y.shape[1]
     if not parameters.blocks and not any(scale.paths for scale in parameters.scales):
         return draws  # they hold nothing that varies in time
-    if not any(scale.has_states for scale in parameters.scales) and (reach == lags or cost < AFFORDABLE):
-        return State(parameters, draw_paths(parameters, problem, seed, progress))
 
-    held = max([lags, *(2 * block.lags + 1 for block in parameters.blocks.values()), 1])
-    start = first_change - lags - MARGIN - held
-    start, held = (start, held) if start > 0 else (0, 0)
-    data = sweep.prepare(problem.since(start))
-    window = draws.cut(slice(start, None))
-    each = _normals_needed(take(window, 0), data, _Held(held))
+    lags, reach = problem.noise_lags, problem.pattern.reach
+    width = max([lags, *(2 * block.lags + 1 for block in parameters.blocks.values()), 1])
+    touched = first_change - lags
+    start = periods + (touched - MARGIN - width - periods) // WINDOW_STEP * WINDOW_STEP
+    start, held = (start, width) if start > 0 else (0, 0)
+    data, window = sweep.prepare(problem.cut(slice(start, periods))), draws.cut(slice(start, None))
 
-    def run(batch: State, rng: np.random.Generator) -> tuple[Array, tuple[Scale, ...]]:
-        return _rounds(batch, data, rng.standard_normal((BATCH, ROUNDS, each)), _Held(held))
+    def run(batch: State, rng: np.random.Generator, rounds: int) -> tuple[Array, tuple[Scale, ...]]:
+        each = _normals_needed(take(batch, 0), data, _Held(held))
+        return _rounds(batch, data, rng.standard_normal((BATCH, rounds, each)), _Held(held))
 
-    return draws.cut(slice(start)).followed_by(*map_draws(run, window, seed, "States", progress))
+    def redrawn(rounds: int) -> State:
+        later = map_draws(partial(run, rounds=rounds), window, seed, "States", progress)
+        return draws.cut(slice(start)).followed_by(*later)
+
+    if any(scale.has_states for scale in parameters.scales):
+        return redrawn(ROUNDS)
+    before_change = slice(touched - start - held, touched - start)
+    has_gaps = (problem.pattern.span & ~problem.pattern.observed)[start:].any()
+    if held and not has_gaps and _forgets(partial(run, rounds=1), window, before_change):
+        return redrawn(1)
+    cost = periods * (series * (reach + 1) * (states**2 + 10 * lags) + 2 * reach**2 * states**3)
+    if reach == lags or cost < AFFORDABLE:
+        return State(parameters, draw_paths(parameters, problem, seed, progress)[:, :periods])
+    return redrawn(ROUNDS)
+
+
+def _forgets(run: Callable[..., tuple[Array, Any]], window: State, before_change: slice) -> bool:
+    """Whether the path just before the change ignores the held periods. If so, the news has no bearing on those."""
+    trial = take(window, np.arange(BATCH) * len(window.path) // BATCH)
+    spread = trial.path.std(0)
+    shifted = trial._replace(
+        path=trial.path + spread * np.random.default_rng(0).standard_normal(trial.path.shape)
+    )
+    first, second = (np.asarray(run(own, np.random.default_rng(0))[0]) for own in (trial, shifted))
+    return bool((np.abs(first - second) < FORGOTTEN * spread)[:, before_change].all())
 
 
 def _resumed(state: State, data: Data) -> State:
@@ -76,7 +104,7 @@ def _round(state: State, data: Data, randomness: Randomness, held: int, hold_val
     gaps = draw_gaps(state, problem, data.gaps, hold_values, randomness)
     if state.parameters.blocks:
         state = draw_path(state, path_evidence(state, gaps), path_prior(state), randomness, held)
-    surprises = sweep.standardised_innovations(state.parameters, problem, gaps.errors_at(state, problem))
+    surprises = standardised_innovations(state.parameters, problem.pattern, gaps.errors_at(state, problem))
     for name in problem.prior.scale_terms:
         parameters, surprises = scale_terms()[name].draw_states(state, problem, surprises, held, randomness)
         state = State(parameters, state.path)
@@ -94,7 +122,7 @@ def _rounds(batch: State, data: Data, normals: Array, held: _Held) -> tuple[Arra
         def step(state: State, own: tuple[Array, Array]) -> tuple[State, None]:
             return _round(state, data, Randomness(own[0]), held.periods, own[1]), None
 
-        state, _ = lax.scan(step, _resumed(draw[0], data), (draw[1], jnp.arange(ROUNDS) % 2 == 1))
+        state, _ = lax.scan(step, _resumed(draw[0], data), (draw[1], jnp.arange(len(draw[1])) % 2 == 1))
         return state.path, state.kept().parameters.scales
 
     return lax.map(one, (batch, normals))

@@ -9,6 +9,7 @@ from bayesmf.core.problem import Problem
 from bayesmf.core.system import fitted_values
 from bayesmf.estimators import projected
 from bayesmf.runtime.batches import take
+from bayesmf.runtime.compiling import compiled
 
 # A mode is as good as the best if its log density is within this: a twentieth of the probability, at equal widths.
 TIED_WITHIN = 3.0
@@ -17,10 +18,12 @@ DISTINCT_ANGLE = np.pi / 4
 # So many draws show where the chains have been.
 COMPARED_DRAWS = 40
 
+_fitted_values = compiled(fitted_values)
+
 
 def challengers(best: State, problem: Problem) -> list[State]:
     """For each block, the best state with that block turned to what the state leaves unexplained."""
-    left = np.where(problem.pattern.observed, problem.y - np.asarray(fitted_values(best, problem)), 0.0)
+    left = np.where(problem.pattern.observed, problem.y - np.asarray(_fitted_values(best, problem)), 0.0)
     left += NOISE_FLOOR * np.random.default_rng(0).standard_normal(left.shape)  # for full rank
     turned, blocks = [], best.parameters.blocks
     for name, (row, col) in blocks.items():

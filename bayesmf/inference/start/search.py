@@ -19,6 +19,8 @@ from bayesmf.statespace import missing_pattern
 ROUND = 12
 # Enough rounds to tell the guesses' modes apart, and then to bring the best near its top.
 TRIAL_ROUNDS, FINAL_ROUNDS = 2, 4
+# If so many guesses, spectral and random, all reach the same height, the others are not tried.
+FIRST_TRIALS = 8
 # A round that converges in fewer iterations than this has nothing to gain from a new anchor.
 SETTLED_WITHIN = ROUND / 2
 # An iteration's gain in log density that is too small to go on for. It holds up to so many cells and grows in
@@ -35,7 +37,8 @@ class Start(NamedTuple):
 
 def anchored(state: State, problem: Problem, directions: dict[str, Directions] | None = None) -> Start:
     """The state under these directions, or else under its own."""
-    directions = directions or own_directions(state.parameters.blocks, state.path)
+    with_data = np.flatnonzero(problem.pattern.observed.any(1))[-1] + 1
+    directions = directions or own_directions(state.parameters.blocks, state.path[:with_data])
     blocks, path = align(state.parameters.blocks, state.path, directions)
     return Start(State(state.parameters._replace(blocks=blocks), path), problem.with_directions(directions))
 
@@ -67,7 +70,10 @@ def start_and_rival(guesses: list[State], problem: Problem) -> tuple[Start, Bloc
         return trace[-1], state
 
     trial = partial(improve, rounds=TRIAL_ROUNDS)
-    trials = in_threads(trial, guesses)
+    trials = in_threads(trial, guesses[:FIRST_TRIALS])
+    scores = [score for score, _ in trials]
+    if not min(scores) > max(scores) - rivals.TIED_WITHIN:
+        trials += in_threads(trial, guesses[FIRST_TRIALS:])
     objective, best = max(trials, key=lambda trial: trial[0])
     if len(guesses) > 1 and np.isfinite(objective):  # a single guess is the user's choice of a mode
         trials += in_threads(trial, rivals.challengers(best, quick))

@@ -54,6 +54,8 @@ def _times_product(values: np.ndarray, rows: np.ndarray, cols: np.ndarray) -> np
 
 def _filled(standard: np.ndarray, seen: np.ndarray, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
     """With the unknown innovations drawn under the product, given the rest. Zeros would pass for a departure."""
+    if seen.all():
+        return standard
     normals = np.random.default_rng(0).standard_normal(standard.shape)
     free = _times_product(normals, np.linalg.cholesky(rows), np.linalg.cholesky(cols))
     inverses, unknown = (np.linalg.inv(rows), np.linalg.inv(cols)), ~seen.ravel()

@@ -1,7 +1,7 @@
 """The noise's standardised innovations in a period have the correlation ``Ωc ⊗ Ωr``.
 
 Each side's Ω is the correlation matrix of a factor model with a few directions, so the cost is linear in the
-series. It is learnt in a second stage (Joe 2005; Plummer 2015): each sweep updates it given the innovations, and
+series. It is learnt in a second stage (Joe 2005; Plummer 2015): the sampler updates it given the innovations, and
 no other update looks at it. The reason is in docs/model.md: a joint fit learns each series' dynamics from the small
 differences between series, and forecasts worse. Each series' own forecast is thus the same with or without this
 term, unless other series have reported since. `inference.joint_noise` applies it to predictions.

@@ -1,6 +1,6 @@
-"""Metropolis moves of all of a noise's lags at once, made in its autoregressive coefficients φ.
+"""Metropolis moves of the noise's distance from a unit root, made in its autoregressive coefficients φ.
 
-Near a unit root, ordinary or seasonal, the data fix some sums of the coefficients almost exactly. No single partial
+Near a unit root the data fix the coefficients, but not the log of that distance. No single partial
 autocorrelation can then move by itself, so updates of one lag at a time crawl. Arrays are (lags, series), and
 ``log_likelihood`` maps partial autocorrelations to a value for each series.
 """
@@ -14,18 +14,14 @@ from jax.ops import segment_sum
 
 from bayesmf.conditionals.pooled_effects import Effects
 from bayesmf.conditionals.randomness import Randomness, normal_log_density
-from bayesmf.conditionals.regression import ROUNDING
 from bayesmf.core.parameters import LARGEST_PACF, by_series, pacf_of
 from bayesmf.statespace.lags import shift
-from bayesmf.statespace.linalg import cholesky, solve_root
 from bayesmf.statespace.noise import levinson
 
 # A step in log π has about this size for one series, and less for a group. Its log has this sd, as nothing adapts it.
 STEP, LOG_STEP_SD = 1.5, 0.8
-# How often a sweep moves each series, each row, each column and the whole panel.
-ROUNDS = 1
-# The proposals about the normal approximation in a sweep, and the least share of its width that one spans.
-COEFFICIENT_MOVES, SMALLEST_SHARE = 8, 0.1
+# A sweep moves each series so many times, and then either the rows, the columns or the whole panel.
+SERIES_MOVES = 2
 
 
 def move_roots(
@@ -49,7 +45,8 @@ def move_roots(
         return log_likelihood(pacf) + _log_volume(pacf) + jnp.log1p(-pacf).sum(0)
 
     def move(carry: tuple[Array, ...], turn: Array, randomness: Randomness) -> tuple[Array, ...]:
-        (values, means, current), kind = carry, turn % 4
+        values, means, current = carry
+        kind = jnp.where(turn < SERIES_MOVES, 0, jnp.ceil(3 * randomness.uniform()).astype(int))
         owner, count, sd = owners[kind], counts[kind], sds[kind]
 
         def group_mean(table: Array) -> Array:
@@ -72,44 +69,9 @@ def move_roots(
         return tuple(jnp.where(accept, new, old) for new, old in zip(moved, carry, strict=True))
 
     values, means, _ = randomness.loop(
-        move, (atanh_pacf, by_series(effects.mean), score(atanh_pacf)), 4 * ROUNDS
+        move, (atanh_pacf, by_series(effects.mean), score(atanh_pacf)), SERIES_MOVES + 1
     )
     return values, effects._replace(mean=means.reshape(effects.mean.shape))
-
-
-def move_coefficients(
-    atanh_pacf: Array,
-    effects: Effects,
-    moments: Array,
-    log_likelihood: Callable[[Array], Array],
-    randomness: Randomness,
-) -> Array:
-    """Autoregressive proposals of random size about a normal approximation (Cotter et al. 2013).
-
-    It is that of a regression on the lags, under a ridge towards the effects. ``moments`` (series, lags + 1, lags + 1)
-    are those of the noise and its lags, about their means, over the innovations' variance.
-    """
-    (lags, series), mean = atanh_pacf.shape, by_series(effects.mean)
-    ridge = 1 / jnp.median(effects.sd) ** 2
-    root = cholesky(moments[:, 1:, 1:] * (1 + ROUNDING * np.eye(lags)) + ridge * np.eye(lags))
-    centre = solve_root(root, (moments[:, 1:, 0] + ridge * _coefficients(mean).T)[..., None])[..., 0]
-    inverse = solve_root(root, jnp.broadcast_to(np.eye(lags), root.shape))
-
-    def score(values: Array, white: Array) -> Array:
-        """The target over the approximation."""
-        pacf, prior = pacf_of(values), normal_log_density(values, mean, effects.sd[:, None]).sum(0)
-        return log_likelihood(pacf) + prior + _log_volume(pacf) + (white**2).sum(0) / 2
-
-    def move(carry: tuple[Array, ...], _: Array, randomness: Randomness) -> tuple[Array, ...]:
-        size = SMALLEST_SHARE ** randomness.uniform(series)
-        white = jnp.sqrt(1 - size**2) * carry[1] + size * randomness.normal(lags, series)
-        values = _atanh_pacf((inverse * (centre + white.T)[..., None]).sum(1).T)
-        moved = values, white, score(values, white)
-        accept = jnp.log(randomness.uniform(series)) < moved[2] - carry[2]
-        return tuple(jnp.where(accept, new, old) for new, old in zip(moved, carry, strict=True))
-
-    white = ((root * _coefficients(atanh_pacf).T[..., None]).sum(1) - centre).T
-    return randomness.loop(move, (atanh_pacf, white, score(atanh_pacf, white)), COEFFICIENT_MOVES)[0]
 
 
 def _coefficients(atanh_pacf: Array) -> Array:

@@ -1,0 +1,91 @@
+"""Drawing the noise in the gaps of its spans. ``gaps`` are from `gap_cells`.
+
+In a lane the gaps form a chain that is no wider than the noise's band.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from bayesmf.statespace.lags import materialise, shift, widen
+from bayesmf.statespace.noise import CellBand, Cells, levinson, multiply
+from bayesmf.statespace.pattern import Pattern
+from bayesmf.statespace.spans import standardised
+
+
+def fill_gaps(band: CellBand, values: Cells, gaps: Any, normals: Array) -> Cells:
+    """Draw the noise in the gaps given the rest. ``band`` is the span's; ``values`` is zero in gaps."""
+    return values + solve_gaps(band, -materialise(multiply(band, values)), gaps, normals)
+
+
+def fill_gaps_by_taps(
+    pacf: Array,
+    scale: Array,
+    pattern: Pattern,
+    weights: Cells | float,
+    values: Cells,
+    gaps: Any,
+    normals: Array,
+) -> Cells:
+    """As `fill_gaps`, but it works out the precision at the gaps alone."""
+    (time, series), (taps, precision), lags = gaps, levinson(pacf), len(pacf)
+    ahead = np.arange(lags + 1)[:, None, None]
+    cells = jnp.minimum(time + ahead, len(values) - 1), series
+    order, inside = jnp.asarray(pattern.order)[cells], (series >= 0) & (time + ahead < len(values))
+    roots = jnp.sqrt(jnp.asarray(weights * pattern.span)[cells] * precision[order, series]) / scale[series]
+    # How a gap enters the standardised innovation so many periods later.
+    entries = materialise(inside * roots * taps[order, ahead, series])
+    linear = -(entries * standardised(pacf, scale, pattern, weights, values)[cells]).sum(0)
+    linked, distance = _links(gaps, lags)
+    own = jnp.take_along_axis(widen(entries, 2 * lags + 1)[None], distance[:, None] + ahead, 1, mode="clip")
+    products = (own.swapaxes(1, 2) * shift(entries.swapaxes(0, 1), -np.arange(lags + 1))).sum(2)
+    return values + _draw(products, linked, linear, gaps, normals, values)
+
+
+def solve_gaps(band: CellBand, linear: Cells, gaps: Any, normals: Array) -> Cells:
+    """A draw from ``exp(-x' band x / 2 + linear' x)``, for x that is zero outside ``gaps``; with zeros, its mean."""
+    (time, series), (linked, distance) = gaps, _links(gaps, len(band) - 1)
+    cell = jnp.where(linked, (distance * len(linear) + time + distance) * linear.shape[1] + series, 0)
+    entries = band.reshape(-1).at[materialise(cell)].get(mode="promise_in_bounds")
+    return _draw(entries, linked, linear[time, series], gaps, normals, linear)
+
+
+def _links(gaps: Any, lags: int) -> tuple[Array, Array]:
+    """(d, gap, lane): whether a gap is linked to the one d places on in its lane, and by how many periods."""
+    (time, series), later = gaps, -np.arange(lags + 1)
+    later_time, later_series = materialise((shift(time, later), shift(series + 1, later) - 1))
+    linked = (series >= 0) & (series == later_series) & (later_time - time <= lags)
+    return linked, jnp.where(linked, later_time - time, 0)
+
+
+def _draw(entries: Array, linked: Array, linear: Array, gaps: Any, normals: Array, like: Cells) -> Cells:
+    """From the precision's ``entries`` at the links, and the linear term at the gaps."""
+    (time, series), on_diagonal = gaps, np.arange(len(entries))[:, None, None] == 0
+    chains, real = jnp.where(linked, entries, on_diagonal).swapaxes(0, 1), series >= 0
+    return jnp.zeros_like(like).at[time, series].add(_draw_chains(chains, linear * real, normals) * real)
+
+
+def _draw_chains(columns: Array, linear: Array, normals: Array) -> Array:
+    """A banded Cholesky draw in every lane at once. ``columns[k, d]`` is entry (k + d, k) of the precisions."""
+    width = columns.shape[1]
+    ahead = np.add.outer(np.arange(1, width), np.arange(width))
+
+    def forward(carry: Any, own: Any) -> tuple[Any, Any]:
+        # What the earlier columns have taken from the next ones, and from their linear terms.
+        taken, pulled = (widen(part, width) for part in carry)
+        column = own[0] - taken[0]
+        root = column / jnp.sqrt(column[0])
+        whitened = (own[1] - pulled[0]) / root[0]
+        taken = taken[1:] + root[1:, None] * widen(root, 2 * width)[ahead]
+        return (taken, pulled[1:] + root[1:] * whitened), (root, whitened)
+
+    def backward(later: Array, own: Any) -> tuple[Array, Array]:
+        root, right = own
+        value = (right - (root[1:] * later).sum(0)) / root[0]
+        return jnp.concatenate([value[None], later])[:-1], value
+
+    empty = jnp.zeros_like(columns[0, 1:])
+    _, (roots, whitened) = lax.scan(forward, (empty[:, None] * columns[0], empty), (columns, linear))
+    return lax.scan(backward, empty, (roots, whitened + normals), reverse=True)[1]

@@ -1,0 +1,80 @@
+"""The noise's filter over whole spans, where only a span's first cells have taps of their own.
+
+It costs ``lags`` operations a cell, where the band of `noise` costs ``lags²``. Time is the last axis of the large
+arrays here, as each series' taps then stay in the processor's registers.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float, Int
+
+from bayesmf.statespace.lags import materialise, shift, sum_lags
+from bayesmf.statespace.noise import Cells, levinson
+from bayesmf.statespace.pattern import Pattern
+
+
+class Spans(NamedTuple):
+    """The roots of the innovations' weights, for the cells that have all their lags and for the first cells."""
+
+    roots: Float[Array, "series time"]  # zero at the first cells, and outside the spans
+    first_roots: Float[Array, "lags series"]
+    first: Int[Array, "lags series"]  # their periods
+
+    @classmethod
+    def of(cls, pattern: Pattern, weights: Array | float, lags: int) -> "Spans":
+        roots = jnp.sqrt(weights * pattern.span)
+        first = jnp.argmax(pattern.span, axis=0) + jnp.arange(lags)[:, None]
+        first_roots = jnp.take_along_axis(roots, first, 0, mode="fill", fill_value=0.0)
+        return materialise(
+            cls((roots * (pattern.order == lags)).T, first_roots, first.clip(max=len(roots) - 1))
+        )
+
+    def with_lags(self, values: Float[Array, "*columns series time"]) -> list[Array]:
+        """The values, and the same one period earlier, and so on."""
+        lags, periods = len(self.first), values.shape[-1]
+        padded = materialise(jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(lags, 0)]))
+        return [padded[..., lags - lag : lags - lag + periods] for lag in range(lags + 1)]
+
+    def first_values(self, values: Cells) -> Float[Array, "lags series"]:
+        return jnp.take_along_axis(values, self.first, 0, mode="promise_in_bounds")
+
+
+def first_innovations(taps: Array, first_values: Float[Array, "lags *columns series"]) -> Array:
+    """Of a span's first cells, each by the taps of its own order."""
+    taps = jnp.expand_dims(taps[:-1], range(2, first_values.ndim))
+    return sum_lags(lambda lag: taps[:, lag] * shift(first_values, lag), len(taps))
+
+
+def standardised(pacf: Array, scale: Array, pattern: Pattern, weights: Array | float, errors: Cells) -> Cells:
+    """The noise's innovations over their standard deviations, and zero outside the spans."""
+    (taps, precision), lags, errors = levinson(pacf), len(pacf), materialise(errors)
+    innovations = sum_lags(lambda lag: taps[-1, lag] * shift(errors, lag), lags + 1)
+    if lags:
+        values = Spans.of(pattern, 1.0, lags).first_values(errors)
+        first = materialise(first_innovations(taps, values) * jnp.sqrt(precision[:-1]))
+        innovations = jnp.where(
+            pattern.order == lags, innovations, jnp.take_along_axis(first, pattern.order, 0, mode="clip")
+        )
+    return materialise(innovations * jnp.sqrt(weights * pattern.span) / scale)
+
+
+def filtered_products(
+    pacf: Array, spans: Spans, regressors: Float[Array, "time columns"], kept: Array, errors: Cells
+) -> Float[Array, "series size size"]:
+    """Each series' ``Z'PZ`` at unit scale. Z has the regressors at its ``kept`` cells, and then its noise."""
+    taps, precision = levinson(pacf)
+    columns = jnp.concatenate([regressors.T * kept.T[:, None], errors.T[:, None]], axis=1)
+    lagged = spans.with_lags(columns)
+    filtered = sum(tap[:, None, None] * own for tap, own in zip(taps[-1], lagged, strict=True))
+    filtered = materialise(filtered * spans.roots[:, None])
+    values = jnp.concatenate(
+        [regressors[spans.first].mT * spans.first_values(kept)[:, None], spans.first_values(errors)[:, None]],
+        1,
+    )
+    first = (
+        first_innovations(taps, materialise(values)) * (spans.first_roots * jnp.sqrt(precision[:-1]))[:, None]
+    )
+    first = materialise(first.T)
+    return filtered @ filtered.mT + first @ first.mT
