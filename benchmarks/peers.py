@@ -27,6 +27,11 @@ def combination(y: np.ndarray, origins: range, horizon: int, season: int | None)
         return np.stack(list(pool.map(one, y.T)), axis=-1)
 
 
+def one_series(column: np.ndarray, season: int | None, horizon: int) -> np.ndarray:
+    """`combination` for one series, from its end."""
+    return _combine_series(column, range(len(column), len(column) + 1), horizon, season)
+
+
 def _combine_series(column: np.ndarray, origins: range, horizon: int, season: int | None) -> np.ndarray:
     found, models = np.full((2, len(origins), horizon), np.nan), []
     for number, origin in enumerate(origins):

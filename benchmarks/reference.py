@@ -40,10 +40,10 @@ def peak_megabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
 
 
-def in_fresh_process(module: str, function: str, *arguments: Any) -> dict[str, Any]:
+def in_fresh_process(module: str, function: str, *arguments: Any, cache: str = "off") -> dict[str, Any]:
     """Call ``function(started, *arguments)`` in a new interpreter; ``started`` is when that was launched.
 
-    It finds no compiled code on disk.
+    ``cache`` is its folder of compiled code.
     """
     call = f"{function}({time.time()!r}, *{arguments!r})"
     code = f"import json; from benchmarks.{module} import {function}; print(json.dumps({call}))"
@@ -52,6 +52,6 @@ def in_fresh_process(module: str, function: str, *arguments: Any) -> dict[str, A
         check=True,
         stdout=subprocess.PIPE,
         text=True,
-        env=os.environ | {"BAYESMF_CACHE": "off"},
+        env=os.environ | {"BAYESMF_CACHE": cache},
     ).stdout
     return json.loads(output.splitlines()[-1])

@@ -5,6 +5,7 @@ python -m benchmarks.scaling {growth,large}
 
 import argparse
 import time
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,22 +16,24 @@ LARGE = (500, 100, 100)
 LENGTH = {"chains": 2, "draws": 500, "progress": False}
 
 
-def two_fits(started: float, method: str, shape: tuple[int, int, int]) -> dict[str, float]:
+def two_fits(
+    started: float, method: str, options: dict[str, str], shape: tuple[int, int, int]
+) -> dict[str, float]:
     """The second fit compiles nothing, so that a fixed cost does not flatter the growth."""
-    y = reference.simulation(shape=shape).y
-    reference.model().fit(y, method, **LENGTH)
+    y, model = reference.simulation(shape=shape).y, replace(reference.model(), **options)
+    model.fit(y, method, **LENGTH)
     found, again = {"cold": time.time() - started, "megabytes": reference.peak_megabytes()}, time.time()
-    reference.model().fit(y, method, **LENGTH)
+    model.fit(y, method, **LENGTH)
     return found | {"compiled": time.time() - again}
 
 
 def growth() -> None:
-    for method in ("em", "gibbs"):
+    for method, options in (("em", {}), ("gibbs", {}), ("gibbs", {"noise_correlation": "both"})):
         runs = {}
         for name, shape in SHAPES.items():
-            runs[name] = reference.in_fresh_process("scaling", "two_fits", method, shape)
+            runs[name] = reference.in_fresh_process("scaling", "two_fits", method, options, shape)
             figures = (f"{key} {x:.2f} ({x / runs['reference'][key]:.1f}×)" for key, x in runs[name].items())
-            print(f"{method}, {name}: {', '.join(figures)}", flush=True)
+            print(f"{method} {options}, {name}: {', '.join(figures)}", flush=True)
 
 
 def large() -> None:

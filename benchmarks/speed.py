@@ -81,9 +81,13 @@ def default_fit(started: float, path: str) -> dict[str, float]:
     jax.monitoring.register_event_duration_secs_listener(
         lambda event, *_, **__: compilations.append(event) if "backend_compile" in event else None
     )
+    longer = reference.simulation(1, (reference.SHAPE[0] + 3, *reference.SHAPE[1:])).y
     again = time.time()
-    reference.model().fit(reference.simulation(1).y, progress=False)
-    return found | {"second_seconds": time.time() - again, "second_compilations": len(compilations)}
+    fit = reference.model().fit(longer[:-2], progress=False)
+    found |= {"second_seconds": time.time() - again, "second_compilations": len(compilations)}
+    fit, again = fit.update(longer[-2:-1], progress=False), time.time()
+    fit.update(longer[-1:], progress=False)
+    return found | {"update_seconds": time.time() - again}
 
 
 def peer_fit(started: float, path: str) -> dict[str, float]:
@@ -102,7 +106,10 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         path = str(Path(folder) / "y.npy")
         np.save(path, reference.simulation().y.to_numpy())
-        ours, peer = (reference.in_fresh_process("speed", name, path) for name in ("default_fit", "peer_fit"))
+        ours, filled = (
+            reference.in_fresh_process("speed", "default_fit", path, cache=folder) for _ in range(2)
+        )
+        peer = reference.in_fresh_process("speed", "peer_fit", path)
     core = reference.in_fresh_process("speed", "likelihood_and_em")
     for what, own, other, name in (
         ("Likelihood with gradient", core["ours"], core["dynamax"], "dynamax"),
@@ -113,8 +120,12 @@ def main() -> None:
         f"Default fit from a cold process: {ours['seconds']:.1f} s for an ESS of {ours['ess']:.0f}; {PEER_ITERATIONS} "
         f"iterations of DynamicFactorMQ {peer['seconds']:.1f} s; ratio {ours['seconds'] / peer['seconds']:.2f}"
     )
+    print(f"With a filled cache: {filled['seconds']:.1f} s; ratio {filled['seconds'] / peer['seconds']:.2f}")
     print(f"Peak memory with forecast and signal bands: {ours['megabytes']:.0f} MB")
-    print(f"Second fit: {ours['second_seconds']:.1f} s, {ours['second_compilations']} compilations")
+    print(
+        f"A fit one period longer: {ours['second_seconds']:.1f} s, {ours['second_compilations']} compilations"
+    )
+    print(f"An update by one period: {ours['update_seconds'] / ours['second_seconds']:.3f} of that time")
 
 
 if __name__ == "__main__":
