@@ -47,6 +47,8 @@ def run(
             f"Results use the name {dim!r} themselves. Rename that dimension: y.rename({dim}=...)."
         )
     problem, periods = inputs.padded_problem, periods or len(inputs.y)
+    about = inputs.model, inputs.y[:periods], inputs.exog[:periods]
+    choices = inputs.rank_selection, inputs.notes, settings
     latest: dict[str, Any] = {}
 
     def record_of(posterior: Posterior) -> Record:
@@ -54,17 +56,8 @@ def run(
         if latest.get("posterior") is not posterior:
             anchor = replace(inputs.anchor, directions=posterior.directions)
             draws = _finished(posterior.draws.cut(slice(periods)), inputs, settings)
-            given = (
-                inputs.model,
-                inputs.y[:periods],
-                inputs.exog[:periods],
-                anchor,
-                inputs.rank_selection,
-                inputs.notes,
-            )
-            latest.update(
-                posterior=posterior, record=Record(*given, settings, posterior._replace(draws=draws))
-            )
+            record = Record(*about, anchor, *choices, posterior._replace(draws=draws))
+            latest.update(posterior=posterior, record=record)
         return latest["record"]
 
     if settings.method == "gibbs":

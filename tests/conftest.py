@@ -14,6 +14,8 @@ def pytest_configure(config):
     if not hasattr(config, "workerinput"):
         os.environ["BAYESMF_CACHE"] = folder = tempfile.mkdtemp()
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+        # Workers inherit this. Two that each let BLAS wait for both cores make small solves several times slower.
+        os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 
 @pytest.fixture(scope="session")

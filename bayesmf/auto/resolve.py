@@ -56,13 +56,13 @@ def resolve(asked: Specification, y: Any, exog: Any, anchor: Anchor | None, meth
     model, on_drift = choose_drift(asked, ranked, history, intricate=False)
     on_blocks: list[str] = []
     on_noise: list[str] = []
-    weighs_blocks = selection is not None and asked.noise_correlation and method in RowCorrelation.methods
+    doubted = selection if asked.noise_correlation and method in RowCorrelation.methods else None
     open_choices = asked.noise_lags, asked.volatility, asked.noise_correlation
-    if weighs_blocks or asked.drift is None or "auto" in open_choices:
+    if doubted is not None or asked.drift is None or "auto" in open_choices:
         noise = noise_of(model)
         sides = correlated_sides(noise)
-        if weighs_blocks and selection is not None:
-            ranked, on_blocks = earned_blocks(asked, ranked, selection, noise, sides, share_of_lines(history))
+        if doubted is not None:
+            ranked, on_blocks = earned_blocks(asked, ranked, doubted, noise, sides, share_of_lines(history))
         # A panel that a few blocks and simple noise do not describe gets the richest noise, whose priors then decide.
         intricate = bool(on_blocks) or any(side.present for side in sides)
         if intricate:

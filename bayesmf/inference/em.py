@@ -5,7 +5,6 @@ their modes and the others go uphill, so this is a generalised EM (Dempster, Lai
 the objective never falls.
 """
 
-import jax
 import numpy as np
 from jax import Array
 
@@ -62,7 +61,7 @@ def climb(
         trace.append(float(objective))
         if not np.isfinite(trace[-1]) or (len(trace) > 1 and trace[-1] - trace[-2] < tolerance):
             break
-    return jax.device_get(state), np.array(trace)
+    return state, np.array(trace)
 
 
 def _expected_products(errors: Array, parameters: Parameters, covariance: Array) -> Array:

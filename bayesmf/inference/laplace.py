@@ -59,17 +59,17 @@ def potential(z: Array, metric: Metric, problem: Problem) -> Array:
 
 
 def laplace_metric(start: Start) -> Metric:
-    mode = jax.device_get(compiled_sites(start.state.parameters, start.problem))
+    mode = compiled_sites(start.state.parameters, start.problem)
     size = sum(value.size for value in mode.values())
     problem = jax.device_put(start.problem)
-    at_mode = np.asarray(_potential_at(np.zeros(size), mode, problem)[1])
+    at_mode = _potential_at(np.zeros(size), mode, problem)[1]
 
     def curvature(directions: np.ndarray) -> np.ndarray:
         """The Hessian of the potential times each column."""
 
         def product(direction: np.ndarray) -> np.ndarray:
             step = DIFFERENCE_STEP / np.abs(direction).max()
-            return (np.asarray(_potential_at(step * direction, mode, problem)[1]) - at_mode) / step
+            return (_potential_at(step * direction, mode, problem)[1] - at_mode) / step
 
         return np.array(in_threads(product, directions.T)).T
 
@@ -86,7 +86,7 @@ def finite_point(
         z = mean + sd * rng.standard_normal(dimension(metric))
         value, gradient = _potential_at(_offset(z, metric), metric.mode, problem)
         if np.isfinite(value) and np.isfinite(gradient).all():
-            return z, np.float64(value), np.asarray(_pull_back(gradient, metric))
+            return z, np.float64(value), _pull_back(gradient, metric)
     raise FloatingPointError(
         'The normal approximation at EM\'s mode lies outside the stable region. Use method="gibbs", or more trends.'
     )
@@ -98,7 +98,7 @@ def dimension(metric: Metric) -> int:
 
 def complete_draws(z: np.ndarray, metric: Metric, problem: Problem, seed: int, progress: bool) -> State:
     """The parameters at these points, each with an exact draw of the path."""
-    parameters = jax.device_get(_parameters_at(z, metric, problem))
+    parameters = _parameters_at(z, metric, problem)
     return State(parameters, draw_paths(parameters, problem, [seed, 1], progress))
 
 

@@ -53,7 +53,7 @@ def _run_chain(
     state, batches = begin(*laplace.finite_point(metric, problem, rng), key), []
     for first in range(0, total, BATCH):
         state, batch = advance(state, *on_device)
-        batches.append(jax.device_get(batch))
+        batches.append(batch)
         bar.advance(min(BATCH, total - first))
     return jax.tree.map(lambda *parts: np.concatenate(parts)[settings.warmup : total], *batches)
 

@@ -3,6 +3,8 @@
 The guide is normal, with the Laplace metric's correlations and its own means and scales.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -34,12 +36,12 @@ def run_svi(guesses: list[State], problem: Problem, settings: Settings, progress
     with progress_bar("Optimising", None, progress) as bar:
         begin, _ = find_mode(guesses, problem)
         metric, problem = laplace.laplace_metric(begin), begin.problem
-        guide = {name: np.zeros(laplace.dimension(metric)) for name in ("loc", "log_scale")}
+        guide: dict[str, Any] = {name: np.zeros(laplace.dimension(metric)) for name in ("loc", "log_scale")}
         sizes = list(STEP_SIZES)
-        trace: list[np.ndarray] = []
+        trace: list[Any] = []
         while sizes and len(trace) < MOST_ROUNDS:
             key = rng.integers(2**32, size=2, dtype=np.uint32)
-            guide, elbo = jax.device_get(_optimise(guide, np.float64(sizes[0]), key, metric, problem))
+            guide, elbo = _optimise(guide, np.float64(sizes[0]), key, metric, problem)
             trace.append(elbo)
             bar.advance(ROUND)
             if len(trace) > 1 and not _gains(*trace[-2:]):

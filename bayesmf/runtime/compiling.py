@@ -43,13 +43,16 @@ def _accepted_options() -> dict[str, Any]:
 
 
 def compiled(function: Callable[..., Result]) -> Callable[..., Result]:
-    """As ``jax.jit``, by `compile_quickly`, in 64 bits, and by the rules of `OncePerShape`."""
+    """As ``jax.jit``, by `compile_quickly`, in 64 bits, and by the rules of `OncePerShape`.
+
+    Results are NumPy's. JAX 0.12 cannot differentiate with respect to an array that came from code loaded from disk.
+    """
     build = OncePerShape(wraps(function)(lambda *arguments: compile_quickly(function, *arguments)))
 
     @wraps(function)
     def run(*arguments: Any) -> Result:
         with jax.enable_x64(True):
-            return build(*arguments)(*arguments)
+            return jax.device_get(build(*arguments)(*arguments))
 
     return run
 

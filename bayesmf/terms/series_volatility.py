@@ -113,15 +113,12 @@ class SeriesVolatility(ScaleTerm):
             sums = powers @ materialise(scaled)
             density = normal_log_density(value, mean, sd) + jnp.log(value) - value * total
             slope = sums[1:3] - total - (value - mean) / sd**2
-            return density.sum() - sums[0] / 2, *_log_mode(
-                value, slope, 2 * sums[np.array([[3, 4], [4, 5]])] + np.eye(len(x)) / sd**2
-            )
+            curvature = 2 * sums[np.array([[3, 4], [4, 5]])] + np.eye(len(x)) / sd**2
+            return density.sum() - sums[0] / 2, *_log_mode(value, slope, curvature)
 
         def log_proposal(value: Array, centre: Array, root: Array) -> Array:
-            distance = ((root.T @ (jnp.log(value) - centre)) ** 2).sum()
-            return jnp.log(jnp.diag(root).prod()) - (PROPOSAL_DF + len(x)) / 2 * jnp.log1p(
-                distance / PROPOSAL_DF
-            )
+            distance = ((root.T @ (jnp.log(value) - centre)) ** 2).sum() / PROPOSAL_DF
+            return jnp.log(jnp.diag(root).prod()) - (PROPOSAL_DF + len(x)) / 2 * jnp.log1p(distance)
 
         density, centre, root = expand(here, squares)
         step = randomness.normal(len(x), 1) / jnp.sqrt((randomness.normal(PROPOSAL_DF) ** 2).mean())
@@ -131,9 +128,8 @@ class SeriesVolatility(ScaleTerm):
         correction = log_proposal(here, *back) - log_proposal(there, centre, root)
         accept = jnp.log(randomness.uniform()) < new_density - density + correction
         moved = cls(jnp.where(accept, there, here), None).resumed(problem.y.shape, problem.covariates)
-        return state.parameters.with_scale(moved), innovations * jnp.where(accept, ratio, 1.0).reshape(
-            innovations.shape
-        )
+        change = jnp.where(accept, ratio, 1.0).reshape(innovations.shape)
+        return state.parameters.with_scale(moved), innovations * change
 
     @property
     def cell_weights(self) -> Any:

@@ -8,9 +8,12 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
+import numpy as np
 import pytest
 
+from bayesmf.inference import laplace
 from bayesmf.runtime import disk
+from bayesmf.runtime.compiling import compiled
 
 FIT = """
 import json, jax, bayesmf as bmf
@@ -44,6 +47,17 @@ def test_a_new_process_compiles_nothing_and_draws_the_same(folder):
         first, beside = pool.map(run, range(2))
     assert first[0] + beside[0] > 0
     assert run() == [0, first[1]] == [0, beside[1]]
+
+
+def test_results_of_loaded_code_can_be_differentiated(folder):
+    metric = laplace.Metric({}, 2 * np.eye(3))
+    compiled(laplace.offset)(np.ones(3), metric)
+    (path,) = folder.iterdir()
+    written = path.stat().st_ino
+    loaded = compiled(laplace.offset)(np.ones(3), metric)
+    assert path.stat().st_ino == written
+    with jax.enable_x64(True):
+        assert jax.jit(jax.grad(lambda z: (metric.core @ z).sum()))(loaded).tolist() == [2, 2, 2]
 
 
 def test_a_damaged_entry_is_made_again_and_mended(folder):
