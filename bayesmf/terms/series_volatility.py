@@ -99,8 +99,9 @@ class SeriesVolatility(ScaleTerm):
     ) -> tuple[Parameters, Array]:
         """``p(κ + δ | rest) ∝ prior × Π exp(-δ'x - z² exp(-2δ'x) / 2)``, over the cells in spans.
 
-        Metropolis-Hastings in log κ, with a Student t proposal about the mode of a quadratic expansion in κ. That is
+        Metropolis-Hastings in √κ, with a Student t proposal about the mode of a quadratic expansion in κ. That is
         nearly the density even where it piles up at 0, and its long tails let a chain that is far away come in.
+        In log κ the density has a tail towards 0 that is seldom proposed, and a chain that lands there sticks.
         """
         own, squares = state.parameters.scale(cls), (innovations**2).reshape(-1)
         x = jnp.moveaxis(problem.covariates[cls.name], 2, 0) * problem.pattern.span
@@ -109,24 +110,25 @@ class SeriesVolatility(ScaleTerm):
         total = x @ powers[0]
 
         def expand(value: Array, scaled: Array) -> tuple[Array, Array, Array]:
-            """The log density of log κ; and the centre and the precision of the proposal from there."""
+            """The log density of √κ; and the centre and the precision of the proposal from there."""
             sums = powers @ materialise(scaled)
-            density = normal_log_density(value, mean, sd) + jnp.log(value) - value * total
+            density = normal_log_density(value, mean, sd) + jnp.log(value) / 2 - value * total
             slope = sums[1:3] - total - (value - mean) / sd**2
             curvature = 2 * sums[np.array([[3, 4], [4, 5]])] + np.eye(len(x)) / sd**2
-            return density.sum() - sums[0] / 2, *_log_mode(value, slope, curvature)
+            return density.sum() - sums[0] / 2, *_root_mode(value, slope, curvature)
 
         def log_proposal(value: Array, centre: Array, root: Array) -> Array:
-            distance = ((root.T @ (jnp.log(value) - centre)) ** 2).sum() / PROPOSAL_DF
+            distance = ((root.T @ (jnp.sqrt(value) - centre)) ** 2).sum() / PROPOSAL_DF
             return jnp.log(jnp.diag(root).prod()) - (PROPOSAL_DF + len(x)) / 2 * jnp.log1p(distance)
 
         density, centre, root = expand(here, squares)
         step = randomness.normal(len(x), 1) / jnp.sqrt((randomness.normal(PROPOSAL_DF) ** 2).mean())
-        there = jnp.exp(centre + solve_root(root, step, transposed=True)[:, 0])
+        proposed = centre + solve_root(root, step, transposed=True)[:, 0]
+        there = proposed**2
         ratio = materialise(jnp.exp(-sum(change * row for change, row in zip(there - here, x, strict=True))))
         new_density, *back = expand(there, squares * ratio**2)
         correction = log_proposal(here, *back) - log_proposal(there, centre, root)
-        accept = jnp.log(randomness.uniform()) < new_density - density + correction
+        accept = (proposed > 0).all() & (jnp.log(randomness.uniform()) < new_density - density + correction)
         moved = cls(jnp.where(accept, there, here), None).resumed(problem.y.shape, problem.covariates)
         change = jnp.where(accept, ratio, 1.0).reshape(innovations.shape)
         return state.parameters.with_scale(moved), innovations * change
@@ -156,16 +158,17 @@ class SeriesVolatility(ScaleTerm):
         return {f"volatility: {name} sensitivity": self.sensitivity[:, k] for k, name in enumerate(HORIZONS)}
 
 
-def _log_mode(value: Array, slope: Array, curvature: Array) -> tuple[Array, Array]:
-    """For a log density that is quadratic in κ: the mode of log κ, and the root of the curvature there."""
+def _root_mode(value: Array, slope: Array, curvature: Array) -> tuple[Array, Array]:
+    """For a log density that is quadratic in κ: the mode of √κ, and the Cholesky root of the curvature there."""
     linear, diagonal = slope + curvature @ value, jnp.diag(curvature)
 
     def improve(_: int, mode: Array) -> Array:
         own = linear - curvature @ mode + diagonal * mode
-        return (own + jnp.sqrt(own**2 + 4 * diagonal)) / (2 * diagonal)
+        return (own + jnp.sqrt(own**2 + 2 * diagonal)) / (2 * diagonal)
 
     mode = lax.fori_loop(0, MODE_STEPS, improve, value)
-    return jnp.log(mode), cholesky(jnp.outer(mode, mode) * curvature + np.eye(len(mode)))
+    centre = jnp.sqrt(mode)
+    return centre, cholesky(4 * jnp.outer(centre, centre) * curvature + jnp.diag(2 / mode))
 
 
 def surprises(scaled: np.ndarray, season: int) -> np.ndarray:

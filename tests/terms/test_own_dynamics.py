@@ -1,9 +1,11 @@
 """The recent slopes, and the covariates of each series' volatility."""
 
+import jax
 import numpy as np
 import pytest
 
 import bayesmf as bmf
+from bayesmf.conditionals.randomness import Randomness
 from bayesmf.terms.recent_slope import recent_slopes, running_slopes
 from bayesmf.terms.series_volatility import SeriesVolatility, log_sizes, surprises
 
@@ -50,3 +52,23 @@ def test_a_volatility_looks_only_at_its_own_series_past():
     np.testing.assert_array_equal(changed[:41], calm[:41])
     np.testing.assert_array_equal(changed[:, 1], calm[:, 1])
     assert (changed - calm)[50:, 0].sum(1).mean() == pytest.approx(np.log(10), abs=0.2)
+
+
+def test_a_sensitivity_that_lands_near_zero_does_not_stick():
+    """The posterior is about 0.1 ± 0.05, so a chain does get there. A proposal in logs hardly ever leaves."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(scale=0.3, size=(100, 20, 2))
+    noise = rng.normal(size=(100, 20)) * np.exp(x @ [0.1, 0.1])
+    model = bmf.MatrixFactorModel(factors=None, trends=None, noise_lags=0, drift=False, volatility="series")
+
+    def moves(normals):
+        parameters, _ = SeriesVolatility.draw(state, problem, innovations, {}, Randomness(normals))
+        return parameters.scale(SeriesVolatility).sensitivity[0] != stuck.sensitivity[0]
+
+    with jax.enable_x64(True):
+        state, problem = model.numpyro_model(noise.reshape(100, 5, 4))._start
+        problem = problem._replace(covariates={SeriesVolatility.name: x})
+        stuck = SeriesVolatility(np.array([0.001, 0.1]), None).resumed(noise.shape, problem.covariates)
+        state = state._replace(parameters=state.parameters._replace(scales=(stuck,)))
+        innovations = noise * np.sqrt(stuck.weights)
+        assert jax.jit(jax.vmap(moves))(rng.normal(size=(2000, 20))).mean() > 0.2
