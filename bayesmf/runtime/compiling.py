@@ -24,6 +24,9 @@ OPTIONS: dict[str, Any] = {
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     # This library's batched products are several times slower inside a sweep than XLA's own.
     "xla_cpu_experimental_ynn_fusion_type": "",
+    # Needed for right results. While chains keep every core busy, the parts of split kernels pile up in XLA's queue,
+    # and after about a thousand of them jaxlib 0.10 gets large matrix products wrong.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
 
 
