@@ -1,6 +1,7 @@
 """Interrupts, errors and BLAS's threads. Events order the threads, so no test depends on how long anything takes."""
 
 import _thread
+import signal
 import subprocess
 import sys
 import threading
@@ -20,6 +21,14 @@ def blas_threads():
     return {library["num_threads"] for library in threadpool_info() if library["user_api"] == "blas"}
 
 
+@pytest.fixture
+def interruptible():
+    """A shell starts its background jobs with Ctrl-C ignored, and their children inherit that."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 def test_blas_gets_its_threads_back_when_uses_overlap():
     with threadpool_limits(2):
         before, first, second = blas_threads(), one_blas_thread(), one_blas_thread()
@@ -31,7 +40,7 @@ def test_blas_gets_its_threads_back_when_uses_overlap():
         assert blas_threads() == before
 
 
-def test_an_interrupt_does_not_wait_for_the_compiler(sim, monkeypatch):
+def test_an_interrupt_does_not_wait_for_the_compiler(sim, monkeypatch, interruptible):
     release, finished = threading.Event(), []
 
     @OncePerShape
@@ -46,7 +55,7 @@ def test_an_interrupt_does_not_wait_for_the_compiler(sim, monkeypatch):
     release.set()
 
 
-def test_an_interrupted_command_does_not_wait_to_exit():
+def test_an_interrupted_command_does_not_wait_to_exit(interruptible):
     code = """
 import _thread, sys, threading
 from bayesmf import cli, datasets
