@@ -47,7 +47,11 @@ class MatrixFactorModel(Specification):
     season
         The number of periods in a seasonal cycle, such as 12.
     transform
-        "log" models the logarithm. Predictions come back in the data's units.
+        "log"; "log1p" for counts; or ("logit", low, high) for values between bounds. One for all columns, or a
+        dict by column. Predictions come back in the data's units.
+    aggregation
+        By column, such as ``{"gdp": ("sum", 3)}``: its values are the "sum", the "mean" or the "last" of so many
+        periods, and stand in the last of them. Under logs it is the logs that are averaged.
     errors
         "normal", or "student" for noise with outliers.
     volatility
@@ -110,6 +114,8 @@ class MatrixFactorModel(Specification):
 
         Here "auto" leaves the volatility constant and the noise uncorrelated.
         """
+        if self.averages:
+            raise ValueError("numpyro_model cannot hold an aggregation by sums or means. Use fit.")
         inputs = resolve(self, y, exog, anchor, "nuts")
         with jax.enable_x64(True):
             guesses = list(first_guesses(inputs.model, inputs.problem))

@@ -15,6 +15,7 @@ from bayesmf.auto.resolve import resolve
 from bayesmf.core.anchor import Anchor
 from bayesmf.core.specification import Specification
 from bayesmf.data.arguments import check_count
+from bayesmf.data.labels import period_of
 from bayesmf.data.messages import warn
 from bayesmf.estimators import RankSelection
 from bayesmf.inference.settings import Posterior, Settings
@@ -113,13 +114,20 @@ class Fit(Generic[Model]):
         """Everything but the noise, or one component of that.
 
         The components are "trends", "factors", "shocks" and "deterministic", which is made of "intercept",
-        "drift", "season" and "exog". They sum to the signal; under ``transform="log"`` they multiply to it.
+        "drift", "season" and "exog". They sum to the signal; under logs they multiply to it, and under
+        another transform those without the intercept stay on its scale.
         """
         return cells.signal(self._record, component)
 
-    def impute(self) -> Prediction:
-        """The panel with its observed cells kept and the others drawn, noise included."""
-        return cells.impute(self._record)
+    def impute(self, horizon: int = 0, *, start: Any = None, exog: Any = None) -> Prediction:
+        """The panel with its observed cells kept and the others drawn, noise included.
+
+        ``horizon`` more periods are drawn jointly with the gaps, and ``exog`` holds their regressors. ``start``
+        is the label of the first period that is wanted; a late one makes a nowcast quick.
+        """
+        horizon = check_count("horizon", horizon, 0)
+        first = 0 if start is None else period_of(start, self.y, "start", len(self.y) + horizon)
+        return cells.impute(self._record, horizon, exog, first)
 
     def forecast(
         self, horizon: int, *, given: Any = None, exog: Any = None, progress: bool = True

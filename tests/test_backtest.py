@@ -55,7 +55,7 @@ def test_crps_is_its_integral():
 def test_naive_forecasts_skip_gaps():
     values = np.arange(12.0).reshape(-1, 1, 1) ** 2
     values[9] = np.nan
-    found = at_origin(np.zeros((5, 2, 1, 1)), values, 10, season=3)
+    found = at_origin(np.zeros((5, 2, 1, 1)), values, np.array([10]), 3, np.array([1]))
     assert found["naive"]["mean"].ravel().tolist() == [64, 64]
     assert found["seasonal_naive"]["mean"].ravel().tolist() == [49, 64]
     assert found[None]["mase_scale"][0] == np.mean([t**2 - (t - 3) ** 2 for t in range(3, 9)])

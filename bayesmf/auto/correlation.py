@@ -26,15 +26,18 @@ FIT_TOLERANCE = 0.01
 
 
 def choose_correlation(
-    model: Specification, sides: list[Finding], method: str
+    model: Specification, sides: list[Finding], method: str, coarse_columns: bool
 ) -> tuple[Specification, list[str]]:
+    """``coarse_columns`` says that the ``sides`` were judged without the columns of a lower frequency."""
     if model.noise_correlation != "auto":
         return model, []
     found = [name for name, side in zip(("rows", "cols"), sides, strict=True) if side.present]
+    reason = "the series' surprises move together in more ways than the blocks explain."
+    if coarse_columns and not model.ranks and "cols" not in found:
+        found, reason = [*found, "cols"], "without a block, nothing else lets one frequency inform the other."
     if not found:
         return replace(model, noise_correlation=None), []
     choice = "both" if len(found) > 1 else found[0]
-    reason = "the series' surprises move together in more ways than the blocks explain."
     if method not in RowCorrelation.methods:
         note = f'noise_correlation="{choice}" would suit, but only method="gibbs" has it: {reason}'
         return replace(model, noise_correlation=None), [note]

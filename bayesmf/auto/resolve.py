@@ -9,18 +9,19 @@ from bayesmf.auto.blocks import earned_blocks
 from bayesmf.auto.correlation import choose_correlation, correlated_sides
 from bayesmf.auto.drift import choose_drift, share_of_lines
 from bayesmf.auto.lags import choose_lags
-from bayesmf.auto.ranks import choose_ranks, without_exog
+from bayesmf.auto.ranks import choose_ranks, judged_columns, without_exog
 from bayesmf.auto.rough_fit import RoughNoise, rough_noise
 from bayesmf.auto.volatility import choose_volatility
 from bayesmf.core.anchor import Anchor
-from bayesmf.core.scaling import learn_scaling, transformed, with_own_scales
+from bayesmf.core.scaling import learn_scaling, with_own_scales
 from bayesmf.core.specification import Specification
 from bayesmf.data import as_panel
 from bayesmf.data.exog import exog_at
 from bayesmf.estimators.gaps import checked_panel
 from bayesmf.estimators.ranks.wild import calmed
-from bayesmf.models.checks import check_sizes, series_notes, under_anchor
+from bayesmf.models.checks import check_sizes, under_anchor
 from bayesmf.models.inputs import Inputs, build_problem, learn_regressors
+from bayesmf.models.notes import panel_notes, warn_of_early_dates
 from bayesmf.terms.correlation.term import RowCorrelation
 from bayesmf.terms.exog import Exog
 
@@ -30,7 +31,9 @@ def resolve(asked: Specification, y: Any, exog: Any, anchor: Anchor | None, meth
     panel = as_panel(y) if anchor else checked_panel(y)
     if anchor is not None:
         asked = under_anchor(asked, panel, anchor)
-    scaling = anchor.scaling if anchor else learn_scaling(panel, asked.transform)
+    scaling = anchor.scaling if anchor else learn_scaling(panel, asked.transform, asked.aggregation)
+    measurement = scaling.measurement
+    warn_of_early_dates(panel, measurement)
     scaled, (times, rows, cols) = scaling.encode(panel), map(panel.get_index, panel.dims)
     exog = exog_at(exog, times, names=Exog.of(anchor.regressors).names if anchor else None)
     with_data = np.flatnonzero(~np.isnan(scaled).all((1, 2)))
@@ -42,17 +45,20 @@ def resolve(asked: Specification, y: Any, exog: Any, anchor: Anchor | None, meth
     scaled, regressors = scaled[:periods], exog.to_numpy()[:periods]
     calm, wild_periods = calmed(scaled, asked.season)
     history = without_exog(calm, regressors)
+    judged = judged_columns(asked, scaled, measurement.spans)
 
     def anchor_of(model: Specification) -> Anchor:
         return anchor or Anchor(scaling, learn_regressors(model, history, exog), {}, (rows, cols))
 
     def noise_of(model: Specification) -> RoughNoise:
         check_sizes(model, panel, len(with_data), exog.shape[1])
-        return rough_noise(model, build_problem(model, anchor_of(model), calm, regressors))
+        return rough_noise(
+            model, build_problem(model, anchor_of(model), np.where(judged, calm, np.nan), regressors)
+        )
 
-    ranked, selection = choose_ranks(
-        asked, without_exog(transformed(panel, asked.transform)[:periods], regressors)
-    )
+    values = measurement.forward(panel)[:periods]
+    values = measurement.spread(values)[0] if judged.all() else values[..., judged]
+    ranked, selection = choose_ranks(asked, without_exog(values, regressors))
     model, on_drift = choose_drift(asked, ranked, history, intricate=False)
     on_blocks: list[str] = []
     on_noise: list[str] = []
@@ -69,7 +75,7 @@ def resolve(asked: Specification, y: Any, exog: Any, anchor: Anchor | None, meth
             model, on_drift = choose_drift(asked, ranked, history, intricate)
             noise = noise_of(model)
             sides = correlated_sides(noise)
-        model, on_correlation = choose_correlation(model, sides, method)
+        model, on_correlation = choose_correlation(model, sides, method, not judged.all())
         model, on_lags = choose_lags(model, noise.errors, len(with_data), intricate)
         model, on_volatility = choose_volatility(model, noise.errors, method, intricate, wild_periods)
         on_noise = on_correlation + on_lags + on_volatility
@@ -81,7 +87,7 @@ def resolve(asked: Specification, y: Any, exog: Any, anchor: Anchor | None, meth
     notes = (
         *([selection.reason] if selection else []),
         *on_blocks,
-        *series_notes(panel, scaling),
+        *panel_notes(panel, scaling),
         *on_drift,
         *on_noise,
     )

@@ -1,6 +1,6 @@
 """Fitting at each origin in turn, with nothing from after it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,7 +12,7 @@ from bayesmf import fitting
 from bayesmf.auto.resolve import resolve
 from bayesmf.backtesting import scores
 from bayesmf.backtesting.scores import Backtest
-from bayesmf.core.scaling import transformed
+from bayesmf.core.measurement import Measurement, by_position, checked_by_column
 from bayesmf.data import as_panel
 from bayesmf.data.arguments import check_client, check_count
 from bayesmf.data.exog import exog_at
@@ -50,6 +50,7 @@ def backtest(
     thin: int | None = None,
     seed: int = 0,
     exog: Any = None,
+    delays: Mapping[Any, int] | int | None = None,
     client: Any = None,
     progress: bool = True,
 ) -> Backtest:
@@ -65,6 +66,9 @@ def backtest(
         training lengths.
     method, draws, warmup, chains, thin, seed
         As for `MatrixFactorModel.fit`, with lighter defaults: scores need fewer draws than R-hat does.
+    delays
+        By column, how many periods late it is published: ``{"gdp": 2}`` hides that column's last two periods at
+        each origin. The hidden cells are nowcast, and scored as the horizons 0, -1 and so on.
     client
         A Dask client, on whose workers the origins run. The scores are those of a local run.
     """
@@ -76,7 +80,8 @@ def backtest(
         )
     settings = checked_settings(model, method, draws, warmup, chains, seed, thin)
     lengths = _training_lengths(origins, check_count("step", step, 1), len(panel), horizon)
-    values, times = transformed(panel, model.transform), panel.get_index(panel.dims[0])
+    values = Measurement.of(model.transform, model.aggregation, panel).forward(panel)
+    times, late = panel.get_index(panel.dims[0]), _delays(delays, panel, lengths[0])
     needed = times if np.shape(exog)[:1] == times.shape else times[: lengths[-1] + horizon]
     regressors = exog_at(exog, needed).to_numpy()[: lengths[-1] + horizon]
     regressors = np.pad(regressors, ((0, lengths[-1] + horizon - len(regressors)), (0, 0)), mode="edge")
@@ -84,9 +89,7 @@ def backtest(
     # Empty periods pad every training panel to one shape, so that one compilation serves all.
     resolved = []
     for length in lengths:
-        training = panel[: lengths[-1]].where(
-            xr.DataArray(np.arange(lengths[-1]) < length, dims=panel.dims[:1])
-        )
+        training = panel[: lengths[-1]].where(np.arange(lengths[-1])[:, None, None] < length - late)
         known = regressors[np.minimum(np.arange(lengths[-1]), length - 1)]
         try:
             resolved.append(resolve(model, training, known if known.size else None, None, method))
@@ -99,7 +102,9 @@ def backtest(
         options["gap_shape"] = tuple(np.max(shapes, axis=0))
 
     tasks = [
-        partial(_at_origin, inputs, settings, options, values, regressors[length : length + horizon], length)
+        partial(
+            _at_origin, inputs, settings, options, values, regressors[length : length + horizon], length, late
+        )
         for length, inputs in zip(lengths, resolved, strict=True)
     ]
 
@@ -116,7 +121,9 @@ def backtest(
             f"(R-hat up to {rhat.max():.2f}). Raise draws and warmup if the scores must be precise."
         )
     spacing = int(np.median(np.diff(lengths))) if len(lengths) > 1 else horizon
-    return scores.collect(model, [origin.forecasts for origin in results], labels, panel, rhat, spacing)
+    return scores.collect(
+        model, [origin.forecasts for origin in results], labels, panel, rhat, spacing, int(late.max())
+    )
 
 
 def _at_origin(
@@ -126,17 +133,32 @@ def _at_origin(
     values: np.ndarray,
     future: np.ndarray,
     length: int,
+    late: np.ndarray,
     init: LastDraw | None,
     progress: Progress,
 ) -> Origin:
-    """``values`` is the transformed panel, and ``future`` the regressors of the periods to forecast."""
+    """``values`` is the transformed panel, ``future`` the regressors ahead, and ``late`` the columns' delays."""
     record = fitting.run(inputs, settings, init, False, length, **options)
-    sample = cells.forecast(record, len(future), future if future.size else None).draws().to_numpy()
-    sample = np.log(sample) if record.model.transform == "log" else sample
-    forecasts = scores.at_origin(sample, values, length, record.model.season)
+    start, measurement = length - late.max(), record.anchor.scaling.measurement
+    prediction = cells.impute(record, len(future), future if future.size else None, start).aggregated()
+    sample = measurement.transformed(prediction.draws().to_numpy())
+    forecasts = scores.at_origin(sample, values, length - late, record.model.season, measurement.spans)
     rhat = forecast_rhat(diagnostics_of(record))
     progress.advance(1)
     return Origin(forecasts, rhat, record.last_draw() if init is None else None)
+
+
+def _delays(delays: Any, panel: xr.DataArray, shortest: int) -> np.ndarray:
+    """For each column."""
+
+    def checked(name: str, value: Any) -> int:
+        return check_count(name, value, 0, shortest - 1, ", to leave the first origin some data")
+
+    own = (
+        by_position("delays", checked_by_column("delays", 0 if delays is None else delays, checked), panel)
+        or 0
+    )
+    return np.array([own.get(col, 0) if isinstance(own, dict) else own for col in range(panel.shape[2])])
 
 
 def _training_lengths(origins: int | Sequence[int], step: int, periods: int, horizon: int) -> list[int]:

@@ -9,6 +9,8 @@ import pandas as pd
 import scipy
 import xarray as xr
 
+from bayesmf.core.parameters import by_series
+from bayesmf.core.scaling import span_changes
 from bayesmf.estimators import diebold_mariano
 from bayesmf.factor_model import MatrixFactorModel
 from bayesmf.plots.scores import backtest_scores
@@ -23,7 +25,7 @@ Forecasts = dict[str | None, dict[str, np.ndarray]]
 
 @dataclass(frozen=True, eq=False)
 class Backtest:
-    """What `backtest` returns. Under ``transform="log"`` everything is in logs.
+    """What `backtest` returns. Everything is after the model's transform, and aggregates are as published.
 
     Attributes
     ----------
@@ -69,16 +71,23 @@ def normal_crps(mean: np.ndarray, sd: np.ndarray, actual: np.ndarray) -> np.ndar
     return error * (2 * scipy.stats.norm.cdf(z) - 1) + sd * (2 * scipy.stats.norm.pdf(z) - 1 / np.sqrt(np.pi))
 
 
-def at_origin(draws: np.ndarray, values: np.ndarray, length: int, season: int | None) -> Forecasts:
-    """``draws`` (draw, horizon, row, col) forecast the periods of ``values`` from ``length`` on."""
-    horizon, past = draws.shape[1], values[:length]
-    actual = np.concatenate([values[length:], np.full(draws.shape[1:], np.nan)])[:horizon]
+def at_origin(
+    draws: np.ndarray, values: np.ndarray, published: np.ndarray, season: int | None, spans: np.ndarray
+) -> Forecasts:
+    """Each column of ``values`` was ``published`` for so many periods, and has a value once in ``spans``.
+
+    ``draws`` (draw, horizon, row, col) predict the periods from the first that some column lacked.
+    """
+    horizon, start = draws.shape[1], published.min()
+    known = np.arange(start + horizon)[:, None, None] < published
+    values = np.concatenate([values, np.full(draws.shape[1:], np.nan)])[: start + horizon]
+    past, actual = np.where(known, values, np.nan), np.where(known, np.nan, values)[start:]
     lower, upper = np.quantile(draws, _TAILS, axis=0)
     model = {"mean": draws.mean(0), "lower": lower, "upper": upper, "crps": sample_crps(draws, actual)}
     found: Forecasts = {"model": model}
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # series that are not yet seen
         for name, period in ({"naive": 1} | ({"seasonal_naive": season} if season else {})).items():
-            mean, sd = _repeat_last(past, horizon, period)
+            mean, sd = _repeat_last(past, start, period)
             lower, upper = mean + np.multiply.outer(scipy.stats.norm.ppf(_TAILS), sd)
             found[name] = {
                 "mean": mean,
@@ -86,7 +95,8 @@ def at_origin(draws: np.ndarray, values: np.ndarray, length: int, season: int | 
                 "upper": upper,
                 "crps": normal_crps(mean, sd, actual),
             }
-        scale = np.nanmean(np.abs(past[season or 1 :] - past[: -(season or 1)]), axis=0)
+        changes = span_changes(by_series(past), np.tile(np.lcm(spans, season or 1), past.shape[1]))
+        scale = np.nanmean(np.abs(changes), axis=0).reshape(past.shape[1:])
     return found | {None: {"actual": actual, "mase_scale": np.broadcast_to(scale, actual.shape)}}
 
 
@@ -97,7 +107,9 @@ def collect(
     panel: xr.DataArray,
     rhat: pd.Series,
     spacing: int,
+    delay: int,
 ) -> Backtest:
+    """``delay`` is the longest: so many horizons are nowcasts."""
     methods, dims = [name for name in origins[0] if name], ("origin", "horizon", *panel.dims[1:])
     shared = {key: (dims, np.array([own[None][key] for own in origins])) for key in origins[0][None]}
     by_method = {
@@ -107,7 +119,7 @@ def collect(
     coords = {
         "forecaster": methods,
         "origin": labels,
-        "horizon": np.arange(len(origins[0][None]["actual"])) + 1,
+        "horizon": np.arange(len(origins[0][None]["actual"])) + 1 - delay,
     }
     forecasts = xr.Dataset(by_method | shared, coords | {dim: panel.get_index(dim) for dim in panel.dims[1:]})
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
@@ -141,7 +153,7 @@ def _score(forecasts: xr.Dataset, spacing: int) -> pd.DataFrame:
     losses = ((errors / scale) ** 2).mean(series)
     for method, horizon in table.index:
         ours, theirs = (losses.sel(forecaster=name, horizon=horizon).to_numpy() for name in ("model", method))
-        overlap = -(-horizon // spacing)
+        overlap = -(-(horizon - int(forecasts["horizon"][0]) + 1) // spacing)
         if method != "model" and np.isfinite(ours - theirs).sum() > overlap:
             table.loc[(method, horizon), ["dm_statistic", "dm_p_value"]] = diebold_mariano(
                 ours, theirs, overlap
@@ -149,12 +161,12 @@ def _score(forecasts: xr.Dataset, spacing: int) -> pd.DataFrame:
     return table
 
 
-def _repeat_last(past: np.ndarray, horizon: int, period: int) -> tuple[np.ndarray, np.ndarray]:
+def _repeat_last(past: np.ndarray, start: int, period: int) -> tuple[np.ndarray, np.ndarray]:
     """The last value seen a whole number of ``period``s before, and the past error of forecasting that far."""
-    mean, sd = np.full((2, horizon, *past.shape[1:]), np.nan)
-    for ahead in range(horizon):
-        target = len(past) + ahead
-        earlier = np.arange(target % period, len(past), period)[::-1]
+    mean, sd = np.full((2, *past[start:].shape), np.nan)
+    for ahead, target in enumerate(range(start, len(past))):
+        if not len(earlier := np.arange(target % period, target, period)[::-1]):
+            continue
         latest = earlier[(~np.isnan(past[earlier])).argmax(0)]
         mean[ahead] = np.take_along_axis(past, latest[None], 0)[0]
         for distance in np.unique(target - latest):

@@ -70,10 +70,15 @@ def band_moments(
     return Moments(products, score)
 
 
-def filter_moments(parameters: Parameters, problem: Problem, moving: Array, errors: Array) -> Moments:
-    """The same without a band, for a model without blocks. The noise changes at the ``moving`` cells alone."""
+def filter_moments(
+    parameters: Parameters, problem: Problem, regressors: Array, moving: Array, errors: Array
+) -> Moments:
+    """The same without a band, for a model without blocks.
+
+    The noise changes with the ``regressors``, (time, series or 1, regressor), at the ``moving`` cells alone.
+    """
     pacf, spans = by_series(pacf_of(parameters.atanh_pacf)), spans_of(parameters, problem.pattern)
-    products = filtered_products(pacf, spans, problem.regressors, moving, errors)
+    products = filtered_products(pacf, spans, regressors, moving, errors)
     products /= by_series(parameters.noise_scale())[:, None, None] ** 2
     return Moments(
         products[:, :-1, :-1] * (1 + ROUNDING * np.eye(products.shape[1] - 1)), products[:, :-1, -1]

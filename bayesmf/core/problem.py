@@ -9,7 +9,7 @@ import numpy as np
 from bayesmf.core.anchor import Directions
 from bayesmf.core.parameters import NOISE_PACF, NOISE_SCALE, SLOPES
 from bayesmf.core.pooling import Pools
-from bayesmf.statespace import Pattern, missing_pattern
+from bayesmf.statespace import Pattern
 
 
 @jax.tree_util.register_dataclass
@@ -35,11 +35,12 @@ class Hyperparameters:
 
 
 class Problem(NamedTuple):
-    y: Any  # (time, series), zero where missing
+    y: Any  # (time, series), zero where missing; an aggregate's mean stands in all its periods
     pattern: Pattern
     regressors: Any  # (time, regressors)
     prior: Hyperparameters
     covariates: dict[str, Any]  # by scale term, what it derives from the data: (time, series, …)
+    gaps: Any = None  # from gap_cells, once the problem is prepared for the sampler
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -51,7 +52,7 @@ class Problem(NamedTuple):
 
     def cut(self, periods: slice) -> "Problem":
         """With only these periods."""
-        pattern = missing_pattern(self.pattern.observed[periods], self.noise_lags)
+        pattern = self.pattern.cut(periods, self.noise_lags)
         covariates = {name: values[periods] for name, values in self.covariates.items()}
         return Problem(self.y[periods], pattern, self.regressors[periods], self.prior, covariates)
 

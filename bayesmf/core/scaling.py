@@ -2,12 +2,15 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesmf.data import additive_fit, describe_cell, separable_scale
+from bayesmf.core.measurement import Measurement, by_position
+from bayesmf.core.transforms import Log, Transform
+from bayesmf.data import additive_fit, separable_scale
 
 # Fewer equal values than this may be chance, as with a price that is new. In a shorter panel, all periods do.
 CONSTANT_AFTER = 12
@@ -19,7 +22,7 @@ USUAL_CHANGES = 3
 class Scaling:
     """``scaled = (transform(y) - centre) / (row_scale × col_scale × own_scale)``. Tables are (row, col)."""
 
-    transform: str | None
+    transform: Any  # as in the model, with the columns' positions for their labels
     centre: np.ndarray
     row_scale: np.ndarray
     col_scale: np.ndarray
@@ -30,6 +33,11 @@ class Scaling:
     constants: np.ndarray
     # What each series' scale is multiplied by. Blocks need a separable scale, and so go without.
     own_scale: np.ndarray | float = 1.0
+    aggregation: Any = None  # likewise by position
+
+    @cached_property
+    def measurement(self) -> Measurement:
+        return Measurement.from_positions(self.transform, self.aggregation, self.centre.shape[1])
 
     @cached_property
     def scale(self) -> np.ndarray:
@@ -37,60 +45,73 @@ class Scaling:
 
     def encode(self, panel: xr.DataArray) -> np.ndarray:
         """The scaled panel, NaN where missing or constant."""
-        scaled = (transformed(panel, self.transform) - self.centre) / self.scale
+        scaled = (self.measurement.forward(panel) - self.centre) / self.scale
         return np.where(np.isnan(self.constants), scaled, np.nan)
 
-    def decode(self, scaled: np.ndarray, series: tuple[int, int], with_level: bool = True) -> np.ndarray:
-        """One series in the user's units. It overwrites ``scaled``."""
+    def unscaled(self, scaled: np.ndarray, series: tuple[int, int]) -> np.ndarray:
+        """One series after its transform. It overwrites ``scaled``."""
         scaled *= self.scale[series]
-        scaled += self.centre[series] * with_level
-        with np.errstate(over="ignore"):  # a draw from the prior can pass any float, and is then infinite
-            return np.exp(scaled, out=scaled) if self.transform == "log" else scaled
+        scaled += self.centre[series]
+        return scaled
+
+    def decode(self, scaled: np.ndarray, series: tuple[int, int], with_level: bool = True) -> np.ndarray:
+        """One series in the user's units. It overwrites ``scaled``.
+
+        A part without the level is a factor under logs, and under another transform it stays on that scale.
+        """
+        transform = self.measurement.transforms[series[1]]
+        if with_level:
+            return transform.inverse(self.unscaled(scaled, series))
+        scaled *= self.scale[series]
+        return transform.inverse(scaled) if isinstance(transform, Log) else scaled
 
 
-def transformed(panel: xr.DataArray, transform: str | None) -> np.ndarray:
-    values = panel.to_numpy()
-    if transform is None:
-        return values
-    if (bad := values <= 0).any():
-        first = tuple(np.argwhere(bad)[0])
-        raise ValueError(
-            f'transform="log" needs positive values, but {describe_cell(panel, first)} is {values[first]:g} '
-            f"({bad.sum():,} such in all). Mark them as missing with y.where(y > 0), or drop the transform."
-        )
-    return np.log(values)
-
-
-def learn_scaling(panel: xr.DataArray, transform: str | None) -> Scaling:
-    values = transformed(panel, transform)
+def learn_scaling(panel: xr.DataArray, transform: Any, aggregation: Any = None) -> Scaling:
+    """``transform`` and ``aggregation`` are the model's."""
+    measurement = Measurement.of(transform, aggregation, panel)
+    values, plain = (
+        measurement.forward(panel),
+        np.array([own == Transform() for own in measurement.transforms]),
+    )
     seen = ~np.isnan(values)
     count = seen.sum(0)
     lowest, highest = np.fmin.reduce(panel.to_numpy()), np.fmax.reduce(panel.to_numpy())
     constant = (lowest == highest) & (count >= min(CONSTANT_AFTER, seen.any((1, 2)).sum()))
     row_scale, col_scale = separable_scale(values)
-    moves, sizes = lowest < highest, np.abs(values) if transform is None else np.where(seen, 1.0, np.nan)
+    moves, sizes = lowest < highest, np.where(plain | ~seen, np.abs(values), 1.0)
     row_scale, col_scale = _borrowed(row_scale, moves, sizes), _borrowed(col_scale, moves.T, sizes.mT)
     scale = np.outer(row_scale, col_scale)
     centre = np.where(count > 0, np.nansum(values, 0) / np.maximum(count, 1), np.nan)
     spread = np.sqrt(np.nansum(((values - centre) / scale) ** 2, 0) / np.maximum(count, 1))
     if (count == 0).any():
         # A change of unit shifts a log and multiplies anything else: guess in the terms that respect it.
-        unit = np.ones_like(scale) if transform == "log" else scale
+        unit = np.where(plain, scale, 1.0)
         guess, error = _guess_levels(np.where(constant, np.nan, centre / unit))
         centre = np.where(count == 0, guess * unit, centre)
         spread = np.where(count == 0, error * unit / scale, spread)
     constants = np.where(constant, lowest, np.nan)
-    return Scaling(transform, centre, row_scale, col_scale, spread, count == 0, constants)
+    transform, aggregation = (
+        by_position("transform", transform, panel),
+        by_position("aggregation", aggregation, panel),
+    )
+    return Scaling(transform, centre, row_scale, col_scale, spread, count == 0, constants, 1.0, aggregation)
 
 
 def with_own_scales(scaling: Scaling, scaled: np.ndarray) -> Scaling:
     """With each series scaled to its own changes, which makes its coefficients comparable with the others'."""
-    changes = pd.DataFrame(scaled.reshape(len(scaled), -1)).diff()
+    spans = np.tile(scaling.measurement.spans, scaled.shape[1])
+    changes = pd.DataFrame(span_changes(scaled.reshape(len(scaled), -1), spans) / np.sqrt(spans))
     squares = ((changes - changes.mean()) ** 2).sum() + USUAL_CHANGES
     own = np.sqrt((squares / ((changes.count() - 1).clip(0) + USUAL_CHANGES)).to_numpy()).reshape(
         scaled.shape[1:]
     )
     return replace(scaling, own_scale=own, spread=scaling.spread / own)
+
+
+def span_changes(values: np.ndarray, spans: np.ndarray | int) -> np.ndarray:
+    """Of each series (time, series), from the value that was published before."""
+    earlier = np.broadcast_to(np.arange(len(values))[:, None] - spans, values.shape)
+    return np.where(earlier >= 0, values - np.take_along_axis(values, earlier.clip(0), 0), np.nan)
 
 
 def _borrowed(scale: np.ndarray, moves: np.ndarray, sizes: np.ndarray) -> np.ndarray:

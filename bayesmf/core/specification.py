@@ -1,9 +1,12 @@
 """Which terms a model has."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any, Literal
 
+from bayesmf.core.measurement import AggregationChoice, checked_aggregation, checked_by_column
 from bayesmf.core.priors import Priors
+from bayesmf.core.transforms import TransformChoice, checked_transform
 from bayesmf.data.arguments import check_choice, check_count, is_count
 
 Ranks = tuple[int, int]
@@ -25,7 +28,8 @@ class Specification:
     drift: bool | Literal["recent"] | None = None
     drift_changes: int = 2
     season: int | None = None
-    transform: Literal["log"] | None = None
+    transform: TransformChoice | Mapping[Any, TransformChoice] = field(default=None, hash=False)
+    aggregation: AggregationChoice | Mapping[Any, AggregationChoice] = field(default=None, hash=False)
     errors: Literal["normal", "student"] = "normal"
     volatility: Literal["common", "series", "auto"] | None = "auto"
     noise_correlation: Literal["rows", "cols", "both", "auto"] | None = "auto"
@@ -40,7 +44,8 @@ class Specification:
             if getattr(self, name) != unset.get(name, object()):
                 object.__setattr__(self, name, check_count(name, getattr(self, name), least))
         check_choice("drift", self.drift, (None, True, False, "recent"))
-        check_choice("transform", self.transform, (None, "log"))
+        for name, check in (("transform", checked_transform), ("aggregation", checked_aggregation)):
+            object.__setattr__(self, name, checked_by_column(name, getattr(self, name), check))
         check_choice("errors", self.errors, ("normal", "student"))
         check_choice("volatility", self.volatility, ("auto", None, "common", "series"))
         check_choice("noise_correlation", self.noise_correlation, ("auto", None, "rows", "cols", "both"))
@@ -57,10 +62,16 @@ class Specification:
         """``noise_lags``, or the least that "auto" chooses."""
         return 1 if self.noise_lags == "auto" else self.noise_lags
 
+    @property
+    def averages(self) -> bool:
+        """Whether some column is observed as a sum or a mean of several periods."""
+        choices = self.aggregation.values() if isinstance(self.aggregation, Mapping) else [self.aggregation]
+        return any(own is not None and own[0] != "last" and own[1] > 1 for own in choices)
+
     def options(self) -> str:
         """The arguments that make this model, without those that add nothing."""
         idle: dict[str, Any] = {"shocks": None, "season": None, "transform": None, "errors": "normal"}
-        idle |= {"volatility": "auto", "noise_correlation": None, "priors": Priors()}
+        idle |= {"aggregation": None, "volatility": "auto", "noise_correlation": None, "priors": Priors()}
         idle |= {} if self.trends else {"trend_lags": self.trend_lags}
         idle |= {} if self.factors else {"lags": self.lags}
         idle |= {"drift_changes": self.drift_changes} if self.drift in (False, "recent") else {}

@@ -1,11 +1,14 @@
 """Finding labels on a panel's axes."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+
+from bayesmf.data.messages import show, show_some
+from bayesmf.data.time import align_time
 
 
 def find_labels(
@@ -21,6 +24,37 @@ def find_labels(
     if absent := [label for label, position in zip(wanted, positions, strict=True) if position < 0]:
         raise ValueError(complaint(absent))
     return positions
+
+
+def period_of(label: Any, panel: xr.DataArray, name: str, limit: int | None = None) -> int:
+    """The position of a time on the panel's axis, continued as far as needed, but to under ``limit`` periods."""
+    position = int(align_time(pd.Index([label]), panel.get_index(panel.dims[0]), name=name)[0])
+    if limit is not None and position >= limit:
+        raise ValueError(f"{name} is {show(label)}, after the last period that is predicted. Raise horizon.")
+    return position
+
+
+def cell_of(labels: Any, panel: xr.DataArray, name: str, roles: tuple[str, ...]) -> tuple[int, ...]:
+    """The positions along the panel's last axes, of labels by dimension or by role: "time", "row" and "col"."""
+    dims = panel.dims[-len(roles) :]
+    keys = next(
+        (own for own in (dims, roles) if isinstance(labels, Mapping) and set(labels) == set(own)), None
+    )
+    if keys is None:
+        raise ValueError(
+            f"{name} must be a dict with one label for each of {show_some(dims)}, not {labels!r}."
+        )
+
+    def position(role: str, dim: Hashable, label: Any) -> int:
+        if role == "time":
+            return period_of(label, panel, name)
+        index, wanted = panel.get_index(dim), pd.Index([label], dtype=object, tupleize_cols=False)
+        complaint = (
+            f"{name} names {show(label)}, which is not a label of {show(dim)}: it has {show_some(index)}."
+        )
+        return int(find_labels(index, wanted, lambda _: complaint)[0])
+
+    return tuple(position(role, dim, labels[key]) for role, dim, key in zip(roles, dims, keys, strict=True))
 
 
 def series_selection(panel: xr.DataArray, row: Any, col: Any) -> dict[Hashable, Any]:

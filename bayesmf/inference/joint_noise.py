@@ -25,6 +25,7 @@ from bayesmf.core.system import fitted_values, noise_of
 from bayesmf.runtime.batches import BATCH, map_draws, take
 from bayesmf.runtime.compiling import OncePerShape, compiled
 from bayesmf.statespace import NoiseFilter, missing_pattern, noise
+from bayesmf.statespace.aggregates import Aggregates
 from bayesmf.statespace.cross_section import CrossSection
 from bayesmf.statespace.gaps import solve_gaps
 from bayesmf.statespace.lags import shift, sum_lags
@@ -44,7 +45,7 @@ MOST_DENSE = 256
 class Window(NamedTuple):
     problem: Problem  # every series' span is the whole window
     informed: Any  # (time, 1): whether a period is the last with data, or before it
-    unknown: Any  # (time, series): the cells to draw in those periods
+    unknown: Any  # (time, series): the gaps, and the transfers within aggregates, to draw in those periods
     few: Any  # (2, cell): their periods and series, padded with -1; empty if there are many
     gaps: Any  # the same from gap_cells; empty if there are few
     patterns: Any  # from departures
@@ -58,21 +59,32 @@ def redraw(
 
     ``values`` are draws of the same cells for each series alone. Those in the first ``held`` periods are kept.
     """
-    observed, lags = problem.pattern.observed, problem.noise_lags
+    observed, aggregates, lags = problem.pattern.observed, problem.pattern.aggregates, problem.noise_lags
+    drawn_cells, free = (
+        ~problem.pattern.known,
+        ~observed if aggregates is None else ~observed | aggregates.paired,
+    )
     time = np.arange(len(observed))[:, None]
     informed = time <= max([held - 1, *np.flatnonzero(observed.any(1))[-1:]])
-    unknown, whole = ~observed & informed & (time >= held), missing_pattern(np.ones_like(observed), lags)
+    unknown, whole = free & informed & (time >= held), missing_pattern(np.ones_like(observed), lags)
     many = unknown.sum() > MOST_DENSE
     few = _padded(np.argwhere(unknown & ~many), -1).T
-    gaps = gap_cells(replace(whole, observed=~(unknown & many)), lags)
-    window = Window(problem._replace(pattern=whole), informed, unknown, few, gaps, _padded(patterns, 0))
+    gaps = gap_cells(replace(whole, observed=~(unknown & many)), lags + (aggregates is not None))
+    window = Window(
+        problem._replace(pattern=replace(whole, aggregates=aggregates)),
+        informed,
+        unknown,
+        few,
+        gaps,
+        _padded(patterns, 0),
+    )
     each = _normals_needed(take(draws, 0), problem.y, window)
 
     def run(batch: tuple[State, np.ndarray], rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         panels, normals = np.tile(problem.y, (BATCH, 1, 1)), rng.standard_normal((BATCH, each))
-        panels[:, ~observed] = batch[1]
+        panels[:, drawn_cells] = batch[1]
         drawn, steps = _redraw_batch(batch[0], panels, window, normals)
-        return np.asarray(drawn)[:, ~observed], np.asarray(steps)
+        return np.asarray(drawn)[:, drawn_cells], np.asarray(steps)
 
     if many:
         trial = take((draws, values), np.arange(BATCH) * len(values) // BATCH)
@@ -104,20 +116,29 @@ def _redraw(state: State, panel: Array, window: Window, randomness: Randomness) 
     drawn, steps = correlation.draw(len(panel), randomness.normal), jnp.zeros((), int)
     past = NoiseFilter(law.taps, law.weights * window.informed)
 
+    aggregates = problem.pattern.aggregates
+
     def pull(innovations: Array) -> Array:
-        return window.unknown * _unwhiten(past, correlation.solve(innovations))
+        on_cells = _unwhiten(past, correlation.solve(innovations))
+        return window.unknown * (on_cells if aggregates is None else aggregates.gather(on_cells))
+
+    def moved(change: Array) -> Array:
+        return change if aggregates is None else aggregates.transfer(change)
 
     if window.few.size:
-        errors += _dense_solve(past, correlation, pull(drawn - _whiten(past, errors)), window.few)
+        errors += moved(
+            _dense_solve(past, correlation, pull(drawn - _whiten(past, errors)), window.few, aggregates)
+        )
     elif window.gaps.size:
         band = noise.span_band(past) * correlation.precision_diagonal()
+        band = band if aggregates is None else aggregates.transfer_band(band)
         change, steps = _conjugate_gradients(
-            lambda change: pull(_whiten(past, change)),
+            lambda change: pull(_whiten(past, moved(change))),
             partial(solve_gaps, band, gaps=window.gaps, normals=jnp.zeros(window.gaps.shape[1:])),
             pull(drawn - _whiten(past, errors)),
             window.steps,
         )
-        errors += change
+        errors += moved(change)
     return fitted + noise.generate(law, jnp.where(window.informed, _whiten(law, errors), drawn)), steps
 
 
@@ -142,13 +163,21 @@ def _unwhiten(law: NoiseFilter, innovations: Array) -> Array:
     return sum_lags(lambda lag: shift(law.taps[lag] * weighted, -lag), len(law.taps))
 
 
-def _dense_solve(law: NoiseFilter, correlation: CrossSection, target: Array, cells: Array) -> Array:
+def _dense_solve(
+    law: NoiseFilter, correlation: CrossSection, target: Array, cells: Array, aggregates: Aggregates | None
+) -> Array:
     """``(K'Ω⁻¹K)⁻¹ target`` within these cells."""
     (time, series), periods = cells, np.arange(len(target))
-    real, lag = series >= 0, periods - time[:, None]
-    taps = law.taps[lag.clip(0, len(law.taps) - 1), periods, series[:, None]]
-    # How each cell enters its series' innovations, (cell, time).
-    entries = jnp.sqrt(law.weights.T[series]) * taps * (real[:, None] & (lag >= 0) & (lag < len(law.taps)))
+    real = series >= 0
+
+    def entering(lag: Array) -> Array:
+        """How each cell enters its series' innovations, (cell, time)."""
+        taps = law.taps[lag.clip(0, len(law.taps) - 1), periods, series[:, None]]
+        return jnp.sqrt(law.weights.T[series]) * taps * (real[:, None] & (lag >= 0) & (lag < len(law.taps)))
+
+    entries = entering(periods - time[:, None])
+    if aggregates is not None:
+        entries -= aggregates.paired[time, series, None] * entering(periods - time[:, None] - 1)
     across = correlation.solve(jax.nn.one_hot(series, target.shape[1]))[:, series]
     precision = entries @ entries.T * across + jnp.diag(~real)
     solved = gaussian.draw(precision, target[time, series] * real, jnp.zeros(len(real)))

@@ -40,6 +40,8 @@ def checked_settings(
             raise ValueError(
                 f'method="{method}" cannot fit {term.as_argument(model)}. Use method="{term.methods[0]}".'
             )
+    if model.averages and method != "gibbs":
+        raise ValueError(f'method="{method}" cannot fit an aggregation by sums or means. Use method="gibbs".')
     if thin is not None:
         thin = check_count("thin", thin, 1)
         if method != "gibbs":

@@ -7,10 +7,10 @@ import numpy as np
 import xarray as xr
 
 from bayesmf.core.anchor import Anchor
-from bayesmf.core.scaling import Scaling
+from bayesmf.core.measurement import Measurement
 from bayesmf.core.specification import BLOCK_NAMES, Specification
 from bayesmf.data import describe_cell
-from bayesmf.data.messages import show, show_some
+from bayesmf.data.messages import show_some
 from bayesmf.terms import block_terms, mean_terms
 
 # Each series' moments take the square of the state's size, and the path's draw its cube.
@@ -57,7 +57,6 @@ def under_anchor(model: Specification, panel: xr.DataArray, anchor: Anchor) -> S
     for term in mean_terms().values():
         theirs |= term.arguments(anchor.regressors)
     model = replace(model, drift=theirs["drift"] if model.drift is None else model.drift)
-    theirs["transform"] = anchor.scaling.transform
     for name, block in block_terms().items():
         if name in anchor.directions and (argument := block.lags_argument):
             theirs[argument] = len(anchor.directions[name].transition)
@@ -71,24 +70,19 @@ def under_anchor(model: Specification, panel: xr.DataArray, anchor: Anchor) -> S
             raise ValueError(
                 f"anchor needs the labels {show_some(wanted)}, in that order, not {show_some(own)}."
             )
+    ours = Measurement.of(model.transform, model.aggregation, panel)
+    if ours.transforms != anchor.scaling.measurement.transforms or not np.array_equal(
+        ours[1:], anchor.scaling.measurement[1:]
+    ):
+        name = "transform" if ours.transforms != anchor.scaling.measurement.transforms else "aggregation"
+        other = getattr(anchor.scaling, name)
+        other = (
+            {anchor.labels[1][col]: own for col, own in other.items()} if isinstance(other, dict) else other
+        )
+        raise ValueError(f"anchor is from a model with {name}={other!r}, not {getattr(model, name)!r}.")
     for cell in np.argwhere(np.abs(panel.to_numpy() - anchor.scaling.constants) > 0):
         raise ValueError(
             f"anchor takes the series of {describe_cell(panel, cell)} to be constant, but it differs there. "
             "Leave anchor out."
         )
     return model
-
-
-def series_notes(panel: xr.DataArray, scaling: Scaling) -> list[str]:
-    notes = []
-    for flags, what in (
-        (scaling.unobserved, "Never observed, so predicted from row and column alone, with wide intervals"),
-        (~np.isnan(scaling.constants), "Constant, so left out of the model and predicted to stay so"),
-    ):
-        if flags.any():
-            first = describe_cell(panel, (0, *np.argwhere(flags)[0]))
-            first = first.removeprefix(f"{panel.dims[0]}={show(panel.get_index(panel.dims[0])[0])}, ")
-            notes.append(
-                f"{what}: {first}" + (f" and {flags.sum() - 1} more series." if flags.sum() > 1 else ".")
-            )
-    return notes

@@ -1,6 +1,10 @@
 """A model's equations and priors, in words."""
 
+from collections.abc import Mapping
+from typing import Any
+
 from bayesmf.core.specification import Specification
+from bayesmf.data.messages import show_some
 from bayesmf.terms import TERMS
 
 
@@ -13,12 +17,41 @@ def describe(model: Specification) -> str:
     summands = ["D[t]", *(part.summand for part in parts if part.summand), "E[t]"]
     spread = model.priors.pooling_spread
     lines = [
-        f"{'log Y[t]' if model.transform == 'log' else 'Y[t]'} = {' + '.join(summands)}",
+        f"{_left_side(model)} = {' + '.join(summands)}",
         "",
         *(f"  {symbol}  {text}" if symbol else f"  {text}" for symbol, text in texts.items()),
+        *(f"  {line}" for line in _measurements(model)),
         "",
         "Priors, in units where a series typically changes by 1 in a period",
         *(f"  {name:<20}{law}" for name, law in priors.items()),
         f"  * of the typical series; rows, columns and series stray by learnt spreads, about {spread:g}",
     ]
     return "\n".join(lines)
+
+
+def _left_side(model: Specification) -> str:
+    if isinstance(model.transform, Mapping):
+        return "f(Y[t])"
+    name = model.transform[0] if isinstance(model.transform, tuple) else model.transform
+    return f"{name} Y[t]" if name else "Y[t]"
+
+
+def _measurements(model: Specification) -> list[str]:
+    """A line for each distinct choice that is made by column."""
+    lines, aggregation = [], model.aggregation
+    if isinstance(model.transform, Mapping):
+        for choice, labels in _columns_by_choice(model.transform).items():
+            name = choice if isinstance(choice, str) else "{} from {:g} to {:g}".format(*choice)
+            lines.append(f"f  {name} for {labels}")
+    spans = (
+        _columns_by_choice(aggregation) if isinstance(aggregation, Mapping) else {aggregation: "all columns"}
+    )
+    return lines + [
+        f"Observed as the {own[0]} of {own[1]} periods: {labels}" for own, labels in spans.items() if own
+    ]
+
+
+def _columns_by_choice(choices: Mapping[Any, Any]) -> dict[Any, str]:
+    return {
+        own: show_some(label for label in choices if choices[label] == own) for own in choices.values() if own
+    }

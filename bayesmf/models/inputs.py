@@ -1,6 +1,6 @@
 """A model with nothing left to choose, with its panel; and both as the arrays that the engines see."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,6 +14,7 @@ from bayesmf.core.problem import Hyperparameters, Problem
 from bayesmf.core.regressors import Regressors
 from bayesmf.core.specification import Specification
 from bayesmf.estimators import RankSelection
+from bayesmf.statespace.aggregates import Aggregates
 from bayesmf.statespace.pattern import missing_pattern, round_length
 from bayesmf.terms import mean_terms, scale_terms
 from bayesmf.terms.base import ScaleTerm
@@ -34,29 +35,45 @@ class Inputs:
 
     @cached_property
     def problem(self) -> Problem:
-        return build_problem(
-            self.model, self.anchor, self.anchor.scaling.encode(self.y), self.exog.to_numpy()
-        )
+        return self.lengthened_problem(0)
 
     @property
     def padded_problem(self) -> Problem:
         """With empty periods up to a round length, so that a panel that has grown shares its compiled code."""
-        scaled, added = self.anchor.scaling.encode(self.y), (0, round_length(len(self.y)) - len(self.y))
-        scaled = np.pad(scaled, (added, (0, 0), (0, 0)), constant_values=np.nan)
-        return build_problem(
-            self.model, self.anchor, scaled, np.pad(self.exog.to_numpy(), (added, (0, 0)), "edge")
-        )
+        return self.lengthened_problem(round_length(len(self.y)) - len(self.y))
+
+    @property
+    def history(self) -> int:
+        """The periods whose cells are data. Later ones would be those of a scenario."""
+        return len(self.y)
+
+    def lengthened_problem(self, horizon: int, exog: np.ndarray | None = None) -> Problem:
+        """With so many empty periods, whose regressors are ``exog``, or else stay as they last were."""
+        added, own = (0, horizon), self.exog.to_numpy()
+        scaled = np.pad(self.anchor.scaling.encode(self.y), (added, (0, 0), (0, 0)), constant_values=np.nan)
+        exog = np.pad(own, (added, (0, 0)), "edge") if exog is None else np.vstack([own, exog])
+        return build_problem(self.model, self.anchor, scaled, exog, self.history)
 
 
-def build_problem(model: Specification, anchor: Anchor, scaled: np.ndarray, exog: np.ndarray) -> Problem:
-    observed, periods = by_series(~np.isnan(scaled)), anchor.regressors.periods
-    scaled = scaled - anchor.regressors.known(np.arange(len(scaled)))
+def build_problem(
+    model: Specification, anchor: Anchor, scaled: np.ndarray, exog: np.ndarray, history: int | None = None
+) -> Problem:
+    """The scale terms derive their covariates from the first ``history`` periods alone."""
+    measurement, known = anchor.scaling.measurement, anchor.regressors.known(np.arange(len(scaled)))
+    past, spans = by_series(scaled - known), np.tile(measurement.spans, scaled.shape[1])
+    past[len(past) if history is None else history :] = np.nan
     derived = {
-        term.name: term.covariates(model, by_series(scaled), periods) for term in scale_terms_in(model)
+        term.name: term.covariates(model, past, anchor.regressors.periods, spans)
+        for term in scale_terms_in(model)
     }
+    aggregates = None
+    if measurement.is_mixed:
+        scaled, paired = measurement.spread(scaled)
+        aggregates = Aggregates.of(by_series(paired), int(measurement.widths.max()))
+    observed = by_series(~np.isnan(scaled))
     return Problem(
-        np.where(observed, by_series(scaled), 0.0),
-        missing_pattern(observed, model.noise_order),
+        np.where(observed, by_series(scaled - known), 0.0),
+        replace(missing_pattern(observed, model.noise_order), aggregates=aggregates),
         anchor.regressors.matrix(exog),
         _hyperparameters(model, anchor),
         {name: values for name, values in derived.items() if values is not None},

@@ -1,15 +1,20 @@
 """A fit's predictions: the signal, the missing cells and the future."""
 
-from functools import lru_cache
+from collections.abc import Callable
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
+import xarray as xr
+from numpy.lib.stride_tricks import sliding_window_view
 
 from bayesmf.core.parameters import State
+from bayesmf.core.problem import Problem
+from bayesmf.core.transforms import Log
 from bayesmf.data.arguments import check_choice
 from bayesmf.data.exog import exog_at
 from bayesmf.data.lengthening import lengthen
-from bayesmf.models.inputs import Inputs, build_problem
+from bayesmf.models.inputs import Inputs
 from bayesmf.results.joint_simulator import JointSimulator, past_patterns
 from bayesmf.results.prediction import Prediction, SeriesSampler
 from bayesmf.results.record import Record
@@ -29,8 +34,9 @@ def signal(record: Record, component: str | None) -> Prediction:
         part for part in record.anchor.regressors.parts if component in (None, "deterministic", part.name)
     ]
     columns = np.isin(owners, [part.name for part in parts])
-    with_level, neutral = bool(columns[0]), float(scaling.transform == "log")
-    known = np.where(np.isnan(scaling.constants), np.nan, scaling.constants if with_level else neutral)
+    with_level, neutral = bool(columns[0]), [isinstance(own, Log) for own in scaling.measurement.transforms]
+    constants = scaling.constants / scaling.measurement.divisors
+    known = np.where(np.isnan(constants), np.nan, constants if with_level else neutral)
 
     def sampler(which: np.ndarray | slice) -> SeriesSampler:
         simulator = Simulator(record.draws, which, problem, 0, None)
@@ -45,16 +51,24 @@ def signal(record: Record, component: str | None) -> Prediction:
         return series
 
     template = lengthen(record.y, 0).copy(data=np.broadcast_to(known, record.y.shape))
-    history = record.y if component in (None, "deterministic") else None
+    history = by_period(record) if component in (None, "deterministic") else None
     return Prediction(component or "signal", template, len(record.draws.path), sampler, history)
 
 
-def impute(record: Record) -> Prediction:
-    return missing_cells(record, record.draws, record.settings.seed, "imputation", 0)
+def impute(record: Record, horizon: int = 0, exog: Any = None, start: int = 0) -> Prediction:
+    return missing_cells(record, record.draws, record.settings.seed, "imputation", start, horizon, exog)
 
 
 def forecast(record: Record, horizon: int, exog: Any) -> Prediction:
     return missing_cells(record, record.draws, record.settings.seed, "forecast", len(record.y), horizon, exog)
+
+
+def by_period(inputs: Inputs) -> xr.DataArray:
+    """The data in the units of single periods: an aggregate is shared out evenly over its span."""
+    measurement, y = inputs.anchor.scaling.measurement, inputs.y[: inputs.history]
+    if not measurement.is_mixed:
+        return y
+    return y.copy(data=measurement.spread(y.to_numpy() / measurement.divisors)[0])
 
 
 def missing_cells(
@@ -71,11 +85,47 @@ def missing_cells(
 
     ``covariates`` replace those that the scale terms would derive from the panel.
     """
-    y, scaling = lengthen(inputs.y, horizon), inputs.anchor.scaling
+    y, scaling, count = lengthen(inputs.y, horizon), inputs.anchor.scaling, len(draws.path)
     future = exog_at(exog, y.get_index(y.dims[0]), len(inputs.y), tuple(inputs.exog.columns))
-    exog = np.vstack([inputs.exog.to_numpy(), future.to_numpy()])
-    problem, count = build_problem(inputs.model, inputs.anchor, scaling.encode(y), exog), len(draws.path)
+    problem, measurement = inputs.lengthened_problem(horizon, future.to_numpy()), scaling.measurement
     problem = problem._replace(covariates=covariates or problem.covariates)
+    # An aggregate that ends at the start needs the earlier periods of its span.
+    begin = max(start + 1 - int(measurement.widths.max()), 0)
+    simulator_of = _simulators(inputs, draws, problem, begin, seed)
+    drawn = ~problem.pattern.known.reshape(problem.shape)
+
+    def sampler(which: np.ndarray | slice, aggregated: bool = False) -> SeriesSampler:
+        simulator = simulator_of(which)
+
+        def series(row: int, col: int) -> np.ndarray:
+            values, width = simulator.missing_cells(row, col), measurement.widths[col]
+            times = begin + np.flatnonzero(drawn[begin:, row, col])
+            values += np.reshape(inputs.anchor.regressors.known(times, (row, col)), (-1, 1))
+            if not aggregated or width == 1:
+                return scaling.decode(values[np.searchsorted(times, start) :], (row, col))
+            means = _running_means(values, width)[start - begin :][np.isnan(published[start:, row, col])]
+            return measurement.published(scaling.unscaled(means, (row, col)), col)
+
+        return series
+
+    def prediction(
+        known: np.ndarray, aggregated: bool, history: xr.DataArray, *more: Prediction | None
+    ) -> Prediction:
+        cells = y[start:].copy(data=known[start:])
+        return Prediction(name, cells, count, partial(sampler, aggregated=aggregated), history, *more)
+
+    published = np.where(np.isnan(y), scaling.constants, y)
+    single = np.where(measurement.widths > 1, scaling.constants / measurement.divisors, published)
+    as_published = prediction(published, True, inputs.y[: inputs.history]) if inputs.model.averages else None
+    return prediction(single, False, by_period(inputs), as_published)
+
+
+def _simulators(
+    inputs: Inputs, draws: State, problem: Problem, start: int, seed: int
+) -> Callable[[np.ndarray | slice], Simulator | JointSimulator]:
+    """For a choice of the draws, what draws the missing cells."""
+    if not sides_of(draws.parameters):
+        return lambda which: Simulator(draws, which, problem, start, (seed, start))
 
     # Joint draws are dear, so the last set is kept for the next statistic.
     @lru_cache(1)
@@ -83,20 +133,11 @@ def missing_cells(
         patterns = past_patterns(draws, problem, inputs.anchor.regressors.periods)
         return JointSimulator(draws, np.array(positions), problem, start, (seed, start), patterns)
 
-    def sampler(which: np.ndarray | slice) -> SeriesSampler:
-        simulator = (
-            joint(tuple(np.arange(count)[which]))
-            if sides_of(draws.parameters)
-            else Simulator(draws, which, problem, start, (seed, start))
-        )
+    return lambda which: joint(tuple(np.arange(len(draws.path))[which]))
 
-        def series(row: int, col: int) -> np.ndarray:
-            values = simulator.missing_cells(row, col)
-            times = start + np.flatnonzero(~problem.pattern.observed.reshape(problem.shape)[start:, row, col])
-            values += np.reshape(inputs.anchor.regressors.known(times, (row, col)), (-1, 1))
-            return scaling.decode(values, (row, col))
 
-        return series
-
-    known = y[start:].copy(data=np.where(np.isnan(y[start:]), scaling.constants, y[start:]))
-    return Prediction(name, known, len(draws.path), sampler, inputs.y)
+def _running_means(values: np.ndarray, width: int) -> np.ndarray:
+    """Along the first axis, of the ``width`` entries that end at each; NaN where there are fewer."""
+    means = np.full_like(values, np.nan)
+    means[width - 1 :] = sliding_window_view(values, width, axis=0).mean(-1)
+    return means

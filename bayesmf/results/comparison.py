@@ -70,7 +70,7 @@ def compare_estimators(record: Record) -> pd.DataFrame:
     picked = np.arange(REPLICATES)[:, None] * len(everything) // REPLICATES
     unseen = problem._replace(pattern=missing_pattern(np.zeros_like(observed), problem.noise_lags))
     for draw, panel in zip(picked, _replicates(some, picked, unseen, record.settings.seed), strict=True):
-        usual.append(distances(panel, draw))
+        usual.append(distances(_like_data(panel, problem), draw))
     means = {name: truth(name, everything) for name in slices}
     spreads = {
         name: np.mean([_distances(truth(name, draw), means[name]) for draw in picked], 0) for name in slices
@@ -92,6 +92,14 @@ def _replicates(draws: State, picked: np.ndarray, unseen: Problem, seed: int) ->
         return (Simulator(draws, draw, unseen, 0, (seed, int(draw[0]))).panel() for draw in picked)
     joint = JointSimulator(draws, picked[:, 0], unseen, 0, (seed,), np.zeros((0, unseen.y.shape[1])))
     return joint.values.reshape(-1, *unseen.shape)
+
+
+def _like_data(panel: np.ndarray, problem: Problem) -> np.ndarray:
+    """With each aggregate's mean in all its periods, as the estimators see the data."""
+    if (aggregates := problem.pattern.aggregates) is None:
+        return panel
+    spans = (aggregates.first * problem.y.shape[1] + np.arange(problem.y.shape[1])).ravel()
+    return pd.Series(panel.ravel()).groupby(spans).transform("mean").to_numpy().reshape(panel.shape)
 
 
 def _distances(own: tuple[Any, ...], reference: tuple[Any, ...]) -> np.ndarray:

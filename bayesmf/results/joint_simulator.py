@@ -14,6 +14,8 @@ from bayesmf.terms.correlation.term import sides_of
 # Missing cells up to so many periods before the first one wanted are drawn jointly too, which covers a ragged edge
 # of a year of months. Earlier ones are drawn for each series alone.
 EDGE = 12
+# With aggregates the edge is at least so many spans, by which time an earlier one is all but forgotten.
+EDGE_SPANS = 4
 MOST_BYTES = 2e9
 # So many draws give the past innovations closely enough. With more labels on a side they would have no weight.
 AVERAGED_DRAWS, MOST_LABELS = 20, 1000
@@ -32,17 +34,19 @@ class JointSimulator:
         patterns: np.ndarray,
     ) -> None:
         observed, lags, self.columns = problem.pattern.observed, problem.noise_lags, problem.shape[2]
+        longest = 1 if problem.pattern.aggregates is None else problem.pattern.aggregates.longest
+        edge = max(EDGE, EDGE_SPANS * longest)
         # A series that is never observed tells the others nothing, and needs no longer a window than they do.
-        gappy = np.flatnonzero((~observed & observed.any(0)).any(1))
-        recent = gappy[gappy >= start - EDGE * bool(lags)]
+        gappy = np.flatnonzero((~problem.pattern.known & observed.any(0)).any(1))
+        recent = gappy[gappy >= start - (edge if lags else longest - 1)]
         first = start if not observed.any(0).all() else len(observed)
         first = min([first, len(observed) - 1, *recent[:1]])
-        first = max(start - EDGE, 0) if first < start else first  # one length, so one compilation
+        first = max(start - edge, 0) if first < start else first  # one length, so one compilation
         held = lags if first >= lags else 0
         begin = first - lags if first >= lags else 0
 
         alone, window = Simulator(draws, which, problem, begin, seed), problem.cut(slice(begin, None))
-        times, self.series = np.nonzero(~window.pattern.observed)
+        times, self.series = np.nonzero(~window.pattern.known)
         count = len(alone.chosen.path)
         if (size := 8 * count * len(times)) > MOST_BYTES:
             raise ValueError(

@@ -28,6 +28,7 @@ def predictive_groups(name: str, inputs: Inputs, sample: Posterior, seed: int) -
     unseen = replace(inputs, y=inputs.y * np.nan)
     panels = (
         cells.missing_cells(unseen, sample.draws, seed, "y", 0, covariates=inputs.problem.covariates)
+        .aggregated()
         .draws()
         .to_numpy()
     )
@@ -71,9 +72,9 @@ def with_log_likelihood(record: Record, draws: int, progress: bool) -> Any:
         )
     # The Jacobian makes models with different scales and transforms comparable.
     observed = problem.pattern.observed.reshape(record.y.shape)
-    stretch = scaling.scale * (record.y.to_numpy() if scaling.transform == "log" else 1.0)
+    slopes = scaling.measurement.log_slopes(record.y.to_numpy()) - np.log(scaling.scale)
     densities = one_step_ahead(record.draws.parameters, problem, progress)
-    densities -= np.log(np.where(observed, stretch, 1.0)).sum((1, 2))
+    densities += np.where(observed, slopes, 0.0).sum((1, 2))
     posterior, time, with_data = (
         labelled_draws(record, record.posterior),
         record.y.dims[0],

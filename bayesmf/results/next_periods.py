@@ -5,7 +5,6 @@ import xarray as xr
 
 from bayesmf.core.problem import Problem
 from bayesmf.data.lengthening import lengthen
-from bayesmf.models.inputs import build_problem
 from bayesmf.results.record import Record
 from bayesmf.results.simulator import Simulator
 from bayesmf.runtime.threads import in_threads
@@ -43,9 +42,7 @@ def sds(record: Record) -> xr.DataArray:
 
 
 def _lengthened(record: Record, horizon: int) -> Problem:
-    anchor = record.anchor
-    exog = np.vstack([record.exog.to_numpy(), np.tile(Exog.of(anchor.regressors).centre, (horizon, 1))])
-    return build_problem(record.model, anchor, anchor.scaling.encode(lengthen(record.y, horizon)), exog)
+    return record.lengthened_problem(horizon, np.tile(Exog.of(record.anchor.regressors).centre, (horizon, 1)))
 
 
 def _labelled(values: np.ndarray, record: Record) -> xr.DataArray:

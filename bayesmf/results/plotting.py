@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from bayesmf.core.transforms import Log
 from bayesmf.data.labels import series_selection
 from bayesmf.plots import blocks, canvas, correlation, series
 from bayesmf.results import cells, variables
@@ -35,4 +36,14 @@ def plot_components(record: Record, row: Any, col: Any, levels: Sequence[float],
     names = [None, *record.model.ranks, *(part.name for part in record.anchor.regressors.parts)]
     bands = {name or "signal": cells.signal(record, name).sel(labels).quantile(ends) for name in names}
     intercept = float(bands.pop("intercept")[len(ends) // 2, 0, 0, 0])
-    return series.components(bands, intercept, data, record.model.transform == "log", ax)
+    transform = record.anchor.scaling.measurement.transforms[
+        record.y.get_index(record.y.dims[2]).get_loc(data.get_index(data.dims[2])[0])
+    ]
+    if not isinstance(transform, Log):
+        # The other parts are on the transform's scale, where they add up.
+        bands["signal"] = bands["signal"].copy(data=transform.forward(bands["signal"].to_numpy()))
+        data, intercept = (
+            data.copy(data=transform.forward(data.to_numpy())),
+            float(transform.forward(np.array(intercept))),
+        )
+    return series.components(bands, intercept, data, isinstance(transform, Log), ax)

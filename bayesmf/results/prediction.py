@@ -41,10 +41,16 @@ class Prediction:
         count: int,
         sampler: Callable[[np.ndarray | slice], SeriesSampler],
         history: xr.DataArray | None = None,
+        aggregated: "Prediction | None" = None,
     ) -> None:
         """``known`` is NaN where values are drawn; ``sampler`` takes the positions among ``count`` draws to use."""
         self.name, self.history = name, history
-        self._known, self._count, self._sampler = known, count, sampler
+        self._known, self._count, self._sampler, self._aggregated = known, count, sampler, aggregated
+
+    def aggregated(self) -> "Prediction":
+        """The same draws as they would be published: a column with an ``aggregation`` holds, in each period, the
+        sum or the mean of the span that ends there. In March, that is the first quarter."""
+        return self if self._aggregated is None else self._aggregated
 
     def mean(self) -> xr.DataArray:
         return self._label(self._reduce(lambda draws: draws.mean(1)[None], 1)[0])
@@ -101,7 +107,8 @@ class Prediction:
             return lambda row, col: sample(rows[row], cols[col])
 
         history = None if self.history is None else self.history[:, rows, cols]
-        return Prediction(self.name, self._known[:, rows, cols], self._count, sampler, history)
+        aggregated = None if self._aggregated is None else self._aggregated.sel(labels)
+        return Prediction(self.name, self._known[:, rows, cols], self._count, sampler, history, aggregated)
 
     def plot(
         self,

@@ -46,6 +46,10 @@ class Simulator:
     ) -> None:
         self.problem, self.regressors, self.start, self.seed = problem, problem.regressors, start, seed
         self.scaled = np.where(problem.pattern.observed, problem.y, np.nan).reshape(problem.shape)
+        aggregates, self.known = problem.pattern.aggregates, problem.pattern.known.reshape(problem.shape)
+        self.paired = (
+            np.zeros_like(self.known) if aggregates is None else aggregates.paired.reshape(problem.shape)
+        )
         self.which, self.all_parameters = which, draws.parameters
         # Only the small arrays are copied; those with an entry for each series are read as needed.
         small = draws.parameters._replace(coefficients=None, log_noise_scale=None, atanh_pacf=None)
@@ -75,38 +79,37 @@ class Simulator:
         return total
 
     def missing_cells(self, row: int, col: int) -> np.ndarray:
-        """A series at its missing periods from ``start`` on, noise included, (period, draw)."""
-        values, parameters = self.scaled[:, row, col], self.all_parameters
-        pacf = pacf_of(parameters.atanh_pacf[self.which, :, row, col].T)
-        wanted = self.start + np.flatnonzero(np.isnan(values[self.start :]))
-        window = slice(first_relevant(~np.isnan(values), len(pacf), wanted[0]), None) if len(pacf) else wanted
-        signal, observed = (
-            self.signal(row, col, window, slice(None), list(self.blocks)),
-            ~np.isnan(values[window]),
-        )
+        """A series from ``start`` on, where its own value is not known, noise included: (period, draw)."""
+        values, parameters, known = self.scaled[:, row, col], self.all_parameters, self.known[:, row, col]
+        pacf, paired = pacf_of(parameters.atanh_pacf[self.which, :, row, col].T), self.paired[:, row, col]
+        wanted = self.start + np.flatnonzero(~known[self.start :])
+        window: slice | np.ndarray = wanted
+        if len(pacf) or paired.any():
+            window = slice(first_relevant(known, max(len(pacf), 1), wanted[0]), None)
+        signal = self.signal(row, col, window, slice(None), list(self.blocks))
         noise = np.nan_to_num(values[window])[:, None] - signal
         scale = parameters.noise_scale(parameters.log_noise_scale[self.which, row, col])
-        law = NoiseLaw(pacf, scale, self._multipliers(row, col, window), self.df)
-        fill_noise(noise, observed, law, self._rng(row + 1, col + 1))
-        rows = np.flatnonzero(~observed)[-len(wanted) :]
+        law = NoiseLaw(pacf, scale, self.multipliers(row, col, window), self.df)
+        fill_noise(noise, ~np.isnan(values[window]), law, self._rng(row + 1, col + 1), paired[window])
+        rows = np.flatnonzero(~known[window])[-len(wanted) :]
         return signal[rows] + noise[rows]
 
     def mean_innovations(self, row: int, col: int, window: slice) -> np.ndarray:
         """A series' noise innovations after the window's first lags, at a constant size; NaN at and after a gap."""
-        values = self.scaled[window, row, col]
+        values = np.where(self.known[window, row, col], self.scaled[window, row, col], np.nan)
         taps = prediction_filters(pacf_of(self.all_parameters.atanh_pacf[self.which, :, row, col].T))[0][-1]
         noise = values - self.signal(row, col, window, slice(None), list(self.blocks)).mean(1)
         # Only the first lag is too important to be bridged by a straight line.
         known = ~np.isnan(noise if len(taps) == 1 else noise + np.roll(noise, 1))
         bridged = pd.Series(noise).interpolate(limit_area="inside").to_numpy()
-        multipliers = self._multipliers(row, col, window)
+        multipliers = self.multipliers(row, col, window)
         innovations = np.convolve(bridged, taps.mean(1))[: len(values)]
         innovations /= 1.0 if multipliers is None else multipliers.mean(1)
         return np.where(known, innovations, np.nan)[len(taps) - 1 :]
 
     def surprise_sd(self, row: int, col: int, time: int) -> np.ndarray:
         """For each draw, the scale of the sum of a series' innovations in one period."""
-        parameters, multipliers = self.all_parameters, self._multipliers(row, col, np.array([time]))
+        parameters, multipliers = self.all_parameters, self.multipliers(row, col, np.array([time]))
         variance = parameters.noise_scale(parameters.log_noise_scale[self.which, row, col]) ** 2
         variance *= 1.0 if multipliers is None else multipliers[0] ** 2
         for rows, cols in self.block_variances:
@@ -137,7 +140,7 @@ class Simulator:
         cells = [self.missing_cells(row, col)[:, 0] for row, col in np.ndindex(self.scaled.shape[1:])]
         return np.transpose(cells).reshape(self.scaled.shape)
 
-    def _multipliers(self, row: int, col: int, times: np.ndarray | slice) -> np.ndarray | None:
+    def multipliers(self, row: int, col: int, times: np.ndarray | slice) -> np.ndarray | None:
         """Of the standard deviation of a series' noise innovations, (time, draw)."""
         product = None if self.period_scale is None else self.period_scale[times]
         for term in self.chosen.parameters.scales:

@@ -29,19 +29,41 @@ def fill_gaps_by_taps(
     gaps: Any,
     normals: Array,
 ) -> Cells:
-    """As `fill_gaps`, but it works out the precision at the gaps alone."""
-    (time, series), (taps, precision), lags = gaps, levinson(pacf), len(pacf)
-    ahead = np.arange(lags + 1)[:, None, None]
-    cells = jnp.minimum(time + ahead, len(values) - 1), series
-    order, inside = jnp.asarray(pattern.order)[cells], (series >= 0) & (time + ahead < len(values))
+    """As `fill_gaps`, but it works out the precision at the gaps alone, and draws within aggregates too."""
+    innovations = standardised(pacf, scale, pattern, weights, values)
+    return values + gap_change(pacf, scale, pattern, weights, innovations, gaps, normals)
+
+
+def gap_change(
+    pacf: Array,
+    scale: Array,
+    pattern: Pattern,
+    weights: Cells | float,
+    innovations: Cells,
+    gaps: Any,
+    normals: Array,
+) -> Cells:
+    """A draw of the change in the noise that the data allow, where the standardised ``innovations`` are its own.
+
+    With zeros for ``normals``, it is the change that makes those innovations smallest.
+    """
+    (time, series), (taps, precision), aggregates = gaps, levinson(pacf), pattern.aggregates
+    lags = len(pacf) + (aggregates is not None)
+    ahead, taps = np.arange(lags + 1)[:, None, None], widen(taps.swapaxes(0, 1), lags + 1)
+    cells = jnp.minimum(time + ahead, len(innovations) - 1), series
+    order, inside = jnp.asarray(pattern.order)[cells], (series >= 0) & (time + ahead < len(innovations))
     roots = jnp.sqrt(jnp.asarray(weights * pattern.span)[cells] * precision[order, series]) / scale[series]
+    own = taps[ahead, order, series]
+    if aggregates is not None:
+        own -= jnp.asarray(aggregates.paired)[time, series] * shift(taps, 1)[ahead, order, series]
     # How a gap enters the standardised innovation so many periods later.
-    entries = materialise(inside * roots * taps[order, ahead, series])
-    linear = -(entries * standardised(pacf, scale, pattern, weights, values)[cells]).sum(0)
+    entries = materialise(inside * roots * own)
+    linear = -(entries * innovations[cells]).sum(0)
     linked, distance = _links(gaps, lags)
     own = jnp.take_along_axis(widen(entries, 2 * lags + 1)[None], distance[:, None] + ahead, 1, mode="clip")
     products = (own.swapaxes(1, 2) * shift(entries.swapaxes(0, 1), -np.arange(lags + 1))).sum(2)
-    return values + _draw(products, linked, linear, gaps, normals, values)
+    change = _draw(products, linked, linear, gaps, normals, innovations)
+    return change if aggregates is None else aggregates.transfer(change)
 
 
 def solve_gaps(band: CellBand, linear: Cells, gaps: Any, normals: Array) -> Cells:

@@ -1,10 +1,12 @@
 """What the pattern of missing cells means for autoregressive noise. Worked out once, in NumPy."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
 import numpy as np
+
+from bayesmf.statespace.aggregates import Aggregates
 
 SHORTEST_LANE = 16
 
@@ -22,6 +24,21 @@ class Pattern:
     span: Any
     order: Any
     reach: int = field(metadata={"static": True})
+    aggregates: Aggregates | None = None  # if the panel mixes frequencies
+
+    @property
+    def known(self) -> Any:
+        """The cells whose own values are observed."""
+        return self.observed if self.aggregates is None else self.observed & ~self.aggregates.cells
+
+    def cut(self, periods: slice, lags: int) -> "Pattern":
+        """With only these periods, and without the aggregates that reach beyond them."""
+        if (own := self.aggregates) is None:
+            return missing_pattern(self.observed[periods], lags)
+        begin, end, _ = periods.indices(len(self.observed))
+        whole = ((own.first >= begin) & (own.last < end))[periods]
+        aggregates = Aggregates.of(own.paired[periods] & whole, own.longest)
+        return replace(missing_pattern(self.observed[periods] & whole, lags), aggregates=aggregates)
 
 
 def missing_pattern(observed: np.ndarray, lags: int, *, bridge: bool = True) -> Pattern:
@@ -49,12 +66,15 @@ def _reach(observed: np.ndarray, span: np.ndarray, lags: int) -> int:
 
 
 def gap_cells(pattern: Pattern, lags: int, at_least: tuple[int, ...] = (0, 0)) -> np.ndarray:
-    """Time and series of the missing cells inside spans, as an array (2, length, lanes).
+    """Time and series of the missing cells inside spans, and of the transfers within aggregates: (2, length, lanes).
 
     Gaps up to ``lags`` apart in a series are linked, and follow each other in a lane, so that the lanes are
     independent. Series -1 pads them to a round shape, so that similar patterns share compiled code.
     """
-    series, time = np.nonzero((pattern.span & ~pattern.observed).T)
+    unknown = pattern.span & ~pattern.observed
+    if pattern.aggregates is not None:
+        unknown, lags = unknown | pattern.aggregates.paired, lags + 1
+    series, time = np.nonzero(unknown.T)
     linked = (np.diff(series) == 0) & (np.diff(time) <= lags)
     breaks = np.r_[0, np.flatnonzero(~linked) + 1, len(time)]
     length = max(_rounded(int(np.diff(breaks).max()), SHORTEST_LANE), at_least[0])

@@ -61,17 +61,17 @@ def standardised(pacf: Array, scale: Array, pattern: Pattern, weights: Array | f
 
 
 def filtered_products(
-    pacf: Array, spans: Spans, regressors: Float[Array, "time columns"], kept: Array, errors: Cells
+    pacf: Array, spans: Spans, regressors: Float[Array, "time #series columns"], kept: Array, errors: Cells
 ) -> Float[Array, "series size size"]:
     """Each series' ``Z'PZ`` at unit scale. Z has the regressors at its ``kept`` cells, and then its noise."""
     taps, precision = levinson(pacf)
-    columns = jnp.concatenate([regressors.T * kept.T[:, None], errors.T[:, None]], axis=1)
+    columns = jnp.concatenate([jnp.moveaxis(regressors, 0, 2) * kept.T[:, None], errors.T[:, None]], axis=1)
     lagged = spans.with_lags(columns)
     filtered = sum(tap[:, None, None] * own for tap, own in zip(taps[-1], lagged, strict=True))
     filtered = materialise(filtered * spans.roots[:, None])
+    starts = jnp.take_along_axis(regressors, spans.first[..., None], 0, mode="promise_in_bounds")
     values = jnp.concatenate(
-        [regressors[spans.first].mT * spans.first_values(kept)[:, None], spans.first_values(errors)[:, None]],
-        1,
+        [starts.mT * spans.first_values(kept)[:, None], spans.first_values(errors)[:, None]], 1
     )
     first = (
         first_innovations(taps, materialise(values)) * (spans.first_roots * jnp.sqrt(precision[:-1]))[:, None]

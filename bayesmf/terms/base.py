@@ -88,8 +88,13 @@ class ScaleTerm(Scale, Term):
         return f'{cls.request[0]}="{getattr(model, cls.request[0])}"'
 
     @classmethod
-    def covariates(cls, model: Specification, scaled: np.ndarray, periods: int) -> np.ndarray | None:
-        """What it derives from the scaled panel (time, series), whose first ``periods`` the fit has learnt from."""
+    def covariates(
+        cls, model: Specification, scaled: np.ndarray, periods: int, spans: np.ndarray | int = 1
+    ) -> np.ndarray | None:
+        """What it derives from the scaled panel (time, series), whose first ``periods`` the fit has learnt from.
+
+        Each series is published once in ``spans`` periods.
+        """
         return None
 
     @classmethod

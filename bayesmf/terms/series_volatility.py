@@ -22,6 +22,7 @@ from bayesmf.conditionals.randomness import Randomness, normal_log_density
 from bayesmf.core.multipliers import Variables
 from bayesmf.core.parameters import Parameters, State, array_library
 from bayesmf.core.problem import Problem
+from bayesmf.core.scaling import span_changes
 from bayesmf.core.specification import Specification
 from bayesmf.statespace.lags import materialise
 from bayesmf.statespace.linalg import cholesky, solve_root
@@ -67,9 +68,11 @@ class SeriesVolatility(ScaleTerm):
         return Description("", "The size of each series' noise follows that of its recent changes", prior)
 
     @classmethod
-    def covariates(cls, model: Specification, scaled: np.ndarray, periods: int) -> np.ndarray:
+    def covariates(
+        cls, model: Specification, scaled: np.ndarray, periods: int, spans: np.ndarray | int = 1
+    ) -> np.ndarray:
         """Centred on each series' sample, so that the noise's scale stays that of a typical period."""
-        errors, seen = surprises(scaled, model.season or 1), ~np.isnan(scaled[:periods, :, None])
+        errors, seen = surprises(scaled, model.season or 1, spans), ~np.isnan(scaled[:periods, :, None])
         logs = log_sizes(errors / np.maximum(np.sqrt(mean_square(errors[:periods])), SMALLEST_SIZE))
         centred = logs - (logs[:periods] * seen).sum(0) / np.maximum(seen.sum(0), 1)
         return centred * seen.any(0)
@@ -171,16 +174,21 @@ def _root_mode(value: Array, slope: Array, curvature: Array) -> tuple[Array, Arr
     return centre, cholesky(4 * jnp.outer(centre, centre) * curvature + jnp.diag(2 / mode))
 
 
-def surprises(scaled: np.ndarray, season: int) -> np.ndarray:
-    """Each change less the usual one so far at that point of the season; NaN until there is a usual one."""
+def surprises(scaled: np.ndarray, season: int, spans: np.ndarray | int = 1) -> np.ndarray:
+    """Each change less the usual one so far at that point of the season; NaN until there is a usual one.
+
+    That of a series which is published once in several periods stands until the next is due.
+    """
     usual, seasons_seen = np.zeros((2, season, scaled.shape[1]))
-    found = np.diff(scaled, axis=0, prepend=np.nan)
+    found = span_changes(scaled, spans)
     for time, change in enumerate(found):
         mean, seen, known = usual[time % season], seasons_seen[time % season], ~np.isnan(change)
         surprise = np.where(known, change - mean, 0.0)
         found[time] = np.where(known & (seen > 0), surprise, np.nan)
         seen += known
         mean += surprise / np.clip(seen, 1, USUAL_OVER)
+    for late in range(1, np.max(spans)):
+        found[1:] = np.where(np.isnan(found[1:]) & (late < spans), found[:-1], found[1:])
     return found
 
 

@@ -42,7 +42,7 @@ def test_the_products_of_filtered_regressors():
     def products(pacf, pattern, weights, *rest):
         return spans.filtered_products(pacf, spans.Spans.of(pattern, weights, LAGS), *rest)
 
-    found = np.asarray(compiled(products)(PACF, PATTERN, WEIGHTS, regressors, OBSERVED, ERRORS))
+    found = np.asarray(compiled(products)(PACF, PATTERN, WEIGHTS, regressors[:, None], OBSERVED, ERRORS))
     for series in range(SERIES):
         dense, span = whitener(series)
         white = dense @ np.column_stack([regressors * OBSERVED[:, [series]], ERRORS[:, series]])[span]

@@ -101,7 +101,7 @@ def _resumed(state: State, data: Data) -> State:
 def _round(state: State, data: Data, randomness: Randomness, held: int, hold_values: Any = False) -> State:
     """The steps of a sweep that draw what varies in time."""
     problem = data.problem
-    gaps = draw_gaps(state, problem, data.gaps, hold_values, randomness)
+    gaps = draw_gaps(state, problem, hold_values, randomness)
     if state.parameters.blocks:
         state = draw_path(state, path_evidence(state, gaps), path_prior(state), randomness, held)
     surprises = standardised_innovations(state.parameters, problem.pattern, gaps.errors_at(state, problem))

@@ -24,18 +24,14 @@ from bayesmf.terms.noise.conditionals import draw_noise_law
 
 class Data(NamedTuple):
     problem: Problem
-    gaps: Any  # from gap_cells
     hard: Any  # whether sweeps make the dear moves that only some posteriors need
 
 
 def prepare(problem: Problem, hard: bool = True, gap_shape: tuple[int, ...] = (0, 0)) -> Data:
     # The sampler draws the gaps, so their reach must not tell compiled versions apart.
     pattern = replace(problem.pattern, reach=problem.noise_lags)
-    return Data(
-        problem._replace(pattern=pattern),
-        gap_cells(pattern, problem.noise_lags, gap_shape),
-        np.bool_(hard),
-    )
+    gaps = gap_cells(pattern, problem.noise_lags, gap_shape)
+    return Data(problem._replace(pattern=pattern, gaps=gaps), np.bool_(hard))
 
 
 def sweep(state: State, data: Data, randomness: Randomness) -> tuple[State, Array]:
@@ -45,7 +41,7 @@ def sweep(state: State, data: Data, randomness: Randomness) -> tuple[State, Arra
     """
     problem, has_blocks = data.problem, bool(state.parameters.blocks)
     parameters, effects = update_pools(state.parameters, problem.prior.pools, randomness)  # 1
-    gaps = draw_gaps(state, problem, data.gaps, randomness.normal() > 0, randomness)  # 2
+    gaps = draw_gaps(state, problem, randomness.normal() > 0, randomness)  # 2
     if has_blocks:
         evidence = path_evidence(state, gaps)
         # Under white noise the data pin the path down, and the collapsed moves do not repay their compiling.
@@ -58,11 +54,12 @@ def sweep(state: State, data: Data, randomness: Randomness) -> tuple[State, Arra
         state = draw_path(state, evidence, prior, randomness)  # 4
     path, errors = state.path, gaps.errors_at(state, problem) if has_blocks else gaps.errors
     # With no more than an intercept, and no gap to hold it in place, step 6 does all the work of step 5.
-    if has_blocks or not problem.noise_lags or problem.regressors.shape[1] > 1 or data.gaps.size:
+    if has_blocks or not problem.noise_lags or problem.regressors.shape[1] > 1 or problem.gaps.size:
         if has_blocks or not problem.noise_lags:
             moments = band_moments(parameters, problem, path, gaps.moving_band, gaps.pull(errors))
         else:
-            moments = filter_moments(parameters, problem, gaps.moving, errors)
+            regressors = gaps.averaged(problem.regressors[:, None])
+            moments = filter_moments(parameters, problem, regressors, gaps.moving, errors)
         parameters = update_regression(parameters, problem, effects[SLOPES], moments, randomness)  # 5
         errors = gaps.errors_at(State(parameters, path), problem)
     parameters, errors = draw_noise_law(parameters, errors, problem, effects, data.hard, randomness)  # 6

@@ -72,7 +72,7 @@ def _hint_from_fit(earlier: LastDraw, inputs: Inputs) -> Hint:
         if model.ranks.get(name) == earlier.model.ranks[name]
     }
     loadings = {name: (row.loadings, col.loadings) for name, (row, col) in blocks.items()}
-    same = ("ranks", "block_lags", "noise_lags", "transform")
+    same = ("ranks", "block_lags", "noise_lags", "transform", "aggregation")
     if any(getattr(earlier.model, name) != getattr(model, name) for name in same) or not np.array_equal(
         earlier.anchor.regressors.kinds, inputs.anchor.regressors.kinds
     ):

@@ -22,7 +22,10 @@ from bayesmf.core.multipliers import Variables
 from bayesmf.core.parameters import Parameters, State, by_series
 from bayesmf.core.problem import Problem
 from bayesmf.core.specification import Specification
+from bayesmf.core.system import noise_law
+from bayesmf.statespace.gaps import gap_change
 from bayesmf.statespace.lags import shift
+from bayesmf.statespace.spans import standardised
 from bayesmf.terms.base import Description, ScaleTerm, SiteSource, normal_site
 from bayesmf.terms.correlation import factor_analysis
 from bayesmf.terms.correlation.factor_analysis import FactorModel
@@ -99,8 +102,13 @@ class SideCorrelation(ScaleTerm):
         if not own.loadings.size:
             return state.parameters, innovations
         # Just after a gap an innovation is largely that of the value drawn for the gap, which ignores other series.
-        known = observed & shift(observed, 1) if problem.noise_lags else observed
-        clipped = jnp.clip(innovations, -LARGEST_INNOVATION, LARGEST_INNOVATION)
+        known, seen = observed & shift(observed, 1) if problem.noise_lags else observed, innovations
+        if problem.pattern.aggregates is not None:
+            known, seen = (
+                problem.pattern.span,
+                completed(state.parameters, problem, innovations, own.stand_ins),
+            )
+        clipped = jnp.clip(seen, -LARGEST_INNOVATION, LARGEST_INNOVATION)
 
         def as_vectors(cells: Array) -> Array:
             return jnp.moveaxis(cells.reshape(problem.shape), 1 + cls.axis, 2).reshape(-1, len(own.loadings))
@@ -163,6 +171,20 @@ class RowCorrelation(SideCorrelation):
 @dataclass(frozen=True)
 class ColCorrelation(SideCorrelation):
     axis, side, noun = 1, "col", "columns"
+
+
+def completed(parameters: Parameters, problem: Problem, innovations: Array, stand_ins: Array) -> Array:
+    """The innovations that are nearest to ``stand_ins`` among those that give the observed values.
+
+    A quarterly series has no monthly innovation that is known, only some weighted sums of them. Given the factors,
+    a series' innovations are independent with one variance, so this projection of a free draw is a draw given those
+    sums.
+    """
+    law, gaps = noise_law(parameters, problem.pattern), problem.gaps
+    if not gaps.size:
+        return innovations
+    change = gap_change(*law, innovations - stand_ins, gaps, jnp.zeros(gaps.shape[1:]))
+    return innovations + standardised(*law, change)
 
 
 def sides_of(parameters: Parameters) -> list[SideCorrelation]:

@@ -42,9 +42,17 @@ def first_relevant(observed: np.ndarray, lags: int, wanted: int) -> int:
 
 
 def fill_noise(
-    noise: np.ndarray, observed: np.ndarray, law: NoiseLaw, rng: np.random.Generator | None
+    noise: np.ndarray,
+    observed: np.ndarray,
+    law: NoiseLaw,
+    rng: np.random.Generator | None,
+    paired: np.ndarray | None = None,
 ) -> None:
-    """Overwrite ``noise`` where it is not observed. Without ``rng``, with its conditional mean."""
+    """Overwrite ``noise`` where it is not observed. Without ``rng``, with its conditional mean.
+
+    Cells that are ``paired`` with the next are in an aggregate, and only its mean is kept.
+    """
+    paired = np.zeros_like(observed) if paired is None else paired
     lags, (taps, relative) = len(law.pacf), prediction_filters(law.pacf)
 
     def sd(time: np.ndarray | int, order: np.ndarray | int) -> np.ndarray:
@@ -59,16 +67,16 @@ def fill_noise(
         )
 
     missing, seen = np.flatnonzero(~observed), np.flatnonzero(observed)
-    if not lags:
+    if not lags and not paired.any():
         noise[missing] = shocks(missing, np.zeros_like(missing))
         return
     first, last = (seen[0], seen[-1]) if len(seen) else (0, -1)
-    gaps = missing[(missing > first) & (missing < last)]
+    gaps = np.union1d(missing[(missing > first) & (missing < last)], np.flatnonzero(paired))
     if len(gaps):
         # The periods whose innovations involve a gap.
-        touched = np.unique(np.minimum(gaps[:, None] + np.arange(lags + 1), last))
+        touched = np.unique(np.minimum(gaps[:, None] + np.arange(lags + 1 + paired.any()), last))
         order = np.minimum(touched - first, lags)
-        _fill_gaps(noise, gaps, touched, taps[order] / sd(touched, order)[:, None], law.df, rng)
+        _fill_gaps(noise, gaps, paired[gaps], touched, taps[order] / sd(touched, order)[:, None], law.df, rng)
     # A stationary autoregression has the same law backwards, so one recursion serves both ends.
     for times, origin, step in (
         (missing[missing > last], first, 1),
@@ -84,6 +92,7 @@ def fill_noise(
 def _fill_gaps(
     noise: np.ndarray,
     gaps: np.ndarray,
+    transfers: np.ndarray,
     touched: np.ndarray,
     taps: np.ndarray,
     df: np.ndarray | None,
@@ -91,20 +100,24 @@ def _fill_gaps(
 ) -> None:
     """The innovations are ``Kx + k`` in the gaps x, so ``x ~ N(-(K'K)⁻¹K'k, (K'K)⁻¹)``, and K'K is banded.
 
-    ``taps`` (touched, lag, draw) standardise the innovations of the periods ``touched``.
+    ``taps`` (touched, lag, draw) standardise the innovations of the periods ``touched``. Those of the ``gaps`` that
+    are ``transfers`` add to their own period what they take from the next.
     """
+    taps = np.pad(taps, ((0, 0), (0, int(transfers.any())), (0, 0)))
     lags, draws = taps.shape[1] - 1, noise.shape[1]
     ahead = gaps[:, None] + np.arange(lags + 1)
     rows = np.minimum(np.searchsorted(touched, ahead), len(touched) - 1)
     # How a gap enters the innovation so many periods later: (gap, lead, draw).
-    entry = taps[rows, np.arange(lags + 1)] * (ahead <= touched[-1])[..., None]
+    entry = taps[rows, np.arange(lags + 1)]
+    entry[transfers, 1:] -= taps[rows[transfers, 1:], np.arange(lags)]
+    entry *= (ahead <= touched[-1])[..., None]
     width = int((np.searchsorted(gaps, gaps + lags, side="right") - np.arange(len(gaps))).max())
 
     def innovations() -> np.ndarray:
         return sum(taps[:, lag] * noise[np.maximum(touched - lag, 0)] for lag in range(lags + 1))  # type: ignore[return-value]
 
-    noise[gaps] = 0.0
-    without_gaps, weighted = innovations()[rows], entry
+    noise[gaps[~transfers]] = 0.0
+    without_gaps, weighted, start = innovations()[rows], entry, noise.copy()
     for turn in range(1 if df is None or rng is None else STUDENT_ROUNDS):
         if turn:
             assert df is not None
@@ -123,4 +136,7 @@ def _fill_gaps(
         linear = -(weighted * without_gaps).sum(1).T.reshape(-1, 1)
         whitened = linalg.lapack.dtbtrs(root, linear, uplo="L")[0]
         whitened += 0.0 if rng is None else rng.standard_normal(whitened.shape)
-        noise[gaps] = linalg.lapack.dtbtrs(root, whitened, uplo="L", trans="T")[0].reshape(draws, -1).T
+        change = linalg.lapack.dtbtrs(root, whitened, uplo="L", trans="T")[0].reshape(draws, -1).T
+        noise[:] = start
+        noise[gaps] += change
+        noise[gaps[transfers] + 1] -= change[transfers]

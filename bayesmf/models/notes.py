@@ -1,0 +1,105 @@
+"""What a fit says of its panel: the series that it treats apart, and the options that the data seem to call for."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesmf.core.measurement import Measurement
+from bayesmf.core.scaling import Scaling
+from bayesmf.core.transforms import Log, Transform
+from bayesmf.data import describe_cell
+from bayesmf.data.messages import show, show_some, warn
+
+# Fewer evenly spaced values than this may be chance.
+FEWEST_SPACED = 4
+# Whole numbers with at least this share of zeros are so near zero that a band would cross it.
+ZERO_SHARE = 0.02
+
+
+def panel_notes(panel: xr.DataArray, scaling: Scaling) -> list[str]:
+    measurement = scaling.measurement
+    return [
+        *_series_apart(panel, scaling),
+        *_on_aggregates(panel, measurement),
+        *_on_spacing(panel, measurement),
+        *_on_counts(panel, scaling),
+    ]
+
+
+def warn_of_early_dates(panel: xr.DataArray, measurement: Measurement) -> None:
+    """Many publishers date a quarter or a year by its first day, which would shift it by all but one period."""
+    times = panel.get_index(panel.dims[0])
+    if not measurement.is_mixed or not isinstance(times, pd.DatetimeIndex | pd.PeriodIndex):
+        return
+    starts = times.start_time if isinstance(times, pd.PeriodIndex) else times
+    months = np.asarray(12 * starts.year + starts.month - 1)
+    if np.ptp(steps := np.diff(months)) or not steps[0]:
+        return
+    for col in np.flatnonzero((measurement.spans > 1) & np.isin(measurement.spans * steps[0], (3, 6, 12))):
+        cells = np.argwhere(~np.isnan(panel.to_numpy()[..., col]))
+        if len(cells) and (months[cells[:, 0]] % (measurement.spans[col] * steps[0]) < steps[0]).all():
+            warn(
+                f"aggregation takes {describe_cell(panel, np.append(cells[0], col))} to cover the {measurement.spans[col]} "
+                "periods that end there, but the calendar's span begins there. If the values are dated by their "
+                "first period, move them to the last: as_panel([fine, coarse]) does that."
+            )
+
+
+def _series_apart(panel: xr.DataArray, scaling: Scaling) -> list[str]:
+    notes = []
+    for flags, what in (
+        (scaling.unobserved, "Never observed, so predicted from row and column alone, with wide intervals"),
+        (~np.isnan(scaling.constants), "Constant, so left out of the model and predicted to stay so"),
+    ):
+        if flags.any():
+            first = describe_cell(panel, (0, *np.argwhere(flags)[0]))
+            first = first.removeprefix(f"{panel.dims[0]}={show(panel.get_index(panel.dims[0])[0])}, ")
+            notes.append(
+                f"{what}: {first}" + (f" and {flags.sum() - 1} more series." if flags.sum() > 1 else ".")
+            )
+    return notes
+
+
+def _on_aggregates(panel: xr.DataArray, measurement: Measurement) -> list[str]:
+    notes, labels = [], panel.get_index(panel.dims[2])
+    if len(early := np.argwhere(measurement.too_early(len(panel)) & ~np.isnan(panel.to_numpy()))):
+        notes.append(
+            f"Left out, as its span begins before the panel does: {describe_cell(panel, early[0])}"
+            + (f" and {len(early) - 1} more" if len(early) > 1 else "")
+            + ". Begin the panel with empty periods to use such values."
+        )
+    transforms = np.array(measurement.transforms)
+    logged = np.array([isinstance(own, Log) for own in transforms])
+    for flags, how in (
+        (logged, "by the geometric approximation: the mean of the logs"),
+        (~logged & (transforms != Transform()), "approximately, by the mean after the transform"),
+    ):
+        if (averaged := flags & (measurement.widths > 1)).any():
+            notes.append(f"The periods of {show_some(labels[averaged])} are aggregated {how}.")
+    return notes
+
+
+def _on_spacing(panel: xr.DataArray, measurement: Measurement) -> list[str]:
+    seen, labels = ~np.isnan(panel.to_numpy()), panel.get_index(panel.dims[2])
+    times = np.arange(len(panel), dtype=np.int32)[:, None, None]
+    spacings = np.gcd.reduce(np.gcd.reduce(seen * (times - seen.argmax(0).astype(np.int32))))
+    spacings[(measurement.spans > 1) | (seen.sum(0).max(0) < FEWEST_SPACED)] = 1
+    return [
+        f"Seen only once in {spacing} periods, and read as the value of that one period: "
+        f"{show_some(labels[spacings == spacing])}. For a total of the {spacing}, pass "
+        f"aggregation={{{show(labels[spacings == spacing][0])}: ('sum', {spacing})}}, and for an average, 'mean'."
+        for spacing in np.unique(spacings[spacings > 1])
+    ]
+
+
+def _on_counts(panel: xr.DataArray, scaling: Scaling) -> list[str]:
+    values, labels = np.where(np.isnan(scaling.constants), panel, np.nan), panel.get_index(panel.dims[2])
+    counts = ~((values < 0) | (values % 1 > 0)).any((0, 1))
+    counts &= (values == 0).sum((0, 1)) > ZERO_SHARE * (~np.isnan(values)).sum((0, 1))
+    counts &= np.array(scaling.measurement.transforms) == Transform()
+    if not counts.any():
+        return []
+    return [
+        f"Small counts, whose predictions can fall below zero: {show_some(labels[counts])}. "
+        'transform="log1p" keeps them at zero or above.'
+    ]
