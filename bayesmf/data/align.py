@@ -1,6 +1,7 @@
 """Putting new observations on the axes of an existing panel."""
 
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,36 +10,131 @@ import xarray as xr
 
 from bayesmf.data.cells import Cells, cells_from_array, cells_from_dataarray, order_dims, select_variable
 from bayesmf.data.checks import warn_about_codes
-from bayesmf.data.frames import cells_from_frame
+from bayesmf.data.common_axis import Placed, covered, own_grid
+from bayesmf.data.dates import as_times
+from bayesmf.data.frames import cells_from_frame, key_names
+from bayesmf.data.grid import Grid
+from bayesmf.data.joining import check_coarser, fill
 from bayesmf.data.labels import find_labels
-from bayesmf.data.messages import show, show_some
-from bayesmf.data.time import align_time, check_span, extend_time
+from bayesmf.data.lists import is_list_of_sources
+from bayesmf.data.messages import citing, show, show_some
+from bayesmf.data.parts import observed_series, split_frequencies
+from bayesmf.data.spans import COARSER, Spans, on_calendar, periods_within, spacing, stamped_spans
+from bayesmf.data.suspicions import warn_about_mondays, warn_about_phase
+from bayesmf.data.time import align_time, check_positions, check_span, coarser_spans, extend_time
 
 
 def align_panel(new: Any, like: xr.DataArray, *, name: str = "y_new") -> xr.DataArray:
     """Put `new` on the labels of the panel `like`, whose time axis is extended as far as `new` reaches.
 
-    `new` may give any of the cells, in any order; all others are NaN, as `like`'s values are not used.
+    `new` may give any of the cells, in any order; all others are NaN, as `like`'s values are not copied.
     Data without time labels are the periods after `like`'s end. Errors call the data `name`.
-    """
-    cells, labelled = _collect(new, like)
-    times, rows, cols = (like.get_index(dim) for dim in like.dims)
-    if labelled[0]:
-        positions = align_time(cells.labels[0], times, name=name)
-    else:
-        positions = len(times) + np.arange(len(cells.values))
-    at_rows = _positions(cells.labels[1], labelled[1], rows, like.dims[1], name)
-    at_cols = _positions(cells.labels[2], labelled[2], cols, like.dims[2], name)
 
-    later = [k for k in np.argsort(positions) if positions[k] >= len(times)]
-    reached = np.concatenate([np.arange(len(times)), positions[later]])
-    check_span(pd.Index([*times, *cells.labels[0][later]], dtype=object), reached, like.shape[1:])
-    axis = times.append(extend_time(times, int(reached[-1]) + 1 - len(times))) if later else times
+    As in `as_panel`, `new` may mix frequencies or be a list of sources, and a coarser time means its last period.
+    """
+    times, rows, cols = (like.get_index(dim) for dim in like.dims)
+    several = is_list_of_sources(new, like.dims) or _lists_slices(new, like.dims[0])
+    sources = {f"source {k} of {name}": own for k, own in enumerate(new, 1)} if several else {name: new}
+    placed, at_rows, at_cols = [], [], []
+    for source, data in sources.items():
+        with citing(source if several else ""):
+            cells, labelled = _collect(data, like)
+            parts = split_frequencies(replace(cells, source=source))
+            i = _positions(cells.labels[1], labelled[1], rows, like.dims[1], name)
+            j = _positions(cells.labels[2], labelled[2], cols, like.dims[2], name)
+            for part in parts:
+                if labelled[0]:
+                    placed.append(_place(part, like, i, j, name, several or len(parts) > 1))
+                else:
+                    following = len(times) + np.arange(len(part.values))
+                    placed.append(Placed(part, following, following))
+                at_rows.append(i)
+                at_cols.append(j)
+
+    axis = _extended(times, placed, like.shape[1:])
     values = np.full((len(axis), len(rows), len(cols)), np.nan)
-    values[np.ix_(positions, at_rows, at_cols)] = cells.values
     panel = xr.DataArray(values, dims=like.dims, coords=dict(zip(like.dims, (axis, rows, cols), strict=True)))
+    fill(panel, placed, at_rows, at_cols)
+    check_coarser(like, placed, at_rows, at_cols)
     warn_about_codes(panel)
     return panel
+
+
+def _lists_slices(new: Any, time: Hashable) -> bool:
+    """Arrays that run over time, such as ``y.sel(col="gdp")``, are not the matrices of successive periods."""
+    if not isinstance(new, list | tuple) or not new:
+        return False
+    return all(isinstance(item, xr.DataArray) and time in item.dims for item in new)
+
+
+def _place(
+    part: Cells, like: xr.DataArray, rows: np.ndarray, cols: np.ndarray, name: str, own_frequency: bool
+) -> Placed:
+    """With `own_frequency`, timestamps are read by their spacing; otherwise each is one period of `like`."""
+    given, times = part.labels[0], as_times(like.get_index(like.dims[0]))
+    stamped, spans = isinstance(given, pd.DatetimeIndex), None
+    if not given.equals(times) and on_calendar(times):
+        grid = Grid.of(times)
+        if stamped and own_frequency:
+            i, j = np.nonzero(observed_series(part))
+            history = times[~np.isnan(like.to_numpy()[:, rows[i], cols[j]]).all(axis=1)]
+            spans = _stamped_spans(given, history, grid)
+        elif not stamped:
+            spans = coarser_spans(given, grid)
+    if spans:
+        first, last = periods_within(spans, grid, name)
+        check_positions(given, last, grid, name, earlier=False)
+    else:
+        first = last = align_time(given, times, name=name)
+    if stamped:
+        t, i, j = np.nonzero(~np.isnan(part.values))
+        warn_about_phase(like, np.column_stack([last[t], rows[i], cols[j]]), given[t])
+    return Placed(part, first, last)
+
+
+def _stamped_spans(stamps: pd.DatetimeIndex, history: pd.Index, grid: Grid) -> Spans | None:
+    """The spans of `stamps`, unless they are spaced as `grid` is. `history` dates their series' values."""
+    own, usual = Grid.of(stamps.sort_values()) if len(stamps) > 1 else None, _usual_grid(history, stamps[:1])
+    # A release may have too few dates to show its frequency: one, or two quarters half a year apart.
+    is_coarse = usual and spacing(usual) > COARSER * spacing(grid)
+    if usual and is_coarse and (own is None or spacing(own) > COARSER * spacing(usual)):
+        own = usual
+    if own is None:
+        return None
+    if spacing(grid) / COARSER <= spacing(own) <= COARSER * spacing(grid):
+        # Month ends may join an axis of month starts, as they do in `as_panel`.
+        same_months = (own.clock.unit, own.step) == (grid.clock.unit, grid.step) and own.clock.unit == "month"
+        return stamped_spans(stamps, own) if same_months else None
+    own_grid(stamps)
+    warn_about_mondays(own)
+    return stamped_spans(stamps, own)
+
+
+def _usual_grid(history: pd.Index, stamp: pd.DatetimeIndex) -> Grid | None:
+    """The months or weeks at which a series has had values. Its weeks are dated as `stamp` is."""
+    dates = history.start_time if isinstance(history, pd.PeriodIndex) else history
+    if len(dates) < 2 or not isinstance(dates, pd.DatetimeIndex):
+        return None
+    grid = Grid.of(dates)
+    if grid.clock.unit == "week":
+        day = stamp.tz_localize(None)
+        return Grid.of(day.append(day + pd.Timedelta(weeks=grid.step)))
+    return grid if grid.clock.unit == "month" else None
+
+
+def _extended(times: pd.Index, placed: list[Placed], series_shape: tuple[int, ...]) -> pd.Index:
+    """`times`, continued to the last period that is given."""
+    length = max(int(own.last.max()) for own in placed) + 1
+    if length <= len(times):
+        return times
+    labels = dict(enumerate(times))
+    for own in placed:
+        labels = dict(zip(own.first, own.cells.labels[0], strict=True)) | labels
+        labels = dict(zip(own.last, own.cells.labels[0], strict=True)) | labels
+    reached = np.union1d(np.arange(len(times)), covered(placed).clip(0))
+    # Only the periods on either side of a gap are named.
+    check_span(pd.Index([labels.get(k) for k in reached], dtype=object), reached, series_shape)
+    return times.append(extend_time(times, length - len(times)))
 
 
 def _collect(new: Any, like: xr.DataArray) -> tuple[Cells, list[bool]]:
@@ -51,10 +147,8 @@ def _collect(new: Any, like: xr.DataArray) -> tuple[Cells, list[bool]]:
         new = order_dims(new, [dim if dim in new.dims else None for dim in like.dims])
         return cells_from_dataarray(new, None), [dim in new.indexes for dim in new.dims]
     if isinstance(new, pd.DataFrame | pd.Series):
-        known = [*new.index.names, *([*new.columns, *new.columns.names] if new.ndim == 2 else [])]
-        return cells_from_frame(new, [dim if dim in known else None for dim in like.dims], None, None), [
-            True
-        ] * 3
+        names = [dim if dim in key_names(new) else None for dim in like.dims]
+        return cells_from_frame(new, names, None, None), [True] * 3
     return cells_from_array(new, like.dims, None), [False] * 3
 
 

@@ -1,7 +1,7 @@
 """Labelled cells, before their time axis is made regular, and how arrays become them."""
 
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesmf.data.checks import check_labels, check_size, to_numbers
-from bayesmf.data.dates import as_times
+from bayesmf.data.frequencies import as_mixed_times
 from bayesmf.data.messages import show, show_cell, show_some
 
 ROLES = ("time", "row", "col")
@@ -17,11 +17,17 @@ ROLES = ("time", "row", "col")
 
 @dataclass(frozen=True)
 class Cells:
-    """Fresh float64 `values` over distinct (time, row, col) labels; the times may be in any order."""
+    """Fresh float64 `values` over distinct (time, row, col) labels; the times may be in any order.
+
+    `name` and `attrs` are a DataArray's. `source` is what messages call the cells, if they are one of several.
+    """
 
     values: np.ndarray
     dims: Sequence[Hashable]
     labels: Sequence[pd.Index]
+    name: Hashable | None = None
+    attrs: Mapping[Any, Any] = field(default_factory=dict)
+    source: str = ""
 
 
 def plain_labels(labels: pd.Index) -> pd.Index:
@@ -53,7 +59,21 @@ def assign_roles(
 
 def holds_dates(labels: pd.Index) -> bool:
     """Whether the labels are timestamps or periods."""
-    return labels.inferred_type in ("datetime64", "datetime", "date", "period")
+    kind = labels.inferred_type
+    if kind in ("mixed", "mixed-integer"):  # as periods of several frequencies are
+        return any(isinstance(label, pd.Period) for label in labels)
+    return kind in ("datetime64", "datetime", "date", "period")
+
+
+def check_names(names: Sequence[Any]) -> None:
+    """Refuse names for (time, row, col) that cannot be those of three dimensions."""
+    for k, (role, name) in enumerate(zip(ROLES, names, strict=True)):
+        if not isinstance(name, Hashable):
+            raise TypeError(
+                f"{role}= takes a name, not a {type(name).__name__}. To label an array, make it a DataArray."
+            )
+        if name is not None and name in names[:k]:
+            raise ValueError(f"time, row and col need three different names, but {show(name)} is used twice.")
 
 
 def cells_from_array(data: Any, names: Sequence[Hashable | None], na_values: Any) -> Cells:
@@ -102,11 +122,11 @@ def cells_from_dataarray(array: xr.DataArray, na_values: Any) -> Cells:
     """From a DataArray whose dimensions are in the order (time, row, col)."""
     check_size(array.shape)
     times, rows, cols = (array.get_index(dim) for dim in array.dims)
-    labels = [as_times(times), plain_labels(rows), plain_labels(cols)]
+    labels = [as_mixed_times(times), plain_labels(rows), plain_labels(cols)]
     for dim, axis in zip(array.dims, labels, strict=True):
         check_labels(axis, dim)
     values = to_numbers(array.to_numpy(), na_values, lambda at: show_cell(array.dims, labels, at))
-    return Cells(values, array.dims, labels)
+    return Cells(values, array.dims, labels, array.name, array.attrs)
 
 
 def select_variable(dataset: xr.Dataset, value: Any, col: Hashable | None) -> xr.DataArray:

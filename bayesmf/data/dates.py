@@ -121,7 +121,7 @@ def _from_texts(texts: list[str], dayfirst: bool | None) -> pd.Index:
     if others:
         raise ValueError(
             f"The times mix frequencies: {show(examples[kind])} and {show(examples[others[0]])}. "
-            "Keep one frequency; in read_panel, select it with where=."
+            "Correct a mistyped time, or keep one frequency."
         )
     if kind == "number":
         return _from_numbers(pd.to_numeric([field["number"] for field in fields]))

@@ -13,7 +13,7 @@ import pandas as pd
 
 from bayesmf.data.cells import ROLES, Cells, assign_roles, holds_dates, plain_labels
 from bayesmf.data.checks import check_size, to_numbers
-from bayesmf.data.dates import as_times
+from bayesmf.data.frequencies import as_mixed_times
 from bayesmf.data.messages import show, show_cell, show_some
 
 
@@ -53,10 +53,12 @@ def cells_from_frame(
         first = tuple(np.argwhere(repeats)[0])
         rivals = frame[(places == places[first]).any(axis=1)].drop(columns=body.columns)
         differing = [name for name in rivals if rivals[name].astype(str).nunique() > 1]
+        padded = body.isna().to_numpy()[places == places[first]].any()
         raise ValueError(
             f"{repeats.sum():,} duplicate key(s): {describe(first)} is given more than once. "
             + (f"Its lines differ in {show_some(differing)}. " if differing else "")
             + "Keep one line for each cell: filter or aggregate the frame, or make the keys finer."
+            + (" If it joins frames of different frequencies, pass them as a list." if padded else "")
         )
     if all(dtype.kind in "biuf" for dtype in body.dtypes):
         raw = body.to_numpy(np.float64, na_value=np.nan)
@@ -65,6 +67,11 @@ def cells_from_frame(
     values = np.full(shape, np.nan)
     values.ravel()[places] = to_numbers(raw, na_values, describe)
     return Cells(values, dims, labels)
+
+
+def key_names(frame: pd.DataFrame | pd.Series) -> list[Hashable]:
+    """All that could be the name of a key."""
+    return [*frame.index.names, *([*frame.columns, *frame.columns.names] if frame.ndim == 2 else [])]
 
 
 def _find_keys(
@@ -119,11 +126,9 @@ def _find_keys(
         )
     if body.shape[1] > 1 and not keys[-1].along_top:
         raise ValueError(f"Say with value= which column holds the numbers: {show_some(body.columns)}.")
-    key_names = [key.name for key in keys]
-    chosen = [None if name is None else key_names.index(name) for name in names]
-    return [
-        keys[k] for k in assign_roles(chosen, key_names, [holds_dates(key.entries) for key in keys])
-    ], body
+    found = [key.name for key in keys]
+    chosen = [None if name is None else found.index(name) for name in names]
+    return [keys[k] for k in assign_roles(chosen, found, [holds_dates(key.entries) for key in keys])], body
 
 
 def _encode(key: _Key, dim: Hashable, is_time: bool) -> tuple[np.ndarray, pd.Index]:
@@ -136,7 +141,7 @@ def _encode(key: _Key, dim: Hashable, is_time: bool) -> tuple[np.ndarray, pd.Ind
         )
     if is_time:
         # Two spellings of one time are one label.
-        merged, labels = as_times(labels).factorize()
+        merged, labels = as_mixed_times(labels).factorize()
         codes = merged[codes]
     else:
         labels = plain_labels(labels)

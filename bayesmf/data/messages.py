@@ -2,7 +2,9 @@
 
 import inspect
 import warnings
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 _PACKAGE = str(Path(__file__).parent.parent)
+_PREFIX = ContextVar("prefix", default="")
 
 
 def show(label: Any) -> str:
@@ -38,4 +41,18 @@ def warn(message: str) -> None:
     frame, level = inspect.currentframe(), 1
     while frame is not None and Path(frame.f_code.co_filename).is_relative_to(_PACKAGE):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, UserWarning, stacklevel=level)
+    warnings.warn(_PREFIX.get() + message, UserWarning, stacklevel=level)
+
+
+@contextmanager
+def citing(source: str) -> Iterator[None]:
+    """Begin errors and warnings with the name of one of several sources. An empty name changes nothing."""
+    token = _PREFIX.set(prefix := f"In {source}: " if source else "")
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        if not source:
+            raise
+        raise (TypeError if isinstance(error, TypeError) else ValueError)(f"{prefix}{error}") from error
+    finally:
+        _PREFIX.reset(token)

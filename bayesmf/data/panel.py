@@ -1,25 +1,26 @@
 """`as_panel`: the one door through which data enter."""
 
-import copy
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
 from bayesmf.data.cells import (
-    ROLES,
     Cells,
     cells_from_array,
     cells_from_dataarray,
+    check_names,
     order_dims,
     select_variable,
 )
-from bayesmf.data.checks import warn_about_codes
-from bayesmf.data.frames import cells_from_frame
-from bayesmf.data.messages import show
-from bayesmf.data.time import regular_time
+from bayesmf.data.frames import cells_from_frame, key_names
+from bayesmf.data.joining import join
+from bayesmf.data.lists import is_list_of_sources
+from bayesmf.data.messages import citing, show
+from bayesmf.data.parts import split_frequencies
+from bayesmf.data.suspicions import warn_about_first_months
 
 
 def as_panel(
@@ -34,13 +35,15 @@ def as_panel(
     """Make a panel: a float64 DataArray over (time, row, col), with NaN for missing cells.
 
     The result is a copy that keeps the dimensions' names and labels. Its time axis is sorted and regular:
-    absent periods are inserted as missing.
+    absent periods are inserted as missing. Data of several frequencies get the finest axis, and each coarser
+    value lies in the last period of its own: 2020Q1 in 2020-03.
 
     Parameters
     ----------
     data
         A (time, row, col) array or masked array, a DataArray or Dataset, or a DataFrame or Series that is
-        long, wide, or has a MultiIndex on its index or columns.
+        long, wide, or has a MultiIndex on its index or columns. Or a list of such labelled sources, which are
+        joined by their labels; each has its own frequency.
     time, row, col
         Which dimension, column or index level plays each part. Those left out are taken in order, except
         that dates are the time. For a bare array, or the header of a wide frame, the name to give it.
@@ -50,42 +53,68 @@ def as_panel(
         One or several codes that stand for a missing value, such as ``-99.99`` or ``"n/a"``.
     """
     names = (time, row, col)
-    _check_names(names)
-    if isinstance(data, xr.Dataset):
-        data, value = select_variable(data, value, col), None
-    if isinstance(data, pd.DataFrame | pd.Series):
-        panel = _regular_panel(cells_from_frame(data, names, value, na_values))
-    elif value is not None:
-        raise ValueError(
-            "value= picks a column of a DataFrame or a variable of a Dataset. Leave it out here."
-        )
-    elif isinstance(data, xr.DataArray):
-        data = order_dims(data, names)
-        panel = _regular_panel(cells_from_dataarray(data, na_values)).rename(data.name)
-        panel.attrs = copy.deepcopy(data.attrs)
+    check_names(names)
+    if is_list_of_sources(data, names):
+        panel = join(_parts_of_several(data, names, value, na_values))
     else:
-        panel = _regular_panel(cells_from_array(data, names, na_values))
-    warn_about_codes(panel)
+        panel = join(parts_of(data, names, value, na_values))
+    # A panel passes through here at every use, and is not warned about each time.
+    if isinstance(data, pd.DataFrame | pd.Series | list | tuple):
+        warn_about_first_months(panel)
     return panel
 
 
-def _check_names(names: Sequence[Any]) -> None:
-    for k, (role, name) in enumerate(zip(ROLES, names, strict=True)):
-        if not isinstance(name, Hashable):
-            raise TypeError(
-                f"{role}= takes a name, not a {type(name).__name__}. To label an array, make it a DataArray."
-            )
-        if name is not None and name in names[:k]:
-            raise ValueError(f"time, row and col need three different names, but {show(name)} is used twice.")
+def parts_of(data: Any, names: Sequence[Hashable | None], value: Any, na_values: Any) -> list[Cells]:
+    """One source's cells, in a part for each frequency."""
+    if isinstance(data, xr.Dataset):
+        data, value = select_variable(data, value, names[2]), None
+    if isinstance(data, pd.DataFrame | pd.Series):
+        return split_frequencies(cells_from_frame(data, names, value, na_values))
+    if value is not None:
+        raise ValueError(
+            "value= picks a column of a DataFrame or a variable of a Dataset. Leave it out here."
+        )
+    if isinstance(data, xr.DataArray):
+        return split_frequencies(cells_from_dataarray(order_dims(data, names), na_values))
+    return [cells_from_array(data, names, na_values)]
 
 
-def _regular_panel(cells: Cells) -> xr.DataArray:
-    _check_names(cells.dims)
-    times, rows, cols = cells.labels
-    values = cells.values
-    axis, positions = regular_time(times, values.shape[1:])
-    if not np.array_equal(positions, np.arange(len(axis))):
-        values = np.full((len(axis), len(rows), len(cols)), np.nan)
-        values[positions] = cells.values
-    coords = {dim: labels.rename(dim) for dim, labels in zip(cells.dims, (axis, rows, cols), strict=True)}
-    return xr.DataArray(values, dims=cells.dims, coords=coords)
+def _parts_of_several(
+    sources: Sequence[Any], names: Sequence[Hashable | None], value: Any, na_values: Any
+) -> list[Cells]:
+    if isinstance(value, list):
+        for name in value:
+            if not any(_has_values(source, name) for source in sources):
+                raise ValueError(f"value={show(name)} is not among the columns of any source.")
+    parts = []
+    for k, source in enumerate(sources, 1):
+        with citing(f"source {k}"):
+            found = parts_of(source, _own_names(source, names), _own_value(source, value), na_values)
+        for part in found:
+            dims = [own if name is None else name for own, name in zip(part.dims, names, strict=True)]
+            parts.append(replace(part, dims=dims, source=f"source {k}"))
+    return parts
+
+
+def _has_values(source: Any, name: Hashable) -> bool:
+    return isinstance(source, pd.DataFrame | xr.Dataset) and name in source
+
+
+def _own_value(source: Any, value: Any) -> Any:
+    """What `value` means for one source: each has some of the columns, and a panel has none."""
+    if not isinstance(source, pd.DataFrame | xr.Dataset):
+        return None
+    return [name for name in value if name in source] or value if isinstance(value, list) else value
+
+
+def _own_names(source: Any, names: Sequence[Hashable | None]) -> list[Hashable | None]:
+    """`names` without those that the source has no need of."""
+    if isinstance(source, xr.DataArray):
+        # The time is often called after its frequency.
+        return [names[0] if names[0] in source.dims else None, *names[1:]]
+    if isinstance(source, pd.DataFrame) and names[2] not in key_names(source):
+        # Beside wider frames, col= also names a header of one variable.
+        rest = [name for name in source.columns if name not in names]
+        if len(rest) == 1 and rest != ["value"]:
+            return [*names[:2], None]
+    return list(names)

@@ -1,25 +1,27 @@
 """Parquet and NetCDF files, whose values and labels already have types."""
 
 import io
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 import xarray as xr
 
-from bayesmf.data.cells import ROLES
+from bayesmf.data.cells import ROLES, Cells
+from bayesmf.data.checks import check_labels
 from bayesmf.data.messages import show
-from bayesmf.data.panel import as_panel
-from bayesmf.data.readers.columns import as_labels, select_lines
+from bayesmf.data.panel import parts_of
+from bayesmf.data.readers.columns import as_labels
 from bayesmf.data.readers.headers import as_text
-from bayesmf.data.readers.layouts import to_panel
 from bayesmf.data.readers.request import Request
 from bayesmf.data.readers.sources import check_file_size
 from bayesmf.data.readers.tables import Table
 
 
-def read_parquet(content: bytes, request: Request, where: Mapping[str, Any]) -> xr.DataArray:
-    """A Parquet file in any of the layouts of a text file, or as pandas saved it with a MultiIndex header."""
+def open_parquet(content: bytes) -> Table | pd.DataFrame:
+    """A Parquet file as a table like a text file's, or as the frame that pandas saved with a MultiIndex header."""
     from pyarrow import ArrowException, parquet  # slow to import, and most users never need it
 
     try:
@@ -29,15 +31,16 @@ def read_parquet(content: bytes, request: Request, where: Mapping[str, Any]) -> 
     except (ArrowException, OSError) as error:
         raise ValueError(f"The Parquet file is damaged or cut short ({error}). Get a new copy.") from error
     if isinstance(frame.columns, pd.MultiIndex):
-        return _labelled_panel(frame, request, where)
+        return frame
     has_keys = any(frame.index.names) or frame.index.dtype.kind != "i"
     frame = frame.reset_index(drop=not has_keys)
     cells = frame.set_axis(range(frame.shape[1]), axis=1).set_axis(range(1, len(frame) + 1))
-    return to_panel(select_lines(Table([as_text(name) for name in frame], cells), where), request)
+    return Table([as_text(name) for name in frame], cells)
 
 
-def read_netcdf(content: bytes, request: Request, where: Mapping[str, Any]) -> xr.DataArray:
-    """A NetCDF variable; `where` selects along dimensions, and so can remove a fourth."""
+@contextmanager
+def open_netcdf(content: bytes) -> Iterator[xr.Dataset]:
+    """A NetCDF file's variables, which are read only when they are used."""
     try:
         dataset = xr.open_dataset(
             io.BytesIO(content), engine="scipy" if content[:3] == b"CDF" else "h5netcdf"
@@ -46,13 +49,13 @@ def read_netcdf(content: bytes, request: Request, where: Mapping[str, Any]) -> x
         raise ValueError(f"The NetCDF file is damaged or cut short ({error}). Get a new copy.") from error
     with dataset:
         texts = {dim: index for dim, index in dataset.indexes.items() if index.inferred_type == "bytes"}
-        decoded = dataset.assign_coords({dim: [x.decode() for x in index] for dim, index in texts.items()})
-        return _labelled_panel(decoded, request, where)
+        yield dataset.assign_coords({dim: [x.decode() for x in index] for dim, index in texts.items()})
 
 
-def _labelled_panel(
+def labelled_parts(
     data: xr.Dataset | pd.DataFrame, request: Request, where: Mapping[str, Any]
-) -> xr.DataArray:
+) -> list[Cells]:
+    """The cells of data with dimensions; `where` selects along these, and so can remove a fourth."""
     if request.split is not None or any(len(request.names[role]) > 1 for role in ROLES):
         raise ValueError("This file has its own dimensions. Give one name for each, and leave out split=.")
     if where and isinstance(data, pd.DataFrame):
@@ -66,9 +69,11 @@ def _labelled_panel(
             raise ValueError(
                 f"where= asks for {show(wanted)} in {show(dim)}, which the file lacks."
             ) from error
-    names = {role: next(iter(request.names[role]), None) for role in ROLES}
-    panel = as_panel(data, **names, value=request.names["value"] or None, na_values=request.na_values)
+    names = [next(iter(request.names[role]), None) for role in ROLES]
+    parts = parts_of(data, names, request.names["value"] or None, request.na_values)
     if not request.rename:
-        return panel
-    renamed = {dim: as_labels(panel[dim].to_numpy(), request.rename) for dim in panel.dims[1:]}
-    return as_panel(panel.assign_coords(renamed))
+        return parts
+    renamed = [as_labels(labels.to_numpy(), request.rename) for labels in parts[0].labels[1:]]
+    for name, labels in zip(parts[0].dims[1:], renamed, strict=True):
+        check_labels(labels, name)
+    return [replace(part, labels=[part.labels[0], *renamed]) for part in parts]

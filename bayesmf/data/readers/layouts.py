@@ -1,15 +1,15 @@
-"""From a table to a panel, for each way of laying one out."""
+"""From a table to a panel's cells, for each way of laying one out."""
 
 import re
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
-from bayesmf.data.cells import ROLES
+from bayesmf.data.cells import ROLES, Cells, check_names
 from bayesmf.data.messages import show, show_some, warn
-from bayesmf.data.panel import as_panel
+from bayesmf.data.panel import parts_of
+from bayesmf.data.parts import MixedSeriesError
 from bayesmf.data.readers.columns import (
     as_labels,
     find_column,
@@ -19,13 +19,14 @@ from bayesmf.data.readers.columns import (
     time_texts,
     value_columns,
 )
+from bayesmf.data.readers.headers import fold
 from bayesmf.data.readers.numbers import is_datum, parse_numbers
 from bayesmf.data.readers.request import Request
 from bayesmf.data.readers.splitting import split_names
 from bayesmf.data.readers.tables import Table
 
 
-def to_panel(table: Table, request: Request) -> xr.DataArray:
+def to_parts(table: Table, request: Request) -> list[Cells]:
     """Tell the table's layout from the request, and read it."""
     if request.split is not None:
         return _series_as_columns(table, request)
@@ -53,7 +54,7 @@ def to_panel(table: Table, request: Request) -> xr.DataArray:
     )
 
 
-def _times_down_the_side(table: Table, request: Request, columns: dict[str, list[int]]) -> xr.DataArray:
+def _times_down_the_side(table: Table, request: Request, columns: dict[str, list[int]]) -> list[Cells]:
     """A long table or, without a key for col, one with a column for each variable."""
     keys = {request.dim("time"): request.times(time_texts(table, columns["time"]))}
     keys |= _label_keys(table, request, columns)
@@ -71,7 +72,7 @@ def _times_down_the_side(table: Table, request: Request, columns: dict[str, list
 
 def _periods_as_columns(
     table: Table, request: Request, columns: dict[str, list[int]], periods: list[int]
-) -> xr.DataArray:
+) -> list[Cells]:
     used = columns["row"] + columns["col"]
     periods = columns["value"] if request.names["value"] else periods
     for k, name in enumerate([] if request.names["value"] else table.header):
@@ -87,7 +88,7 @@ def _periods_as_columns(
     return _assemble(table, request, keys, header, used, periods)
 
 
-def _series_as_columns(table: Table, request: Request) -> xr.DataArray:
+def _series_as_columns(table: Table, request: Request) -> list[Cells]:
     assert request.split is not None
     names = request.names["time"] or [name for name in ("time", "date") if has_column(table, name)][:1]
     if names and (table.header[0] or has_column(table, names[0])):
@@ -117,8 +118,8 @@ def _assemble(
     header: pd.Index,
     used: list[int],
     values: list[int],
-) -> xr.DataArray:
-    """The panel of the columns `values`, which `header` labels, with `keys` down the side."""
+) -> list[Cells]:
+    """The cells of the columns `values`, which `header` labels, with `keys` down the side."""
 
     def where(position: int) -> str:
         line, k = divmod(position, len(values))
@@ -132,12 +133,44 @@ def _assemble(
         cells = body.astype(object).to_numpy().ravel()
         numbers = parse_numbers(cells, request.decimal, table.separator, request.na_values, where)
     dims = {role: request.dim(role) for role in ROLES}
-    index = pd.MultiIndex.from_arrays(list(keys.values()), names=list(keys))
+    # from_arrays would sort the labels, which periods of several frequencies do not allow.
+    codes, levels = zip(*(key.factorize() for key in keys.values()), strict=True)
+    index = pd.MultiIndex(levels, codes, names=list(keys))
     _check_unique(table, index, used + values)
     frame = pd.DataFrame(numbers.reshape(body.shape), index, header if len(keys) < 3 else ["value"])
     if len(keys) == 2 and header.name is None:
         frame.columns.name = dims["col"]
-    return as_panel(frame, **dims, na_values=request.na_values)
+    check_names(names := list(dims.values()))
+    try:
+        return parts_of(frame, names, None, request.na_values)
+    except MixedSeriesError as error:
+        side = [names.index(name) for name in keys]
+        lines = [index.to_flat_index().isin([tuple(cell[k] for k in side)]).argmax() for cell in error.cells]
+        raise ValueError(f"{error.cause} {_frequency_remedy(table, lines, used + values)}") from None
+
+
+def _frequency_remedy(table: Table, lines: list[int], used: list[int]) -> str:
+    rivals = table.cells.iloc[lines].astype(str)
+    if lines[0] == lines[1]:
+        return (
+            f"See line {rivals.index[0]}. Correct a mistyped time, or list the periods to read with value=."
+        )
+    see = f"See lines {rivals.index[0]} and {rivals.index[1]}"
+    # A note or a status may differ too, but only a key of frequency parts the lines as the times do.
+    differing = [name for name in _differing(table, rivals, used) if re.match("freq|periodicity", fold(name))]
+    if not differing:
+        return (
+            f"{see}. Correct a mistyped time, or remove one frequency of that series. If a column tells the "
+            "frequencies apart, select one with where=, or add that column to col=."
+        )
+    return (
+        f"{see}. Keep one frequency with where={{{show(differing[0])}: ...}}, or keep both by adding "
+        f"{show(differing[0])} to the columns in row= or col=."
+    )
+
+
+def _differing(table: Table, rivals: pd.DataFrame, used: list[int]) -> list[str]:
+    return [name for k, name in enumerate(table.header) if name and k not in used and rivals[k].nunique() > 1]
 
 
 def _check_unique(table: Table, keys: pd.MultiIndex, used: list[int]) -> None:
@@ -145,9 +178,7 @@ def _check_unique(table: Table, keys: pd.MultiIndex, used: list[int]) -> None:
         return
     key = keys[repeats][0]
     rivals = table.cells[keys.isin([key])].astype(str)
-    differing = [
-        name for k, name in enumerate(table.header) if name and k not in used and rivals[k].nunique() > 1
-    ]
+    differing = _differing(table, rivals, used)
     labels = ", ".join(f"{dim}={show(label)}" for dim, label in zip(keys.names, key, strict=True))
     raise ValueError(
         f"The file has {repeats.sum():,} duplicate key(s): lines {rivals.index[0]} and {rivals.index[1]} "

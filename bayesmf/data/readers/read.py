@@ -2,24 +2,29 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import replace
 from typing import IO, Any
 
 import xarray as xr
 
-from bayesmf.data.messages import show
-from bayesmf.data.readers.binary import read_netcdf, read_parquet
-from bayesmf.data.readers.columns import listed, select_lines
-from bayesmf.data.readers.layouts import to_panel
+from bayesmf.data.joining import join
+from bayesmf.data.messages import citing, show
+from bayesmf.data.readers.binary import open_netcdf, open_parquet
+from bayesmf.data.readers.columns import listed
+from bayesmf.data.readers.files import File, own_share
 from bayesmf.data.readers.request import Request
-from bayesmf.data.readers.sheets import excel_sheets, text_sheet
+from bayesmf.data.readers.sheets import Sheet, excel_sheets, text_sheet
 from bayesmf.data.readers.sources import decode, load
 from bayesmf.data.readers.splitting import HEADER_JOINT, Split, join_header_lines
-from bayesmf.data.readers.tables import find_table
+from bayesmf.data.readers.tables import Table, find_table
+from bayesmf.data.suspicions import warn_about_first_months
+
+Source = str | os.PathLike[str] | IO[Any]
 
 
 def read_panel(
-    path: str | os.PathLike[str] | IO[Any],
+    path: Source | Sequence[Source],
     *,
     time: str | Sequence[str] | None = None,
     row: str | Sequence[str] | None = None,
@@ -52,7 +57,8 @@ def read_panel(
     Parameters
     ----------
     path
-        A local path or an open file.
+        A local path or an open file; or a list of them, which are joined as `as_panel` joins sources. Each
+        file then takes those of the listed columns, and of the conditions in `where`, that it has.
     time, row, col
         The key columns, in any case, which also name the panel's dimensions. Several columns are joined:
         ``time=["year", "month"]``, ``col=["measure", "unit"]``. For keys in the header, just the name.
@@ -89,16 +95,60 @@ def read_panel(
         )
     request = Request(names, split, rename or {}, na_values, decimal, dayfirst, date_format)
 
-    kind, content = load(path)
-    if sheet is not None and kind != "excel":
-        raise ValueError("sheet= applies to Excel workbooks, and this file is not one. Leave it out.")
-    if kind == "netcdf":
-        return read_netcdf(content, request, where or {})
-    if kind == "parquet":
-        return read_parquet(content, request, where or {})
-    sheets = excel_sheets(content, sheet) if kind == "excel" else [text_sheet(decode(content, encoding), sep)]
+    files, sources = [], _named(path)
+    with ExitStack() as stack:
+        loaded = {}
+        for name, source in sources.items():
+            with citing(name):
+                loaded[name] = load(source)
+        if sheet is not None and all(kind != "excel" for kind, _ in loaded.values()):
+            which = "this file is not one" if len(sources) == 1 else "none of these files is one"
+            raise ValueError(f"sheet= applies to Excel workbooks, and {which}. Leave it out.")
+        for name, (kind, content) in loaded.items():
+            with citing(name):
+                if kind == "netcdf":
+                    files.append(File(name, stack.enter_context(open_netcdf(content)), request, where or {}))
+                elif kind == "parquet":
+                    files.append(File(name, open_parquet(content), request, where or {}))
+                else:
+                    is_excel = kind == "excel"
+                    pages = (
+                        excel_sheets(content, sheet)
+                        if is_excel
+                        else [text_sheet(decode(content, encoding), sep)]
+                    )
+                    files.append(File(name, *_find_table(pages, request, table), where or {}))
+        return _read(files)
+
+
+def _named(path: Any) -> dict[str, Source]:
+    """Each file under the name that messages give it. A file read by itself needs none."""
+    if not isinstance(path, list | tuple):
+        return {"": path}
+    if not path:
+        raise ValueError("The list of files is empty. Give at least one path.")
+    names = [str(own) if isinstance(own, str | os.PathLike) else f"file {k}" for k, own in enumerate(path, 1)]
+    return dict(zip(names, path, strict=True))
+
+
+def _find_table(sheets: list[Sheet], request: Request, choice: int | str | None) -> tuple[Table, Request]:
     joined = [join_header_lines(page, request.dim("row"), request.dim("col")) for page in sheets]
     if any(joined):
         sheets, request = [page for page in joined if page], replace(request, split=HEADER_JOINT)
+    names = request.names
+    given = [name for group in names.values() for name in group]
     expected = (given or list(names)) if request.split is None else names["time"] + names["value"]
-    return to_panel(select_lines(find_table(sheets, expected, table), where or {}), request)
+    return find_table(sheets, expected, choice), request
+
+
+def _read(files: list[File]) -> xr.DataArray:
+    parts = []
+    for file in files:
+        with citing(file.name):
+            parts += own_share(file, files).parts()
+    if len(files) > 1 and len(names := files[0].request.names["col"]) == 1:
+        parts[0] = replace(parts[0], dims=[*parts[0].dims[:2], names[0]])
+    panel = join(parts)
+    if not all(isinstance(file.content, xr.Dataset) for file in files):
+        warn_about_first_months(panel)
+    return panel

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmf.data.dates import as_times, match_time
+from bayesmf.data.frequencies import as_mixed_times
 from bayesmf.data.messages import show, warn
 from bayesmf.data.readers.splitting import Split
 
@@ -36,7 +37,10 @@ class Request:
             if (invalid := ~((serials > 60) & (serials < 100_000))).any():
                 raise ValueError(f"The time {show(distinct[invalid][0])} does not fit date_format='excel'.")
             return pd.to_datetime(serials, unit="D", origin="1899-12-30").round("s")[codes]
-        times = as_times(pd.Index(distinct), dayfirst=self.dayfirst, date_format=self.date_format)
+        if self.date_format is None:
+            times = as_mixed_times(pd.Index(distinct), dayfirst=self.dayfirst)
+        else:
+            times = as_times(pd.Index(distinct), date_format=self.date_format)
         if times.dtype.kind in "if" and times.min() > 10_000 and times.max() < 60_000:
             warn(
                 f"Times such as {times[0]} are read as plain numbers. If they are a spreadsheet's dates, "

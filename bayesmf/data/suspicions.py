@@ -1,0 +1,91 @@
+"""Warnings that values of a coarser frequency may lie in the wrong period."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesmf.data.grid import Grid
+from bayesmf.data.messages import show, show_cell, warn
+
+# Fewer values may be evenly spaced by chance.
+FEWEST_VALUES = 4
+_AS_PERIODS = "label them like 2020Q1 or 2020"
+
+
+def warn_about_first_months(panel: xr.DataArray) -> None:
+    """One column of dates cannot show that January 1 is a month for some series and a quarter for others."""
+    times = panel.get_index(panel.dims[0])
+    if not isinstance(times, pd.DatetimeIndex) or not (times.day == 1).all():
+        return
+    observed, months = ~np.isnan(panel.to_numpy()), np.asarray(12 * times.year + times.month - 1)
+    for count in (3, 12):
+        if (inner := months % count > 0).any() and observed[inner].any():
+            for row, col in np.argwhere(~observed[inner].any(0) & (observed.sum(0) >= FEWEST_VALUES)):
+                if np.median(np.diff(months[observed[:, row, col]])) == count:
+                    warn(
+                        f"{_series(panel, row, col)} has values only on the first day of each "
+                        f"{'quarter' if count == 3 else 'year'}, and they stay there. If they stand for the "
+                        f"whole of it, they belong in its last period: {_AS_PERIODS}, or give each "
+                        "frequency as a source of its own."
+                    )
+                    return
+
+
+def warn_about_skipped_periods(times: pd.Index, others: Sequence[pd.Index]) -> None:
+    """A label that names a period is believed, though 2020-01, 2020-04, … may be meant as quarters."""
+    if len(times) < FEWEST_VALUES or not (count := _opening_step(times)):
+        return
+    if any(_opening_step(other) != count or other.dtype != times.dtype for other in others):
+        warn(
+            f"Times such as {show(times[0])} are {count} periods apart, and each is read as the one period "
+            f"that it names. If it stands for all {count}, label it by the last, or like 2020Q1 or 2020-S1."
+        )
+
+
+def _opening_step(times: pd.Index) -> int:
+    """The step of months or quarters that each open a longer part of the calendar year, or else 0."""
+    if not isinstance(times, pd.PeriodIndex) or times.freqstr not in ("M", "Q-DEC"):
+        return 0
+    step = int(np.gcd.reduce([*times.asi8, 12 if times.freqstr == "M" else 4]))
+    return step if step > 1 else 0
+
+
+def warn_about_mondays(grid: Grid) -> None:
+    if grid.clock.unit == "week" and grid.labels(np.arange(1))[0].day_of_week == 0:
+        warn(
+            f"Mondays such as {show(grid.known[0])} are read as the first days of their weeks. To confirm "
+            "that, label the weeks like 2020-W05; if they end on Monday, use to_period('W-MON')."
+        )
+
+
+def warn_about_fine_series(panel: xr.DataArray, series: np.ndarray, time: object) -> None:
+    """The `series`, as lines of (row, col), get coarser values such as that for `time`."""
+    observed = ~np.isnan(panel.to_numpy()[:, series[:, 0], series[:, 1]])
+    for row, col in series[(observed[1:] & observed[:-1]).any(0)][:1]:
+        warn(
+            f"{_series(panel, row, col)} has values in successive periods, but also for longer ones such as "
+            f"{show(time)}, which are put in their last period. If these are single periods, label them so; "
+            "if they are totals or means, give them a column of their own."
+        )
+
+
+def warn_about_phase(like: xr.DataArray, cells: np.ndarray, times: pd.Index) -> None:
+    """The `cells`, as lines of (position, row, col), are new to `like` and were dated by `times`."""
+    observed = ~np.isnan(like.to_numpy())
+    sparse = ~(observed[1:] & observed[:-1]).any(0) & (observed.sum(0) >= FEWEST_VALUES)
+    for k in np.flatnonzero(sparse[cells[:, 1], cells[:, 2]]):
+        position, row, col = cells[k]
+        earlier = np.flatnonzero(observed[:, row, col])
+        if (position - earlier[0]) % (step := np.gcd.reduce(np.diff(earlier))):
+            warn(
+                f"{_series(like, row, col)} has a value every {step} periods, but the one for {show(times[k])} "
+                f"falls between them. If such dates stand for longer periods, {_AS_PERIODS}."
+            )
+            return
+
+
+def _series(panel: xr.DataArray, row: int, col: int) -> str:
+    dims = panel.dims[1:]
+    return f"The series {show_cell(dims, [panel.get_index(dim) for dim in dims], [row, col])}"
