@@ -56,6 +56,43 @@ def test_forecast_writes_the_table_the_chart_and_the_fit(capsys):
     assert list(table["'=item"].unique()) == [-1, 0, 1]
 
 
+def test_monthly_and_quarterly_files_give_the_published_quantity():
+    sales = pd.read_csv("sales.csv")
+    sales[(sales["=item"] < 1) & (sales["month"] < "2021-12")].to_csv("sales.csv", index=False)
+    quarters = pd.date_range("2020-01", periods=7, freq="QS")
+    sums = 300 + bmf.simulate((21, 2, 2), factors=(1, 1), seed=2).y.values.reshape(7, 3, 4).sum(1)
+    frame = pd.DataFrame(sums, quarters, sales["shop"].unique()).rename_axis(index="quarter", columns="shop")
+    frame.stack().iloc[:-1].to_frame("sales").assign(**{"=item": 1}).to_csv("totals.csv")
+    extra = "--time quarter --aggregation 1=sum:3 --transform 1=log --draws 20 --warmup 20 --chains 1"
+    assert main([*COMMAND[:2], "totals.csv", *COMMAND[2:], *QUICK[:6], *extra.split()]) == 0
+
+    published, monthly = pd.read_csv("out/published.csv"), pd.read_csv("out/forecast.csv")
+    # One shop's third quarter is late, and the horizon ends in the first month of a quarter.
+    assert list(published["month"]) == ["2021-09", *["2021-12"] * 4, *["2022-03"] * 4]
+    assert set(published["'=item"]) == {1}
+    assert (published["std"] > 0).all()
+    np.testing.assert_allclose(published["50%"], 300, rtol=0.2)
+    np.testing.assert_allclose(monthly["50%"][monthly["'=item"] == 1], 100, rtol=0.2)
+
+
+@pytest.mark.parametrize(
+    ("extra", "expected"),
+    [
+        ("--transform LOG", {"transform": "log"}),
+        ("--transform log --transform none", {"transform": None}),
+        (
+            "--transform GDP=log --transform a=b=logit:-1:100",
+            {"transform": {"GDP": "log", "a=b": ("logit", -1, 100)}},
+        ),
+        ("--transform 7=none --transform log1p", {"transform": {"GDP": "log1p", "7": None}}),
+        ("--aggregation GDP=sum:3", {"aggregation": {"GDP": ("sum", 3)}}),
+    ],
+)
+def test_choices_by_column(extra, expected):
+    arguments = options.parser().parse_args([*COMMAND, *extra.split()])
+    assert options.given(arguments, options.MODEL, ["GDP", 7]) == expected
+
+
 def test_demo(capsys, monkeypatch):
     # The other tests' panel stands in for the real one, so that nothing more is compiled.
     part = np.exp(simulated()).assign_coords(row=["USA", "JPN", "DEU", "FRA"], col=["rgdpna", "emp", "labsh"])
@@ -77,6 +114,11 @@ def test_demo(capsys, monkeypatch):
         ([*COMMAND, "--row", "region"], 1, "region"),
         ([*COMMAND, "--factors", "9,1"], 1, "--factors 9,1 exceeds"),
         ([*COMMAND, "--transform", "log"], 1, '--transform "log" needs positive values'),
+        ([*COMMAND, "--transform", "0=logit:5"], 2, "is not a transform such as"),
+        ([*COMMAND, "--transform", "0=log", "--transform", "0=none"], 1, "given twice for '0'"),
+        ([*COMMAND, "--aggregation", "0=sum"], 2, "such as gdp=sum:3"),
+        ([*COMMAND, "--aggregation", "gdp=sum:3"], 1, "names 'gdp'"),
+        ([*COMMAND[:2], "absent.csv", *COMMAND[2:]], 1, "absent.csv"),
         ([*COMMAND, "--out", "sales.csv"], 1, "sales.csv is a file"),
         (["demo", "--out", "chart.txt"], 1, "must end in .png"),
     ],
@@ -92,6 +134,9 @@ def test_an_error_is_one_line_and_nothing_is_written(arguments, status, message,
 def test_the_data_are_never_overwritten(capsys):
     Path("sales.csv").rename("forecast.csv")
     assert main(["forecast", "forecast.csv", *COMMAND[2:], "--out", "."]) == 1
+    assert "would overwrite the data" in capsys.readouterr().err
+    Path("sales.csv").write_bytes(Path("forecast.csv").read_bytes())
+    assert main([*COMMAND[:2], "forecast.csv", *COMMAND[2:], "--out", "."]) == 1
     assert "would overwrite the data" in capsys.readouterr().err
 
 
@@ -133,6 +178,7 @@ def test_options_become_the_librarys_arguments():
             "Pass --dayfirst or --no-dayfirst (or --date-format).",
         ),
         ("pass rename={'gdp': 'GDP'}.", "pass --rename 'gdp'='GDP'."),
+        ('transform=("logit", 0, 100) needs', "--transform logit:0:100 needs"),
         ("row='Shop' is not among the columns", "--row 'Shop' is not among the columns"),
         ("The value at time=3, row='a' is inf", "The value at time=3, row='a' is inf"),
     ],

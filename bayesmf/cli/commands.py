@@ -15,6 +15,7 @@ import xarray as xr
 
 from bayesmf import datasets
 from bayesmf.cli import options
+from bayesmf.cli.published import published_table
 from bayesmf.data import read_panel
 from bayesmf.data.arguments import check_count
 from bayesmf.factor_model import MatrixFactorModel
@@ -50,13 +51,16 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _forecast(arguments: argparse.Namespace) -> None:
     horizon = check_count("--horizon", arguments.horizon, 1)
-    model = MatrixFactorModel(**options.given(arguments, options.MODEL))
-    y = read_panel(arguments.file, **options.given(arguments, options.READER))
-    table, chart, saved = outputs = [
-        arguments.out / name for name in ("forecast.csv", "forecast.png", "fit.nc")
-    ]
-    for path in outputs:
-        if path.exists() and path.samefile(arguments.file.expanduser()):
+    MatrixFactorModel(**options.given(arguments, options.MODEL))  # refuse a bad option before a long read
+    files = [arguments.file, *arguments.more]
+    y = read_panel(files if arguments.more else arguments.file, **options.given(arguments, options.READER))
+    model = MatrixFactorModel(**options.given(arguments, options.MODEL, y.get_index(y.dims[2])))
+    table, chart, saved, published = (
+        arguments.out / name for name in ("forecast.csv", "forecast.png", "fit.nc", "published.csv")
+    )
+    written = [table, chart, saved]
+    for path in [*written, published] if model.aggregation else written:
+        if path.exists() and any(path.samefile(file.expanduser()) for file in files):
             raise ValueError(f"The results would overwrite the data in {path}. Give another --out.")
         _check_writable(path)
     fit = _fit(model, y, arguments)
@@ -65,7 +69,10 @@ def _forecast(arguments: argparse.Namespace) -> None:
     forecast = fit.forecast(horizon)
     _write_table(forecast.to_frame(), table)
     _write_chart(forecast, chart)
-    print(f"{fit.summary()}\n\nWrote {table}, {chart} and {saved}")
+    if model.aggregation and (releases := published_table(fit, horizon)) is not None:
+        _write_table(releases, published)
+        written.insert(1, published)
+    print(f"{fit.summary()}\n\nWrote {', '.join(map(str, written[:-1]))} and {written[-1]}")
 
 
 def _demo(arguments: argparse.Namespace) -> None:

@@ -2,7 +2,7 @@
 
 import argparse
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NoReturn
@@ -42,6 +42,31 @@ def _number_or_text(text: str) -> int | str:
     return int(text) if text.isdecimal() else text
 
 
+def _transform(text: str) -> Any:
+    name, *bounds = text.split(":")
+    if not bounds:
+        return _word(name)
+    low, high = map(float, bounds)
+    return name.lower(), low, high
+
+
+def _aggregation(text: str) -> tuple[str, int] | None:
+    if _word(text) is None:
+        return None
+    kind, span = text.split(":")
+    return kind.lower(), int(span)
+
+
+def _by_column(convert: Callable[[str], Any], expected: str) -> dict[str, Any]:
+    """An option whose values are (label, choice), with the label None for all columns."""
+
+    def parse(text: str) -> tuple[str | None, Any]:
+        label, equals, choice = text.rpartition("=")
+        return label.strip() if equals else None, convert(choice.strip())
+
+    return {"action": "append", "type": _checked(parse, expected)}
+
+
 _COLUMN = {"action": "append", "metavar": "COLUMN"}
 _PAIR = {"action": "append", "type": _checked(_pair, "two texts joined by =")}
 _RANKS = {"type": _checked(_ranks, "a pair of ranks such as 2,2, nor auto or none"), "metavar": "R,C"}
@@ -73,7 +98,16 @@ MODEL: Options = {
     "noise_lags": {"type": _number_or_text, "metavar": "N", "help": "order of each series' noise, or auto"},
     "drift": _SWITCH | {"help": "whether each series has a slope in time"},
     "season": _COUNT | {"help": "periods in a seasonal cycle, such as 12"},
-    "transform": {"type": _word, "metavar": "{log,none}", "help": "model the logarithm"},
+    "transform": _by_column(_transform, "a transform such as log, gdp=log or rate=logit:0:100")
+    | {
+        "metavar": "[LABEL=]KIND",
+        "help": "log, log1p, logit, logit:LOW:HIGH or none, for one column or for all; may be repeated",
+    },
+    "aggregation": _by_column(_aggregation, "an aggregation such as gdp=sum:3")
+    | {
+        "metavar": "[LABEL=]KIND:N",
+        "help": "the column's values are the sum, mean or last of N periods; may be repeated",
+    },
     "errors": {"type": _word, "metavar": "{normal,student}", "help": "student allows for outliers"},
     "volatility": {
         "type": _word,
@@ -106,10 +140,13 @@ def parser() -> Parser:
     top.add_argument("--version", action="version", version=f"bayesmf {version('bayesmf')}")
     commands = top.add_subparsers(dest="command", required=True, metavar="{forecast,demo}")
 
-    purpose = "Fit a file's panel, and write forecast.csv, forecast.png and fit.nc."
-    usage = "%(prog)s FILE --horizon N --out DIR [options]"
+    purpose = "Fit the panel in one or more files, and write forecast.csv, forecast.png and fit.nc."
+    usage = "%(prog)s FILE [FILE ...] --horizon N --out DIR [options]"
     forecast = commands.add_parser("forecast", help=purpose, description=purpose, usage=usage)
     forecast.add_argument("file", type=Path, metavar="FILE", help="delimited text, Excel, Parquet or NetCDF")
+    forecast.add_argument(
+        "more", nargs="*", default=[], type=Path, metavar="FILE", help="further files, at any frequency"
+    )
     forecast.add_argument("--horizon", required=True, help="periods to forecast", **_COUNT)  # type: ignore[arg-type]
     forecast.add_argument("--out", required=True, type=Path, metavar="DIR", help="created if need be")
     for title, options in (("reading the file", READER), ("the model", MODEL), ("fitting", FIT)):
@@ -124,14 +161,28 @@ def parser() -> Parser:
     return top
 
 
-def given(arguments: argparse.Namespace, options: Options) -> dict[str, Any]:
-    """Those of ``options`` that the user gave, as keyword arguments."""
+def given(arguments: argparse.Namespace, options: Options, columns: Iterable[Any] = ()) -> dict[str, Any]:
+    """Those of ``options`` that the user gave, as keyword arguments. ``columns`` are the panel's labels."""
     values = {name: value for name, value in vars(arguments).items() if name in options}
     if "rename" in values:
         values["rename"] = dict(values["rename"])
     if pairs := values.get("where"):
         values["where"] = {key: [value for own, value in pairs if own == key] for key, _ in pairs}
+    for name in values.keys() & {"transform", "aggregation"}:
+        values[name] = _choices(name, values[name], columns)
     return values
+
+
+def _choices(name: str, pairs: list[tuple[str | None, Any]], columns: Iterable[Any]) -> Any:
+    """One choice for all columns, or a dict in which that choice serves those that are not named."""
+    choices = dict(pairs)
+    for label, choice in pairs:
+        if label is not None and choice != choices[label]:
+            raise ValueError(f"{_flag(name)} is given twice for {label!r}. Keep one of the two.")
+    rest = choices.pop(None, None)
+    if not choices:
+        return rest
+    return choices if rest is None else dict.fromkeys(map(str, columns), rest) | choices
 
 
 def in_option_terms(message: str) -> str:
@@ -148,6 +199,9 @@ def in_option_terms(message: str) -> str:
             value = value[1:-1].replace(", ", ",").replace(": ", "=")
         return f"{_flag(name)} {value}".strip()
 
+    # ("logit", 0, 100) is typed as logit:0:100.
+    choice = r"""\(['"](logit|sum|mean|last)['"], ([^()]*)\)"""
+    message = re.sub(choice, lambda match: f"{match[1]}:{match[2].replace(', ', ':')}", message)
     literal = r"""'[^']*'|"[^"]*"|\[[^]]*\]|\{[^}]*\}|\([^)]*\)|[\w-]+"""
     return re.sub(rf"(?<![\w'\"-])({'|'.join(READER | MODEL | FIT)})=({literal})?", respell, message)
 
