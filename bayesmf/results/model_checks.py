@@ -7,9 +7,7 @@ import numpy as np
 import xarray as xr
 
 from bayesmf.data.lengthening import lengthen
-from bayesmf.data.messages import warn
-from bayesmf.inference.limits import check_reach
-from bayesmf.inference.one_step_ahead import one_step_ahead
+from bayesmf.inference.one_step_ahead import one_step_ahead, published
 from bayesmf.inference.prior_draws import draw_prior
 from bayesmf.inference.settings import Posterior
 from bayesmf.models.inputs import Inputs, scale_terms_in
@@ -17,9 +15,7 @@ from bayesmf.results import cells
 from bayesmf.results.containers import inference_data
 from bayesmf.results.record import Record
 from bayesmf.results.variables import labelled_draws
-
-# The size of the Kalman filter's state, lags included, up to which it is worth running for each draw.
-LARGEST_FILTER = 400
+from bayesmf.terms.volatility import Volatility
 
 
 def predictive_groups(name: str, inputs: Inputs, sample: Posterior, seed: int) -> dict[str, xr.Dataset]:
@@ -52,26 +48,11 @@ def with_predictive_groups(record: Record, draws: int) -> Any:
 
 
 def with_log_likelihood(record: Record, draws: int, progress: bool) -> Any:
-    for term in (term for term in scale_terms_in(record.model) if term.has_states):
-        raise ValueError(
-            f"log_likelihood needs a Gaussian filter, so it cannot score {term.as_argument(record.model)}. "
-            "Compare such models with bayesmf.backtest."
-        )
-    if record.model.noise_correlation:
-        warn(
-            "log_likelihood scores the series' noise as independent, as the first stage of the fit does. To judge "
-            "noise_correlation itself, compare nowcasts."
-        )
+    _check_scorable(record)
     record = record.thinned(draws)
-    problem, states, scaling = record.problem, record.draws.path.shape[2], record.anchor.scaling
-    check_reach(problem, states, "log_likelihood")
-    if (size := states * (problem.pattern.reach + 1)) > LARGEST_FILTER:
-        raise ValueError(
-            f"log_likelihood would filter a state of {size} entries, past the limit of {LARGEST_FILTER}, as gaps "
-            f"link periods {problem.pattern.reach} apart. Use fewer noise_lags, or bayesmf.backtest."
-        )
+    problem, scaling = record.problem, record.anchor.scaling
     # The Jacobian makes models with different scales and transforms comparable.
-    observed = problem.pattern.observed.reshape(record.y.shape)
+    observed = published(problem.pattern).reshape(record.y.shape)
     slopes = scaling.measurement.log_slopes(record.y.to_numpy()) - np.log(scaling.scale)
     densities = one_step_ahead(record.draws.parameters, problem, progress)
     densities += np.where(observed, slopes, 0.0).sum((1, 2))
@@ -88,3 +69,18 @@ def with_log_likelihood(record: Record, draws: int, progress: bool) -> Any:
     }
     pointwise = xr.Dataset({"observed": (("chain", "draw", time), values)}, coords)
     return inference_data({"posterior": posterior, "log_likelihood": pointwise})
+
+
+def _check_scorable(record: Record) -> None:
+    if record.settings.method == "em":
+        raise ValueError(
+            'log_likelihood cannot score a fit by method="em": all its draws share one value of the parameters, so '
+            'az.compare would charge nothing for them and rank it too high. Fit with method="gibbs", or compare '
+            "with bayesmf.backtest."
+        )
+    for term in scale_terms_in(record.model):
+        if term.has_states and term is not Volatility:
+            raise ValueError(
+                f"log_likelihood needs a Gaussian filter, so it cannot score {term.as_argument(record.model)}. "
+                "Compare such models with bayesmf.backtest."
+            )

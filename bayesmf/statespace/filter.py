@@ -1,41 +1,55 @@
-"""One-step-ahead predictive densities, from a Kalman filter on the state and its recent past."""
+"""A Kalman filter on the state and its recent past. In NumPy, for a batch of draws."""
 
-import jax.numpy as jnp
-from jax import Array, lax
-from jaxtyping import Float
+from typing import NamedTuple
 
-from bayesmf.statespace.dynamics import Dynamics
-from bayesmf.statespace.lags import widen
-from bayesmf.statespace.noise import Cells, NoiseFilter, innovations
+import numpy as np
 
 
-def predictive_log_densities(
-    design: Float[Array, "series state"], dynamics: Dynamics, noise: NoiseFilter, residuals: Cells
-) -> Float[Array, " time"]:
-    """``log p(r[t] | r[:t])`` for each period. ``noise`` must be `observed_filter`'s."""
-    seen, errors = noise.weights > 0, innovations(noise, residuals)
-    constants = jnp.log(jnp.where(seen, noise.weights / (2 * jnp.pi), 1.0)).sum(1)
-    states, width = design.shape[1], max(len(noise.taps), len(dynamics.taps) - 1)
-    if not states:
-        return (constants - (noise.weights * errors**2).sum(1)) / 2
-    size, inverse = width * states, jnp.linalg.inv(dynamics.taps[0])
-    top = jnp.hstack(widen(-inverse @ dynamics.taps[1:], width))
+class Belief(NamedTuple):
+    mean: np.ndarray  # (draw, lag, state)
+    cov: np.ndarray  # of the first lags, flattened
 
-    def advance(x: Array) -> Array:
-        return jnp.concatenate([top @ x, x[:-states]])
 
-    def step(belief: tuple[Array, Array], period: tuple[Array, ...]) -> tuple[tuple[Array, Array], Array]:
-        taps, weights, error, state_weights = period
-        mean, cov = advance(belief[0]), advance(advance(belief[1]).T)
-        cov = cov.at[:states, :states].add(inverse / state_weights @ inverse.T)
-        loadings = (taps.T[:, :, None] * design[:, None, :]).reshape(len(design), size)
-        surprise = error - loadings @ mean
-        score = (weights * surprise) @ loadings
-        inflation = jnp.eye(size) + cov @ (loadings.T * weights) @ loadings
-        cov = jnp.linalg.solve(inflation, cov)
-        cov = (cov + cov.T) / 2
-        squares = (weights * surprise**2).sum() - score @ cov @ score
-        return (mean + cov @ score, cov), squares + jnp.linalg.slogdet(inflation)[1]
+class PathFilter(NamedTuple):
+    """For ``s[t] = Σ_l transitions[l] s[t - 1 - l] + innovation``, which is zero before the sample.
 
-    periods = widen(noise.taps, width).swapaxes(0, 1), noise.weights, errors, dynamics.weights
-    return (constants - lax.scan(step, (jnp.zeros(size), jnp.zeros((size, size))), periods)[1]) / 2
+    Only the last ``window`` values are uncertain. Older ones are frozen at their fixed-lag estimates.
+    """
+
+    transitions: np.ndarray  # (draw, state, lag × state), with as many lags as the belief's mean
+    window: int
+
+    def start(self, depth: int) -> Belief:
+        draws, states, _ = self.transitions.shape
+        return Belief(np.zeros((draws, depth, states)), np.zeros((draws, *(self.window * states,) * 2)))
+
+    def advance(self, belief: Belief) -> Belief:
+        """One period on, without its innovation."""
+        (draws, states, _), size = self.transitions.shape, belief.cov.shape[1]
+        if not states:
+            return belief
+        newest = self.transitions @ belief.mean.reshape(draws, -1, 1)
+        top, cov = self.transitions[..., :size], np.empty_like(belief.cov)
+        row = top @ belief.cov
+        cov[:, :states, :states] = row @ top.mT
+        cov[:, :states, states:], cov[:, states:, :states] = row[..., :-states], row[..., :-states].mT
+        cov[:, states:, states:] = belief.cov[:, :-states, :-states]
+        return Belief(np.concatenate([newest.mT, belief.mean[:, :-1]], axis=1), cov)
+
+    def condition(
+        self, belief: Belief, innovation: np.ndarray, products: np.ndarray
+    ) -> tuple[Belief, np.ndarray, np.ndarray]:
+        """On errors ``v = H (s - mean) + N(0, V)``, where ``products`` is ``[v, H]' V⁻¹ [v, H]``.
+
+        ``innovation`` is the covariance that `advance` left out. With S for the covariance of v, the other results
+        are ``v' S⁻¹ v`` and ``log |S| - log |V|``.
+        """
+        (draws, _, states), mean, cov = belief.mean.shape, belief.mean.copy(), belief.cov.copy()
+        cov[:, :states, :states] += innovation
+        score, inflation = products[:, 1:, :1], np.eye(cov.shape[1]) + cov @ products[:, 1:, 1:]
+        cov = np.linalg.solve(inflation, cov)
+        cov = (cov + cov.mT) / 2
+        step = cov @ score
+        mean[:, : self.window] += step.reshape(draws, self.window, states)
+        squares = products[:, 0, 0] - (score * step).sum((1, 2))
+        return Belief(mean, cov), squares, np.linalg.slogdet(inflation)[1]

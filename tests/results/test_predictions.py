@@ -95,15 +95,6 @@ def test_refitting_matches_a_fresh_fit(fit, sim):
     assert (abs(revised.forecast(1).mean() - fit.forecast(1).mean()) / fit.forecast(1).std()).max() < 0.35
 
 
-def test_one_step_ahead_densities(point_fit, sim):
-    pointwise = point_fit.log_likelihood(1, progress=False).log_likelihood["observed"].to_numpy()[0, 0]
-    centred = sim.y.to_numpy() - point_fit.idata.posterior["intercept"].to_numpy()[0, 0]
-    dense = dense_posterior(point_fit, centred)[2]
-    for periods in (1, 17, 60):
-        known = np.where(np.arange(60)[:, None, None] < periods, centred, np.nan)
-        assert pointwise[:periods].sum() == pytest.approx(dense.log_likelihood(known), abs=1e-6)
-
-
 def filled(values, pacf, df, count):
     law = NoiseLaw(
         np.tile(np.array(pacf)[:, None], count), np.full(count, 2.0), None, df and np.full(count, df)

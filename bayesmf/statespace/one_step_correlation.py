@@ -1,0 +1,72 @@
+"""The correlation of the series' one-step errors in a period. In NumPy, for a batch of draws.
+
+It is ``R = A (Ωr ⊗ Ωc) A + I - A²``. The diagonal A holds the share of each error's sd that is this period's
+innovation: 1 where the series' past is complete, and 0 in a gap. The longer side's ``Ω = BB' + diag(d²)`` makes R
+block diagonal, with a block M for each of that side's labels, plus a part of low rank for Woodbury's identity.
+"""
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+# Shares that differ by less are equal but for rounding.
+SAME_SHARE = 1e-10
+
+
+class ErrorCorrelation:
+    """``sides`` holds B (draw, label, direction) and d (draw, label), by axis of the table. One may be left out."""
+
+    def __init__(self, sides: dict[int, tuple[np.ndarray, np.ndarray]], table: tuple[int, ...]) -> None:
+        draws, long = len(next(iter(sides.values()))[0]), int(table[1] > table[0])
+        (self.shared, self.own), (shared, own) = (
+            sides.get(axis, (np.zeros((draws, table[axis], 0)), np.ones((draws, table[axis]))))
+            for axis in (long, 1 - long)
+        )
+        # The series at each label of the longer side and of the shorter.
+        self.cells = np.moveaxis(np.arange(table[0] * table[1]).reshape(table), long, 0)
+        self.short = shared @ shared.mT + own[..., None] ** 2 * np.eye(own.shape[1])
+        self.short_precision = np.linalg.inv(self.short)
+        self.short_log_determinant = np.linalg.slogdet(self.short)[1]
+        self.shares = np.full((draws, *self.cells.shape), np.inf)
+        self.inverses = np.empty((*self.shares.shape, own.shape[1]))
+        self.log_determinants = np.empty(self.own.shape)
+
+    def products(self, columns: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """``X' R⁻¹ X`` and ``log |R|``, from X' (draw, column, series), which is zero in gaps."""
+        self._factorise(shares[:, self.cells])
+        (draws, labels, _), count = self.shares.shape, columns.shape[1]
+        blocks = np.take(columns.mT, self.cells, axis=1)
+        solved = self.inverses @ blocks
+        products = blocks.reshape(draws, -1, count).mT @ solved.reshape(draws, -1, count)
+        if self.shared.size:
+            pulls = self.shared.mT @ (self.shares[..., None] * solved).reshape(draws, labels, -1)
+            for own, root, pull in zip(products, self.root, pulls, strict=True):
+                whitened = solve_triangular(root, pull.reshape(-1, count), lower=True, check_finite=False)
+                own -= whitened.T @ whitened
+        return products, self.log_determinant
+
+    def _factorise(self, shares: np.ndarray) -> None:
+        """Only what the shares have changed, which on a complete panel is nothing after the first period."""
+        changed = np.flatnonzero((np.abs(shares - self.shares) > SAME_SHARE).any((0, 2)))
+        if not len(changed):
+            return
+        (draws, labels, directions), size = self.shared.shape, shares.shape[2]
+        self.shares[:, changed] = own = shares[:, changed]
+        scaled = own * self.own[:, changed, None]
+        blocks = scaled[..., None] * scaled[..., None, :] * self.short[:, None]
+        blocks[..., range(size), range(size)] += 1 - own**2
+        self.inverses[:, changed] = np.linalg.inv(blocks)
+        self.log_determinants[:, changed] = _log_determinant(np.linalg.cholesky(blocks))
+
+        # I ⊗ Ω⁻¹ + Σ bb' ⊗ A M⁻¹ A, with the shorter side's Ω and a sum over the rows b of B.
+        pairs = (self.shared[..., None] * self.shared[..., None, :]).reshape(draws, labels, -1)
+        weighted = self.shares[..., None] * self.shares[..., None, :] * self.inverses
+        inner = (pairs.mT @ weighted.reshape(draws, labels, -1)).reshape(draws, directions**2, size, size)
+        inner[:, :: directions + 1] += self.short_precision[:, None]
+        inner = inner.reshape(draws, directions, directions, size, size).swapaxes(2, 3)
+        self.root = np.linalg.cholesky(inner.reshape(draws, directions * size, directions * size))
+        low_rank = _log_determinant(self.root) + directions * self.short_log_determinant
+        self.log_determinant = self.log_determinants.sum(1) + low_rank
+
+
+def _log_determinant(root: np.ndarray) -> np.ndarray:
+    return 2 * np.log(np.diagonal(root, axis1=-2, axis2=-1)).sum(-1)
