@@ -68,7 +68,10 @@ def one_step_ahead(parameters: Parameters, problem: Problem, progress: bool) -> 
         return densities
 
     with progress_bar("Filtering", count, progress) as bar:
-        return np.concatenate(in_threads(run, np.array_split(np.arange(count), batches), bar))
+        densities = np.concatenate(in_threads(run, np.array_split(np.arange(count), batches), bar))
+    if (aggregates := problem.pattern.aggregates) is not None:  # from sums to means
+        densities += (published(problem.pattern) * np.log(aggregates.last + 1 - aggregates.first)).sum(1)
+    return densities
 
 
 def published(pattern: Pattern) -> np.ndarray:
@@ -91,8 +94,8 @@ def _memory(blocks: Blocks, lags: int, pattern: Pattern) -> tuple[int, int]:
 def _densities(draws: Parameters, problem: Problem, depth: int, window: int) -> Iterator[np.ndarray]:
     """For each period in turn."""
     (count, *table), states = draws.log_noise_scale.shape, state_size(draws.blocks)
-    taps, sds = prediction_filters(by_series(pacf_of(draws.atanh_pacf)).swapaxes(0, 1))
-    own_filter = OwnFilter(taps, sds * by_series(draws.noise_scale()), problem.pattern, depth)
+    taps, sds = prediction_filters(by_series(pacf_of(draws.atanh_pacf)).transpose(1, 2, 0))
+    own_filter = OwnFilter(taps, sds * by_series(draws.noise_scale()).T, problem.pattern, depth)
     design, transitions, covariance, lags = _blocks_system(draws, depth)
     path_filter = PathFilter(transitions, window)
     sides = {side.axis: side.standardised() for side in sides_of(draws)}
@@ -117,7 +120,7 @@ def _densities(draws: Parameters, problem: Problem, depth: int, window: int) -> 
             fit, rise = volatility.observe(seen.sum(), squares)
             ratio = np.exp(2 * rise)
             belief = period.given(ratio)[0] if states else belief
-        own_filter.update(seen, ratio)
+        own_filter.update(time, ratio)
         yield fit - (log_determinant + seen.sum() * np.log(2 * np.pi)) / 2
 
 

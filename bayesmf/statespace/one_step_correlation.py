@@ -6,7 +6,7 @@ block diagonal, with a block M for each of that side's labels, plus a part of lo
 """
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg.blas import dtrsm
 
 # Shares that differ by less are equal but for rounding.
 SAME_SHARE = 1e-10
@@ -23,9 +23,11 @@ class ErrorCorrelation:
         )
         # The series at each label of the longer side and of the shorter.
         self.cells = np.moveaxis(np.arange(table[0] * table[1]).reshape(table), long, 0)
-        self.short = shared @ shared.mT + own[..., None] ** 2 * np.eye(own.shape[1])
-        self.short_precision = np.linalg.inv(self.short)
-        self.short_log_determinant = np.linalg.slogdet(self.short)[1]
+        self.short_side, short = (
+            (shared, own),
+            shared @ shared.mT + own[..., None] ** 2 * np.eye(own.shape[1]),
+        )
+        self.short_precision, self.short_log_determinant = np.linalg.inv(short), np.linalg.slogdet(short)[1]
         self.shares = np.full((draws, *self.cells.shape), np.inf)
         self.inverses = np.empty((*self.shares.shape, own.shape[1]))
         self.log_determinants = np.empty(self.own.shape)
@@ -40,8 +42,9 @@ class ErrorCorrelation:
         if self.shared.size:
             pulls = self.shared.mT @ (self.shares[..., None] * solved).reshape(draws, labels, -1)
             for own, root, pull in zip(products, self.root, pulls, strict=True):
-                whitened = solve_triangular(root, pull.reshape(-1, count), lower=True, check_finite=False)
-                own -= whitened.T @ whitened
+                # pull' root'⁻¹. SciPy's `solve_triangular` spends longer on its checks than on this.
+                whitened = dtrsm(1.0, root.T, pull.reshape(-1, count).T, side=1)
+                own -= whitened @ whitened.T
         return products, self.log_determinant
 
     def _factorise(self, shares: np.ndarray) -> None:
@@ -50,12 +53,8 @@ class ErrorCorrelation:
         if not len(changed):
             return
         (draws, labels, directions), size = self.shared.shape, shares.shape[2]
-        self.shares[:, changed] = own = shares[:, changed]
-        scaled = own * self.own[:, changed, None]
-        blocks = scaled[..., None] * scaled[..., None, :] * self.short[:, None]
-        blocks[..., range(size), range(size)] += 1 - own**2
-        self.inverses[:, changed] = np.linalg.inv(blocks)
-        self.log_determinants[:, changed] = _log_determinant(np.linalg.cholesky(blocks))
+        self.shares[:, changed] = shares[:, changed]
+        self.inverses[:, changed], self.log_determinants[:, changed] = self._invert_blocks(changed)
 
         # I ⊗ Ω⁻¹ + Σ bb' ⊗ A M⁻¹ A, with the shorter side's Ω and a sum over the rows b of B.
         pairs = (self.shared[..., None] * self.shared[..., None, :]).reshape(draws, labels, -1)
@@ -66,6 +65,18 @@ class ErrorCorrelation:
         self.root = np.linalg.cholesky(inner.reshape(draws, directions * size, directions * size))
         low_rank = _log_determinant(self.root) + directions * self.short_log_determinant
         self.log_determinant = self.log_determinants.sum(1) + low_rank
+
+    def _invert_blocks(self, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """``M⁻¹`` and ``log |M|``. The shorter side's Ω makes each M diagonal, plus a part of low rank."""
+        (shared, own), shares = self.short_side, self.shares[:, labels]
+        scaled, diagonal = shares * self.own[:, labels, None], np.arange(shares.shape[2])
+        variances = 1 - shares**2 + (scaled * own[:, None]) ** 2
+        loadings = scaled[..., None] * shared[:, None]
+        solved = loadings / variances[..., None]
+        inner = np.eye(shared.shape[2]) + loadings.mT @ solved
+        inverses = -solved @ np.linalg.inv(inner) @ solved.mT
+        inverses[..., diagonal, diagonal] += 1 / variances
+        return inverses, np.log(variances).sum(2) + _log_determinant(np.linalg.cholesky(inner))
 
 
 def _log_determinant(root: np.ndarray) -> np.ndarray:

@@ -1,18 +1,25 @@
 """Each series' error given its own earlier values, a period at a time. In NumPy, for a batch of draws.
 
-The filter is linear. Applied to ``r = signal + noise``, it leaves the noise's own error, plus ``Σ_l taps[l] ×
-signal[t - l]``. Arrays are (draw, …, series).
+The unknowns are the Gibbs sampler's: the value in each gap, and the transfer from each cell of an aggregate to the
+next. Only those within reach of the lags are in the state of a series' Kalman filter, so the cost follows their number.
+
+The filter is linear. Applied to ``signal + noise``, it leaves the noise's own error plus ``Σ_l taps[l] signal[t - l]``.
+The taps come from running it on a unit signal in each recent period, beside the data (de Jong 1991).
 """
 
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from bayesmf.statespace.pattern import Pattern
 
 
 class OwnErrors(NamedTuple):
-    """The noise's part of the errors has the variance ``earlier + latest``."""
+    """Arrays are (draw, …, series). The noise's part of the errors has the variance ``earlier + latest``.
+
+    They are those of an aggregate's sum, and not of its mean.
+    """
 
     errors: np.ndarray
     taps: np.ndarray  # (draw, lag, series)
@@ -20,102 +27,99 @@ class OwnErrors(NamedTuple):
     latest: np.ndarray  # from this period's innovation
 
 
+class _Unknowns(NamedTuple):
+    """Each array has a row for each unknown, of whatever series."""
+
+    series: np.ndarray
+    lag: np.ndarray
+    transfer: np.ndarray  # whether it is one
+    means: np.ndarray  # (unknown, draw, input): under the data, then under each unit signal
+    cov: np.ndarray  # (unknown, draw, lag): with its series' unknown at that lag, if there is one
+
+
 class OwnFilter:
     """Call `predict` and then `update` for each period in turn.
 
-    ``taps`` (order, lag, draw, series) and ``sds`` (order, draw, series) are the autoregression's, for each order.
-    The result has ``depth`` taps, which must cover the lags and the aggregates unless there is no signal.
+    ``taps`` (order, lag, series, draw) and ``sds`` (order, series, draw) are the autoregression's, for each order.
+    The errors have ``depth`` taps: none if there is no signal, and else more than the lags.
     """
 
     def __init__(self, taps: np.ndarray, sds: np.ndarray, pattern: Pattern, depth: int) -> None:
-        self.pattern, self.depth, (width, draws, series) = pattern, depth, taps.shape[1:]
-        self.taps_by_order, self.sds_by_order = taps, sds
-        self.order, self.taps, self.sds = np.zeros(series, int), taps[0].swapaxes(0, 1).copy(), sds[0].copy()
-        longest = 1 if pattern.aggregates is None else pattern.aggregates.longest
-        self.residuals = np.zeros((draws, max(width, longest), series))
-        # In any other series, the autoregression's own taps give the error.
-        self.broken = np.flatnonzero((pattern.span & ~pattern.known).any(0))
-        self.kalman = _Kalman(draws, max(width - 1, longest), 1 + depth, len(self.broken))
+        self.taps_by_order, self.sds_by_order, self.pattern, self.depth = taps, sds, pattern, depth
+        self.paired = np.zeros_like(pattern.span) if pattern.aggregates is None else pattern.aggregates.paired
+        (self.width, series, draws), none = taps.shape[1:], np.zeros(0, int)
+        # A transfer reaches one period further than a gap does.
+        self.taps, self.residuals = np.zeros((2, series, draws, self.width + 1))
+        self.order, self.sds = np.full(series, -1), np.empty((series, draws))
+        means, cov = np.zeros((0, draws, 1 + depth)), np.zeros((0, draws, self.width + 1))
+        self.unknowns = _Unknowns(none, none, none > 0, means, cov)
 
     def predict(self, time: int, residuals: np.ndarray, sizes: np.ndarray, frozen: np.ndarray) -> OwnErrors:
         """``sizes`` multiply this period's innovations. ``frozen`` stands for the signal ``depth`` periods ago."""
-        moved = np.flatnonzero(self.pattern.order[time] != self.order)
-        self.order = self.pattern.order[time]
-        self.taps[..., moved] = self.taps_by_order[self.order[moved], :, :, moved].T
-        self.sds[:, moved] = self.sds_by_order[self.order[moved], :, moved].T
-        self.residuals = _pushed(residuals, self.residuals)
+        moved, self.order = np.flatnonzero(self.pattern.order[time] != self.order), self.pattern.order[time]
+        self.taps[moved, :, :-1] = self.taps_by_order[self.order[moved], :, moved].mT
+        self.sds[moved] = self.sds_by_order[self.order[moved], moved]
+        self.residuals = _delayed(self.residuals)
+        self.residuals[..., 0] = residuals.T
 
-        width, taps = self.taps.shape[1], np.zeros((len(residuals), self.depth, len(self.order)))
-        taps[:, :width] = self.taps[:, : self.depth]
-        errors = np.einsum("dls,dls->ds", self.taps, self.residuals[:, :width])
-        own = OwnErrors(errors, taps, np.zeros_like(errors), (self.sds * sizes) ** 2)
-        if len(broken := self.broken):
-            self.innovation, shares = own.latest[:, broken], self._shares(time)
-            inputs = np.zeros((len(errors), 1 + self.depth, len(broken)))
-            inputs[:, 0] = (shares * self.residuals[:, : len(shares), broken]).sum(1)
-            inputs[:, 1 : 1 + len(shares)] = shares[: self.depth]
-            if self.depth:
-                self.kalman.retire(frozen[:, broken])
-            found, earlier = self.kalman.predict(-self.taps[:, 1:, broken], shares, inputs)
-            errors[:, broken], taps[..., broken] = found[:, 0], found[:, 1:]
-            own.earlier[:, broken], own.latest[:, broken] = earlier, self.innovation * shares[0] ** 2
-        return own
+        self.errors = np.zeros((*self.sds.shape, 1 + self.depth))
+        self.errors[..., 0] = np.einsum("sdl,sdl->sd", self.taps, self.residuals)
+        if self.depth:
+            self.errors[..., 1 : 1 + self.width] = self.taps[..., :-1]
+        self.earlier, self.latest = np.zeros_like(self.sds), (self.sds * sizes.T) ** 2
+        if len(self.unknowns.series):
+            self._age(frozen.T)
+            self._add_unknowns()
+        by_draw = self.errors.transpose(1, 2, 0).copy()
+        return OwnErrors(by_draw[:, 0], by_draw[:, 1:], self.earlier.T, self.latest.T)
 
-    def update(self, seen: np.ndarray, variance_ratio: np.ndarray) -> None:
+    def update(self, time: int, variance_ratio: np.ndarray) -> None:
         """The period's innovations turned out to have ``variance_ratio`` (draw,) times the variance expected."""
-        if len(self.broken):
-            self.kalman.update(seen[self.broken], self.innovation * variance_ratio[:, None])
+        own, variance = self.unknowns, self.earlier + self.latest * variance_ratio
+        hidden = self.pattern.span[time] & ~self.pattern.observed[time] | self.paired[time]
+        new = np.flatnonzero(hidden)
+        # The error is the innovation less the new unknown.
+        cov = np.zeros((len(new), *own.cov.shape[1:]))
+        if len(own.series):
+            cross = np.zeros_like(self.taps)
+            cross[own.series, :, own.lag] = self.cross
+            seen = self.pattern.observed[time] & ~hidden
+            gain = (self.cross * (seen[:, None] / variance)[own.series])[..., None]
+            own.means[:] -= gain * self.errors[own.series]
+            own.cov[:] -= gain * cross[own.series]
+            own.cov[..., 0], cov = -self.cross * hidden[own.series, None], -cross[new]
+        cov[..., 0] = variance[new]
+        added = new, np.zeros_like(new), self.paired[time, new], -self.errors[new], cov
+        kept = own.lag < self.width - 1 + own.transfer
+        self.unknowns = _Unknowns(
+            *(np.concatenate([old[kept], more]) for old, more in zip(own, added, strict=True))
+        )
 
-    def _shares(self, time: int) -> np.ndarray:
-        """(lag, broken series): of each recent value in what is published."""
-        if (aggregates := self.pattern.aggregates) is None:
-            return np.ones((1, len(self.broken)))
-        widths = time + 1 - aggregates.first[time, self.broken]
-        return (np.arange(aggregates.longest)[:, None] < widths) / widths
+    def _age(self, frozen: np.ndarray) -> None:
+        """One period on. The oldest signal is taken as known, and out of the data."""
+        own = self.unknowns
+        means = _delayed(own.means)
+        means[..., 0], means[..., 1:2] = own.means[..., 0], 0.0
+        if self.depth:
+            means[..., 0] -= own.means[..., -1] * frozen[own.series]
+        self.unknowns = own._replace(lag=own.lag + 1, means=means, cov=_delayed(own.cov))
 
-
-class _Kalman:
-    """On the noise's last values. Several inputs share its gains: the data, then a unit signal in each recent period.
-
-    This is the augmented filter of de Jong (1991).
-    """
-
-    def __init__(self, draws: int, values: int, inputs: int, series: int) -> None:
-        self.means = np.zeros((draws, values, inputs, series))
-        self.cov = np.zeros((draws, values, values, series))
-
-    def retire(self, signal: np.ndarray) -> None:
-        """Take the oldest input's signal as known, and out of the data."""
-        self.means[:, :, 0] -= self.means[:, :, -1] * signal[:, None]
-
-    def predict(
-        self, coefficients: np.ndarray, shares: np.ndarray, inputs: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Each input's error, and its variance without this period's innovation."""
-        lags, width = coefficients.shape[1], len(shares)
-        ahead = np.einsum("dls,dlis->dis", coefficients, self.means[:, :lags])
-        means = np.empty_like(self.means)
-        means[:, 0, 0], means[:, 1:, 0], means[:, :, 1:2] = ahead[:, 0], self.means[:, :-1, 0], 0.0
-        means[:, 0, 2:], means[:, 1:, 2:] = ahead[:, 1:-1], self.means[:, :-1, 1:-1]
-
-        row, cov = np.einsum("dls,dlks->dks", coefficients, self.cov[:, :lags]), np.empty_like(self.cov)
-        cov[:, 0, 0] = np.einsum("dls,dls->ds", coefficients, row[:, :lags])
-        cov[:, 0, 1:] = cov[:, 1:, 0] = row[:, :-1]
-        cov[:, 1:, 1:] = self.cov[:, :-1, :-1]
-
-        self.means, self.cov, self.shares = means, cov, shares
-        self.errors = inputs - np.einsum("ls,dlis->dis", shares, means[:, :width])
-        self.cross = np.einsum("ls,dlks->dks", shares, cov[:, :width])
-        self.variance = np.maximum(np.einsum("ls,dls->ds", shares, self.cross[:, :width]), 0.0)
-        return self.errors, self.variance
-
-    def update(self, seen: np.ndarray, innovation: np.ndarray) -> None:
-        self.cov[:, 0, 0] += innovation
-        self.cross[:, 0] += innovation * self.shares[0]
-        gain = self.cross * (seen / (self.variance + innovation * self.shares[0] ** 2))[:, None]
-        self.means += gain[:, :, None] * self.errors[:, None]
-        self.cov -= gain[:, :, None] * self.cross[:, None]
+    def _add_unknowns(self) -> None:
+        """Add their means to the errors, and work out their covariance with them."""
+        own, count = self.unknowns, len(self.unknowns.series)
+        effect = (
+            self.taps[own.series, :, own.lag] - own.transfer[:, None] * self.taps[own.series, :, own.lag - 1]
+        )
+        effects = np.zeros_like(self.taps)
+        effects[own.series, :, own.lag] = effect
+        self.cross = np.einsum("udl,udl->ud", own.cov, effects[own.series])
+        total = sparse.csc_array((np.ones(count), own.series, np.arange(count + 1)), (len(self.taps), count))
+        self.errors += (total @ (effect[..., None] * own.means).reshape(count, -1)).reshape(self.errors.shape)
+        self.earlier = np.maximum(total @ (effect * self.cross), 0.0)
 
 
-def _pushed(newest: np.ndarray, history: np.ndarray) -> np.ndarray:
-    return np.concatenate([newest[:, None], history[:, :-1]], axis=1)
+def _delayed(values: np.ndarray) -> np.ndarray:
+    """Moved one place along the last axis, with zeros in the first."""
+    moved = np.roll(values, 1)  # flat, which is faster, since what wraps round is overwritten
+    moved[..., 0] = 0.0
+    return moved

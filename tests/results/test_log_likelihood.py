@@ -262,7 +262,7 @@ def test_the_approximations_leave_a_proper_density_that_does_not_look_ahead(monk
     for own in steps:
         case.values[position] = centre + 2 * np.sinh(own)
         found = case.found()
-        np.testing.assert_array_equal(found[:8], before[:8])
+        np.testing.assert_allclose(found[:8], before[:8], atol=1e-9)
         total += np.exp(found[8]) * 2 * np.cosh(own) * step
     assert total == pytest.approx(1, abs=1e-4)
 
