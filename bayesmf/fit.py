@@ -31,10 +31,13 @@ from bayesmf.results import (
     correlation,
     model_checks,
     plotting,
+    responses,
+    scenarios,
     summary,
     updating,
     variables,
 )
+from bayesmf.results.news import News, news
 from bayesmf.results.record import Record
 from bayesmf.results.storage import files
 
@@ -134,21 +137,46 @@ class Fit(Generic[Model]):
     ) -> Prediction:
         """The next ``horizon`` periods, with the uncertainty of parameters, states and noise.
 
-        ``given`` holds future cells to condition on, with NaN or no entry for the rest. ``exog`` holds the
-        future regressors.
+        ``given`` holds future cells to condition on, with NaN or no entry for the rest. The parameters learn from
+        them too, which for a long or unlikely scenario takes as long as a fit. ``exog`` holds the future regressors.
         """
         horizon = check_count("horizon", horizon, 1)
         if given is None:
             return cells.forecast(self._record, horizon, exog)
-        return updating.forecast_given(self._record, horizon, given, exog, progress)
+        scenario = scenarios.scenario_of(self._record, horizon, given, exog)
+        prediction = scenarios.conditional_forecast(self._record, scenario, progress)
+        return prediction or fitting.forecast_by_sampling(self._record, scenario, progress)
+
+    def responses(self, shock: Any, horizon: int = 12, *, size: float | None = None) -> Prediction:
+        """Generalised impulse responses: how a surprise in one series, in the next period, moves what is expected.
+
+        ``shock`` names the series, as ``{"row": "DE", "col": "rate"}``. The surprise is one standard deviation, or
+        ``size``. Responses and ``size`` are after the transform, and the first axis runs from 0 to ``horizon``.
+        """
+        return responses.responses(self._record, shock, check_count("horizon", horizon, 0), size)
+
+    def news(self, earlier: "Fit[Any]", target: Any, *, exog: Any = None, progress: bool = True) -> News:
+        """Why the prediction of one cell differs from that of an ``earlier`` fit, as a DataFrame with a ``plot``.
+
+        ``target`` is such as ``{"time": "2025-03", "row": "DE", "col": "gdp"}``; in a column with an aggregation it
+        is the aggregate that ends there. Each released or revised cell has a line, and their ``impact``, in the
+        target's units, sums to the change. A line of the kind "model" holds what new parameters, volatility or
+        regressors add. ``exog`` holds the regressors up to a target in the future.
+        """
+        if not isinstance(earlier, Fit):
+            raise TypeError(
+                f"earlier must be the Fit to compare this one with, not {type(earlier).__name__}."
+            )
+        return news(self._record, earlier._record, target, exog, progress)
 
     def update(
         self, y_new: Any, *, exog: Any = None, refit: bool = False, progress: bool = True
     ) -> "Fit[Model]":
         """A fit to the panel with new periods added and revised cells replaced, matched by label.
 
-        The states are drawn again under the same draws of the parameters. ``refit=True`` fits the parameters
-        again too, starting from this fit. ``exog`` holds the regressors of the new periods.
+        The states are drawn again under the same draws of the parameters, with a warning if the data contradict
+        those. ``refit=True`` fits the parameters again too, starting from this fit. ``exog`` holds the regressors
+        of the new periods, and any that are revised.
         """
         y, exog = updating.merge(self._record, y_new, exog)
         if not refit:

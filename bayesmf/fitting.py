@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from bayesmf.core.parameters import State
+from bayesmf.data.messages import warn
 from bayesmf.inference.gibbs.engine import run_gibbs
 from bayesmf.inference.limits import check_memory
 from bayesmf.inference.mode import run_em
@@ -20,8 +21,10 @@ from bayesmf.inference.start.warm import hints_from
 from bayesmf.inference.svi import run_svi
 from bayesmf.models.inputs import Inputs
 from bayesmf.results.convergence import diagnostics_of
-from bayesmf.results.diagnostics import effective_sizes
+from bayesmf.results.diagnostics import RHAT_LIMIT, effective_sizes, forecast_rhat
+from bayesmf.results.prediction import Prediction
 from bayesmf.results.record import Record
+from bayesmf.results.scenarios import Scenario, forecast_from
 from bayesmf.results.variables import is_reserved
 from bayesmf.runtime.threads import one_blas_thread
 from bayesmf.terms.intercept import level_unobserved
@@ -67,6 +70,17 @@ def run(
         guesses = list(first_guesses(inputs.model, problem, hints_from(init, inputs)))
         check_memory(guesses[0], problem, settings)
         return record_of(ENGINES[settings.method](guesses, problem, settings, progress, **options))
+
+
+def forecast_by_sampling(record: Record, scenario: Scenario, progress: bool) -> Prediction:
+    """A conditional forecast from new chains, under the fit's own prior."""
+    moved = run(scenario, record.settings._replace(method="gibbs"), record.last_draw(), progress)
+    if (rhat := forecast_rhat(diagnostics_of(moved))) > RHAT_LIMIT:
+        warn(
+            f"The given cells move the parameters, and the chains that follow them disagree on the forecasts (R-hat "
+            f"{rhat:.2f}). Fit with more draws and warmup, or give a scenario that the model finds likelier."
+        )
+    return forecast_from(scenario, moved.draws, record.settings.seed)
 
 
 def sample_prior(inputs: Inputs, settings: Settings) -> Posterior:

@@ -86,6 +86,9 @@ class Measurement(NamedTuple):
     def is_mixed(self) -> bool:
         return bool(self.spans.max() > 1)
 
+    def equals(self, other: "Measurement") -> bool:
+        return self.transforms == other.transforms and np.array_equal(self[1:], other[1:])
+
     def forward(self, panel: xr.DataArray) -> np.ndarray:
         """The published values on the model's scale, without those that are `too_early`."""
         values = panel.to_numpy()

@@ -71,9 +71,7 @@ def under_anchor(model: Specification, panel: xr.DataArray, anchor: Anchor) -> S
                 f"anchor needs the labels {show_some(wanted)}, in that order, not {show_some(own)}."
             )
     ours = Measurement.of(model.transform, model.aggregation, panel)
-    if ours.transforms != anchor.scaling.measurement.transforms or not np.array_equal(
-        ours[1:], anchor.scaling.measurement[1:]
-    ):
+    if not ours.equals(anchor.scaling.measurement):
         name = "transform" if ours.transforms != anchor.scaling.measurement.transforms else "aggregation"
         other = getattr(anchor.scaling, name)
         other = (

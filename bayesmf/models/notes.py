@@ -38,8 +38,9 @@ def warn_of_early_dates(panel: xr.DataArray, measurement: Measurement) -> None:
     for col in np.flatnonzero((measurement.spans > 1) & np.isin(measurement.spans * steps[0], (3, 6, 12))):
         cells = np.argwhere(~np.isnan(panel.to_numpy()[..., col]))
         if len(cells) and (months[cells[:, 0]] % (measurement.spans[col] * steps[0]) < steps[0]).all():
+            first = describe_cell(panel, np.append(cells[0], col))
             warn(
-                f"aggregation takes {describe_cell(panel, np.append(cells[0], col))} to cover the {measurement.spans[col]} "
+                f"aggregation takes {first} to cover the {measurement.spans[col]} "
                 "periods that end there, but the calendar's span begins there. If the values are dated by their "
                 "first period, move them to the last: as_panel([fine, coarse]) does that."
             )

@@ -12,7 +12,7 @@ from bayesmf.core.parameters import State
 from bayesmf.core.problem import Problem
 from bayesmf.core.transforms import Log
 from bayesmf.data.arguments import check_choice
-from bayesmf.data.exog import exog_at
+from bayesmf.data.exog import future_exog
 from bayesmf.data.lengthening import lengthen
 from bayesmf.models.inputs import Inputs
 from bayesmf.results.joint_simulator import JointSimulator, past_patterns
@@ -86,7 +86,7 @@ def missing_cells(
     ``covariates`` replace those that the scale terms would derive from the panel.
     """
     y, scaling, count = lengthen(inputs.y, horizon), inputs.anchor.scaling, len(draws.path)
-    future = exog_at(exog, y.get_index(y.dims[0]), len(inputs.y), tuple(inputs.exog.columns))
+    future = future_exog(exog, y.get_index(y.dims[0]), inputs.exog)
     problem, measurement = inputs.lengthened_problem(horizon, future.to_numpy()), scaling.measurement
     problem = problem._replace(covariates=covariates or problem.covariates)
     # An aggregate that ends at the start needs the earlier periods of its span.
@@ -103,7 +103,7 @@ def missing_cells(
             values += np.reshape(inputs.anchor.regressors.known(times, (row, col)), (-1, 1))
             if not aggregated or width == 1:
                 return scaling.decode(values[np.searchsorted(times, start) :], (row, col))
-            means = _running_means(values, width)[start - begin :][np.isnan(published[start:, row, col])]
+            means = running_means(values, width)[start - begin :][np.isnan(published[start:, row, col])]
             return measurement.published(scaling.unscaled(means, (row, col)), col)
 
         return series
@@ -136,7 +136,7 @@ def _simulators(
     return lambda which: joint(tuple(np.arange(len(draws.path))[which]))
 
 
-def _running_means(values: np.ndarray, width: int) -> np.ndarray:
+def running_means(values: np.ndarray, width: int) -> np.ndarray:
     """Along the first axis, of the ``width`` entries that end at each; NaN where there are fewer."""
     means = np.full_like(values, np.nan)
     means[width - 1 :] = sliding_window_view(values, width, axis=0).mean(-1)

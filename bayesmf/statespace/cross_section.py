@@ -1,10 +1,13 @@
-"""The correlation of one period's innovations, applied to arrays (time, series) without being formed."""
+"""The correlation of one period's innovations, applied to arrays (time, series) without being formed.
+
+All but `draw` works in NumPy as in JAX.
+"""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
 # By axis of the table, B and d of a side ``BB' + diag(d²)``. A side that is left out is the identity.
 Sides = dict[int, tuple[Array, Array]]
@@ -13,15 +16,15 @@ Sides = dict[int, tuple[Array, Array]]
 class CrossSection:
     """``A (Ωr ⊗ Ωc) A + Z'Z``, where Z is ``patterns`` and the diagonal A makes the whole a correlation matrix."""
 
-    def __init__(self, sides: Sides, patterns: Array, table: tuple[int, ...]) -> None:
+    def __init__(self, sides: Sides, patterns: Any, table: tuple[int, ...]) -> None:
         self.sides, self.patterns, self.table = sides, patterns, table
-        self.share = jnp.sqrt(1 - (patterns**2).sum(0))
+        self.share = (1 - (patterns**2).sum(0)) ** 0.5
         self.side_corrections = {
             axis: _correction(shared.T, shared.T / own**2) for axis, (shared, own) in sides.items()
         }
         self.correction = _correction(patterns, self._solve_product(patterns))
 
-    def solve(self, cells: Array) -> Array:
+    def solve(self, cells: Any) -> Any:
         return self._solve_product(cells) - cells @ self.correction.T @ self.correction
 
     def precision_diagonal(self) -> Array:
@@ -49,7 +52,7 @@ class CrossSection:
     def _by_side(self, cells: Array, apply: Callable[[int, Array], Array]) -> Array:
         table = cells.reshape(len(cells), *self.table)
         for axis in self.sides:
-            table = jnp.moveaxis(apply(axis, jnp.moveaxis(table, 1 + axis, 2)), 2, 1 + axis)
+            table = apply(axis, table.swapaxes(1 + axis, 2)).swapaxes(1 + axis, 2)
         return table.reshape(cells.shape)
 
 
@@ -57,6 +60,7 @@ def _correction(patterns: Array, solved: Array) -> Array:
     """G, with ``(M + Z'Z)⁻¹ = M⁻¹ - G'G`` by Woodbury's identity, from Z and ``Z M⁻¹``."""
     if not patterns.size:
         return patterns
-    return solve_triangular(
-        jnp.linalg.cholesky(jnp.eye(len(patterns)) + patterns @ solved.T), solved, lower=True
+    library = solved.__array_namespace__()
+    return library.linalg.solve(
+        library.linalg.cholesky(library.eye(len(patterns)) + patterns @ solved.T), solved
     )

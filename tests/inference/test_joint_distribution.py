@@ -35,6 +35,8 @@ PRIORS = bmf.Priors(
 
 def z_scores(exog=None, complete=False, **options):
     y = bmf.simulate((14, 4, 3), factors=(1, 1)).y if complete else gappy_panel()
+    for col, (_, span) in options.get("aggregation", {}).items():
+        y[np.arange(len(y)) % span != span - 1, :, col] = np.nan
     state, problem = starting_point(y, exog, priors=PRIORS, **options)
     data = sweep.prepare(problem)
     needed = compiled_size(state, data)
@@ -64,6 +66,8 @@ def z_scores(exog=None, complete=False, **options):
         path = draw_path(
             law.state_space(), (y - by_series(law.location)) * problem.pattern.observed, path_normals
         )
+        if problem.pattern.aggregates is not None:
+            y = problem.pattern.aggregates.average(y)
         before, data = State(parameters, path), data._replace(problem=data.problem._replace(y=y))
         after = lax.scan(lambda state, z: (sweep.step(state, data, z), None), before, normals)[0]
         both = jax.tree.map(lambda *pair: jnp.stack(pair), before, after)
@@ -112,10 +116,13 @@ def compiled_size(state, data):
          "errors": "student", "volatility": "common"},
         {"factors": (1, 1), "trends": None, "noise_lags": 0, "drift": False, "volatility": "common", "complete": True},
         {"factors": None, "trends": None, "noise_lags": 2, "drift": "recent", "volatility": "series"},
-        {"factors": None, "trends": None, "noise_lags": 6, "drift": False, "season": 2},
+        {"factors": None, "trends": None, "noise_lags": 6, "drift": False, "season": 2,
+         "aggregation": {1: ("mean", 2), 2: ("sum", 4)}},
+        {"factors": (1, 1), "trends": None, "noise_lags": 1, "drift": False, "season": 2,
+         "aggregation": {0: ("sum", 3), 2: ("mean", 2)}},
     ],
     ids=["every block", "student, volatility and trend lags", "white noise, no gap, volatility beside factors",
-         "series volatility", "long lags and a season"],
+         "series volatility", "long lags, a season and aggregates", "aggregates beside factors"],
 )  # fmt: skip
 def test_a_sweep_keeps_the_joint_distribution(options):
     scores = z_scores(**options)

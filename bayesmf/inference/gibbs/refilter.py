@@ -18,17 +18,17 @@ from bayesmf.core.system import standardised_innovations
 from bayesmf.inference.exact_paths import draw_paths
 from bayesmf.inference.gibbs import sweep
 from bayesmf.inference.gibbs.path import draw_gaps, draw_path, path_evidence, path_prior
+from bayesmf.inference.gibbs.settling import rounds_needed
 from bayesmf.inference.gibbs.sweep import Data
 from bayesmf.runtime.batches import BATCH, map_draws, take
 from bayesmf.runtime.compiling import OncePerShape, compiled
 from bayesmf.terms import scale_terms
 
-# Rounds of Gibbs updates for each draw, where the states cannot be drawn in one piece. They start from a
-# forecast, which is near the target unless the new cells are far from it.
-ROUNDS = 9
-# Periods before the first change that those rounds redraw, beyond the noise's lags. Holding the earlier ones
-# keeps an update's cost free of the panel's length.
-MARGIN = 12
+# Rounds of Gibbs updates run in pairs, one for each way to hold the gaps.
+PAIR = 2
+# Periods before the first change that those rounds redraw, beyond the noise's lags and aggregates. Holding the
+# earlier ones keeps an update's cost free of the panel's length.
+MARGIN, SPANS_BACK = 12, 3
 # Their window is a multiple of this long, so that similar updates share compiled code.
 WINDOW_STEP = 4
 # A move of the held periods by their standard deviation is forgotten once it has shrunk to this share.
@@ -50,7 +50,7 @@ def refilter(draws: State, problem: Problem, first_change: int, seed: Any, progr
 
     ``problem`` may run on past the draws, with empty periods. The states are redrawn from a little before the change
     where that is as good as exact. If not, and no scale term has states, the whole path is drawn afresh, exactly.
-    Otherwise, or where long gaps make that dear, several rounds of Gibbs updates redraw the later states.
+    Otherwise, or where long gaps make that dear, Gibbs updates redraw the later states until they have settled.
     """
     parameters, (_, periods, states), series = draws.parameters, draws.path.shape, problem.y.shape[1]
     if not parameters.blocks and not any(scale.paths for scale in parameters.scales):
@@ -58,29 +58,40 @@ def refilter(draws: State, problem: Problem, first_change: int, seed: Any, progr
 
     lags, reach = problem.noise_lags, problem.pattern.reach
     width = max([lags, *(2 * block.lags + 1 for block in parameters.blocks.values()), 1])
-    touched = first_change - lags
+    aggregates = problem.pattern.aggregates
+    touched = first_change - lags - (0 if aggregates is None else SPANS_BACK * (aggregates.longest - 1))
     start = periods + (touched - MARGIN - width - periods) // WINDOW_STEP * WINDOW_STEP
     start, held = (start, width) if start > 0 else (0, 0)
     data, window = sweep.prepare(problem.cut(slice(start, periods))), draws.cut(slice(start, None))
 
+    def advance(batch: State, rng: np.random.Generator, rounds: int) -> State:
+        each, step = _normals_needed(take(batch, 0), data, _Held(held)), min(rounds, PAIR)
+        for _ in range(rounds // step):
+            path, scales = _rounds(batch, data, rng.standard_normal((BATCH, step, each)), _Held(held))
+            batch = State(batch.parameters._replace(scales=scales), path)
+        return batch
+
     def run(batch: State, rng: np.random.Generator, rounds: int) -> tuple[Array, tuple[Scale, ...]]:
-        each = _normals_needed(take(batch, 0), data, _Held(held))
-        return _rounds(batch, data, rng.standard_normal((BATCH, rounds, each)), _Held(held))
+        batch = advance(_resumed(batch, data), rng, rounds).kept()
+        return batch.path, batch.parameters.scales
+
+    def settled() -> State:
+        return redrawn(rounds_needed(window, partial(_resumed, data=data), advance, held))
 
     def redrawn(rounds: int) -> State:
         later = map_draws(partial(run, rounds=rounds), window, seed, "States", progress)
         return draws.cut(slice(start)).followed_by(*later)
 
     if any(scale.has_states for scale in parameters.scales):
-        return redrawn(ROUNDS)
+        return settled()
     before_change = slice(touched - start - held, touched - start)
-    has_gaps = (problem.pattern.span & ~problem.pattern.observed)[start:].any()
+    has_gaps = (problem.pattern.span & ~problem.pattern.known)[start:].any()
     if held and not has_gaps and _forgets(partial(run, rounds=1), window, before_change):
         return redrawn(1)
     cost = periods * (series * (reach + 1) * (states**2 + 10 * lags) + 2 * reach**2 * states**3)
-    if reach == lags or cost < AFFORDABLE:
+    if problem.pattern.known.sum() == problem.pattern.observed.sum() and (reach == lags or cost < AFFORDABLE):
         return State(parameters, draw_paths(parameters, problem, seed, progress)[:, :periods])
-    return redrawn(ROUNDS)
+    return settled()
 
 
 def _forgets(run: Callable[..., tuple[Array, Any]], window: State, before_change: slice) -> bool:
@@ -94,8 +105,16 @@ def _forgets(run: Callable[..., tuple[Array, Any]], window: State, before_change
     return bool((np.abs(first - second) < FORGOTTEN * spread)[:, before_change].all())
 
 
-def _resumed(state: State, data: Data) -> State:
-    return State(state.parameters.resumed(data.problem.y.shape, data.problem.covariates), state.path)
+def _resumed(batch: State, data: Data) -> State:
+    """With the weights that draws do not keep, which must last from one round to the next."""
+    scales, problem = batch.parameters.scales, data.problem
+    each = [
+        tuple(scale.resumed(problem.y.shape, problem.covariates) for scale in take(scales, draw))
+        for draw in range(BATCH)
+    ]
+    return State(
+        batch.parameters._replace(scales=jax.tree.map(lambda *own: np.stack(own), *each)), batch.path
+    )
 
 
 def _round(state: State, data: Data, randomness: Randomness, held: int, hold_values: Any = False) -> State:
@@ -113,7 +132,7 @@ def _round(state: State, data: Data, randomness: Randomness, held: int, hold_val
 
 @OncePerShape
 def _normals_needed(state: State, data: Data, held: _Held) -> int:
-    return normals_needed(partial(_round, held=held.periods), _resumed(state, data), data)
+    return normals_needed(partial(_round, held=held.periods), state, data)
 
 
 @compiled
@@ -122,7 +141,7 @@ def _rounds(batch: State, data: Data, normals: Array, held: _Held) -> tuple[Arra
         def step(state: State, own: tuple[Array, Array]) -> tuple[State, None]:
             return _round(state, data, Randomness(own[0]), held.periods, own[1]), None
 
-        state, _ = lax.scan(step, _resumed(draw[0], data), (draw[1], jnp.arange(len(draw[1])) % 2 == 1))
-        return state.path, state.kept().parameters.scales
+        state, _ = lax.scan(step, draw[0], (draw[1], jnp.arange(len(draw[1])) % 2 == 1))
+        return state.path, state.parameters.scales
 
     return lax.map(one, (batch, normals))

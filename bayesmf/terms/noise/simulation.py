@@ -8,8 +8,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-# Student weights and gaps are drawn in turn this many times, starting from equal weights.
-STUDENT_ROUNDS = 6
+# Student weights and gaps are drawn in turn this many times, starting from equal weights. An outlier beside a gap is
+# at first shared among several innovations, and takes the second number of rounds to settle on one.
+STUDENT_ROUNDS, OUTLIER_ROUNDS = 6, 40
+# It shows as an innovation whose mean square over the draws then exceeds this.
+SHARED_OUTLIER = 5.0
 
 
 class NoiseLaw(NamedTuple):
@@ -118,11 +121,14 @@ def _fill_gaps(
 
     noise[gaps[~transfers]] = 0.0
     without_gaps, weighted, start = innovations()[rows], entry, noise.copy()
-    for turn in range(1 if df is None or rng is None else STUDENT_ROUNDS):
-        if turn:
+    turn, rounds = 0, 1 if df is None or rng is None else STUDENT_ROUNDS
+    while (turn := turn + 1) <= rounds:
+        if turn > 1:
             assert df is not None
             assert rng is not None
             squares = innovations() ** 2
+            if turn == 2 and squares.mean(1).max() > SHARED_OUTLIER:
+                rounds = OUTLIER_ROUNDS
             weighted = entry * (2 * rng.standard_gamma((df + 1) / 2, squares.shape) / (df + squares))[rows]
         # The draws' systems, end to end, are one banded system.
         band = np.zeros((width, draws, len(gaps)))

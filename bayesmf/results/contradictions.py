@@ -1,0 +1,98 @@
+"""Whether the data of an update are at odds with the parameters that it keeps.
+
+A lone outlier is not: real data have them, and a refit would change little. The tests look for what a refit would
+learn, in each series' innovations at the posterior mean.
+"""
+
+import jax
+import numpy as np
+import pandas as pd
+
+from bayesmf.core.parameters import by_series, pacf_of
+from bayesmf.core.system import cell_weights, log_period_scale
+from bayesmf.data import describe_cell
+from bayesmf.results.impulses import loadings_of
+from bayesmf.results.record import Record
+from bayesmf.runtime.batches import take
+from bayesmf.terms.noise.simulation import prediction_filters
+
+AVERAGED_DRAWS = 20
+# In standard deviations of an innovation: a value that is far out, and a mean error that matters.
+FAR, BIAS = 3.0, 0.25
+# A series' noise must have this many times the variance that it had.
+WIDER = 2.0
+# The last two must be exceeded by so many standard errors, which keeps chance rare among thousands of series.
+STANDARD_ERRORS = 5.0
+# Fewer changed values than this cannot show a habit.
+FEWEST_CELLS = 4
+
+
+def contradiction(before: Record, after: Record, changed: np.ndarray) -> str | None:
+    """A warning's text, if one is due. ``changed`` marks the cells that are new or revised."""
+    (old, old_sd), (new, _) = _innovations(before), _innovations(after)
+    old_seen, seen = before.problem.pattern.observed, after.problem.pattern.observed
+    published = by_series(changed) & seen
+    fresh = (
+        by_series(~np.isnan(after.anchor.scaling.measurement.spread(np.where(changed, 1.0, np.nan))[0]))
+        & seen
+    )
+    # Bridged gaps and aggregates make these innovations rough, so each series' old ones are its yardstick too.
+    new /= np.sqrt(np.maximum(_mean(old**2, old_seen), 1.0))
+    count, history = published.sum(0), old_seen.sum(0)
+    far, several = np.abs(new) > FAR, count >= FEWEST_CELLS
+    revision = np.abs(after.problem.y[: len(old)] - before.problem.y) > FAR * old_sd
+    findings = {
+        "most of its history is revised by far more than its noise": _mean(revision, old_seen) > 0.5,
+        "its values are off to one side": several
+        & (np.abs(_mean(new, fresh)) > BIAS + STANDARD_ERRORS / np.sqrt(count.clip(1)))
+        & (np.abs(_mean(np.sign(new), fresh)) > BIAS),
+        "most of its values are far outside their bands": several & (_mean(far, fresh) >= 0.5),
+        "it and most other changed series are far outside their bands": (far & fresh).any(0)
+        & (fresh.any(0).sum() >= FEWEST_CELLS and far[fresh].mean() >= 0.5),
+    }
+    if after.model.errors == "normal":
+        wider = _mean(new**2, seen) > WIDER + STANDARD_ERRORS * np.sqrt(2 / history.clip(1))
+        findings["its noise is much larger than the fit has learnt"] = wider & (count > 0)
+    for reason, flags in findings.items():
+        if (flags := flags & (count > 0)).any():
+            series, others = int(flags.argmax()), (np.any(list(findings.values()), 0) & (count > 0)).sum() - 1
+            cell = describe_cell(
+                after.y, (int(published[:, series].argmax()), *divmod(series, after.y.shape[2]))
+            )
+            return (
+                f"The new data contradict the fit in the series of {cell}: {reason}"
+                + (f", and {others} more series are at odds too" if others else "")
+                + ". An update keeps the parameters, so its bands may miss. Check the data's units and base, "
+                "then use update(..., refit=True)."
+            )
+    return None
+
+
+def _innovations(record: Record) -> tuple[np.ndarray, np.ndarray]:
+    """(time, series): the noise's standardised innovations, with gaps bridged by lines; and each series' scale."""
+    problem, some = (
+        record.problem,
+        take(record.draws, np.arange(AVERAGED_DRAWS) * len(record.draws.path) // AVERAGED_DRAWS),
+    )
+    mean = jax.tree.map(lambda leaf: leaf.mean(0), some.parameters).resumed(
+        problem.y.shape, problem.covariates
+    )
+    loadings = loadings_of(some.parameters, np.arange(problem.y.shape[1]))
+    fitted = problem.regressors @ by_series(mean.coefficients)
+    fitted += np.tensordot(some.path, loadings, ([0, 2], [0, 2])) / AVERAGED_DRAWS
+    noise, pattern = np.where(problem.pattern.observed, problem.y - fitted, np.nan), problem.pattern
+    gappy = (pattern.span & ~pattern.observed).any(0)
+    noise[:, gappy] = pd.DataFrame(noise[:, gappy]).interpolate(limit_area="inside").to_numpy()
+    noise, series = np.nan_to_num(noise), np.arange(noise.shape[1])
+    taps, relative = prediction_filters(by_series(pacf_of(mean.atanh_pacf)))
+    innovations = sum(
+        taps[pattern.order, lag, series] * np.roll(noise, lag, axis=0) for lag in range(len(taps))
+    )
+    scale, weights, logs = by_series(mean.noise_scale()), cell_weights(mean), log_period_scale(mean)
+    innovations /= scale * relative[pattern.order, series]
+    innovations *= 1.0 if weights is None else np.sqrt(weights)
+    return innovations * (1.0 if logs is None else np.exp(-logs)[:, None]), scale
+
+
+def _mean(values: np.ndarray, where: np.ndarray) -> np.ndarray:
+    return (values * where).sum(0) / where.sum(0).clip(1)

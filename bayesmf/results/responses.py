@@ -1,0 +1,98 @@
+"""Generalised impulse responses (Koop, Pesaran and Potter 1996; Pesaran and Shin 1998).
+
+The response is the change in what is expected when one series surprises in the next period, and the others do as they
+usually do on such a surprise: ``Cov(y[T + 1 + h], u) / Var(u)`` times its size, with u that series' surprise.
+"""
+
+import math
+from functools import partial
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.special import gammaln
+
+from bayesmf.core.parameters import pacf_of
+from bayesmf.core.transforms import Transform
+from bayesmf.data.labels import cell_of
+from bayesmf.results import impulses
+from bayesmf.results.cells import running_means
+from bayesmf.results.joint_simulator import past_patterns
+from bayesmf.results.prediction import Prediction, SeriesSampler
+from bayesmf.results.record import Record
+from bayesmf.results.simulator import Simulator
+from bayesmf.runtime.batches import take
+
+
+def responses(record: Record, shock: Any, horizon: int, size: float | None) -> Prediction:
+    """``size`` is after the transform; None is each draw's standard deviation of the surprise."""
+    source, scaling = cell_of(shock, record.y, "shock", ("row", "col")), record.anchor.scaling
+    if not np.isnan(scaling.constants[source]):
+        raise ValueError(
+            f"shock names {shock!r}, which is constant, and so has no surprises. Choose another series."
+        )
+    if size is not None and not (isinstance(size, Real) and math.isfinite(size)):
+        raise ValueError(f"size must be a finite number, or None for one standard deviation, not {size!r}.")
+    problem, periods, table = record.lengthened_problem(1), len(record.y), record.y.shape[1:]
+    patterns, measurement = (
+        past_patterns(record.draws, problem, record.anchor.regressors.periods),
+        scaling.measurement,
+    )
+    origin = np.array([np.ravel_multi_index(source, table)])
+
+    def sampler(which: np.ndarray | slice, aggregated: bool = False) -> SeriesSampler:
+        simulator, parameters = (
+            Simulator(record.draws, which, problem, periods, None),
+            take(record.draws.parameters, which),
+        )
+        common = 1.0 if simulator.period_scale is None else simulator.period_scale[periods, :, None]
+        own_ratio, cross_ratio = _student_moments(simulator.df)
+
+        def noise_sd(row: int, col: int) -> np.ndarray:
+            multipliers = simulator.multipliers(row, col, np.array([periods]))
+            sd = parameters.noise_scale(parameters.log_noise_scale[:, row, col])
+            return sd if multipliers is None else sd * multipliers[0]
+
+        states = impulses.path_responses(parameters.blocks, len(parameters.coefficients), horizon + 1)
+        # How the surprise is made of the blocks' white innovations.
+        parts = common * (impulses.loadings_of(parameters, origin) @ states[:, 0])[:, 0]
+        path, source_sd = np.einsum("dhab,db->dha", states, common * parts), noise_sd(*source)
+        variance = (parts**2).sum(1) + own_ratio * source_sd**2
+        gain = variance**-0.5 if size is None else size / scaling.scale[source] / variance
+
+        def series(row: int, col: int) -> np.ndarray:
+            own = np.array([np.ravel_multi_index((row, col), table)])
+            linked = (
+                own_ratio
+                if own == origin
+                else cross_ratio * impulses.correlations(parameters, patterns, own, origin)[:, 0, 0]
+            )
+            noise = impulses.noise_responses(pacf_of(parameters.atanh_pacf[:, :, row, col].T), horizon + 1)
+            values = (path * impulses.loadings_of(parameters, own)).sum(
+                2
+            ).T + noise * linked * source_sd * noise_sd(row, col)
+            values *= gain * scaling.scale[row, col]
+            if not aggregated:
+                return values
+            width = measurement.widths[col]
+            means = running_means(np.pad(values, ((width - 1, 0), (0, 0))), width)[width - 1 :]
+            return means * measurement.divisors[col] if measurement.transforms[col] == Transform() else means
+
+        return series
+
+    time, *sides = record.y.dims
+    coords = {time if "horizon" in sides else "horizon": np.arange(horizon + 1)}
+    coords |= {dim: record.y.get_index(dim) for dim in sides}
+    known = np.broadcast_to(np.where(np.isnan(scaling.constants), np.nan, 0.0), (horizon + 1, *table))
+    prediction = partial(
+        Prediction, "response", xr.DataArray(known, coords, tuple(coords)), len(record.draws.path)
+    )
+    return prediction(sampler, None, prediction(partial(sampler, aggregated=True)))
+
+
+def _student_moments(df: np.ndarray | None) -> tuple[Any, Any]:
+    """What independent Student weights multiply an innovation's variance by, and the covariance of two."""
+    if df is None:
+        return 1.0, 1.0
+    return df / (df - 2), df / 2 * np.exp(2 * (gammaln((df - 1) / 2) - gammaln(df / 2)))
