@@ -250,7 +250,8 @@ class Fit(Generic[Model]):
     def log_likelihood(self, draws: int = 1000, *, progress: bool = True) -> Any:
         """ArviZ data for ``az.compare``, with ``log p(y[t] | y[:t], parameters)`` for each period with data.
 
-        The parameters have seen the whole panel, so this scores one-step-ahead fit, not true forecasts.
+        The blocks and a common volatility are integrated out. The parameters have seen the whole panel, so this
+        scores one-step-ahead fit, not true forecasts. EM fits and Student errors are refused.
         """
         return model_checks.with_log_likelihood(self._record, draws, progress)
 

@@ -45,6 +45,30 @@ def test_nothing_from_after_an_origin_reaches_its_forecast(y):
     assert not np.allclose(first.forecasts["mean"][0, 1], second.forecasts["mean"][0, 1])
 
 
+def test_an_origin_sees_only_what_was_published(y):
+    other = y.copy()
+    other[58:, :, 1] += 50
+    other[59:, :, 3] -= 50
+    first, second = (
+        bmf.backtest(MODEL, own, origins=[60], delays={1: 2, 3: 1}, **QUICK) for own in (y, other)
+    )
+    for name in ("mean", "lower", "upper"):
+        xr.testing.assert_identical(first.forecasts[name], second.forecasts[name])
+    actual = first.forecasts["actual"][0]
+    assert list(actual["horizon"]) == [-1, 0, 1, 2, 3, 4]
+    assert actual[:2].notnull().any("row").to_numpy().tolist() == [[0, 1, 0, 0, 0], [0, 1, 0, 1, 0]]
+    np.testing.assert_array_equal(actual[:, :, 1], y[58:, :, 1])
+    naive = first.forecasts["mean"].sel(forecaster="naive", horizon=1)[0]
+    np.testing.assert_array_equal(naive[:, 1], y[:58, :, 1].to_pandas().ffill().iloc[-1])
+    assert first.scores.loc[("model", 0), "relative_rmse"] < 1
+    for delays, message in (
+        ({9: 1}, "delays names 9"),
+        ({1: -1}, "delays of 1 must be a whole number from 0 to 59"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            bmf.backtest(MODEL, y, origins=[60], delays=delays)
+
+
 def test_crps_is_its_integral():
     law, actual = stats.norm(1, 2), np.array(2.5)
     expected = integrate.quad(lambda x: (law.cdf(x) - (x >= actual)) ** 2, -30, 30, points=[2.5])[0]

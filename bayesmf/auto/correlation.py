@@ -33,8 +33,9 @@ def choose_correlation(
         return model, []
     found = [name for name, side in zip(("rows", "cols"), sides, strict=True) if side.present]
     reason = "the series' surprises move together in more ways than the blocks explain."
-    if coarse_columns and not model.ranks and "cols" not in found:
-        found, reason = [*found, "cols"], "without a block, nothing else lets one frequency inform the other."
+    if coarse_columns and (found or not model.ranks) and "cols" not in found:
+        reason = reason if found else "without a block, nothing else lets one frequency inform the other."
+        found = [*found, "cols"]
     if not found:
         return replace(model, noise_correlation=None), []
     choice = "both" if len(found) > 1 else found[0]

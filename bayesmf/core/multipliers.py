@@ -56,8 +56,8 @@ class Scale:
         """One draw with what `kept` left out, at a neutral value if it is unknown. ``cells`` is (time, series)."""
         return self
 
-    def series_scale(self, covariates: dict[str, Any], periods: Any, series: int) -> Any:
-        """Multipliers (time, draw) of the standard deviation of one series' noise innovations."""
+    def series_scale(self, covariates: dict[str, Any], periods: Any, series: Any) -> Any:
+        """Multipliers (time, draw) of the standard deviation of one series' noise innovations, or of a slice's."""
         return None
 
     def extended(self, horizon: int, normal: Callable[..., np.ndarray]) -> Self:

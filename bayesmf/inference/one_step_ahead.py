@@ -152,8 +152,7 @@ class _Period(NamedTuple):
 
 def _series_sizes(draws: Parameters, problem: Problem, time: int) -> Any:
     """What the scale terms multiply each series' noise innovation by, (draw, series)."""
-    every: Any = slice(None)
-    sizes = (scale.series_scale(problem.covariates, time, every) for scale in draws.scales)
+    sizes = (scale.series_scale(problem.covariates, time, slice(None)) for scale in draws.scales)
     return math.prod(own.T for own in sizes if own is not None)
 
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 import numpy as np
+import pandas as pd
 from scipy.special import softmax
 
 from bayesmf.core.parameters import State, by_series
@@ -59,8 +60,7 @@ def scenario_of(record: Record, horizon: int, given: Any, exog: Any) -> Scenario
     y.data[tuple(places.T)] = stated.to_numpy()[tuple(places.T)]
     updating.check_fitted(record, y)
     later = future_exog(exog, y.get_index(y.dims[0]), record.exog)
-    regressors = later.reindex(y.get_index(y.dims[0]))
-    regressors.iloc[:periods] = record.exog.to_numpy()
+    regressors = pd.DataFrame(np.vstack([record.exog, later]), y.get_index(y.dims[0]), later.columns)
     return Scenario(record.model, y, regressors, record.anchor, None, (), periods)
 
 

@@ -1,4 +1,4 @@
-"""Likelihood, smoother and path sampler: pure JAX functions of arrays.
+"""Likelihood, smoother and path sampler: functions of arrays, in JAX but for the one-step-ahead filters.
 
 The model is ``r[t] = design @ s[t] + e[t]``, with a vector autoregression ``s`` and independent
 autoregressive noise ``e``. The posterior precision of the path ``s`` is block banded, so one Cholesky

@@ -98,14 +98,9 @@ def noise_precision(noise: NoiseFilter, pattern: Pattern) -> NoisePrecision:
     if pattern.reach < len(noise.taps):
         band, precision = span_band(noise), noise.weights
     else:
-        band, (_, precision) = _integrate_gaps(noise, pattern)
+        band, precision = _integrate_gaps(noise, pattern)
     log_determinant = jnp.log(jnp.where(pattern.observed, precision, 1.0)).sum(0)
     return NoisePrecision(band, log_determinant, pattern.observed.sum(0))
-
-
-def observed_filter(noise: NoiseFilter, pattern: Pattern) -> NoiseFilter:
-    """The filter whose innovations are each observed cell's error given the earlier observed cells."""
-    return noise if pattern.reach < len(noise.taps) else _integrate_gaps(noise, pattern)[1]
 
 
 def multiply(band: CellBand, values: Cells) -> Cells:
@@ -123,8 +118,10 @@ def restrict(band: CellBand, keep: Bool[Array, "time series"]) -> CellBand:
     return materialise(band * flags * materialise(lagged(flags, len(band) - 1)))
 
 
-def _integrate_gaps(noise: NoiseFilter, pattern: Pattern) -> tuple[CellBand, NoiseFilter]:
-    """The band of the inverse covariance, from a Kalman filter and smoother on each series' last values.
+def _integrate_gaps(noise: NoiseFilter, pattern: Pattern) -> tuple[CellBand, Cells]:
+    """The band of the inverse covariance, and the precision of each one-step error.
+
+    Both come from a Kalman filter and smoother on each series' last values.
 
     With gains K, error transitions L and the smoother's N, entry (t, j > t) of the inverse is
     ``-K[t]' L[t+1]' … L[j-1]' W[j]``, where ``W[j] = e₁ / variance[j] - L[j]' N[j] K[j]``.
@@ -163,11 +160,11 @@ def _integrate_gaps(noise: NoiseFilter, pattern: Pattern) -> tuple[CellBand, Noi
     _, pulled = lax.scan(backward, empty, (coefficients, gains, precision), reverse=True)
     closing = first * precision[:, None] - retreat(coefficients, gains, pulled)
 
-    def next_diagonal(carried: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+    def next_diagonal(carried: Array, _: None) -> tuple[Array, Array]:
         carried = shift(carried, 1)
         onward = advance(coefficients, carried) - gains * carried[:, :1]
-        return onward, (-(carried * closing).sum(1), -carried[:, 0])
+        return onward, -(carried * closing).sum(1)
 
-    _, (off_diagonal, taps) = lax.scan(next_diagonal, gains, length=pattern.reach)
+    _, off_diagonal = lax.scan(next_diagonal, gains, length=pattern.reach)
     band = jnp.concatenate([(precision + (gains * pulled).sum(1))[None], off_diagonal])
-    return band, NoiseFilter(jnp.concatenate([noise.taps[:1], taps]), precision)
+    return band, precision

@@ -147,7 +147,7 @@ class SeriesVolatility(ScaleTerm):
         logs = sum(self.sensitivity[k] * covariates[self.name][..., k] for k in range(len(HORIZONS)))
         return replace(self, weights=array_library(logs).exp(-2 * logs))
 
-    def series_scale(self, covariates: dict[str, Any], periods: Any, series: int) -> Any:
+    def series_scale(self, covariates: dict[str, Any], periods: Any, series: Any) -> Any:
         return np.exp(covariates[self.name][periods, series] @ self.sensitivity.T)
 
     def variance_ratio(self, covariates: dict[str, Any], observed: np.ndarray) -> Any:

@@ -1,5 +1,6 @@
 """Aggregation, news and responses against the dense Gaussian. One module, so that they share one fit."""
 
+import warnings
 from dataclasses import replace
 
 import matplotlib
@@ -12,8 +13,12 @@ from matplotlib import pyplot
 import bayesmf as bmf
 from bayesmf.fit import from_record
 from bayesmf.inference import joint_noise
+from bayesmf.inference.gibbs import sweep
 from bayesmf.results import scenarios, weighing
 from bayesmf.results.simulator import extend
+from bayesmf.runtime.batches import take
+from bayesmf.runtime.compiling import compiled
+from bayesmf.terms.correlation.term import completed
 from tests import mixed
 from tests.mixed import MODEL, PERIODS, at_one_draw, averaging, dense_posterior, on_scale, published
 from tests.problems import quick
@@ -202,6 +207,40 @@ def test_the_likelihood_of_given_cells_is_that_of_the_dense_gaussian(fit):
     density = -(errors @ np.linalg.solve(covariance, errors) + np.linalg.slogdet(covariance)[1]) / 2
     np.testing.assert_allclose(surprises[0], errors, atol=1e-9)
     assert found.log_density[0] == pytest.approx(density, abs=1e-4)
+
+
+def test_the_correlation_learns_from_innovations_that_keep_the_aggregates(fit):
+    """Those nearest to the stand-ins, which makes them a draw given the aggregates."""
+    fixed, rng = at_one_draw(fit, 2, correlated=False, blocks=False), np.random.default_rng(0)
+    problem, parameters = (
+        sweep.prepare(fixed._record.problem).problem,
+        take(fixed._record.draws.parameters, 0),
+    )
+    innovations, stand_ins = rng.normal(size=(2, PERIODS, 12))
+    found = compiled(completed)(parameters, problem, innovations, stand_ins)
+    covariance = mixed.dense_law(fixed, PERIODS)[1]
+    for series in (3, 6, 9):  # means of two; means of three, with one missing; a plain gap
+        span, seen = (
+            problem.pattern.span[:, series],
+            published().notnull().to_numpy().reshape(PERIODS, 12)[:, series],
+        )
+        root = np.linalg.cholesky(covariance[series::12, series::12][np.ix_(span, span)])
+        observing = averaging(PERIODS)[series::12, series::12][np.ix_(seen, span)] @ root
+        change = np.linalg.pinv(observing) @ observing @ (innovations - stand_ins)[span, series]
+        np.testing.assert_allclose(found[span, series], stand_ins[span, series] + change, atol=1e-8)
+
+
+def test_a_backtest_scores_aggregates_as_they_are_published():
+    options = {"draws": 100, "warmup": 40, "thin": 1, "progress": False}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The chains disagree")
+        result = bmf.backtest(MODEL, published(49), 1, [48], delays={"gdp": 1}, **options)
+    nowcast = result.forecasts.sel(horizon=0, series="gdp").isel(origin=0)
+    np.testing.assert_allclose(nowcast["actual"], on_scale(published(49))[47, :, 2])
+    np.testing.assert_allclose(nowcast["mean"].sel(forecaster="naive"), on_scale(published(49))[44, :, 2])
+    width = (nowcast["upper"] - nowcast["lower"]).sel(forecaster="model")
+    assert (abs(nowcast["mean"].sel(forecaster="model") - nowcast["actual"]) < width).all()
+    assert np.isfinite(result.scores.loc[("model", 0), ["rmse", "mase", "coverage"]]).all()
 
 
 def test_the_rest_of_a_fit_copes(fit, tmp_path):
