@@ -18,17 +18,6 @@ def choose_ranks(model: Specification, values: np.ndarray) -> tuple[Specificatio
     return replace(model, **{name: getattr(selection, name) for name in BLOCK_NAMES}), selection
 
 
-def judged_columns(model: Specification, scaled: np.ndarray, spans: np.ndarray) -> np.ndarray:
-    """The columns from which the choices are made: those at the finest frequency, if they are enough.
-
-    What a quarterly series hides of the months would pass for a factor, or for correlated noise.
-    """
-    fine = (spans == 1) & ~np.isnan(scaled).all((0, 1))
-    needed = max([1, *(ranks[1] for ranks in model.ranks.values())])
-    enough = fine.sum() >= needed and (~np.isnan(scaled[..., fine])).any((0, 2)).all()
-    return (spans == 1) | (not enough)
-
-
 def without_exog(values: np.ndarray, exog: np.ndarray) -> np.ndarray:
     """A regressor that moves every series would pass for a factor, and one that grows for a drift."""
     if not exog.size:

@@ -8,8 +8,9 @@ import numpy as np
 from bayesmf.auto.blocks import earned_blocks
 from bayesmf.auto.correlation import choose_correlation, correlated_sides
 from bayesmf.auto.drift import choose_drift, share_of_lines
+from bayesmf.auto.frequencies import judged_columns, linking_blocks
 from bayesmf.auto.lags import choose_lags
-from bayesmf.auto.ranks import choose_ranks, judged_columns, without_exog
+from bayesmf.auto.ranks import choose_ranks, without_exog
 from bayesmf.auto.rough_fit import RoughNoise, rough_noise
 from bayesmf.auto.volatility import choose_volatility
 from bayesmf.core.anchor import Anchor
@@ -66,11 +67,14 @@ def resolve(asked: Specification, y: Any, exog: Any, anchor: Anchor | None, meth
     open_choices = asked.noise_lags, asked.volatility, asked.noise_correlation
     if doubted is not None or asked.drift is None or "auto" in open_choices:
         noise = noise_of(model)
-        sides = correlated_sides(noise)
+        sides, found = correlated_sides(noise), ranked
         if doubted is not None:
             ranked, on_blocks = earned_blocks(asked, ranked, doubted, noise, sides, share_of_lines(history))
         # A panel that a few blocks and simple noise do not describe gets the richest noise, whose priors then decide.
         intricate = bool(on_blocks) or any(side.present for side in sides)
+        if intricate and doubted is not None and not judged.all():
+            ranked, on_links = linking_blocks(asked, found, ranked, share_of_lines(history))
+            on_blocks = on_links or on_blocks
         if intricate:
             model, on_drift = choose_drift(asked, ranked, history, intricate)
             noise = noise_of(model)

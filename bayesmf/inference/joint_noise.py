@@ -28,7 +28,7 @@ from bayesmf.statespace import NoiseFilter, missing_pattern, noise
 from bayesmf.statespace.aggregates import Aggregates
 from bayesmf.statespace.cross_section import CrossSection
 from bayesmf.statespace.gaps import solve_gaps
-from bayesmf.statespace.lags import shift, sum_lags
+from bayesmf.statespace.lags import materialise, shift, sum_lags
 from bayesmf.statespace.pattern import gap_cells, round_length
 from bayesmf.terms import scale_terms
 from bayesmf.terms.correlation.term import sides_of
@@ -40,6 +40,8 @@ TOLERANCE = 0.05
 NEGLIGIBLE, MOST_STEPS = 1e-8, 1000
 # Up to so many unknown cells, a dense solve costs less than those steps.
 MOST_DENSE = 256
+# Those steps work on the series with unknown cells alone, through their part of Ω⁻¹, if they are no more than this.
+MOST_INVOLVED = 200
 
 
 class Window(NamedTuple):
@@ -47,9 +49,25 @@ class Window(NamedTuple):
     informed: Any  # (time, 1): whether a period is the last with data, or before it
     unknown: Any  # (time, series): the gaps, and the transfers within aggregates, to draw in those periods
     few: Any  # (2, cell): their periods and series, padded with -1; empty if there are many
-    gaps: Any  # the same from gap_cells; empty if there are few
+    involved: Any  # the series that conjugate gradients work on, padded with others
+    gaps: Any  # the cells among those, from gap_cells; empty if there are few
     patterns: Any  # from departures
     steps: Any = np.int64(MOST_STEPS)  # of conjugate gradients
+
+
+class _System(NamedTuple):
+    """B, from the unknowns to the change in the noise; and B'K', from innovations back to the unknowns."""
+
+    law: NoiseFilter
+    aggregates: Aggregates | None
+    unknown: Any
+
+    def change(self, sizes: Array) -> Array:
+        return sizes if self.aggregates is None else self.aggregates.transfer(sizes)
+
+    def pull(self, innovations: Array) -> Array:
+        on_cells = _unwhiten(self.law, innovations)
+        return self.unknown * (on_cells if self.aggregates is None else self.aggregates.gather(on_cells))
 
 
 def redraw(
@@ -69,15 +87,15 @@ def redraw(
     unknown, whole = free & informed & (time >= held), missing_pattern(np.ones_like(observed), lags)
     many = unknown.sum() > MOST_DENSE
     few = _padded(np.argwhere(unknown & ~many), -1).T
-    gaps = gap_cells(replace(whole, observed=~(unknown & many)), lags + (aggregates is not None))
-    window = Window(
-        problem._replace(pattern=replace(whole, aggregates=aggregates)),
-        informed,
-        unknown,
-        few,
-        gaps,
-        _padded(patterns, 0),
+    count = min(round_length(int(unknown.any(0).sum())), unknown.shape[1])
+    involved = np.argsort(~unknown.any(0), kind="stable")[:count]
+    involved = involved if many and count <= MOST_INVOLVED else np.arange(unknown.shape[1])
+    among = replace(
+        missing_pattern(whole.observed[:, involved], lags), observed=~(unknown & many)[:, involved]
     )
+    gaps = gap_cells(among, lags + (aggregates is not None))
+    problem = problem._replace(pattern=replace(whole, aggregates=aggregates))
+    window = Window(problem, informed, unknown, few, involved, gaps, _padded(patterns, 0))
     each = _normals_needed(take(draws, 0), problem.y, window)
 
     def run(batch: tuple[State, np.ndarray], rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
@@ -116,29 +134,13 @@ def _redraw(state: State, panel: Array, window: Window, randomness: Randomness) 
     drawn, steps = correlation.draw(len(panel), randomness.normal), jnp.zeros((), int)
     past = NoiseFilter(law.taps, law.weights * window.informed)
 
-    aggregates = problem.pattern.aggregates
-
-    def pull(innovations: Array) -> Array:
-        on_cells = _unwhiten(past, correlation.solve(innovations))
-        return window.unknown * (on_cells if aggregates is None else aggregates.gather(on_cells))
-
-    def moved(change: Array) -> Array:
-        return change if aggregates is None else aggregates.transfer(change)
-
+    system = _System(past, problem.pattern.aggregates, window.unknown)
+    target = system.pull(correlation.solve(drawn - _whiten(past, errors)))
     if window.few.size:
-        errors += moved(
-            _dense_solve(past, correlation, pull(drawn - _whiten(past, errors)), window.few, aggregates)
-        )
+        errors += system.change(_dense_solve(past, correlation, target, window.few, system.aggregates))
     elif window.gaps.size:
-        band = noise.span_band(past) * correlation.precision_diagonal()
-        band = band if aggregates is None else aggregates.transfer_band(band)
-        change, steps = _conjugate_gradients(
-            lambda change: pull(_whiten(past, moved(change))),
-            partial(solve_gaps, band, gaps=window.gaps, normals=jnp.zeros(window.gaps.shape[1:])),
-            pull(drawn - _whiten(past, errors)),
-            window.steps,
-        )
-        errors += moved(change)
+        change, steps = _iterative_solve(system, correlation, target, window)
+        errors += system.change(change)
     return fitted + noise.generate(law, jnp.where(window.informed, _whiten(law, errors), drawn)), steps
 
 
@@ -182,6 +184,26 @@ def _dense_solve(
     precision = entries @ entries.T * across + jnp.diag(~real)
     solved = gaussian.draw(precision, target[time, series] * real, jnp.zeros(len(real)))
     return jnp.zeros_like(target).at[time, series].add(solved)
+
+
+def _iterative_solve(
+    system: _System, correlation: CrossSection, target: Array, window: Window
+) -> tuple[Array, Array]:
+    """As `_dense_solve`, with the steps that it took."""
+    involved = window.involved
+    own, inverse = materialise(jax.tree.map(lambda cells: cells[..., involved], system)), None
+    if len(involved) <= MOST_INVOLVED:
+        inverse = correlation.solve(jax.nn.one_hot(involved, target.shape[1]))[:, involved]
+
+    def multiply(sizes: Array) -> Array:
+        innovations = _whiten(own.law, own.change(sizes))
+        return own.pull(correlation.solve(innovations) if inverse is None else innovations @ inverse)
+
+    band = noise.span_band(own.law) * correlation.precision_diagonal()[:, involved]
+    band = band if own.aggregates is None else own.aggregates.transfer_band(band)
+    precondition = partial(solve_gaps, band, gaps=window.gaps, normals=jnp.zeros(window.gaps.shape[1:]))
+    solved, steps = _conjugate_gradients(multiply, precondition, target[:, involved], window.steps)
+    return jnp.zeros_like(target).at[:, involved].set(solved), steps
 
 
 def _conjugate_gradients(

@@ -30,13 +30,13 @@ def waterfall(table: pd.DataFrame, most: int, ax: Any) -> np.ndarray:
     before, after = table.attrs["before"], table.attrs["after"]
     axes = canvas.panels(ax, 1, 1, (7.5, 1.4 + 0.27 * len(steps)), f"What moved {table.attrs['target']}")
     own, start = axes[0], before
+    own.use_sticky_edges = False
     for place, ((_, kind), size) in enumerate(steps):
         own.barh(place, size, left=start, color=COLOURS[kind], label=kind)
         start += size
     own.axvline(before, color=canvas.GUIDE, linestyle="--", label=f"before: {before:.6g}")
     own.axvline(after, color=canvas.DATA, linewidth=1.1, label=f"after: {after:.6g}")
-    own.set_yticks(range(len(steps)), [name for (name, _), _ in steps])
-    own.use_sticky_edges = False
+    own.set_yticks(range(len(steps)), [f"{name}  {size:+.4g}" for (name, _), size in steps])
     own.invert_yaxis()
     own.ticklabel_format(axis="x", useOffset=False)
     canvas.legend(axes, ax is None)

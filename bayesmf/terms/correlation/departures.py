@@ -35,11 +35,12 @@ def departures(innovations: np.ndarray, rows: np.ndarray, cols: np.ndarray) -> n
     standard = _rescaled(np.nan_to_num(innovations), seen.sum(0))
     # A series that is seen in calm periods alone must not be made as large as the others are in all.
     standard = _rescaled(standard, (standard**2).sum(1) / seen.sum(1) @ seen)
-    standard = _filled(standard.clip(-LARGEST_INNOVATION, LARGEST_INNOVATION), seen, rows, cols)
-    if not _departs(standard, rows, cols):
+    expected, unexplained = _filled(standard.clip(-LARGEST_INNOVATION, LARGEST_INNOVATION), seen, rows, cols)
+    if not _departs(expected + unexplained, rows, cols):
         return np.zeros((0, series))
-    ages = 0.5 ** (np.arange(periods)[::-1, None] / HALF_LIFE)
-    patterns = _rescaled(np.sqrt(ages) * standard, weight)
+    # In lines of its own, what was drawn for a gap has no chance correlation with what is known.
+    ages = np.sqrt(0.5 ** (np.arange(periods)[::-1, None] / HALF_LIFE))
+    patterns = _rescaled(np.vstack([ages * expected, (ages * unexplained)[~seen.all(1)]]), weight)
     _, sizes, axes = np.linalg.svd(patterns, full_matrices=False)
     return (sizes[:, None] * axes)[:MOST_PATTERNS]
 
@@ -52,10 +53,15 @@ def _times_product(values: np.ndarray, rows: np.ndarray, cols: np.ndarray) -> np
     return (rows @ values.reshape(-1, len(rows), len(cols)) @ cols.T).reshape(values.shape)
 
 
-def _filled(standard: np.ndarray, seen: np.ndarray, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
-    """With the unknown innovations drawn under the product, given the rest. Zeros would pass for a departure."""
+def _filled(
+    standard: np.ndarray, seen: np.ndarray, rows: np.ndarray, cols: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """With the unknown innovations at their mean under the product, given the rest; and a draw of what that misses.
+
+    Zeros would pass for a departure.
+    """
     if seen.all():
-        return standard
+        return standard, np.zeros_like(standard)
     normals = np.random.default_rng(0).standard_normal(standard.shape)
     free = _times_product(normals, np.linalg.cholesky(rows), np.linalg.cholesky(cols))
     inverses, unknown = (np.linalg.inv(rows), np.linalg.inv(cols)), ~seen.ravel()
@@ -63,9 +69,12 @@ def _filled(standard: np.ndarray, seen: np.ndarray, rows: np.ndarray, cols: np.n
     def pull(values: np.ndarray) -> np.ndarray:
         return unknown * _times_product(values, *inverses)
 
-    precision = LinearOperator((unknown.size, unknown.size), pull, dtype=float)
-    shift = cg(precision, pull((seen * (free - standard)).ravel()), rtol=1e-6, maxiter=MOST_STEPS)[0]
-    return np.where(seen, standard, free + shift.reshape(standard.shape))
+    def expected(values: np.ndarray) -> np.ndarray:
+        precision = LinearOperator((unknown.size, unknown.size), pull, dtype=float)
+        gaps = cg(precision, -pull((seen * values).ravel()), rtol=1e-6, maxiter=MOST_STEPS)[0]
+        return np.where(seen, values, gaps.reshape(values.shape))
+
+    return expected(standard), free - expected(free)
 
 
 def _departs(standard: np.ndarray, rows: np.ndarray, cols: np.ndarray) -> bool:
