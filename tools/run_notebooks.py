@@ -22,7 +22,7 @@ import warnings
 with warnings.catch_warnings(action="ignore"):
     import arviz, bayesmf
 for function in (bayesmf.MatrixFactorModel.fit, bayesmf.backtest, bayesmf.Fit.forecast, bayesmf.Fit.update,
-                 bayesmf.Fit.log_likelihood):
+                 bayesmf.Fit.log_likelihood, bayesmf.Fit.news):
     function.__kwdefaults__.update(progress=False)
 warnings.formatwarning = lambda message, category, *_, **__: f"{category.__name__}: {message}\\n"
 """
