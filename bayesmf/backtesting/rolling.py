@@ -80,7 +80,7 @@ def backtest(
         )
     settings = checked_settings(model, method, draws, warmup, chains, seed, thin)
     lengths = _training_lengths(origins, check_count("step", step, 1), len(panel), horizon)
-    values = Measurement.of(model.transform, model.aggregation, panel).forward(panel)
+    values = Measurement.of(model.transform, model.aggregation, panel).undivided().forward(panel)
     times, late = panel.get_index(panel.dims[0]), _delays(delays, panel, lengths[0])
     needed = times if np.shape(exog)[:1] == times.shape else times[: lengths[-1] + horizon]
     regressors = exog_at(exog, needed).to_numpy()[: lengths[-1] + horizon]
@@ -141,7 +141,7 @@ def _at_origin(
     record = fitting.run(inputs, settings, init, False, length, **options)
     start, measurement = length - late.max(), record.anchor.scaling.measurement
     prediction = cells.impute(record, len(future), future if future.size else None, start).aggregated()
-    sample = measurement.transformed(prediction.draws().to_numpy())
+    sample = measurement.undivided().transformed(prediction.draws().to_numpy())
     forecasts = scores.at_origin(sample, values, length - late, record.model.season, measurement.spans)
     rhat = forecast_rhat(diagnostics_of(record))
     progress.advance(1)

@@ -89,6 +89,10 @@ class Measurement(NamedTuple):
     def equals(self, other: "Measurement") -> bool:
         return self.transforms == other.transforms and np.array_equal(self[1:], other[1:])
 
+    def undivided(self) -> "Measurement":
+        """With sums transformed as they were published."""
+        return self._replace(divisors=np.ones_like(self.divisors))
+
     def forward(self, panel: xr.DataArray) -> np.ndarray:
         """The published values on the model's scale, without those that are `too_early`."""
         values = panel.to_numpy()

@@ -9,7 +9,7 @@ import numpy as np
 from bayesmf.core.anchor import Directions
 from bayesmf.core.parameters import NOISE_PACF, NOISE_SCALE, SLOPES
 from bayesmf.core.pooling import Pools
-from bayesmf.statespace import Pattern
+from bayesmf.statespace import Pattern, missing_pattern
 
 
 @jax.tree_util.register_dataclass
@@ -55,6 +55,13 @@ class Problem(NamedTuple):
         pattern = self.pattern.cut(periods, self.noise_lags)
         covariates = {name: values[periods] for name, values in self.covariates.items()}
         return Problem(self.y[periods], pattern, self.regressors[periods], self.prior, covariates)
+
+    def without_aggregates(self) -> "Problem":
+        """For a start, unless a row has nothing else. Means repeated over their spans would pass for a factor."""
+        known = self.pattern.known
+        if self.pattern.aggregates is None or not known.reshape(self.shape).any((0, 2)).all():
+            return self
+        return self._replace(y=self.y * known, pattern=missing_pattern(known, self.noise_lags))
 
     def without_scales(self) -> "Problem":
         return self._replace(prior=self.prior.without_scales(), covariates={})

@@ -39,18 +39,22 @@ def revised_exog(exog: Any, times: pd.Index, known: pd.DataFrame) -> pd.DataFram
     counted = frame.index.equals(pd.RangeIndex(len(frame)))
     # Unlabelled values are those of the new periods, unless they are as many as all.
     by_position = counted and (len(frame) == len(times) - start or not _is_labelled(exog) or times[0] != 0)
-    first = start if by_position and len(frame) != len(times) else 0
+    first = (
+        start if by_position and len(frame) != len(times) and (start < len(times) or not len(frame)) else 0
+    )
     frame = _at_times(frame, times, first, _is_labelled(exog)).reindex(times).astype(object)
     frame.iloc[:start] = np.where(frame.iloc[:start].isna(), known, frame.iloc[:start])
-    return _as_numbers(frame, start)
+    frame = _as_numbers(frame, start)
+    frame.iloc[:start] = np.where(
+        np.isclose(frame.iloc[:start], known, ROUNDING, 0), known, frame.iloc[:start]
+    )
+    return frame
 
 
 def future_exog(exog: Any, times: pd.Index, known: pd.DataFrame) -> pd.DataFrame:
     """The regressors after those that are ``known``, with a warning if ``exog`` would revise these."""
     whole = revised_exog(exog, times, known)
-    for period, column in np.argwhere(~np.isclose(whole.iloc[: len(known)], known, rtol=ROUNDING, atol=0))[
-        :1
-    ]:
+    for period, column in np.argwhere(whole.to_numpy()[: len(known)] != known.to_numpy())[:1]:
         warn(
             f"exog {known.columns[column]!r} is {whole.iloc[period, column]:g} at {times[period]}, where the fit has "
             f"{known.iloc[period, column]:g}. A prediction reads only later periods; pass a revision to update."

@@ -96,10 +96,8 @@ def _replicates(draws: State, picked: np.ndarray, unseen: Problem, seed: int) ->
 
 def _like_data(panel: np.ndarray, problem: Problem) -> np.ndarray:
     """With each aggregate's mean in all its periods, as the estimators see the data."""
-    if (aggregates := problem.pattern.aggregates) is None:
-        return panel
-    spans = (aggregates.first * problem.y.shape[1] + np.arange(problem.y.shape[1])).ravel()
-    return pd.Series(panel.ravel()).groupby(spans).transform("mean").to_numpy().reshape(panel.shape)
+    aggregates = problem.pattern.aggregates
+    return panel if aggregates is None else aggregates.means(by_series(panel)).reshape(panel.shape)
 
 
 def _distances(own: tuple[Any, ...], reference: tuple[Any, ...]) -> np.ndarray:

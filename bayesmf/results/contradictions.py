@@ -31,18 +31,18 @@ def contradiction(before: Record, after: Record, changed: np.ndarray) -> str | N
     """A warning's text, if one is due. ``changed`` marks the cells that are new or revised."""
     (old, old_sd), (new, _) = _innovations(before), _innovations(after)
     old_seen, seen = before.problem.pattern.observed, after.problem.pattern.observed
-    published = by_series(changed) & seen
-    fresh = (
-        by_series(~np.isnan(after.anchor.scaling.measurement.spread(np.where(changed, 1.0, np.nan))[0]))
-        & seen
-    )
+    revisions = np.abs(after.problem.y[: len(old)] - before.problem.y) / old_sd
+    # Small revisions come with most releases, and would dilute the evidence of the rest.
+    changed = by_series(changed) & seen
+    changed[: len(old)] &= ~old_seen | (revisions > 1)
+    spread = after.anchor.scaling.measurement.spread
+    fresh = by_series(~np.isnan(spread(np.where(changed, 1.0, np.nan).reshape(after.y.shape))[0]))
     # Bridged gaps and aggregates make these innovations rough, so each series' old ones are its yardstick too.
     new /= np.sqrt(np.maximum(_mean(old**2, old_seen), 1.0))
-    count, history = published.sum(0), old_seen.sum(0)
+    count, history = changed.sum(0), old_seen.sum(0)
     far, several = np.abs(new) > FAR, count >= FEWEST_CELLS
-    revision = np.abs(after.problem.y[: len(old)] - before.problem.y) > FAR * old_sd
     findings = {
-        "most of its history is revised by far more than its noise": _mean(revision, old_seen) > 0.5,
+        "most of its history is revised by far more than its noise": _mean(revisions > FAR, old_seen) > 0.5,
         "its values are off to one side": several
         & (np.abs(_mean(new, fresh)) > BIAS + STANDARD_ERRORS / np.sqrt(count.clip(1)))
         & (np.abs(_mean(np.sign(new), fresh)) > BIAS),
@@ -57,7 +57,7 @@ def contradiction(before: Record, after: Record, changed: np.ndarray) -> str | N
         if (flags := flags & (count > 0)).any():
             series, others = int(flags.argmax()), (np.any(list(findings.values()), 0) & (count > 0)).sum() - 1
             cell = describe_cell(
-                after.y, (int(published[:, series].argmax()), *divmod(series, after.y.shape[2]))
+                after.y, (int(changed[:, series].argmax()), *divmod(series, after.y.shape[2]))
             )
             return (
                 f"The new data contradict the fit in the series of {cell}: {reason}"
@@ -80,6 +80,7 @@ def _innovations(record: Record) -> tuple[np.ndarray, np.ndarray]:
     loadings = loadings_of(some.parameters, np.arange(problem.y.shape[1]))
     fitted = problem.regressors @ by_series(mean.coefficients)
     fitted += np.tensordot(some.path, loadings, ([0, 2], [0, 2])) / AVERAGED_DRAWS
+    fitted = fitted if problem.pattern.aggregates is None else problem.pattern.aggregates.means(fitted)
     noise, pattern = np.where(problem.pattern.observed, problem.y - fitted, np.nan), problem.pattern
     gappy = (pattern.span & ~pattern.observed).any(0)
     noise[:, gappy] = pd.DataFrame(noise[:, gappy]).interpolate(limit_area="inside").to_numpy()

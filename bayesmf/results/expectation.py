@@ -7,7 +7,7 @@ and D whiten the noise and the path. Then u minimises ``‖Ke‖²`` in the metr
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import LinearOperator, cg, splu
 
 from bayesmf.core.parameters import Parameters, by_series, is_integrated, kron, pacf_of
 from bayesmf.core.problem import Problem
@@ -15,6 +15,9 @@ from bayesmf.core.system import START_VARIANCE, cell_weights, log_period_scale
 from bayesmf.statespace.cross_section import CrossSection
 from bayesmf.terms.correlation.term import sides_of
 from bayesmf.terms.noise.simulation import prediction_filters
+
+# Of the conjugate gradients, which each series' own precision preconditions.
+TOLERANCE, MOST_STEPS = 1e-10, 2000
 
 
 class Expectation:
@@ -30,11 +33,11 @@ class Expectation:
         )
         self.free, self.whitener = moves.tocsc()[:, unknown], _noise_whitener(parameters, periods)
         self.white_free = self.whitener @ self.free
-        # After the last data the innovations are expected to be zero, correlated or not. That keeps the system sparse.
+        # After the last data the innovations are expected to be zero, correlated or not.
         self.informed = np.flatnonzero(pattern.observed.any(1)).max(initial=-1) + 1
         sides = {side.axis: side.standardised() for side in sides_of(parameters) if side.loadings.size}
         self.correlation = CrossSection(sides, patterns, problem.shape[1:]) if sides else None
-        self.gaps = _factorised(self._gap_precision(unknown % series))
+        self.alone = _factorised(self.white_free.T @ self.white_free)
 
         self.states = periods * sum(np.prod(block.ranks) for block in parameters.blocks.values())
         if self.states:
@@ -61,18 +64,23 @@ class Expectation:
                 + self.loadings
                 @ self.first_stage.solve(self.white_all.T @ (self.whitener @ noise))[: self.states]
             )
-        change = self.gaps.solve(self.white_free.T @ self._decorrelated(self.whitener @ noise))
+        change = self._solve(self.white_free.T @ self._decorrelated(self.whitener @ noise))
         return y - (self.free @ change).reshape(self.shape)
 
     def weights(self, target: np.ndarray) -> np.ndarray:
         """The derivative of ``(target * completed(y)).sum()`` with respect to y."""
         pull = self.whitener.T @ self._decorrelated(
-            self.white_free @ self.gaps.solve(self.free.T @ target.ravel())
+            self.white_free @ self._solve(self.free.T @ target.ravel())
         )
         if self.states:
             on_path = np.pad(self.loadings.T @ pull, (0, self.free.shape[1]))
             pull = pull + self.whitener.T @ (self.white_all @ self.first_stage.solve(on_path))
         return target - pull.reshape(self.shape)
+
+    def noise_covariance(self, targets: np.ndarray) -> np.ndarray:
+        """Of the sums ``(target * panel).sum()``, given the path, with future innovations uncorrelated."""
+        pulls = self.free.T @ targets.reshape(len(targets), -1).T
+        return pulls.T @ np.column_stack([self._solve(pull) for pull in pulls.T])
 
     def _decorrelated(self, innovations: np.ndarray) -> np.ndarray:
         if self.correlation is None:
@@ -80,17 +88,18 @@ class Expectation:
         cells = innovations.reshape(self.shape)
         return np.vstack([self.correlation.solve(cells[: self.informed]), cells[self.informed :]]).ravel()
 
-    def _gap_precision(self, series: np.ndarray) -> sparse.sparray:
-        """``(KB)'Ω⁻¹KB``, where ``series`` is that of each unknown."""
-        if self.correlation is None:
-            return self.white_free.T @ self.white_free
-        cut, size = self.informed * self.shape[1], self.shape[1]
-        past, future = self.white_free[:cut].tocoo(), self.white_free[cut:]
-        by_time = sparse.csr_array((past.data, (past.row // size, past.col)), (self.informed, len(series)))
-        products, involved = (by_time.T @ by_time).tocoo(), np.unique(series[past.col])
-        inverse = self.correlation.solve(1.0 * (involved[:, None] == np.arange(size)))
-        products.data *= inverse[np.searchsorted(involved, series[products.row]), series[products.col]]
-        return products + future.T @ future
+    def _solve(self, pull: np.ndarray) -> np.ndarray:
+        """By the unknowns' precision, ``(KB)'Ω⁻¹KB``. Factoring it would cost the cube of the series with gaps."""
+        if self.correlation is None or not pull.size:
+            return self.alone.solve(pull)
+
+        def multiply(sizes: np.ndarray) -> np.ndarray:
+            return self.white_free.T @ self._decorrelated(self.white_free @ sizes)
+
+        precision, alone = (
+            LinearOperator((len(pull),) * 2, own, dtype=float) for own in (multiply, self.alone.solve)
+        )
+        return cg(precision, pull, rtol=TOLERANCE, maxiter=MOST_STEPS, M=alone)[0]
 
 
 def _factorised(precision: sparse.sparray) -> "sparse.linalg.SuperLU":

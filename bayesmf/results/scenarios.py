@@ -83,11 +83,13 @@ def conditional_forecast(record: Record, scenario: Scenario, progress: bool) -> 
     chosen = _most_surprising(given, surprises)
     given, surprises = take(given, chosen), surprises[:, chosen]
     patterns = past_patterns(draws, problem, record.anchor.regressors.periods)
+    edge = weighing.ragged_edge(draws, problem, given, patterns)
     has_states, tries = any(scale.has_states for scale in draws.parameters.scales), []
     while True:
-        tries.append(weighing.weigh(draws, problem, given, surprises, patterns, rng))
+        tries.append(weighing.weigh(draws, problem, given, surprises, patterns, edge, rng))
         weights = softmax(np.concatenate([own.log_density for own in tries]))
-        share = 1 / (weights**2).sum() / count
+        # More tries make each draw's weight more precise, but they do not make more draws.
+        share = 1 / (weights.reshape(-1, count).sum(0) ** 2).sum() / count
         if share >= LEAST_SHARE and chosen.all():
             return forecast_from(scenario, _resampled(draws, tries, weights, rng), record.settings.seed)
         if not has_states or not chosen.all() or share * MOST_TRIES / len(tries) < LEAST_SHARE:

@@ -29,13 +29,13 @@ def merge(record: Record, y_new: Any, exog: Any) -> tuple[xr.DataArray, pd.DataF
 def refiltered(record: Record, y: xr.DataArray, exog: pd.DataFrame, progress: bool) -> Record:
     check_fitted(record, y)
     moved, changed, rng = replace(record, y=y, exog=exog), changed_cells(record, y), rng_for(record, y)
-    # A revised regressor changes the noise of every series.
-    revised = (exog.to_numpy()[: len(record.y)] != record.exog.to_numpy()).any(1)
-    changed[: len(record.y)] |= revised[:, None, None] & ~np.isnan(record.y.to_numpy())
     draws = extend(record.draws, len(y) - len(record.y), rng)
-    if not changed.any():
+    # A revised regressor changes the noise of every series.
+    firsts = np.flatnonzero((exog.to_numpy()[: len(record.y)] != record.exog.to_numpy()).any(1))[:1].tolist()
+    firsts += [first_affected(y, changed)] if changed.any() else []
+    if not firsts:
         return moved.with_draws(draws)
-    moved = moved.with_draws(refilter(draws, moved.padded_problem, first_affected(y, changed), rng, progress))
+    moved = moved.with_draws(refilter(draws, moved.padded_problem, min(firsts), rng, progress))
     if message := contradiction(record, moved, changed):
         warn(message)
     return moved

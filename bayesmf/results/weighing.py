@@ -14,15 +14,18 @@ from bayesmf.core.parameters import Parameters, State, by_series, pacf_of
 from bayesmf.core.problem import Problem
 from bayesmf.core.system import log_period_scale
 from bayesmf.results import impulses
+from bayesmf.results.expectation import Expectation
 from bayesmf.results.joint_simulator import EDGE, EDGE_SPANS
 from bayesmf.results.simulator import Simulator, extend
 from bayesmf.runtime.batches import take
 from bayesmf.runtime.threads import in_threads
-from bayesmf.statespace import Pattern
+from bayesmf.statespace import Pattern, missing_pattern
+from bayesmf.terms.correlation.term import sides_of
 from bayesmf.terms.noise.simulation import first_relevant, prediction_filters
 
 # Draws are worked through in batches whose largest array has about so many entries.
 BATCH_ENTRIES = 2_000_000
+EDGE_DRAWS = 8
 
 
 class Cells(NamedTuple):
@@ -32,6 +35,13 @@ class Cells(NamedTuple):
     series: np.ndarray
     widths: np.ndarray
     values: np.ndarray  # in the units of the problem's y
+
+
+class Edge(NamedTuple):
+    """Where the given series have unpublished cells, correlated noise tells more of those than their own past does."""
+
+    shift: np.ndarray  # of the given cells' means
+    covariance: np.ndarray  # that is left for the unpublished cells to add to theirs
 
 
 class Weighed(NamedTuple):
@@ -55,16 +65,46 @@ def expected(draws: State, problem: Problem, cells: Cells) -> np.ndarray:
     return np.vstack(in_threads(means, np.unique(cells.series).tolist())).T
 
 
+def ragged_edge(draws: State, problem: Problem, cells: Cells, patterns: np.ndarray) -> Edge | None:
+    """It hardly varies with the parameters, so a few draws give it for all. None if there is nothing to add."""
+    (count, periods, _), lags, pattern = draws.path.shape, problem.noise_lags, problem.pattern
+    reach = lags + int(cells.widths.max()) - 1
+    open_cells = ~pattern.known[periods - reach : periods, cells.series].all(0)
+    if not sides_of(draws.parameters) or not open_cells.any():
+        return None
+    begin = min(_first_period(pattern, own, periods, lags) for own in cells.series[open_cells])
+    window, past = problem.cut(slice(begin, None)), np.arange(begin, len(problem.y))[:, None] < periods
+    settled = window._replace(pattern=missing_pattern(past & np.ones_like(window.pattern.observed), lags))
+    targets = _averaging(cells, begin, len(problem.y))[open_cells, :, None]
+    targets = targets * (cells.series[open_cells, None, None] == np.arange(problem.y.shape[1]))
+    some = extend(take(draws, np.arange(EDGE_DRAWS) * count // EDGE_DRAWS), len(problem.y) - periods, None)
+    some, shift = some.cut(slice(begin, None)), np.zeros(len(open_cells))
+    signals = some.path @ impulses.loadings_of(some.parameters, np.arange(problem.y.shape[1])).mT
+    covariance = np.zeros((len(shift), len(shift)))
+    for draw, signal in enumerate(signals):
+        own = take(some.parameters, draw)._replace(blocks={}).resumed(window.y.shape, window.covariates)
+        apart = own._replace(scales=tuple(scale for scale in own.scales if not scale.second_stage))
+        joint, alone = Expectation(own, window, patterns), Expectation(apart, window, patterns)
+        shift[open_cells] += np.tensordot(
+            targets, joint.completed(window.y, signal) - alone.completed(window.y, signal)
+        )
+        of_future = Expectation(apart, settled, patterns).noise_covariance(targets)
+        covariance[np.ix_(open_cells, open_cells)] += joint.noise_covariance(targets) - of_future
+    return Edge(shift / EDGE_DRAWS, covariance / EDGE_DRAWS)
+
+
 def weigh(
     draws: State,
     problem: Problem,
     cells: Cells,
     surprises: np.ndarray,
     patterns: np.ndarray,
+    edge: Edge | None,
     rng: np.random.Generator,
 ) -> Weighed:
     """``surprises`` (draw, cell) are the cells less what each draw `expected`."""
     (count, periods, _), end, lags = draws.path.shape, len(problem.y), problem.noise_lags
+    surprises = surprises if edge is None else surprises - edge.shift
     series, owner = np.unique(cells.series, return_inverse=True)
     begin = min(_first_period(problem.pattern, own, periods, lags) for own in series)
     pattern, averaging = problem.pattern.cut(slice(begin, None), lags), _averaging(cells, begin, end)
@@ -79,7 +119,9 @@ def weigh(
             sds = _innovation_sds(own, problem, series[k], slice(begin, None), rng)
             pacf = pacf_of(by_series(own.atanh_pacf)[:, :, series[k]].T)
             on_noise[:, owner == k] = _on_noise(pacf, sds, directions, averaging[owner == k])
+        on_noise = on_noise if edge is None else on_noise[..., periods - begin :]
         noise = on_noise @ on_noise.mT * impulses.correlations(own, patterns, cells.series, cells.series)
+        noise += 0.0 if edge is None else edge.covariance
         logs = log_period_scale(own)
         sizes = 1.0 if logs is None else np.exp(logs[:, periods:, None])
         on_blocks = _on_blocks(own, cells, averaging[:, periods - begin :], sizes)

@@ -66,6 +66,11 @@ class Aggregates:
         )
         return jnp.where(last > first, (after - before) / (last + 1 - first), values)
 
+    def means(self, values: np.ndarray) -> np.ndarray:
+        """`average`, for a panel (time, series) in NumPy."""
+        spans = self.first * values.shape[1] + np.arange(values.shape[1])
+        return np.bincount(spans.ravel(), values.ravel())[spans] / (self.last + 1 - self.first)
+
     def average_band(self, band: Array) -> Array:
         """``MPM``, from the band of P."""
         reach, time = self.longest - 1, np.arange(band.shape[1])[:, None]

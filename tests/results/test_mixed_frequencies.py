@@ -134,7 +134,7 @@ def with_data(fit, y):
 def test_news_sums_to_the_change_in_the_nowcast_and_is_drawn(fit):
     y = published(48)
     y[-1, :, 2] = np.nan
-    y[-2:, 1, :2] += [10, 0.4]
+    y[-2:, 1, :2] += [20, 0.6]
     new = fit.update(y, progress=False)
     table = new.news(fit, TARGET, progress=False)
     before, after = (
@@ -188,8 +188,10 @@ def surprise_covariance(fixed):
     return sum(given)[48:, 48:60]
 
 
-def test_the_likelihood_of_given_cells_is_that_of_the_dense_gaussian(fit):
-    fixed, given = at_one_draw(fit, 2, correlated=False, blocks=False), published(54)[PERIODS:]
+@pytest.mark.parametrize("correlated", [False, True])
+def test_the_likelihood_of_given_cells_is_that_of_the_dense_gaussian(fit, correlated, monkeypatch):
+    monkeypatch.setattr(weighing, "EDGE", PERIODS)  # or the window leaves out what is all but forgotten
+    fixed, given = at_one_draw(fit, 2, correlated, blocks=False), published(54)[PERIODS:]
     scenario = scenarios.scenario_of(fixed._record, 7, given.where(given["country"] != "CH"), None)
     cells, problem, draws = (
         scenarios._given_cells(scenario),
@@ -197,7 +199,10 @@ def test_the_likelihood_of_given_cells_is_that_of_the_dense_gaussian(fit):
         fixed._record.draws,
     )
     surprises = cells.values - weighing.expected(draws, problem, cells)
-    found = weighing.weigh(draws, problem, cells, surprises, np.zeros((0, 12)), np.random.default_rng(0))
+    edge = weighing.ragged_edge(draws, problem, cells, np.zeros((0, 12)))
+    found = weighing.weigh(
+        draws, problem, cells, surprises, np.zeros((0, 12)), edge, np.random.default_rng(0)
+    )
 
     mean, covariance, _ = dense_posterior(fixed, fixed.y, 54)
     where = 12 * cells.times + cells.series
@@ -205,8 +210,8 @@ def test_the_likelihood_of_given_cells_is_that_of_the_dense_gaussian(fit):
     errors = (on_scale(scenario.y).ravel()[where] - observing @ mean) / units
     covariance = observing @ covariance @ observing.T / np.outer(units, units)
     density = -(errors @ np.linalg.solve(covariance, errors) + np.linalg.slogdet(covariance)[1]) / 2
-    np.testing.assert_allclose(surprises[0], errors, atol=1e-9)
-    assert found.log_density[0] == pytest.approx(density, abs=1e-4)
+    np.testing.assert_allclose(surprises[0] - (edge.shift if correlated else 0), errors, atol=1e-7)
+    assert found.log_density[0] == pytest.approx(density, abs=1e-7)
 
 
 def test_the_correlation_learns_from_innovations_that_keep_the_aggregates(fit):
@@ -236,8 +241,8 @@ def test_a_backtest_scores_aggregates_as_they_are_published():
         warnings.filterwarnings("ignore", "The chains disagree")
         result = bmf.backtest(MODEL, published(49), 1, [48], delays={"gdp": 1}, **options)
     nowcast = result.forecasts.sel(horizon=0, series="gdp").isel(origin=0)
-    np.testing.assert_allclose(nowcast["actual"], on_scale(published(49))[47, :, 2])
-    np.testing.assert_allclose(nowcast["mean"].sel(forecaster="naive"), on_scale(published(49))[44, :, 2])
+    np.testing.assert_allclose(nowcast["actual"], on_scale(published(49), 1)[47, :, 2])
+    np.testing.assert_allclose(nowcast["mean"].sel(forecaster="naive"), on_scale(published(49), 1)[44, :, 2])
     width = (nowcast["upper"] - nowcast["lower"]).sel(forecaster="model")
     assert (abs(nowcast["mean"].sel(forecaster="model") - nowcast["actual"]) < width).all()
     assert np.isfinite(result.scores.loc[("model", 0), ["rmse", "mase", "coverage"]]).all()

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from scipy import stats
 
 import bayesmf as bmf
@@ -135,7 +136,7 @@ def test_an_update_follows_a_jump_in_volatility(fit, sim, monkeypatch):
     wild = forecast.mean() + 300 * (forecast.draws(1)[0] - forecast.mean())
     path = np.log(fixed.update(wild, progress=False).idata.posterior["volatility"][0, :, -1].to_numpy())
     with monkeypatch.context() as patch:
-        patch.setattr(settling, "FIRST_ROUNDS", 64)
+        patch.setattr(settling, "FIRST_ROUNDS", 128)
         long = np.log(fixed.update(wild, progress=False).idata.posterior["volatility"][0, :, -1].to_numpy())
     assert path.mean() == pytest.approx(long.mean(), abs=4 * long.std() * np.sqrt(2 / 400))
     assert path.mean() > np.log(300) - 1.5
@@ -150,9 +151,9 @@ def test_an_update_follows_a_jump_in_volatility(fit, sim, monkeypatch):
     [
         (lambda y, new: y[:, 2:3, 1:2] + 20, "row=2, col=1: most of its history is revised"),
         (lambda y, new: new + 15 * (new["row"] == 4) * (new["col"] == 0), "row=4, col=0: its values are off"),
-        (lambda y, new: 1000 * new[:1], "it and most other changed series"),
+        (lambda y, new: xr.concat([y + 1e-4, 1000 * new[:1]], "time"), "it and most other changed series"),
     ],
-    ids=["a rebased history", "a new base", "a new unit"],
+    ids=["a rebased history", "a new base", "a new unit, beside small revisions"],
 )
 def test_an_update_warns_of_data_that_contradict_the_fit(point_fit, sim, change, reason):
     with pytest.warns(UserWarning, match=f"contradict.*{reason}.*refit=True"):
@@ -169,7 +170,6 @@ def test_an_update_is_silent_on_data_that_the_fit_expects(fit, sim):
         small.update(sim.y[-8:] + 0.05, progress=False)
 
 
-@pytest.mark.filterwarnings("ignore:The new data contradict")
 def test_revised_regressors_are_used():
     fit = bmf.load(Path(__file__).parents[1] / "promises" / "saved" / "50dbaff" / "format_1.nc")
     final, provisional = fit.exog, fit.exog[-1:] + 30 * fit.exog.std()

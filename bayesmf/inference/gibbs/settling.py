@@ -16,7 +16,7 @@ from bayesmf.runtime.batches import BATCH, take
 from bayesmf.runtime.threads import in_threads
 
 PAIRS = 200
-FIRST_ROUNDS, MOST_ROUNDS = 2, 512
+FIRST_ROUNDS, MOST_ROUNDS = 4, 512
 # A mean may move by this share of a standard deviation, and so many Monte Carlo errors.
 DRIFT, STANDARD_ERRORS = 0.1, 4.0
 # The largest correlation that counts as forgotten. Chance gives 0.07, and a chain that only diffuses 0.7.
@@ -30,27 +30,28 @@ Advance = Callable[[State, np.random.Generator, int], State]
 def rounds_needed(draws: State, prepare: Callable[[State], State], advance: Advance, held: int) -> int:
     """``advance`` runs a batch that ``prepare`` has made ready. The first ``held`` periods stay as they are."""
     which = np.repeat(np.arange(PAIRS) * len(draws.path) // PAIRS, 2).reshape(-1, BATCH)
-    batches, rngs = [prepare(take(draws, own)) for own in which], np.random.default_rng(0).spawn(len(which))
 
-    def step(index: int, rounds: int) -> np.ndarray:
-        batches[index] = batch = advance(batches[index], rngs[index], rounds)
-        paths = [getattr(scale, name) for scale in batch.parameters.scales for name in scale.paths]
-        return np.hstack([own[:, held:].reshape(BATCH, -1) for own in (batch.path, *paths)])
+    def states(index: int, rounds: int) -> list[np.ndarray]:
+        """Halfway and at the end. Each trial starts afresh, as the weights of all its chains may not fit in memory."""
+        batch, rng, found = prepare(take(draws, which[index])), np.random.default_rng([index, rounds]), []
+        for _ in range(2):
+            batch = advance(batch, rng, rounds // 2)
+            paths = [getattr(scale, name) for scale in batch.parameters.scales for name in scale.paths]
+            found.append(np.hstack([own[:, held:].reshape(BATCH, -1) for own in (batch.path, *paths)]))
+        return found
 
-    def states_after(rounds: int) -> np.ndarray:
-        return np.vstack(in_threads(partial(step, rounds=rounds), range(len(which))))
-
-    rounds, halfway = FIRST_ROUNDS, states_after(FIRST_ROUNDS)
-    while rounds < MOST_ROUNDS:
-        now, rounds = states_after(rounds), 2 * rounds
-        if _has_settled(halfway, now):
+    rounds = FIRST_ROUNDS
+    while rounds <= MOST_ROUNDS:
+        if _has_settled(
+            *np.concatenate(in_threads(partial(states, rounds=rounds), range(len(which))), axis=1)
+        ):
             return rounds + max(rounds // 2, SPARE_ROUNDS)
-        halfway = now
+        rounds *= 2
     warn(
-        f"After {rounds} rounds the states had not settled on the new data, so the result may be off. "
+        f"After {MOST_ROUNDS} rounds the states had not settled on the new data, so the result may be off. "
         "Use update(..., refit=True), whose chains are checked by R-hat."
     )
-    return rounds
+    return MOST_ROUNDS
 
 
 def _has_settled(halfway: np.ndarray, now: np.ndarray) -> bool:

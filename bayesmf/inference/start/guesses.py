@@ -37,6 +37,7 @@ class Hint(NamedTuple):
 
 def first_guesses(model: Specification, problem: Problem, hints: Sequence[Hint] = ()) -> Iterator[State]:
     """One for each hint; with no hint, spectral ones and then random ones. Each is built only when it is asked for."""
+    problem = problem.without_aggregates() if model.ranks else problem
     data = rough_fit.detrend(problem, model.ranks)
     for known, parameters in hints or [Hint({})]:
         for loadings in _candidates(data.residuals, model.ranks, known, problem):

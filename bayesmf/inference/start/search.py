@@ -45,6 +45,7 @@ def anchored(state: State, problem: Problem, directions: dict[str, Directions] |
 
 def quick_problem(problem: Problem) -> Problem:
     """With no scale term, and noise that starts afresh after a gap: EM then costs little whatever the gaps."""
+    problem = problem.without_aggregates()
     pattern = missing_pattern(problem.pattern.observed, problem.noise_lags, bridge=False)
     return problem.without_scales()._replace(pattern=pattern)
 
