@@ -7,6 +7,7 @@ its source. Every model is fitted once, to the end of 2012, and then sees the da
 """
 
 import argparse
+import itertools
 import time
 import warnings
 
@@ -21,7 +22,8 @@ FITTED_TO = pd.Period("2012-12", "M")
 QUARTERS = pd.period_range("2013Q1", "2024Q4", freq="Q")
 ERAS = {"2013 to 2019": QUARTERS.year < 2020, "2020 to 2024": QUARTERS.year >= 2020}
 MONTHS_KNOWN = (3, 2, 1)
-DRAWS = 1000
+# Every update works through all draws, so these are fewer and further apart than by default.
+SAMPLING = {"draws": 125, "warmup": 125, "thin": 8}
 
 
 def load(path: str) -> xr.DataArray:
@@ -46,17 +48,17 @@ def growth(y: xr.DataArray) -> pd.DataFrame:
 def ours(y: xr.DataArray, seed: int = 0) -> np.ndarray:
     """(months known, quarter, 3, country): the mean and the ends of the 90% band."""
     model = bmf.MatrixFactorModel(transform=dict.fromkeys(LOGGED, "log"), aggregation={"GDP": ("sum", 3)})
-    fit = model.fit(y.sel(time=slice(None, FITTED_TO)), seed=seed, progress=False)
+    fit = model.fit(y.sel(time=slice(None, FITTED_TO)), seed=seed, progress=False, **SAMPLING)
     print(fit.model.options())
 
-    def nowcast(quarter: pd.Period, months: int) -> np.ndarray:
-        with warnings.catch_warnings(action="ignore"):  # from 2020 on, it advises a refit
-            updated = fit.update(vintage(y, quarter, months), progress=False)
-        gdp = updated.impute(start=(quarter - 1).asfreq("M")).aggregated().sel(col="GDP").draws(DRAWS)
-        draws = 100 * np.log(gdp[:, -1, :, 0].to_numpy() / gdp[:, 0, :, 0].to_numpy())
-        return np.vstack([draws.mean(0), np.quantile(draws, [0.05, 0.95], axis=0)])
-
-    return np.array([[nowcast(quarter, months) for quarter in QUARTERS] for months in MONTHS_KNOWN])
+    found = np.empty((len(MONTHS_KNOWN), len(QUARTERS), 3, y.sizes["row"]))
+    for (k, quarter), months in itertools.product(enumerate(QUARTERS), sorted(MONTHS_KNOWN)):
+        with warnings.catch_warnings(action="ignore"):  # it comes to advise a refit
+            fit = fit.update(vintage(y, quarter, months), progress=False)
+        gdp = fit.impute(start=quarter - 1).aggregated().sel(col="GDP").draws().to_numpy()[..., 0]
+        draws = 100 * np.log(gdp[:, -1] / gdp[:, 0])
+        found[MONTHS_KNOWN.index(months), k] = [draws.mean(0), *np.quantile(draws, [0.05, 0.95], axis=0)]
+    return found
 
 
 def dynamic_factors(y: xr.DataArray) -> np.ndarray:

@@ -56,6 +56,8 @@ def fan_charts(
     quantiles = bands.to_numpy()
     observed = np.full(quantiles.shape[1:], np.nan) if data is None else data.to_numpy()
     ahead = data is not None and times[0] not in data.get_index(data.dims[0])
+    if data is not None and not ahead:
+        observed = data.reindex({data.dims[0]: times}).to_numpy()
     if ahead and data is not None:
         past = max(LEAST_HISTORY, 4 * len(times)) if history is None else history
         start = max(len(observed) - past, 0)

@@ -148,6 +148,8 @@ def test_news_sums_to_the_change_in_the_nowcast_and_is_drawn(fit):
     assert table["row"][0] == "BE"
 
     matplotlib.use("Agg")
+    (chart,) = fit.impute(2, start="2023-07").plot("BE", "gdp")
+    assert [len(line.get_xdata()) for line in chart.lines] == [7, 7]
     (axes,) = table.plot(3)
     pyplot.close("all")
     assert sum(bar.get_width() for bar in axes.patches) == pytest.approx(table["impact"].sum())

@@ -88,7 +88,18 @@ def start_and_rival(guesses: list[State], problem: Problem) -> tuple[Start, Bloc
             "EM found no finite starting point. Look for extreme values in the data, or try lower ranks."
         )
     tied = (state.parameters.blocks for score, state in others if score > objective - rivals.TIED_WITHIN)
+    best = best if fixed else _unlinked(best, problem, quick)
     return anchored(with_scales(best, problem), problem, fixed), next(tied, None)
+
+
+def _unlinked(state: State, problem: Problem, quick: Problem) -> State:
+    """With no loadings in the columns that EM did not see. In the anchor, its arbitrary ones would hold them there."""
+    seen, fitted = (own.pattern.observed.reshape(own.shape).any((0, 1)) for own in (problem, quick))
+    blocks, kept = dict(state.parameters.blocks), (fitted | ~seen)[:, None]
+    for name, block in blocks.items():
+        if not kept.all() and np.linalg.matrix_rank(block.col.loadings * kept) == block.ranks[1]:
+            blocks[name] = block._replace(col=block.col._replace(loadings=block.col.loadings * kept))
+    return State(state.parameters._replace(blocks=blocks), state.path)
 
 
 def _finalists(trials: list[tuple[float, State]]) -> list[State]:
