@@ -11,8 +11,9 @@ from scipy import linalg
 # Student weights and gaps are drawn in turn this many times, starting from equal weights. An outlier beside a gap is
 # at first shared among several innovations, and takes the second number of rounds to settle on one.
 STUDENT_ROUNDS, OUTLIER_ROUNDS = 6, 40
-# It shows as an innovation whose mean square over the draws then exceeds this.
-SHARED_OUTLIER = 5.0
+# It shows as an innovation whose mean square over the draws then exceeds this. Below it, the first number gives
+# the spread to about 2%.
+SHARED_OUTLIER = 10.0
 
 
 class NoiseLaw(NamedTuple):
