@@ -19,6 +19,7 @@ from bayesmf.data.labels import find_labels
 from bayesmf.data.lists import is_list_of_sources
 from bayesmf.data.messages import citing, show, show_some
 from bayesmf.data.parts import observed_series, split_frequencies
+from bayesmf.data.polars_frames import from_polars
 from bayesmf.data.spans import COARSER, Spans, on_calendar, periods_within, spacing, stamped_spans
 from bayesmf.data.suspicions import warn_about_mondays, warn_about_phase
 from bayesmf.data.time import align_time, check_positions, check_span, coarser_spans, extend_time
@@ -33,6 +34,7 @@ def align_panel(new: Any, like: xr.DataArray, *, name: str = "y_new") -> xr.Data
     As in `as_panel`, `new` may mix frequencies or be a list of sources, and a coarser time means its last period.
     """
     times, rows, cols = (like.get_index(dim) for dim in like.dims)
+    new = from_polars(new)
     several = is_list_of_sources(new, like.dims) or _lists_slices(new, like.dims[0])
     sources = {f"source {k} of {name}": own for k, own in enumerate(new, 1)} if several else {name: new}
     placed, at_rows, at_cols = [], [], []

@@ -20,6 +20,7 @@ from bayesmf.data.joining import join
 from bayesmf.data.lists import is_list_of_sources
 from bayesmf.data.messages import citing, show
 from bayesmf.data.parts import split_frequencies
+from bayesmf.data.polars_frames import from_polars
 from bayesmf.data.suspicions import warn_about_first_months
 
 
@@ -43,7 +44,7 @@ def as_panel(
     data
         A (time, row, col) array or masked array, a DataArray or Dataset, or a DataFrame or Series that is
         long, wide, or has a MultiIndex on its index or columns. Or a list of such labelled sources, which are
-        joined by their labels; each has its own frequency.
+        joined by their labels; each has its own frequency. A Polars frame, eager or lazy, counts as a DataFrame.
     time, row, col
         Which dimension, column or index level plays each part. Those left out are taken in order, except
         that dates are the time. For a bare array, or the header of a wide frame, the name to give it.
@@ -52,7 +53,7 @@ def as_panel(
     na_values
         One or several codes that stand for a missing value, such as ``-99.99`` or ``"n/a"``.
     """
-    names = (time, row, col)
+    data, names = from_polars(data), (time, row, col)
     check_names(names)
     if is_list_of_sources(data, names):
         panel = join(_parts_of_several(data, names, value, na_values))
