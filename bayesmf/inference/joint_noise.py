@@ -22,7 +22,7 @@ from bayesmf.conditionals.randomness import Randomness, normals_needed
 from bayesmf.core.parameters import State
 from bayesmf.core.problem import Problem
 from bayesmf.core.system import fitted_values, noise_of
-from bayesmf.runtime.batches import BATCH, map_draws, take
+from bayesmf.runtime.batches import BATCH, map_draws, some_of, take
 from bayesmf.runtime.compiling import OncePerShape, compiled
 from bayesmf.statespace import NoiseFilter, missing_pattern, noise
 from bayesmf.statespace.aggregates import Aggregates
@@ -78,10 +78,7 @@ def redraw(
     ``values`` are draws of the same cells for each series alone. Those in the first ``held`` periods are kept.
     """
     observed, aggregates, lags = problem.pattern.observed, problem.pattern.aggregates, problem.noise_lags
-    drawn_cells, free = (
-        ~problem.pattern.known,
-        ~observed if aggregates is None else ~observed | aggregates.paired,
-    )
+    drawn_cells, free = ~problem.pattern.known, ~observed | problem.pattern.paired
     time = np.arange(len(observed))[:, None]
     informed = time <= max([held - 1, *np.flatnonzero(observed.any(1))[-1:]])
     unknown, whole = free & informed & (time >= held), missing_pattern(np.ones_like(observed), lags)
@@ -105,7 +102,7 @@ def redraw(
         return np.asarray(drawn)[:, drawn_cells], np.asarray(steps)
 
     if many:
-        trial = take((draws, values), np.arange(BATCH) * len(values) // BATCH)
+        trial = some_of((draws, values), BATCH)
         window = window._replace(steps=run(trial, np.random.default_rng(seed))[1].max())
     return map_draws(run, (draws, values), seed, "Joint noise", False)[0]
 

@@ -76,14 +76,14 @@ def one_step_ahead(parameters: Parameters, problem: Problem, progress: bool) -> 
 
 def published(pattern: Pattern) -> np.ndarray:
     """The cells at which a value arrives. That of an aggregate is the last of its span."""
-    return pattern.observed if pattern.aggregates is None else pattern.observed & ~pattern.aggregates.paired
+    return pattern.observed & ~pattern.paired
 
 
 def _memory(blocks: Blocks, lags: int, pattern: Pattern) -> tuple[int, int]:
     """For how many periods the filters keep the blocks' values, and for how many of those they may revise them."""
     if not blocks:
         return 0, 0
-    states, longest = state_size(blocks), 1 if pattern.aggregates is None else pattern.aggregates.longest
+    states, longest = state_size(blocks), pattern.longest
     needed = max(lags + 1, longest, *(block.lags + is_integrated(name) for name, block in blocks.items()))
     # An aggregate never reveals the noise, so nothing cuts its links.
     linked = len(pattern.observed) if lags and longest > 1 else pattern.reach + 1

@@ -93,6 +93,11 @@ def time_axis(ax: "Axes", times: pd.Index, ticks: int = 6) -> np.ndarray:
         unit = next((u for u in ("days", "hours", "minutes") if span >= pd.Timedelta(3, u)), "seconds")
         ax.set_xlabel(unit)
         times = times / pd.Timedelta(1, unit)
+    if are_fiscal(times):
+        spelling = FiscalSpelling.of(times)
+        ax.xaxis.set_major_locator(ticker.MaxNLocator(ticks - 1, integer=True, steps=[1, 2, 5, 10]))
+        ax.xaxis.set_major_formatter(lambda year, _: spelling.labels(np.array([round(year)]))[0])
+        return first_years(times).astype(float)
     ax.xaxis.set_major_locator(
         ticker.MaxNLocator(ticks, integer=times.dtype.kind in "iu", steps=[1, 2, 5, 10])
     )

@@ -13,7 +13,7 @@ from bayesmf.core.system import cell_weights, log_period_scale
 from bayesmf.data import describe_cell
 from bayesmf.results.impulses import loadings_of
 from bayesmf.results.record import Record
-from bayesmf.runtime.batches import take
+from bayesmf.runtime.batches import some_of
 from bayesmf.terms.noise.simulation import prediction_filters
 
 AVERAGED_DRAWS = 20
@@ -70,10 +70,7 @@ def contradiction(before: Record, after: Record, changed: np.ndarray) -> str | N
 
 def _innovations(record: Record) -> tuple[np.ndarray, np.ndarray]:
     """(time, series): the noise's standardised innovations, with gaps bridged by lines; and each series' scale."""
-    problem, some = (
-        record.problem,
-        take(record.draws, np.arange(AVERAGED_DRAWS) * len(record.draws.path) // AVERAGED_DRAWS),
-    )
+    problem, some = record.problem, some_of(record.draws, AVERAGED_DRAWS)
     mean = jax.tree.map(lambda leaf: leaf.mean(0), some.parameters).resumed(
         problem.y.shape, problem.covariates
     )

@@ -26,7 +26,7 @@ class Expectation:
     def __init__(self, parameters: Parameters, problem: Problem, patterns: np.ndarray) -> None:
         (periods, series), pattern = problem.y.shape, problem.pattern
         self.shape, self.mean = problem.y.shape, problem.regressors @ by_series(parameters.coefficients)
-        paired = np.zeros_like(pattern.observed) if pattern.aggregates is None else pattern.aggregates.paired
+        paired = pattern.paired
         unknown = np.flatnonzero(~pattern.observed | paired)
         moves = sparse.diags_array(
             [np.ones(paired.size), -1.0 * paired.ravel()[:-series]], offsets=[0, -series]

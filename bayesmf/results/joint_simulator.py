@@ -6,8 +6,9 @@ from bayesmf.core.parameters import State
 from bayesmf.core.problem import Problem
 from bayesmf.inference.joint_noise import redraw
 from bayesmf.results.simulator import Simulator
-from bayesmf.runtime.batches import take
+from bayesmf.runtime.batches import some_of
 from bayesmf.runtime.threads import in_threads
+from bayesmf.statespace import Pattern
 from bayesmf.terms.correlation.departures import MOST_PERIODS, departures
 from bayesmf.terms.correlation.term import sides_of
 
@@ -19,6 +20,10 @@ EDGE_SPANS = 4
 MOST_BYTES = 2e9
 # So many draws give the past innovations closely enough. With more labels on a side they would have no weight.
 AVERAGED_DRAWS, MOST_LABELS = 20, 1000
+
+
+def edge_length(pattern: Pattern) -> int:
+    return max(EDGE, EDGE_SPANS * pattern.longest)
 
 
 class JointSimulator:
@@ -34,8 +39,7 @@ class JointSimulator:
         patterns: np.ndarray,
     ) -> None:
         observed, lags, self.columns = problem.pattern.observed, problem.noise_lags, problem.shape[2]
-        longest = 1 if problem.pattern.aggregates is None else problem.pattern.aggregates.longest
-        edge = max(EDGE, EDGE_SPANS * longest)
+        longest, edge = problem.pattern.longest, edge_length(problem.pattern)
         # A series that is never observed tells the others nothing, and needs no longer a window than they do.
         gappy = np.flatnonzero((~problem.pattern.known & observed.any(0)).any(1))
         recent = gappy[gappy >= start - (edge if lags else longest - 1)]
@@ -77,7 +81,7 @@ def past_patterns(draws: State, problem: Problem, periods: int) -> np.ndarray:
     sides, series = sides_of(draws.parameters), problem.y.shape[1]
     if len(sides) < 2 or max(problem.shape[1:]) > MOST_LABELS:
         return np.zeros((0, series))
-    some = take(draws, np.arange(AVERAGED_DRAWS) * len(draws.path) // AVERAGED_DRAWS)
+    some = some_of(draws, AVERAGED_DRAWS)
     simulator, lags = Simulator(some, slice(None), problem, 0, None), problem.noise_lags
     window = slice(max(periods - MOST_PERIODS - lags, 0), min(periods, len(problem.y)))
     cells = np.ndindex(problem.shape[1:])

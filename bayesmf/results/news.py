@@ -25,7 +25,7 @@ from bayesmf.results.impulses import loadings_of
 from bayesmf.results.joint_simulator import past_patterns
 from bayesmf.results.record import Record
 from bayesmf.results.simulator import extend
-from bayesmf.runtime.batches import take
+from bayesmf.runtime.batches import some_of, take
 from bayesmf.runtime.progress import progress_bar
 from bayesmf.runtime.threads import in_threads
 from bayesmf.terms.student import StudentTails
@@ -83,10 +83,10 @@ class _View:
     """One fit's part in the comparison: a few of its draws and its data, both carried to the target's period."""
 
     def __init__(self, record: Record, regressors: np.ndarray, target: np.ndarray) -> None:
-        horizon, scaling, count = len(target) - len(record.y), record.anchor.scaling, len(record.draws.path)
+        horizon, scaling = len(target) - len(record.y), record.anchor.scaling
         self.record, self.future = record, regressors[len(record.y) :]
         self.problem = record.lengthened_problem(horizon, self.future)
-        self.draws: State = extend(take(record.draws, np.arange(DRAWS) * count // DRAWS), horizon, None)
+        self.draws: State = extend(some_of(record.draws, DRAWS), horizon, None)
         self.patterns = past_patterns(record.draws, self.problem, record.anchor.regressors.periods)
         self.target, self.seed = by_series(target), record.settings.seed
         known = record.anchor.regressors.known(np.arange(len(target)))

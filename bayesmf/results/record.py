@@ -10,7 +10,7 @@ from bayesmf.data.arguments import check_count
 from bayesmf.inference.settings import Posterior, Settings
 from bayesmf.inference.start.warm import LastDraw
 from bayesmf.models.inputs import Inputs
-from bayesmf.runtime.batches import take
+from bayesmf.runtime.batches import evenly_spaced, take
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +32,7 @@ class Record(Inputs):
         posterior = self.posterior
         length = len(posterior.draws.path) // posterior.chains
         count = min(-(-check_count("draws", draws, 1) // posterior.chains), length)
-        within = np.arange(count) * length // count
+        within = evenly_spaced(count, length)
         which = (within + length * np.arange(posterior.chains)[:, None]).reshape(-1)
         stats = {name: values[:, within] for name, values in posterior.sample_stats.items()}
         return replace(

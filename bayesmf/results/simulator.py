@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from bayesmf.core.parameters import State, kron, pacf_of, state_slices
+from bayesmf.core.parameters import Parameters, State, kron, pacf_of, state_slices
 from bayesmf.core.problem import Problem
 from bayesmf.core.system import log_period_scale
 from bayesmf.runtime.batches import take
@@ -29,6 +29,21 @@ def extend(draws: State, horizon: int, rng: np.random.Generator | None) -> State
     return State(parameters, path)
 
 
+def series_multipliers(
+    parameters: Parameters,
+    problem: Problem,
+    times: np.ndarray | slice,
+    series: int,
+    common: np.ndarray | None = None,
+) -> np.ndarray | None:
+    """(time, draw): the scale terms' multipliers for one series, times ``common``. None if there are none."""
+    product = common
+    for term in parameters.scales:
+        if (own := term.series_scale(problem.covariates, times, series)) is not None:
+            product = own if product is None else own * product
+    return product
+
+
 class Simulator:
     """Draws of the periods from ``start`` to the end of ``problem``, which may run past the draws' path.
 
@@ -46,10 +61,8 @@ class Simulator:
     ) -> None:
         self.problem, self.regressors, self.start, self.seed = problem, problem.regressors, start, seed
         self.scaled = np.where(problem.pattern.observed, problem.y, np.nan).reshape(problem.shape)
-        aggregates, self.known = problem.pattern.aggregates, problem.pattern.known.reshape(problem.shape)
-        self.paired = (
-            np.zeros_like(self.known) if aggregates is None else aggregates.paired.reshape(problem.shape)
-        )
+        self.known = problem.pattern.known.reshape(problem.shape)
+        self.paired = problem.pattern.paired.reshape(problem.shape)
         self.which, self.all_parameters = which, draws.parameters
         # Only the small arrays are copied; those with an entry for each series are read as needed.
         small = draws.parameters._replace(coefficients=None, log_noise_scale=None, atanh_pacf=None)
@@ -142,12 +155,9 @@ class Simulator:
 
     def multipliers(self, row: int, col: int, times: np.ndarray | slice) -> np.ndarray | None:
         """Of the standard deviation of a series' noise innovations, (time, draw)."""
-        product = None if self.period_scale is None else self.period_scale[times]
-        for term in self.chosen.parameters.scales:
-            own = term.series_scale(self.problem.covariates, times, row * self.scaled.shape[2] + col)
-            if own is not None:
-                product = own if product is None else own * product
-        return product
+        common = None if self.period_scale is None else self.period_scale[times]
+        series = row * self.scaled.shape[2] + col
+        return series_multipliers(self.chosen.parameters, self.problem, times, series, common)
 
     def _rng(self, *stream: int) -> np.random.Generator | None:
         return None if self.seed is None else np.random.default_rng([*self.seed, *stream])

@@ -27,8 +27,8 @@ def merge(record: Record, y_new: Any, exog: Any) -> tuple[xr.DataArray, pd.DataF
 
 
 def refiltered(record: Record, y: xr.DataArray, exog: pd.DataFrame, progress: bool) -> Record:
-    check_fitted(record, y)
     moved, changed, rng = replace(record, y=y, exog=exog), changed_cells(record, y), rng_for(record, y)
+    check_fitted(record, y, changed)
     draws = extend(record.draws, len(y) - len(record.y), rng)
     # A revised regressor changes the noise of every series.
     firsts = np.flatnonzero((exog.to_numpy()[: len(record.y)] != record.exog.to_numpy()).any(1))[:1].tolist()
@@ -46,10 +46,10 @@ def changed_cells(record: Record, y: xr.DataArray) -> np.ndarray:
     return ~np.isnan(y.to_numpy()) & (y.to_numpy() != lengthen(record.y, len(y) - len(record.y)).to_numpy())
 
 
-def check_fitted(record: Record, y: xr.DataArray) -> None:
+def check_fitted(record: Record, y: xr.DataArray, changed: np.ndarray) -> None:
     scaling = record.anchor.scaling
     unfitted = scaling.unobserved | (~np.isnan(scaling.constants) & (y.to_numpy() != scaling.constants))
-    for cell in np.argwhere(changed_cells(record, y) & unfitted):
+    for cell in np.argwhere(changed & unfitted):
         raise ValueError(
             f"There is a new value at {describe_cell(y, cell)}, but that series was constant or never "
             "observed, so the fit knows nothing of how it moves. Use update(..., refit=True)."

@@ -15,9 +15,9 @@ from bayesmf.core.problem import Problem
 from bayesmf.core.system import log_period_scale
 from bayesmf.results import impulses
 from bayesmf.results.expectation import Expectation
-from bayesmf.results.joint_simulator import EDGE, EDGE_SPANS
-from bayesmf.results.simulator import Simulator, extend
-from bayesmf.runtime.batches import take
+from bayesmf.results.joint_simulator import edge_length
+from bayesmf.results.simulator import Simulator, extend, series_multipliers
+from bayesmf.runtime.batches import some_of, take
 from bayesmf.runtime.threads import in_threads
 from bayesmf.statespace import Pattern, missing_pattern
 from bayesmf.terms.correlation.term import sides_of
@@ -67,9 +67,9 @@ def expected(draws: State, problem: Problem, cells: Cells) -> np.ndarray:
 
 def ragged_edge(draws: State, problem: Problem, cells: Cells, patterns: np.ndarray) -> Edge | None:
     """It hardly varies with the parameters, so a few draws give it for all. None if there is nothing to add."""
-    (count, periods, _), lags, pattern = draws.path.shape, problem.noise_lags, problem.pattern
+    periods, lags, pattern = draws.path.shape[1], problem.noise_lags, problem.pattern
     reach = lags + int(cells.widths.max()) - 1
-    open_cells = ~pattern.known[periods - reach : periods, cells.series].all(0)
+    open_cells = ~pattern.known[max(periods - reach, 0) : periods, cells.series].all(0)
     if not sides_of(draws.parameters) or not open_cells.any():
         return None
     begin = min(_first_period(pattern, own, periods, lags) for own in cells.series[open_cells])
@@ -77,7 +77,7 @@ def ragged_edge(draws: State, problem: Problem, cells: Cells, patterns: np.ndarr
     settled = window._replace(pattern=missing_pattern(past & np.ones_like(window.pattern.observed), lags))
     targets = _averaging(cells, begin, len(problem.y))[open_cells, :, None]
     targets = targets * (cells.series[open_cells, None, None] == np.arange(problem.y.shape[1]))
-    some = extend(take(draws, np.arange(EDGE_DRAWS) * count // EDGE_DRAWS), len(problem.y) - periods, None)
+    some = extend(some_of(draws, EDGE_DRAWS), len(problem.y) - periods, None)
     some, shift = some.cut(slice(begin, None)), np.zeros(len(open_cells))
     signals = some.path @ impulses.loadings_of(some.parameters, np.arange(problem.y.shape[1])).mT
     covariance = np.zeros((len(shift), len(shift)))
@@ -153,18 +153,15 @@ def _averaging(cells: Cells, begin: int, end: int) -> np.ndarray:
 
 def _first_period(pattern: Pattern, series: int, periods: int, lags: int) -> int:
     """Of those that bear on a series' future noise. In one that is all gaps, an edge before its last value does."""
-    longest = 1 if pattern.aggregates is None else pattern.aggregates.longest
     last = int(np.flatnonzero(pattern.observed[:, series]).max(initial=0))
     return max(
-        first_relevant(pattern.known[:, series], max(lags, 1), periods),
-        last - lags - max(EDGE, EDGE_SPANS * longest),
+        first_relevant(pattern.known[:, series], max(lags, 1), periods), last - lags - edge_length(pattern)
     )
 
 
 def _free_directions(pattern: Pattern, series: int) -> np.ndarray:
     """B (time, unknown): how a series can change without changing what is observed of it."""
-    unseen = ~pattern.observed[:, series]
-    paired = np.zeros_like(unseen) if pattern.aggregates is None else pattern.aggregates.paired[:, series]
+    unseen, paired = ~pattern.observed[:, series], pattern.paired[:, series]
     return (np.eye(len(unseen)) - np.eye(len(unseen), k=-1) * paired)[:, unseen | paired]
 
 
@@ -177,9 +174,9 @@ def _innovation_sds(
     )
     if (logs := log_period_scale(parameters)) is not None:
         sds *= np.exp(logs[:, periods].T)
+    if (own := series_multipliers(parameters, problem, periods, series)) is not None:
+        sds *= own
     for scale in parameters.scales:
-        if (own := scale.series_scale(problem.covariates, periods, series)) is not None:
-            sds *= own
         if (df := scale.degrees_of_freedom) is not None:
             sds *= np.sqrt(df / rng.chisquare(df, sds.shape))
     return sds

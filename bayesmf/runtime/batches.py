@@ -17,6 +17,15 @@ def take(draws: Any, which: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[which], draws)
 
 
+def evenly_spaced(count: int, among: int) -> np.ndarray:
+    return np.arange(count) * among // count
+
+
+def some_of(draws: Any, count: int) -> Any:
+    """So many draws, evenly spaced, and so from every chain."""
+    return take(draws, evenly_spaced(count, len(jax.tree.leaves(draws)[0])))
+
+
 def map_draws(
     function: Callable[[Any, np.random.Generator], Any], draws: Any, seed: Any, label: str, progress: bool
 ) -> Any:

@@ -31,6 +31,16 @@ class Pattern:
         """The cells whose own values are observed."""
         return self.observed if self.aggregates is None else self.observed & ~self.aggregates.cells
 
+    @property
+    def paired(self) -> Any:
+        """The cells that share an aggregate with the one before."""
+        return self.observed & False if self.aggregates is None else self.aggregates.paired
+
+    @property
+    def longest(self) -> int:
+        """The most periods that one value covers."""
+        return 1 if self.aggregates is None else self.aggregates.longest
+
     def cut(self, periods: slice, lags: int) -> "Pattern":
         """With only these periods, and without the aggregates that reach beyond them."""
         if (own := self.aggregates) is None:

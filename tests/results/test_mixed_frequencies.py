@@ -14,7 +14,7 @@ import bayesmf as bmf
 from bayesmf.fit import from_record
 from bayesmf.inference import joint_noise
 from bayesmf.inference.gibbs import sweep
-from bayesmf.results import scenarios, weighing
+from bayesmf.results import joint_simulator, scenarios, weighing
 from bayesmf.results.simulator import extend
 from bayesmf.runtime.batches import take
 from bayesmf.runtime.compiling import compiled
@@ -192,7 +192,9 @@ def surprise_covariance(fixed):
 
 @pytest.mark.parametrize("correlated", [False, True])
 def test_the_likelihood_of_given_cells_is_that_of_the_dense_gaussian(fit, correlated, monkeypatch):
-    monkeypatch.setattr(weighing, "EDGE", PERIODS)  # or the window leaves out what is all but forgotten
+    monkeypatch.setattr(
+        joint_simulator, "EDGE", PERIODS
+    )  # or the window leaves out what is all but forgotten
     fixed, given = at_one_draw(fit, 2, correlated, blocks=False), published(54)[PERIODS:]
     scenario = scenarios.scenario_of(fixed._record, 7, given.where(given["country"] != "CH"), None)
     cells, problem, draws = (

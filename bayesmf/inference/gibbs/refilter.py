@@ -20,7 +20,7 @@ from bayesmf.inference.gibbs import sweep
 from bayesmf.inference.gibbs.path import draw_gaps, draw_path, path_evidence, path_prior
 from bayesmf.inference.gibbs.settling import rounds_needed
 from bayesmf.inference.gibbs.sweep import Data
-from bayesmf.runtime.batches import BATCH, map_draws, take
+from bayesmf.runtime.batches import BATCH, map_draws, some_of, take
 from bayesmf.runtime.compiling import OncePerShape, compiled
 from bayesmf.terms import scale_terms
 
@@ -58,8 +58,7 @@ def refilter(draws: State, problem: Problem, first_change: int, seed: Any, progr
 
     lags, reach = problem.noise_lags, problem.pattern.reach
     width = max([lags, *(2 * block.lags + 1 for block in parameters.blocks.values()), 1])
-    aggregates = problem.pattern.aggregates
-    touched = first_change - lags - (0 if aggregates is None else SPANS_BACK * (aggregates.longest - 1))
+    touched = first_change - lags - SPANS_BACK * (problem.pattern.longest - 1)
     start = periods + (touched - MARGIN - width - periods) // WINDOW_STEP * WINDOW_STEP
     start, held = (start, width) if start > 0 else (0, 0)
     data, window = sweep.prepare(problem.cut(slice(start, periods))), draws.cut(slice(start, None))
@@ -96,7 +95,7 @@ def refilter(draws: State, problem: Problem, first_change: int, seed: Any, progr
 
 def _forgets(run: Callable[..., tuple[Array, Any]], window: State, before_change: slice) -> bool:
     """Whether the path just before the change ignores the held periods. If so, the news has no bearing on those."""
-    trial = take(window, np.arange(BATCH) * len(window.path) // BATCH)
+    trial = some_of(window, BATCH)
     spread = trial.path.std(0)
     shifted = trial._replace(
         path=trial.path + spread * np.random.default_rng(0).standard_normal(trial.path.shape)

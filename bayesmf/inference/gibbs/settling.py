@@ -10,7 +10,7 @@ import numpy as np
 
 from bayesmf.core.parameters import State
 from bayesmf.data.messages import warn
-from bayesmf.runtime.batches import BATCH, take
+from bayesmf.runtime.batches import BATCH, evenly_spaced, some_of, take
 from bayesmf.runtime.threads import in_threads
 
 PAIRS = 200
@@ -51,7 +51,7 @@ def _couples(
 
     In a Gaussian model a round is linear, so their distance is exactly what is left of the start (Johnson 1996).
     """
-    start = prepare(take(draws, np.arange(BATCH) * len(draws.path) // BATCH))
+    start = prepare(some_of(draws, BATCH))
     later, other = in_threads(lambda seed: advance(start, np.random.default_rng(seed), 4 * rounds), (1, 2))
     first, second = in_threads(
         lambda own: advance(own, np.random.default_rng(0), rounds).path, (start, later)
@@ -64,7 +64,7 @@ def _settles(
     draws: State, prepare: Callable[[State], State], advance: Advance, held: int, rounds: int
 ) -> bool:
     """With two chains from each draw: whether their mean stays put in the second half, and pairs forget their gap."""
-    which = np.repeat(np.arange(PAIRS) * len(draws.path) // PAIRS, 2).reshape(-1, BATCH)
+    which = np.repeat(evenly_spaced(PAIRS, len(draws.path)), 2).reshape(-1, BATCH)
 
     def states(index: int) -> list[np.ndarray]:
         batch, rng, found = prepare(take(draws, which[index])), np.random.default_rng([index, rounds]), []

@@ -8,7 +8,7 @@ from bayesmf.core.parameters import BlockParameters, Blocks, State, kron
 from bayesmf.core.problem import Problem
 from bayesmf.core.system import fitted_values
 from bayesmf.estimators import projected
-from bayesmf.runtime.batches import take
+from bayesmf.runtime.batches import evenly_spaced, take
 from bayesmf.runtime.compiling import compiled
 
 # A mode is as good as the best if its log density is within this: a twentieth of the probability, at equal widths.
@@ -47,6 +47,6 @@ def angle(first: Blocks, second: Blocks) -> float:
 
 def was_missed(rival: Blocks, draws: Blocks, count: int) -> bool:
     """Whether the ``count`` draws keep together and away from the rival. A weak block's draws go everywhere."""
-    some = [take(draws, draw) for draw in np.arange(COMPARED_DRAWS) * count // COMPARED_DRAWS]
+    some = [take(draws, draw) for draw in evenly_spaced(COMPARED_DRAWS, count)]
     spread = np.median([angle(some[0], other) for other in some[1:]])
     return min(angle(rival, draw) for draw in some) > max(DISTINCT_ANGLE, 2 * spread)
