@@ -141,16 +141,17 @@ def _extended(times: pd.Index, placed: list[Placed], series_shape: tuple[int, ..
 
 def _collect(new: Any, like: xr.DataArray) -> tuple[Cells, list[bool]]:
     """The cells of `new`, and for each axis whether it came with labels."""
+    times = as_times(like.get_index(like.dims[0]))
     if isinstance(new, xr.Dataset):
         new = select_variable(new, None, like.dims[2])
     if isinstance(new, xr.DataArray):
         # Selecting one period, row or column leaves its label behind as a scalar.
         new = new.expand_dims([dim for dim in like.dims if dim in new.coords and new[dim].ndim == 0])
         new = order_dims(new, [dim if dim in new.dims else None for dim in like.dims])
-        return cells_from_dataarray(new, None), [dim in new.indexes for dim in new.dims]
+        return cells_from_dataarray(new, None, times), [dim in new.indexes for dim in new.dims]
     if isinstance(new, pd.DataFrame | pd.Series):
         names = [dim if dim in key_names(new) else None for dim in like.dims]
-        return cells_from_frame(new, names, None, None), [True] * 3
+        return cells_from_frame(new, names, None, None, times), [True] * 3
     return cells_from_array(new, like.dims, None), [False] * 3
 
 

@@ -118,11 +118,11 @@ def order_dims(array: xr.DataArray, names: Sequence[Hashable | None]) -> xr.Data
     return array.transpose(*(array.dims[axis] for axis in axes))
 
 
-def cells_from_dataarray(array: xr.DataArray, na_values: Any) -> Cells:
-    """From a DataArray whose dimensions are in the order (time, row, col)."""
+def cells_from_dataarray(array: xr.DataArray, na_values: Any, like: pd.Index | None = None) -> Cells:
+    """From a DataArray whose dimensions are in the order (time, row, col), with times meant for the axis `like`."""
     check_size(array.shape)
     times, rows, cols = (array.get_index(dim) for dim in array.dims)
-    labels = [as_mixed_times(times), plain_labels(rows), plain_labels(cols)]
+    labels = [as_mixed_times(times, like=like), plain_labels(rows), plain_labels(cols)]
     for dim, axis in zip(array.dims, labels, strict=True):
         check_labels(axis, dim)
     values = to_numbers(array.to_numpy(), na_values, lambda at: show_cell(array.dims, labels, at))

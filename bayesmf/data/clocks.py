@@ -6,6 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from bayesmf.data.fiscal import FiscalSpelling, are_fiscal, first_years
+
 _DAY = np.timedelta64(1, "D")
 _MONDAY = np.datetime64("1970-01-05")
 
@@ -35,6 +37,8 @@ def infer_clock(index: pd.Index) -> Clock:
         return _fixed_clock(index)
     if index.dtype.kind == "f":
         return _fraction_clock(index)
+    if are_fiscal(index):
+        return Clock("fiscal year", first_years, FiscalSpelling.of(index).labels)
     return Clock("", lambda labels: labels.to_numpy(np.int64), pd.Index)
 
 

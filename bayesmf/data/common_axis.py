@@ -11,6 +11,7 @@ import pandas as pd
 from bayesmf.data.cells import Cells
 from bayesmf.data.checks import check_size
 from bayesmf.data.dates import as_times
+from bayesmf.data.fiscal import are_fiscal
 from bayesmf.data.grid import Grid
 from bayesmf.data.messages import citing, show
 from bayesmf.data.parts import observed_series
@@ -35,9 +36,10 @@ class Placed:
 def common_axis(parts: Sequence[Cells], series_shape: Sequence[int]) -> tuple[pd.Index, list[Placed]]:
     """The regular axis that holds all periods of all `parts`, and where each part lies on it."""
     grids = _stamp_grids(parts)
-    if (union := _plain_union(parts, grids)) is not None:
-        axis, at = regular_time(union, series_shape)
-        found = [at[union.get_indexer(as_times(part.labels[0]))] for part in parts]
+    if (times := _plain_times(parts, grids)) is not None:
+        codes, union = times.factorize()
+        axis, at = regular_time(union.rename(times.name), series_shape)
+        found = np.split(at[codes], np.cumsum([len(part.labels[0]) for part in parts])[:-1])
         return axis, [Placed(part, own, own) for part, own in zip(parts, found, strict=True)]
     spans = [_spans(part, grid) for part, grid in zip(parts, grids, strict=True)]
     shortest = min(own.length for own in spans)
@@ -102,19 +104,23 @@ def _series(part: Cells) -> set[tuple[Any, Any]]:
     return {(part.labels[1][i], part.labels[2][j]) for i, j in np.argwhere(observed_series(part))}
 
 
-def _plain_union(parts: Sequence[Cells], grids: Sequence[Grid | None]) -> pd.Index | None:
-    """All distinct times, if the parts count time alike, so that no label needs a reading."""
+def _plain_times(parts: Sequence[Cells], grids: Sequence[Grid | None]) -> pd.Index | None:
+    """The parts' times end to end, if they count time alike, so that no label needs a reading."""
     labels = [part.labels[0] for part in parts]
     if len({_style(times) for times in labels}) > 1:
         return None
-    union = as_times(labels[0].append(labels[1:]).unique())
+    times = as_times(labels[0].append(labels[1:]))
     if not any(grids):
-        return union
-    steps = {grid and (grid.clock.unit, grid.step) for grid in (*grids, Grid.of(union.sort_values()))}
-    return union if len(steps) == 1 else None
+        return times
+    steps = {
+        grid and (grid.clock.unit, grid.step) for grid in (*grids, Grid.of(times.unique().sort_values()))
+    }
+    return times if len(steps) == 1 else None
 
 
 def _style(times: pd.Index) -> str:
+    if are_fiscal(times):
+        return "fiscal years"
     if isinstance(times, pd.DatetimeIndex):
         return f"dates in {times.tz}"
     return {"i": "numbers", "f": "numbers", "m": "durations"}.get(times.dtype.kind, str(times.dtype))

@@ -25,9 +25,13 @@ class _Key:
 
 
 def cells_from_frame(
-    frame: pd.DataFrame | pd.Series, names: Sequence[Hashable | None], value: Any, na_values: Any
+    frame: pd.DataFrame | pd.Series,
+    names: Sequence[Hashable | None],
+    value: Any,
+    na_values: Any,
+    like: pd.Index | None = None,
 ) -> Cells:
-    """From a frame whose keys `names` = (time, row, col) picks out."""
+    """From a frame whose keys `names` = (time, row, col) picks out, with times meant for the axis `like`."""
     if isinstance(frame, pd.Series):
         frame = frame.to_frame("value" if frame.name is None else frame.name)
     if frame.columns.has_duplicates:
@@ -40,7 +44,7 @@ def cells_from_frame(
     keys, body = _find_keys(frame, names, value)
     dims = [key.name if isinstance(key.name, str) else role for role, key in zip(ROLES, keys, strict=True)]
     codes, labels = zip(
-        *(_encode(key, dim, key is keys[0]) for key, dim in zip(keys, dims, strict=True)), strict=True
+        *(_encode(key, dim, key is keys[0], like) for key, dim in zip(keys, dims, strict=True)), strict=True
     )
     shape = tuple(map(len, labels))
     check_size(shape)
@@ -131,7 +135,7 @@ def _find_keys(
     return [keys[k] for k in assign_roles(chosen, found, [holds_dates(key.entries) for key in keys])], body
 
 
-def _encode(key: _Key, dim: Hashable, is_time: bool) -> tuple[np.ndarray, pd.Index]:
+def _encode(key: _Key, dim: Hashable, is_time: bool, like: pd.Index | None) -> tuple[np.ndarray, pd.Index]:
     """Each entry's position among the distinct labels, shaped to broadcast over the values."""
     codes, labels = key.entries.factorize(sort=isinstance(key.entries, pd.CategoricalIndex))
     if codes.min() < 0:
@@ -141,7 +145,7 @@ def _encode(key: _Key, dim: Hashable, is_time: bool) -> tuple[np.ndarray, pd.Ind
         )
     if is_time:
         # Two spellings of one time are one label.
-        merged, labels = as_mixed_times(labels).factorize()
+        merged, labels = as_mixed_times(labels.rename(dim), like=like).factorize()
         codes = merged[codes]
     else:
         labels = plain_labels(labels)

@@ -6,13 +6,14 @@ import numpy as np
 import pandas as pd
 
 from bayesmf.data.dates import as_times, match_time
+from bayesmf.data.fiscal import are_fiscal
 from bayesmf.data.messages import show
 
 # Periods of these frequencies print as the text that means the same.
 _KINDS = {"Y-DEC": "number", "Q-DEC": "quarter", "M": "month", "D": "date"}
 
 
-def as_mixed_times(labels: Any, *, dayfirst: bool | None = None) -> pd.Index:
+def as_mixed_times(labels: Any, *, dayfirst: bool | None = None, like: pd.Index | None = None) -> pd.Index:
     """As `as_times`, but several frequencies give an index of objects, with one spelling for each time.
 
     Half-years stay text, since the quarters that `as_times` makes of them no longer show their length.
@@ -20,10 +21,16 @@ def as_mixed_times(labels: Any, *, dayfirst: bool | None = None) -> pd.Index:
     index = labels if isinstance(labels, pd.Index) else pd.Index(labels)
     groups = _groups(index)
     if len(groups) == 1:
-        return _parse(index, next(iter(groups)), dayfirst)
+        return _parse(index, next(iter(groups)), dayfirst, like)
     times = np.empty(len(index), object)
     for kind, at in groups.items():
-        own = _parse(pd.Index(list(index[at])), kind, dayfirst)
+        own = _parse(pd.Index(list(index[at])), kind, dayfirst, like)
+        if are_fiscal(own):
+            other = next(others[0] for others in groups.values() if others is not at)
+            raise ValueError(
+                f"The times mix frequencies: {show(index[other])} stands beside the fiscal year {show(own[0])}, "
+                "whose months are not known. Correct it, or label each fiscal year by its last month or quarter."
+            )
         if own.dtype.kind in "ifm" and not are_years(own):
             odd = next((k for k, time in zip(at, own, strict=True) if not are_years(pd.Index([time]))), at[0])
             other = next(others[0] for others in groups.values() if others is not at)
@@ -40,7 +47,7 @@ def by_frequency(times: pd.Index) -> list[tuple[np.ndarray, pd.Index]]:
     groups = _groups(times)
     if len(groups) == 1:
         return [(np.arange(len(times)), times)]
-    return [(at, _parse(pd.Index(list(times[at])), kind, None)) for kind, at in groups.items()]
+    return [(at, _parse(pd.Index(list(times[at])), kind, None, None)) for kind, at in groups.items()]
 
 
 def are_years(times: pd.Index) -> bool:
@@ -48,12 +55,12 @@ def are_years(times: pd.Index) -> bool:
 
 
 def stated_periods(times: pd.Index) -> pd.PeriodIndex | None:
-    """The periods that labels of one frequency name. Timestamps and plain numbers name none."""
+    """The periods that labels of one frequency name. Timestamps, plain numbers and fiscal years name none."""
     if isinstance(times, pd.PeriodIndex):
         return times
     if are_years(times):
         return pd.PeriodIndex.from_ordinals(times - 1970, freq="Y")
-    if times.dtype == object:
+    if times.dtype == object and not are_fiscal(times):
         return pd.PeriodIndex.from_ordinals(as_times(times).asi8, freq="2Q")
     return None
 
@@ -76,8 +83,8 @@ def _kind(label: Any) -> str:
     return match[0] if match else ""
 
 
-def _parse(labels: pd.Index, kind: str, dayfirst: bool | None) -> pd.Index:
-    times = as_times(labels, dayfirst=dayfirst)
+def _parse(labels: pd.Index, kind: str, dayfirst: bool | None, like: pd.Index | None) -> pd.Index:
+    times = as_times(labels, dayfirst=dayfirst, like=like)
     if kind == "half-year":
         return pd.Index(
             [f"{time.year}-S{(time.quarter + 1) // 2}" for time in times], object, name=times.name

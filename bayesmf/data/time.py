@@ -11,6 +11,7 @@ import pandas as pd
 
 from bayesmf.data.checks import check_size, describe_size
 from bayesmf.data.dates import as_times
+from bayesmf.data.fiscal import FiscalSpelling, are_fiscal, first_years
 from bayesmf.data.frequencies import are_years, as_mixed_times, by_frequency
 from bayesmf.data.grid import Grid
 from bayesmf.data.messages import show, warn
@@ -87,13 +88,14 @@ def align_time(
     with `earlier`, which serves regressors: they need a value for each period, and a quarter's is not March's.
     """
     coarser = not earlier if coarser is None else coarser
-    given, like_index = as_mixed_times(index) if coarser else as_times(index), as_times(like_index)
+    like_index = as_times(like_index)
+    given = as_mixed_times(index, like=like_index) if coarser else as_times(index, like=like_index)
     if len(given) == 0 or given.equals(like_index):
         return np.arange(len(given))
     grid, positions = Grid.of(like_index), np.empty(len(given), np.int64)
     for at, times in by_frequency(given):
         spans = coarser_spans(times, grid) if coarser else None
-        positions[at] = periods_within(spans, grid, name)[1] if spans else _find(as_times(times), grid, name)
+        positions[at] = periods_within(spans, grid, name)[1] if spans else _find(times, grid, name)
     check_positions(given, positions, grid, name, earlier)
     return positions
 
@@ -107,6 +109,7 @@ def coarser_spans(times: pd.Index, grid: Grid) -> Spans | None:
 
 
 def _find(given: pd.Index, grid: Grid, name: str) -> np.ndarray:
+    given = as_times(given, like=grid.known)
     times, matched = _convert(given, grid, name)
     if not (on_grid := matched & grid.holds(times)).all():
         raise ValueError(
@@ -137,7 +140,12 @@ def _convert(times: pd.Index, grid: Grid, name: str) -> tuple[pd.Index, np.ndarr
     if are_years(times) and isinstance(like, pd.DatetimeIndex | pd.PeriodIndex):
         annual = isinstance(like, pd.PeriodIndex) and like.freqstr.startswith("Y")
         times = pd.PeriodIndex.from_ordinals(times - 1970, freq=like.freq if annual else "Y")
-    if isinstance(times, pd.PeriodIndex):
+    if are_fiscal(like):
+        # Read by itself, 2011-12 has become a month.
+        own = as_times(times.astype(str), like=like) if times.dtype == "period[M]" else times
+        if are_fiscal(own):
+            return FiscalSpelling.of(like).labels(first_years(own)), matched
+    elif isinstance(times, pd.PeriodIndex):
         if times.dtype == like.dtype:
             return times, matched
         if are_years(like) and times.freqstr.startswith("Y"):

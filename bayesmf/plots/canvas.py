@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from bayesmf.data.fiscal import FiscalSpelling, are_fiscal, first_years
 from bayesmf.data.messages import show
 
 if TYPE_CHECKING:

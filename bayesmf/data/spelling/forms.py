@@ -1,0 +1,82 @@
+"""The shapes of text that may be a time."""
+
+import re
+import unicodedata
+from typing import Any
+
+import numpy as np
+
+Fields = dict[str, Any]
+
+# The calendar module's names would follow the locale.
+_MONTHS = "JANUARY FEBRUARY MARCH APRIL MAY JUNE JULY AUGUST SEPTEMBER OCTOBER NOVEMBER DECEMBER"
+_MONTH_NUMBERS = {name[:n]: k for k, name in enumerate(_MONTHS.split(), 1) for n in (3, 4, 9)}
+_YEAR, _ANY_YEAR = r"(?P<year>\d{4})", r"(?P<year>\d{4}|\d\d)"
+# Q120 is more often a survey's question than a quarter, so a short year must be set off.
+_LAST_YEAR = r"(?:[-/ ]?(?=\d{4})|[-/ ]| ?['’])" + _ANY_YEAR
+_MONTH, _NAME = r"(?P<month>0?[1-9]|1[0-2])", rf"(?P<month>{'|'.join(_MONTH_NUMBERS)})\.?"
+_PART = r"(?P<part>[0-4]?\d|5[0-3])"
+_DAY = r"(?P<day>\d\d?)(?:ST|ND|RD|TH|\.)?"
+_CLOCK = r"(?:(?:T|,? )(?P<clock>\d\d?:\d\d[\d:.]*(?: ?[AP]M)?) ?(?P<zone>Z|UTC|[+-]\d\d(?::?\d\d)?)?)?"
+_FY = r"(?P<prefix>FY ?)?"
+# The kind "month" also has the pairs of numbers, which may turn out to be weeks, quarters or fiscal years.
+_FORMS = [
+    (kind, re.compile(pattern))
+    for kind, pattern in [
+        ("number", r"(?:(?:X|Y|YR|FY ?)(?=\d{4}))?(?P<number>-?\d{1,18}(?:\.\d+)?)(?: \[YR\d{4}\])?"),
+        ("number", r"FY ?['’]?(?P<year>\d\d)"),
+        ("month", rf"{_FY}{_YEAR}(?P<mark>[-/])(?P<part>\d\d?|\d{{4}})"),
+        ("month", rf"{_PART}[-/]{_YEAR}"),
+        ("month", rf"{_FY}(?P<first>\d\d?)(?P<mark>[-/])(?P<second>\d\d)"),
+        ("month", rf"{_ANY_YEAR}[-/: ]?M{_MONTH}"),
+        ("month", rf"{_NAME}[-/, '’]*{_ANY_YEAR}"),
+        ("month", rf"{_ANY_YEAR}[-/ ]?{_NAME}"),
+        ("quarter", rf"{_ANY_YEAR}[-/:. ]?Q(?P<part>[1-4])"),
+        ("quarter", rf"Q(?P<part>[1-4]){_LAST_YEAR}"),
+        ("quarter", rf"(?P<part>[1-4])Q[-/ '’]?{_ANY_YEAR}"),
+        ("half-year", rf"{_YEAR}[- ]?[SH](?P<part>[12])"),
+        ("week", rf"{_ANY_YEAR}[-/ ]?W(?P<part>\d\d?)"),
+        ("week", rf"W(?P<part>\d\d?)[-/ ]{_YEAR}"),
+        ("date", rf"{_YEAR}[-/.M]{_MONTH}[-/.D]{_DAY}{_CLOCK}"),
+        ("date", rf"{_DAY}[-/ ]?{_NAME}[-/, ]*{_ANY_YEAR}{_CLOCK}"),
+        ("date", rf"{_NAME} {_DAY},? {_ANY_YEAR}{_CLOCK}"),
+        ("date", rf"(?P<first>\d\d?)(?P<mark>[-/.]) ?(?P<second>\d\d?)[-/.] ?{_ANY_YEAR}{_CLOCK}"),
+    ]
+]
+
+
+def match_time(text: str) -> tuple[str, Fields] | None:
+    """The kind of time that `text` spells and its parts, or None."""
+    text = " ".join(unicodedata.normalize("NFKC", text).upper().replace("–", "-").split())
+    for kind, pattern in _FORMS:
+        if match := pattern.fullmatch(text):
+            fields = match.groupdict()
+            return (kind, fields) if kind != "month" or _is_possible(fields) else None
+    return None
+
+
+def _is_possible(fields: Fields) -> bool:
+    """Readers ask whether a header is a time, and ranges such as 15-19 and 1990-2020 are none."""
+    if "mark" not in fields:
+        return True
+    first, second = (fields[key] for key in (("year", "part") if "year" in fields else ("first", "second")))
+    if len(second) > 1 and (int(first) + 1) % 10 ** len(second) == int(second):
+        return True
+    if fields["prefix"] or len(second) == 4:
+        return False
+    return int(second) <= 53 if "year" in fields else any(1 <= int(own) <= 12 for own in (first, second))
+
+
+def column(fields: list[Fields], *keys: str) -> np.ndarray:
+    """For each label, the number under the first of `keys` that it has. A month's name counts as its number."""
+    texts = (next(field[key] for key in keys if key in field) for field in fields)
+    return np.array([_MONTH_NUMBERS.get(text) or int(text) for text in texts], np.int64)
+
+
+def full_years(years: np.ndarray) -> np.ndarray:
+    """Two-digit years get the centuries that keep them closest together, and end in 1950 to 2049."""
+    if not (short := years < 100).any():
+        return years
+    seen = np.unique(years[short])
+    last = seen[np.diff(seen, append=seen[0] + 100).argmax()]
+    return np.where(short, last + (2000 if last < 50 else 1900) - (last - years) % 100, years)
