@@ -45,7 +45,8 @@ class MatrixFactorModel(Specification):
     drift_changes
         At how many evenly spaced times that slope may change. Forecasts continue the last slope.
     season
-        The number of periods in a seasonal cycle, such as 12.
+        The number of periods in a seasonal cycle, such as 12 or 52.18; or several, such as (24, 168). On an axis
+        of dates, a season follows the calendar.
     transform
         "log"; "log1p" for counts; or ("logit", low, high) for values between bounds. One for all columns, or a
         dict by column. Predictions come back in the data's units.

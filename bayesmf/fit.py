@@ -14,7 +14,6 @@ from bayesmf import fitting, plots
 from bayesmf.auto.resolve import resolve
 from bayesmf.core.anchor import Anchor
 from bayesmf.core.specification import Specification
-from bayesmf.data.arguments import check_count
 from bayesmf.data.labels import period_of
 from bayesmf.data.messages import warn
 from bayesmf.estimators import RankSelection
@@ -128,7 +127,7 @@ class Fit(Generic[Model]):
         ``horizon`` more periods are drawn jointly with the gaps, and ``exog`` holds their regressors. ``start``
         is the label of the first period that is wanted; a late one makes a nowcast quick.
         """
-        horizon = check_count("horizon", horizon, 0)
+        horizon = self._checked_horizon(horizon, 0)
         first = 0 if start is None else period_of(start, self.y, "start", len(self.y) + horizon)
         return cells.impute(self._record, horizon, exog, first)
 
@@ -140,7 +139,7 @@ class Fit(Generic[Model]):
         ``given`` holds future cells to condition on, with NaN or no entry for the rest. The parameters learn from
         them too, which for a long or unlikely scenario takes as long as a fit. ``exog`` holds the future regressors.
         """
-        horizon = check_count("horizon", horizon, 1)
+        horizon = self._checked_horizon(horizon, 1)
         if given is None:
             return cells.forecast(self._record, horizon, exog)
         scenario = scenarios.scenario_of(self._record, horizon, given, exog)
@@ -153,7 +152,7 @@ class Fit(Generic[Model]):
         ``shock`` names the series, as ``{"row": "DE", "col": "rate"}``. The surprise is one standard deviation, or
         ``size``. Responses and ``size`` are after the transform, and the first axis runs from 0 to ``horizon``.
         """
-        return responses.responses(self._record, shock, check_count("horizon", horizon, 0), size)
+        return responses.responses(self._record, shock, self._checked_horizon(horizon, 0), size)
 
     def news(self, earlier: "Fit[Any]", target: Any, *, exog: Any = None, progress: bool = True) -> News:
         """Why the prediction of one cell differs from that of an ``earlier`` fit, as a DataFrame with a ``plot``.
@@ -183,6 +182,9 @@ class Fit(Generic[Model]):
             return from_record(updating.refiltered(self._record, y, exog, progress))
         inputs = resolve(self.model, y, exog if exog.size else None, None, self.method)
         return run_and_warn(inputs, self._settings, self, progress)
+
+    def _checked_horizon(self, horizon: int, least: int) -> int:
+        return cells.checked_horizon(horizon, least, self._record.y, len(self._record.draws.path))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one NetCDF file, which `bayesmf.load` and ArviZ open. A failure leaves an older file intact."""

@@ -1,6 +1,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from scipy import integrate, stats
@@ -67,6 +68,20 @@ def test_an_origin_sees_only_what_was_published(y):
     ):
         with pytest.raises(ValueError, match=message):
             bmf.backtest(MODEL, y, origins=[60], delays=delays)
+
+
+def test_a_regressor_may_be_constant_before_an_origin():
+    promo = pd.DataFrame({"promo": np.arange(32) >= 24}, dtype=float)
+    y = np.random.default_rng(0).normal(size=(32, 2, 2)) + 6 * promo.to_numpy()[:, None]
+    model = bmf.MatrixFactorModel(
+        factors=None, trends=None, noise_lags=0, volatility=None, noise_correlation=None
+    )
+    forecasts = bmf.backtest(model, y, 1, [24, 31], exog=promo, **QUICK).forecasts.sel(forecaster="model")
+    before, after = (forecasts["upper"] - forecasts["lower"]).to_numpy()
+    assert (before > 3 * after).all()
+    np.testing.assert_allclose(forecasts["mean"][1], 6, atol=1.5)
+    with pytest.raises(ValueError, match="'promo' is constant"):
+        bmf.backtest(model, y, 1, [24, 31], exog=0 * promo)
 
 
 def test_crps_is_its_integral():

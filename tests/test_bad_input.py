@@ -27,7 +27,7 @@ def changed(where, value):
         ({"shocks": "yes"}, "shocks must be a pair"),
         ({"lags": 0}, "lags must be a whole number of at least 1"),
         ({"noise_lags": 1.5}, "noise_lags must be a whole number"),
-        ({"season": 1}, "season must be a whole number of at least 2"),
+        ({"season": 1}, "season must be a number of periods of at least 2"),
         ({"drift": 1}, "drift must be one of"),
         ({"transform": "sqrt"}, "transform must be one of None, 'log'"),
         ({"errors": "t"}, "errors must be one of"),
@@ -86,6 +86,8 @@ def test_results(point_fit):
     unknown = xr.DataArray(np.ones((1, 1, 1)), {"time": [60], "row": [99], "col": [0]})
     for call, message in [
         (lambda: point_fit.forecast(0), "horizon must be"),
+        (lambda: point_fit.forecast(10**9), "horizon must be a whole number from 1 to"),
+        (lambda: point_fit.impute(10**9), "horizon must be a whole number from 0 to"),
         (lambda: point_fit.forecast(1, exog=[1.0]), "fitted without it"),
         (lambda: point_fit.forecast(1, given=np.ones((2, *SHAPE[1:]))), "outside the 1 periods"),
         (lambda: point_fit.forecast(1).quantile(95), "probabilities from 0 to 1"),

@@ -35,12 +35,12 @@ def earned_blocks(
     if not chosen or _stand_out(selection):
         return model, []
     periods = len(noise.errors)
-    lags = long_lags(model.season, periods)
+    lags = long_lags(model.shortest_season, periods)
     if any(side.present for side in sides):
         reason = "the noise beside them is still correlated"
     elif PERIODS_FOR_EACH_STATE * sum(rows * cols for rows, cols in chosen.values()) > periods:
         reason = f"{periods} periods are too few for so many"
-    elif model.season and lags > model.season and longer_memory(noise.errors, lags).present:
+    elif model.shortest_season and lags > model.shortest_season and longer_memory(noise.errors, lags).present:
         reason = "each series has a changing season of its own, which the blocks would take from it"
     else:
         return model, []

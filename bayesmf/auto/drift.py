@@ -29,7 +29,7 @@ def choose_drift(
         and not isinstance(asked.trends, tuple)
         and asked.drift_changes == Specification.drift_changes
     ):
-        if not recent_slopes(scaled, model.season).any():
+        if not recent_slopes(scaled, model.shortest_season).any():
             return replace(model, drift=False), []
         note = 'drift="recent": in some columns, the recent slope of a series has tended to go on.'
         return replace(model, drift="recent"), [note]

@@ -22,7 +22,7 @@ def choose_lags(
 ) -> tuple[Specification, list[str]]:
     if model.noise_lags != "auto":
         return model, []
-    lags = long_lags(model.season, periods)
+    lags = long_lags(model.shortest_season, periods)
     memory = longer_memory(errors, lags)
     if not (memory.present or intricate):
         return replace(model, noise_lags=1), []
@@ -33,11 +33,11 @@ def choose_lags(
         else "are pooled, and cost little"
     )
     notes = [f"noise_lags={lags}: the later lags {reason}."]
-    if model.season and lags > model.season:
+    if model.shortest_season and lags > model.shortest_season:
         # The part of a series that a block explains needs last season's lags as much as the rest does.
         arguments = {"lags": model.factors, "trend_lags": model.trends}
         longer: dict[str, Any] = {
-            name: model.season
+            name: model.shortest_season
             for name, ranks in arguments.items()
             if ranks and getattr(model, name) == "auto"
         }

@@ -9,12 +9,14 @@ from bayesmf.core.specification import BLOCK_NAMES, Specification
 from bayesmf.estimators import RankSelection, select_ranks
 
 
-def choose_ranks(model: Specification, values: np.ndarray) -> tuple[Specification, RankSelection | None]:
-    """``values`` is the panel after the transform, `without_exog`."""
+def choose_ranks(
+    model: Specification, values: np.ndarray, season: int | None
+) -> tuple[Specification, RankSelection | None]:
+    """``values`` is the panel after the transform, `without_exog`, and with no season but that one."""
     asked = {name: getattr(model, name) for name in BLOCK_NAMES}
     if "auto" not in asked.values():
         return model, None
-    selection = select_ranks(values, season=model.season, **asked)
+    selection = select_ranks(values, season=season, **asked)
     return replace(model, **{name: getattr(selection, name) for name in BLOCK_NAMES}), selection
 
 

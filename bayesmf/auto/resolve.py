@@ -1,5 +1,6 @@
 """From a model and a labelled panel to the inputs of a fit: the checks, the choices in their order, and the anchor."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -12,12 +13,13 @@ from bayesmf.auto.frequencies import judged_columns, linking_blocks
 from bayesmf.auto.lags import choose_lags
 from bayesmf.auto.ranks import choose_ranks, without_exog
 from bayesmf.auto.rough_fit import RoughNoise, rough_noise
+from bayesmf.auto.season import missed_seasons, on_the_calendar
 from bayesmf.auto.volatility import choose_volatility
 from bayesmf.core.anchor import Anchor
 from bayesmf.core.scaling import learn_scaling, with_own_scales
 from bayesmf.core.specification import Specification
 from bayesmf.data import as_panel
-from bayesmf.data.exog import exog_at
+from bayesmf.data.exog import exog_at, has_data
 from bayesmf.estimators.gaps import checked_panel
 from bayesmf.estimators.ranks.wild import calmed
 from bayesmf.models.checks import check_sizes, under_anchor
@@ -25,18 +27,28 @@ from bayesmf.models.inputs import Inputs, build_problem, learn_regressors
 from bayesmf.models.notes import panel_notes, warn_of_early_dates
 from bayesmf.terms.correlation.term import RowCorrelation
 from bayesmf.terms.exog import Exog
+from bayesmf.terms.season import Season
 
 
-def resolve(asked: Specification, y: Any, exog: Any, anchor: Anchor | None, method: str) -> Inputs:
-    """Only terms that ``method`` can fit are chosen."""
+def resolve(
+    asked: Specification,
+    y: Any,
+    exog: Any,
+    anchor: Anchor | None,
+    method: str,
+    learnt: Mapping[str, Any] | None = None,
+) -> Inputs:
+    """Only terms that ``method`` can fit are chosen. ``learnt`` has recipes of mean terms that are settled, by name."""
     panel = as_panel(y) if anchor else checked_panel(y)
+    times, rows, cols = map(panel.get_index, panel.dims)
+    asked, on_season = on_the_calendar(asked, times, has_data(panel))
     if anchor is not None:
         asked = under_anchor(asked, panel, anchor)
     scaling = anchor.scaling if anchor else learn_scaling(panel, asked.transform, asked.aggregation)
     measurement = scaling.measurement
     warn_of_early_dates(panel, measurement)
-    scaled, (times, rows, cols) = scaling.encode(panel), map(panel.get_index, panel.dims)
-    exog = exog_at(exog, times, names=Exog.of(anchor.regressors).names if anchor else None)
+    scaled, names = scaling.encode(panel), Exog.of(anchor.regressors).names if anchor else None
+    exog = exog_at(exog, times, has_data(panel), names)
     with_data = np.flatnonzero(~np.isnan(scaled).all((1, 2)))
     if not len(with_data):
         raise ValueError("Every series of y is constant or missing, so there is nothing to fit.")
@@ -44,22 +56,33 @@ def resolve(asked: Specification, y: Any, exog: Any, anchor: Anchor | None, meth
 
     periods = int(with_data[-1]) + 1
     scaled, regressors = scaled[:periods], exog.to_numpy()[:periods]
-    calm, wild_periods = calmed(scaled, asked.season)
-    history = without_exog(calm, regressors)
+    learnt = {Season.name: anchor.regressors.part(Season)} if anchor else dict(learnt or {})
+    if Season.name not in learnt:
+        learnt[Season.name] = Season.learn(asked, without_exog(scaled, regressors), exog)
+    # The choices allow for a plain season themselves. Any other is taken out of what they see.
+    season = learnt[Season.name]
+    plain = season is None or season.is_plain(times)
+    counted = asked.shortest_season if plain else None
+
+    def seasonal_part(values: np.ndarray) -> np.ndarray | float:
+        return 0.0 if plain else season.rough_fit(without_exog(values, regressors), times)
+
+    calm, wild_periods = calmed(scaled - (seasonal := seasonal_part(scaled)), counted)
+    history, calm = without_exog(calm, regressors), calm + seasonal
     judged = judged_columns(asked, scaled, measurement.spans)
 
     def anchor_of(model: Specification) -> Anchor:
-        return anchor or Anchor(scaling, learn_regressors(model, history, exog), {}, (rows, cols))
+        return anchor or Anchor(scaling, learn_regressors(model, history, exog, learnt), {}, (rows, cols))
 
     def noise_of(model: Specification) -> RoughNoise:
         check_sizes(model, panel, len(with_data), exog.shape[1])
         return rough_noise(
-            model, build_problem(model, anchor_of(model), np.where(judged, calm, np.nan), regressors)
+            model, build_problem(model, anchor_of(model), np.where(judged, calm, np.nan), regressors, times)
         )
 
     values = measurement.forward(panel)[:periods]
     values = measurement.spread(values)[0] if judged.all() else values[..., judged]
-    ranked, selection = choose_ranks(asked, without_exog(values, regressors))
+    ranked, selection = choose_ranks(asked, without_exog(values - seasonal_part(values), regressors), counted)
     model, on_drift = choose_drift(asked, ranked, history, intricate=False)
     on_blocks: list[str] = []
     on_noise: list[str] = []
@@ -92,6 +115,8 @@ def resolve(asked: Specification, y: Any, exog: Any, anchor: Anchor | None, meth
         *([selection.reason] if selection else []),
         *on_blocks,
         *panel_notes(panel, scaling),
+        *on_season,
+        *missed_seasons(asked, times, without_exog(scaled, regressors)),
         *on_drift,
         *on_noise,
     )

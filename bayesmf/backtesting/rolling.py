@@ -15,7 +15,7 @@ from bayesmf.backtesting.scores import Backtest
 from bayesmf.core.measurement import Measurement, by_position, checked_by_column
 from bayesmf.data import as_panel
 from bayesmf.data.arguments import check_client, check_count
-from bayesmf.data.exog import exog_at
+from bayesmf.data.exog import exog_at, has_data
 from bayesmf.data.messages import show, warn
 from bayesmf.factor_model import MatrixFactorModel, Method
 from bayesmf.inference.settings import Settings, checked_settings
@@ -28,6 +28,8 @@ from bayesmf.results.diagnostics import RHAT_LIMIT, forecast_rhat
 from bayesmf.runtime.parallel import ordered_map
 from bayesmf.runtime.progress import Progress, progress_bar
 from bayesmf.statespace.pattern import gap_cells
+from bayesmf.terms.exog import Exog
+from bayesmf.terms.season import Season
 
 
 class Origin(NamedTuple):
@@ -57,7 +59,7 @@ def backtest(
     """Forecast from several past origins, and score the forecasts beside naive ones.
 
     Each fit sees only the periods before its origin, and starts from the first origin's fit. Whatever
-    is "auto" is chosen there. Future values of ``exog`` are taken as known.
+    is "auto" is chosen there, as are the shapes of a long season. Future values of ``exog`` are taken as known.
 
     Parameters
     ----------
@@ -73,29 +75,34 @@ def backtest(
         A Dask client, on whose workers the origins run. The scores are those of a local run.
     """
     check_client(client)
-    panel, horizon = as_panel(y), check_count("horizon", horizon, 1)
+    panel = as_panel(y)
     for dim in scores.ADDED_DIMENSIONS.intersection(panel.dims[1:]):
         raise ValueError(
             f"A backtest uses the name {dim!r} itself. Rename that dimension: y.rename({dim}=...)."
         )
     settings = checked_settings(model, method, draws, warmup, chains, seed, thin)
+    horizon = cells.checked_horizon(horizon, 1, panel, settings.chains * settings.draws)
     lengths = _training_lengths(origins, check_count("step", step, 1), len(panel), horizon)
     values = Measurement.of(model.transform, model.aggregation, panel).undivided().forward(panel)
     times, late = panel.get_index(panel.dims[0]), _delays(delays, panel, lengths[0])
-    needed = times if np.shape(exog)[:1] == times.shape else times[: lengths[-1] + horizon]
-    regressors = exog_at(exog, needed).to_numpy()[: lengths[-1] + horizon]
-    regressors = np.pad(regressors, ((0, lengths[-1] + horizon - len(regressors)), (0, 0)), mode="edge")
+    seen = has_data(panel)
+    end = len(times) if np.shape(exog)[:1] in (times.shape, (seen.sum(),)) else lengths[-1] + horizon
+    frame = exog_at(exog, times[:end], seen[:end])[: lengths[-1] + horizon]
+    regressors = np.pad(frame.to_numpy(), ((0, lengths[-1] + horizon - len(frame)), (0, 0)), mode="edge")
 
     # Empty periods pad every training panel to one shape, so that one compilation serves all.
-    resolved = []
+    resolved: list[Inputs] = []
+    learnt: dict[str, Any] = {}
     for length in lengths:
         training = panel[: lengths[-1]].where(np.arange(lengths[-1])[:, None, None] < length - late)
-        known = regressors[np.minimum(np.arange(lengths[-1]), length - 1)]
+        known = frame.iloc[np.minimum(np.arange(lengths[-1]), length - 1)].set_axis(times[: lengths[-1]])
+        learnt[Exog.name] = Exog.learn(model, values[:length], frame)
         try:
-            resolved.append(resolve(model, training, known if known.size else None, None, method))
+            resolved.append(resolve(model, training, known if known.size else None, None, method, learnt))
         except ValueError as error:
             raise ValueError(f"With data up to {show(times[length - 1])}: {error}") from None
         model = resolved[0].model  # type: ignore[assignment]
+        learnt[Season.name] = resolved[0].anchor.regressors.part(Season)
     options = {}
     if method == "gibbs":
         shapes = [gap_cells(own.problem.pattern, own.problem.noise_lags).shape[1:] for own in resolved]
@@ -142,10 +149,17 @@ def _at_origin(
     start, measurement = length - late.max(), record.anchor.scaling.measurement
     prediction = cells.impute(record, len(future), future if future.size else None, start).aggregated()
     sample = measurement.undivided().transformed(prediction.draws().to_numpy())
-    forecasts = scores.at_origin(sample, values, length - late, record.model.season, measurement.spans)
+    forecasts = scores.at_origin(
+        sample, values, length - late, _repeated(record.model.seasons), measurement.spans
+    )
     rhat = forecast_rhat(diagnostics_of(record))
     progress.advance(1)
     return Origin(forecasts, rhat, record.last_draw() if init is None else None)
+
+
+def _repeated(seasons: tuple[float, ...]) -> int | None:
+    """The season that the naive forecast repeats: the longest whole one, if any is whole."""
+    return round(max(seasons, key=lambda length: (length % 1 == 0, length))) if seasons else None
 
 
 def _delays(delays: Any, panel: xr.DataArray, shortest: int) -> np.ndarray:

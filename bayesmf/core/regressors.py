@@ -24,8 +24,8 @@ class Columns(ABC):
         """What each column is."""
 
     @abstractmethod
-    def values(self, exog: np.ndarray) -> np.ndarray:
-        """(time, column), for as many periods as ``exog``, the user's regressors, has."""
+    def values(self, exog: np.ndarray, times: pd.Index) -> np.ndarray:
+        """(time, column), for as many periods as ``exog``, the user's regressors, has. ``times`` are the first."""
 
     @abstractmethod
     def prior_sds(self, priors: Priors) -> list[float]:
@@ -34,6 +34,10 @@ class Columns(ABC):
     @abstractmethod
     def variables(self, coefficients: np.ndarray, scaling: Scaling, cells: tuple[Hashable, ...]) -> Variables:
         """Draws (draw, column, p1, p2) as the user sees them. ``cells`` names the last two axes."""
+
+    def in_brief(self) -> "Columns":
+        """The same, with no more `variables` than it takes to check that the chains agree on them."""
+        return self
 
     def known(self, times: np.ndarray, series: Any) -> Any:
         """A part of the mean that needs no coefficient, in scaled units, (time, …). ``series`` indexes a table."""
@@ -75,6 +79,6 @@ class Regressors:
     def known(self, times: np.ndarray, series: Any = ...) -> Any:
         return sum(part.known(times, series) for part in self.parts)
 
-    def matrix(self, exog: np.ndarray) -> np.ndarray:
+    def matrix(self, exog: np.ndarray, times: pd.Index) -> np.ndarray:
         """The regressors for as many periods as ``exog``, (time, exog), has."""
-        return np.hstack([part.values(exog) for part in self.parts])
+        return np.hstack([part.values(exog, times) for part in self.parts])

@@ -2,7 +2,10 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
+from numbers import Real
 from typing import Any, Literal
+
+import numpy as np
 
 from bayesmf.core.measurement import AggregationChoice, checked_aggregation, checked_by_column
 from bayesmf.core.priors import Priors
@@ -27,7 +30,7 @@ class Specification:
     noise_lags: int | Literal["auto"] = "auto"
     drift: bool | Literal["recent"] | None = None
     drift_changes: int = 2
-    season: int | None = None
+    season: float | tuple[float, ...] | None = None
     transform: TransformChoice | Mapping[Any, TransformChoice] = field(default=None, hash=False)
     aggregation: AggregationChoice | Mapping[Any, AggregationChoice] = field(default=None, hash=False)
     errors: Literal["normal", "student"] = "normal"
@@ -38,11 +41,12 @@ class Specification:
     def __post_init__(self) -> None:
         for name in BLOCK_NAMES:
             object.__setattr__(self, name, _checked_ranks(name, getattr(self, name)))
-        counts = {"lags": 1, "trend_lags": 0, "noise_lags": 0, "drift_changes": 0, "season": 2}
-        unset = {"season": None, "lags": "auto", "trend_lags": "auto", "noise_lags": "auto"}
+        counts = {"lags": 1, "trend_lags": 0, "noise_lags": 0, "drift_changes": 0}
+        unset = {"lags": "auto", "trend_lags": "auto", "noise_lags": "auto"}
         for name, least in counts.items():
             if getattr(self, name) != unset.get(name, object()):
                 object.__setattr__(self, name, check_count(name, getattr(self, name), least))
+        object.__setattr__(self, "season", _checked_season(self.season))
         check_choice("drift", self.drift, (None, True, False, "recent"))
         for name, check in (("transform", checked_transform), ("aggregation", checked_aggregation)):
             object.__setattr__(self, name, checked_by_column(name, getattr(self, name), check))
@@ -56,6 +60,16 @@ class Specification:
     def ranks(self) -> dict[str, Ranks]:
         """Of the blocks that are present, once "auto" is resolved."""
         return {name: value for name in BLOCK_NAMES if isinstance(value := getattr(self, name), tuple)}
+
+    @property
+    def seasons(self) -> tuple[float, ...]:
+        """Their lengths, from the shortest."""
+        return self.season if isinstance(self.season, tuple) else (self.season,) if self.season else ()
+
+    @property
+    def shortest_season(self) -> int | None:
+        """In whole periods."""
+        return round(self.seasons[0]) if self.season else None
 
     @property
     def noise_order(self) -> int:
@@ -86,6 +100,19 @@ class Specification:
             "factors": 1 if self.lags == "auto" else self.lags,
             "shocks": 0,
         }
+
+
+def _checked_season(value: Any) -> float | tuple[float, ...] | None:
+    if value is None:
+        return None
+    lengths = list(value) if isinstance(value, tuple | list | np.ndarray) else [value]
+    if not lengths or not all(isinstance(own, Real) and 2 <= float(own) < np.inf for own in lengths):
+        raise ValueError(
+            "season must be a number of periods of at least 2, such as 12 or 52.18; or several, such as (24, 168); "
+            f"or None. It is {value!r}."
+        )
+    distinct = sorted({float(own) if own % 1 else int(own) for own in lengths})
+    return tuple(distinct) if len(distinct) > 1 else distinct[0]
 
 
 def _checked_ranks(name: str, value: Any) -> RankChoice:

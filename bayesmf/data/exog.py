@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesmf.data.cycles import cycles_of
 from bayesmf.data.messages import warn
 from bayesmf.data.time import align_time
 
@@ -13,53 +14,76 @@ from bayesmf.data.time import align_time
 ROUNDING = 1e-6
 
 
-def exog_at(exog: Any, times: pd.Index, start: int = 0, names: tuple[str, ...] | None = None) -> pd.DataFrame:
-    """The user's regressors at ``times[start:]``. ``names`` are those that a fit already has.
+def has_data(y: xr.DataArray) -> np.ndarray:
+    """For each period."""
+    return ~np.isnan(y.to_numpy()).all((1, 2))
+
+
+def exog_at(
+    exog: Any, times: pd.Index, seen: np.ndarray, names: tuple[str, ...] | None = None
+) -> pd.DataFrame:
+    """The user's regressors at ``times``, of which those ``seen`` have data. ``names`` are those that a fit has.
 
     pandas and xarray objects are matched by time and name. Arrays, and frames with pandas' default index
     and the right length, are read by position.
     """
-    wanted = times[start:]
     if exog is None:
-        if names and len(wanted):
-            raise ValueError(
-                f"The model was fitted with exog {list(names)}. Pass exog= with their values for the "
-                f"{len(wanted)} periods from {wanted[0]} to {wanted[-1]}."
-            )
-        return pd.DataFrame(index=wanted, columns=list(names or ()), dtype=float)
-    return _as_numbers(_at_times(_as_frame(exog, names), times, start, _is_labelled(exog)))
+        return _none_at(times, names)
+    spared = _inner_gaps(seen)
+    return _as_numbers(_at_times(_as_frame(exog, names), times, 0, _is_labelled(exog), spared), spared)
 
 
-def revised_exog(exog: Any, times: pd.Index, known: pd.DataFrame) -> pd.DataFrame:
-    """The regressors at all ``times``. In the first periods they stay as ``known`` where ``exog`` has no value."""
-    names, start = tuple(known.columns), len(known)
+def revised_exog(exog: Any, y: xr.DataArray, known: pd.DataFrame) -> pd.DataFrame:
+    """The regressors in all periods of ``y``. In the first they stay as ``known`` where ``exog`` has no value."""
+    names, start, times, seen = tuple(known.columns), len(known), y.get_index(y.dims[0]), has_data(y)
     if exog is None:
-        return pd.DataFrame(np.vstack([known, exog_at(None, times, start, names)]), times, list(names))
-    frame = _as_frame(exog, names)
+        return pd.DataFrame(np.vstack([known, _none_at(times[start:], names)]), times, list(names))
+    frame, spared = _as_frame(exog, names), _inner_gaps(seen)
     counted = frame.index.equals(pd.RangeIndex(len(frame)))
     # Unlabelled values are those of the new periods, unless they are as many as all.
     by_position = counted and (len(frame) == len(times) - start or not _is_labelled(exog) or times[0] != 0)
-    first = (
-        start if by_position and len(frame) != len(times) and (start < len(times) or not len(frame)) else 0
-    )
-    frame = _at_times(frame, times, first, _is_labelled(exog)).reindex(times).astype(object)
+    is_all = len(frame) == len(times) or (len(frame) == (~spared).sum() and len(frame) > len(times) - start)
+    first = start if by_position and not is_all and (start < len(times) or not len(frame)) else 0
+    if not by_position and spared.any() and any(cycle.name == "week" for cycle in cycles_of(times)):
+        spared = spared | _coming_holidays(frame.index, times, seen)
+    frame = _at_times(frame, times, first, _is_labelled(exog), spared).reindex(times).astype(object)
     frame.iloc[:start] = np.where(frame.iloc[:start].isna(), known, frame.iloc[:start])
-    frame = _as_numbers(frame, start)
+    frame = _as_numbers(frame, spared, start)
     frame.iloc[:start] = np.where(
         np.isclose(frame.iloc[:start], known, ROUNDING, 0), known, frame.iloc[:start]
     )
     return frame
 
 
-def future_exog(exog: Any, times: pd.Index, known: pd.DataFrame) -> pd.DataFrame:
+def future_exog(exog: Any, y: xr.DataArray, known: pd.DataFrame) -> pd.DataFrame:
     """The regressors after those that are ``known``, with a warning if ``exog`` would revise these."""
-    whole = revised_exog(exog, times, known)
+    whole = revised_exog(exog, y, known)
     for period, column in np.argwhere(whole.to_numpy()[: len(known)] != known.to_numpy())[:1]:
         warn(
-            f"exog {known.columns[column]!r} is {whole.iloc[period, column]:g} at {times[period]}, where the fit has "
-            f"{known.iloc[period, column]:g}. A prediction reads only later periods; pass a revision to update."
+            f"exog {known.columns[column]!r} is {whole.iloc[period, column]:g} at {whole.index[period]}, where the "
+            f"fit has {known.iloc[period, column]:g}. A prediction reads only later periods; pass a revision to update."
         )
     return whole.iloc[len(known) :]
+
+
+def _none_at(times: pd.Index, names: tuple[str, ...] | None) -> pd.DataFrame:
+    if names and len(times):
+        raise ValueError(
+            f"The model was fitted with exog {list(names)}. Pass exog= with their values for the "
+            f"{len(times)} periods from {times[0]} to {times[-1]}."
+        )
+    return pd.DataFrame(index=times, columns=list(names or ()), dtype=float)
+
+
+def _inner_gaps(seen: np.ndarray) -> np.ndarray:
+    """The empty periods between those with data, such as holidays. They need no regressor."""
+    return ~seen & np.logical_or.accumulate(seen) & np.logical_or.accumulate(seen[::-1])[::-1]
+
+
+def _coming_holidays(labels: pd.Index, times: pd.Index, seen: np.ndarray) -> np.ndarray:
+    """The future periods that the regressors' own calendar skips."""
+    given, periods = align_time(labels, times, name="exog", earlier=True), np.arange(len(times))
+    return (periods > np.flatnonzero(seen)[-1]) & (periods < given.max(initial=0)) & ~np.isin(periods, given)
 
 
 def _is_labelled(exog: Any) -> bool:
@@ -86,22 +110,27 @@ def _as_frame(exog: Any, names: tuple[str, ...] | None) -> pd.DataFrame:
     return frame[list(names or frame.columns)]
 
 
-def _as_numbers(frame: pd.DataFrame, start: int = 0) -> pd.DataFrame:
-    """``start`` is the first period in which the user must give a value."""
+def _as_numbers(frame: pd.DataFrame, spared: np.ndarray, start: int = 0) -> pd.DataFrame:
+    """From ``start`` on the user must give a value, but in periods that are ``spared``. Those keep the last one."""
     numbers, times = frame.apply(pd.to_numeric, errors="coerce").astype(float), frame.index
+    numbers = numbers.mask(frame.isna().to_numpy() & spared[:, None], numbers.ffill())
     for period, column in np.argwhere(~np.isfinite(numbers.to_numpy())):
         raise ValueError(
             f"exog {frame.columns[column]!r} is {frame.iloc[period, column]} at {times[period]}. "
-            f"Give it a finite number in every period from {times[min(start, period)]} to {times[-1]}."
+            f"Give it a finite number in every period with data from {times[min(start, period)]} to {times[-1]}."
         )
     return numbers
 
 
-def _at_times(frame: pd.DataFrame, times: pd.Index, start: int, labelled: bool) -> pd.DataFrame:
+def _at_times(
+    frame: pd.DataFrame, times: pd.Index, start: int, labelled: bool, spared: np.ndarray
+) -> pd.DataFrame:
     wanted = times[start:]
     counted = frame.index.equals(pd.RangeIndex(len(frame)))
     if counted and len(frame) == len(wanted):
         return frame.set_axis(wanted)
+    if counted and len(frame) == (~spared[start:]).sum() and (not labelled or times[0] != 0):
+        return frame.set_axis(wanted[~spared[start:]]).reindex(wanted)
     if not labelled or (counted and times[0] != 0):
         raise ValueError(
             f"exog has {len(frame)} periods, but {len(wanted)} are needed: {wanted[0]} to {wanted[-1]}."

@@ -35,7 +35,7 @@ def check_sizes(model: Specification, panel: xr.DataArray, periods: int, exog: i
         "lags": model.block_lags["factors"] if "factors" in model.ranks else 0,
         "trend_lags": model.block_lags["trends"] if "trends" in model.ranks else 0,
         "noise_lags": model.noise_order,
-        "season": model.season or 0,
+        "season": round(max(model.seasons, default=0)),
         "exog": exog,
     }
     name = max(uses, key=uses.__getitem__)

@@ -1,5 +1,6 @@
 """A model with nothing left to choose, with its panel; and both as the arrays that the engines see."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -11,7 +12,7 @@ from bayesmf.core.anchor import Anchor
 from bayesmf.core.parameters import SLOPES, by_series
 from bayesmf.core.pooling import Pool, PooledQuantity, Pools
 from bayesmf.core.problem import Hyperparameters, Problem
-from bayesmf.core.regressors import Regressors
+from bayesmf.core.regressors import Columns, Regressors
 from bayesmf.core.specification import Specification
 from bayesmf.estimators import RankSelection
 from bayesmf.statespace.aggregates import Aggregates
@@ -52,11 +53,18 @@ class Inputs:
         added, own = (0, horizon), self.exog.to_numpy()
         scaled = np.pad(self.anchor.scaling.encode(self.y), (added, (0, 0), (0, 0)), constant_values=np.nan)
         exog = np.pad(own, (added, (0, 0)), "edge") if exog is None else np.vstack([own, exog])
-        return build_problem(self.model, self.anchor, scaled, exog, self.history)
+        return build_problem(
+            self.model, self.anchor, scaled, exog, self.y.get_index(self.y.dims[0]), self.history
+        )
 
 
 def build_problem(
-    model: Specification, anchor: Anchor, scaled: np.ndarray, exog: np.ndarray, history: int | None = None
+    model: Specification,
+    anchor: Anchor,
+    scaled: np.ndarray,
+    exog: np.ndarray,
+    times: pd.Index,
+    history: int | None = None,
 ) -> Problem:
     """The scale terms derive their covariates from the first ``history`` periods alone."""
     measurement, known = anchor.scaling.measurement, anchor.regressors.known(np.arange(len(scaled)))
@@ -74,15 +82,20 @@ def build_problem(
     return Problem(
         np.where(observed, by_series(scaled - known), 0.0),
         replace(missing_pattern(observed, model.noise_order), aggregates=aggregates),
-        anchor.regressors.matrix(exog),
+        anchor.regressors.matrix(exog, times),
         _hyperparameters(model, anchor),
         {name: values for name, values in derived.items() if values is not None},
     )
 
 
-def learn_regressors(model: Specification, scaled: np.ndarray, exog: pd.DataFrame) -> Regressors:
-    """``scaled`` ends at the last period with data."""
-    parts = (term.learn(model, scaled, exog) for term in mean_terms().values())
+def learn_regressors(
+    model: Specification, scaled: np.ndarray, exog: pd.DataFrame, learnt: Mapping[str, Columns | None]
+) -> Regressors:
+    """``scaled`` ends at the last period with data. The terms in ``learnt`` have their recipes already."""
+    parts = (
+        learnt[name] if name in learnt else term.learn(model, scaled, exog)
+        for name, term in mean_terms().items()
+    )
     return Regressors(len(scaled), tuple(part for part in parts if part is not None))
 
 

@@ -11,7 +11,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from bayesmf.core.parameters import State
 from bayesmf.core.problem import Problem
 from bayesmf.core.transforms import Log
-from bayesmf.data.arguments import check_choice
+from bayesmf.data.arguments import check_choice, check_count
 from bayesmf.data.exog import future_exog
 from bayesmf.data.lengthening import lengthen
 from bayesmf.models.inputs import Inputs
@@ -20,6 +20,9 @@ from bayesmf.results.prediction import Prediction, SeriesSampler
 from bayesmf.results.record import Record
 from bayesmf.results.simulator import Simulator
 from bayesmf.terms.correlation.term import sides_of
+
+# One series' draws, or the panel of the means, may have so many entries. A series then takes several times 800 MB.
+MOST_AHEAD, LONGEST_HORIZON = 100_000_000, 100_000
 
 
 def components(record: Record) -> list[str]:
@@ -55,6 +58,11 @@ def signal(record: Record, component: str | None) -> Prediction:
     return Prediction(component or "signal", template, len(record.draws.path), sampler, history)
 
 
+def checked_horizon(horizon: Any, least: int, y: xr.DataArray, draws: int) -> int:
+    longest = min(MOST_AHEAD // max(draws, y[0].size), LONGEST_HORIZON)
+    return check_count("horizon", horizon, least, longest, f", for {draws:,} draws of {y[0].size:,} series")
+
+
 def impute(record: Record, horizon: int = 0, exog: Any = None, start: int = 0) -> Prediction:
     return missing_cells(record, record.draws, record.settings.seed, "imputation", start, horizon, exog)
 
@@ -86,7 +94,7 @@ def missing_cells(
     ``covariates`` replace those that the scale terms would derive from the panel.
     """
     y, scaling, count = lengthen(inputs.y, horizon), inputs.anchor.scaling, len(draws.path)
-    future = future_exog(exog, y.get_index(y.dims[0]), inputs.exog)
+    future = future_exog(exog, y, inputs.exog)
     problem, measurement = inputs.lengthened_problem(horizon, future.to_numpy()), scaling.measurement
     problem = problem._replace(covariates=covariates or problem.covariates)
     # An aggregate that ends at the start needs the earlier periods of its span.

@@ -66,7 +66,7 @@ def news(new: Record, old: Record, target: Any, exog: Any, progress: bool) -> Ne
         raise ValueError(
             f"target is {describe_cell(y, cell)}, which is constant or begins before the panel. Choose another cell."
         )
-    regressors = np.vstack([new.exog, future_exog(exog, y.get_index(y.dims[0]), new.exog)])
+    regressors = np.vstack([new.exog, future_exog(exog, y, new.exog)])
     functional = np.zeros(y.shape)
     functional[time + 1 - width : time + 1, row, col] = 1 / width
 

@@ -59,7 +59,7 @@ def scenario_of(record: Record, horizon: int, given: Any, exog: Any) -> Scenario
     y = lengthen(record.y, horizon)
     y.data[tuple(places.T)] = stated.to_numpy()[tuple(places.T)]
     updating.check_fitted(record, y, updating.changed_cells(record, y))
-    later = future_exog(exog, y.get_index(y.dims[0]), record.exog)
+    later = future_exog(exog, y, record.exog)
     regressors = pd.DataFrame(np.vstack([record.exog, later]), y.get_index(y.dims[0]), later.columns)
     return Scenario(record.model, y, regressors, record.anchor, None, (), periods)
 

@@ -23,7 +23,7 @@ def merge(record: Record, y_new: Any, exog: Any) -> tuple[xr.DataArray, pd.DataF
     new = align_panel(y_new, record.y)
     y = lengthen(record.y, len(new) - len(record.y))
     y = y.copy(data=np.where(np.isnan(new.to_numpy()), y.to_numpy(), new.to_numpy()))
-    return y, revised_exog(exog, y.get_index(y.dims[0]), record.exog)
+    return y, revised_exog(exog, y, record.exog)
 
 
 def refiltered(record: Record, y: xr.DataArray, exog: pd.DataFrame, progress: bool) -> Record:

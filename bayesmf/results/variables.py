@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from bayesmf.core.multipliers import Variables
+from bayesmf.core.regressors import Regressors
 from bayesmf.data.arguments import check_choice
 from bayesmf.inference.settings import Posterior
 from bayesmf.models.inputs import Inputs, pooled_priors
@@ -65,15 +66,19 @@ def loadings(record: Record, block: str, rotation: str | None) -> Loadings:
     check_choice("rotation", rotation, (None, "varimax"))
     own = block_variables(record.draws, block, record.anchor.scaling, record.y.dims, rotation is not None)
     dataset = _dataset(
-        {f"{block} {key}": value for key, value in own.items()}, record, record.posterior.chains
+        {f"{block} {key}": value for key, value in own.items()},
+        record,
+        record.posterior.chains,
+        record.anchor.regressors,
     )
     return Loadings(**{key: dataset[f"{block} {key}"].copy() for key in own})
 
 
-def labelled_draws(inputs: Inputs, posterior: Posterior) -> xr.Dataset:
+def labelled_draws(inputs: Inputs, posterior: Posterior, regressors: Regressors | None = None) -> xr.Dataset:
     """Every variable of every term. Some share their memory with the draws."""
     parameters, dims = posterior.draws.parameters, inputs.y.dims
-    scaling, regressors, pools = inputs.anchor.scaling, inputs.anchor.regressors, inputs.problem.prior.pools
+    scaling, pools = inputs.anchor.scaling, inputs.problem.prior.pools
+    regressors = regressors or inputs.anchor.regressors
     variables: Variables = {}
     for name in parameters.blocks:
         variables |= free_variables(posterior.draws, name, scaling, dims)
@@ -86,12 +91,14 @@ def labelled_draws(inputs: Inputs, posterior: Posterior) -> xr.Dataset:
     variables["pooling_spread"] = ("pooled", "effect"), spreads
     for scale in parameters.scales:
         variables |= scale.variables(dims)
-    return _dataset({name: own for name, own in variables.items() if own[1].size}, inputs, posterior.chains)
+    return _dataset(
+        {name: own for name, own in variables.items() if own[1].size}, inputs, posterior.chains, regressors
+    )
 
 
-def _dataset(variables: Variables, inputs: Inputs, chains: int) -> xr.Dataset:
+def _dataset(variables: Variables, inputs: Inputs, chains: int, regressors: Regressors) -> xr.Dataset:
     """Split the draws into chains, and label every dimension."""
-    y, regressors = inputs.y, inputs.anchor.regressors
+    y = inputs.y
     dataset = xr.Dataset(
         {
             name: (("chain", "draw", *dims), values.reshape(chains, len(values) // chains, *values.shape[1:]))

@@ -42,7 +42,7 @@ class Drift(MeanTerm):
     @classmethod
     def learn(cls, model: Specification, scaled: np.ndarray, exog: pd.DataFrame) -> Self | None:
         if model.drift == "recent":
-            return cls(len(scaled), 0, recent_slopes(scaled, model.season))
+            return cls(len(scaled), 0, recent_slopes(scaled, model.shortest_season))
         return cls(len(scaled), model.drift_changes) if model.drift else None
 
     @classmethod
@@ -60,7 +60,7 @@ class Drift(MeanTerm):
     def knots(self) -> np.ndarray:
         return self.periods * np.arange(1, self.changes + 1) // (self.changes + 1)
 
-    def values(self, exog: np.ndarray) -> np.ndarray:
+    def values(self, exog: np.ndarray, times: pd.Index) -> np.ndarray:
         time, knots = np.arange(len(exog), dtype=float)[:, None], self.knots
         # Zero on average over the sample, like the line, so that the intercept stays the series' mean.
         bends = np.maximum(knots - time, 0) - knots * (knots + 1) / (2 * self.periods)

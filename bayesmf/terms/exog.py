@@ -30,12 +30,14 @@ class Exog(MeanTerm):
 
     @classmethod
     def learn(cls, model: Specification, scaled: np.ndarray, exog: pd.DataFrame) -> Self | None:
-        values = exog.to_numpy()[: len(scaled)]
-        for name in exog.columns[np.ptp(values, axis=0) == 0]:
+        """One that has not moved yet takes its scale from the later periods, and its coefficients keep their prior."""
+        whole, values = exog.to_numpy(), exog.to_numpy()[: len(scaled)]
+        for name in exog.columns[np.ptp(whole, axis=0) == 0]:
             raise ValueError(
                 f"exog {name!r} is constant, and every series has an intercept already. Drop it."
             )
-        return cls(tuple(exog.columns), values.mean(0), values.std(0)) if values.size else None
+        scale = np.where(np.ptp(values, axis=0) > 0, values.std(0), whole.std(0))
+        return cls(tuple(exog.columns), values.mean(0), scale) if values.size else None
 
     @classmethod
     def of(cls, regressors: Regressors) -> "Exog":
@@ -46,7 +48,7 @@ class Exog(MeanTerm):
     def kinds(self) -> list[str]:
         return ["exog"] * len(self.names)
 
-    def values(self, exog: np.ndarray) -> np.ndarray:
+    def values(self, exog: np.ndarray, times: pd.Index) -> np.ndarray:
         return (exog - self.centre) / self.scale
 
     def prior_sds(self, priors: Priors) -> list[float]:

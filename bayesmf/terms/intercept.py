@@ -33,7 +33,7 @@ class Intercept(MeanTerm):
     def kinds(self) -> list[str]:
         return ["intercept"]
 
-    def values(self, exog: np.ndarray) -> np.ndarray:
+    def values(self, exog: np.ndarray, times: pd.Index) -> np.ndarray:
         return np.ones((len(exog), 1))
 
     def prior_sds(self, priors: Priors) -> list[float]:

@@ -1,0 +1,89 @@
+"""Reading ``season`` on a dated axis, and noticing a season that the user has not asked for."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from bayesmf.core.specification import Specification
+from bayesmf.data.cycles import Cycle, cycles_of
+from bayesmf.data.messages import warn
+from bayesmf.terms.season import is_length_of
+
+# Holidays can take this share of a working year's days.
+HOLIDAYS = 0.05
+# A cycle is judged in so many parts at most. The week's are its days, so that the day's cycle is no evidence for it.
+PARTS = {"day": 24, "week": 7, "year": 12}
+# A season is clear once it has come round so often, and explains this share of the typical series' changes.
+FEWEST_CYCLES, CLEAR_SHARE = 3, 0.3
+# The series may all be one, so that share must also be beyond chance for a single series, at this level.
+CHANCE = 0.001
+
+
+def on_the_calendar(
+    model: Specification, times: pd.Index, seen: np.ndarray
+) -> tuple[Specification, list[str]]:
+    """The model with its seasons in periods of the axis. ``seen`` marks the periods with data."""
+    cycles, lengths, notes = cycles_of(times), [], []
+    for asked in model.seasons if cycles else ():
+        if any(is_length_of(cycle, asked) for cycle in cycles):
+            lengths.append(asked)
+        elif meant := next((cycle for cycle in cycles if _means(asked, cycle, seen)), None):
+            lengths.append(_rounded(meant))
+            notes.append(
+                f"season={asked:g} follows the {meant.name}, which takes {lengths[-1]:g} periods here."
+            )
+        else:
+            lengths.append(asked)
+            usual = [f"{_rounded(own):g} for the {own.name}" for own in cycles if own.name in PARTS]
+            warn(
+                f"season={asked:g} is no cycle of the calendar on this time axis, so it only counts periods. "
+                f"Check it: the usual seasons here are {', '.join(usual) or 'none'}."
+            )
+    return (replace(model, season=tuple(set(lengths))) if notes else model), notes
+
+
+def missed_seasons(model: Specification, times: pd.Index, scaled: np.ndarray) -> list[str]:
+    """A note, if the panel has a clear season and the model has none."""
+    cycles = [] if model.season else [cycle for cycle in cycles_of(times) if cycle.name in PARTS]
+    clear = sorted((cycle for cycle in cycles if _is_clear(cycle, scaled)), key=lambda cycle: cycle.periods)
+    if not clear:
+        return []
+    lengths = tuple(map(_rounded, clear))
+    return [
+        f"The series repeat themselves each {' and each '.join(cycle.name for cycle in clear)}, and the model has "
+        f"no season. Pass season={lengths if len(lengths) > 1 else lengths[0]}."
+    ]
+
+
+def _rounded(cycle: Cycle) -> float:
+    return round(cycle.periods, 2) if cycle.periods % 1 else int(cycle.periods)
+
+
+def _means(length: float, cycle: Cycle, seen: np.ndarray) -> bool:
+    """Whether it counts the days that the axis leaves out, or only the periods that have data."""
+    if is_length_of(cycle._replace(periods=cycle.days / cycle.step), length):
+        return True
+    if not cycle.is_counted:
+        working_week = cycle.periods < cycle.days - 1 and cycle.step == 1
+        return working_week and 1 - HOLIDAYS <= length / cycle.periods <= 1
+    counts = np.bincount(np.flatnonzero(seen) % int(cycle.periods))
+    return len(seen) >= 2 * cycle.periods and length == (counts > counts.max() / 2).sum()
+
+
+def _is_clear(cycle: Cycle, scaled: np.ndarray) -> bool:
+    """By an analysis of variance of the changes between the means of the cycle's parts."""
+    parts, cycles = min(PARTS[cycle.name], int(cycle.periods)), len(scaled) / cycle.periods
+    if cycles < FEWEST_CYCLES:
+        return False
+    part = (np.arange(len(scaled)) * parts / cycle.periods + 1e-9).astype(int)
+    changes = pd.DataFrame(scaled.reshape(len(scaled), -1)).groupby(part).mean().iloc[:-1].diff()
+    changes = changes.loc[:, changes.count() >= FEWEST_CYCLES * parts - 2]
+    if changes.empty:
+        return False
+    left = ((changes - changes.groupby(changes.index % parts).transform("mean")) ** 2).sum()
+    spare = changes.count() - parts
+    unexplained, spare = (left / spare / changes.var()).median(), spare.median()
+    ratio = ((spare + parts - 1) / max(unexplained, 1e-12) - spare) / (parts - 1)
+    return bool(1 - unexplained > CLEAR_SHARE and scipy.stats.f.sf(ratio, parts - 1, spare) < CHANCE)
