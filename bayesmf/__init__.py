@@ -12,6 +12,7 @@ from bayesmf.loading import load
 from bayesmf.models import Priors
 from bayesmf.own_models import predict
 from bayesmf.results import Prediction
+from bayesmf.results.storage.writable import writable
 
 compatibility.keep_earlier_paths()
 
@@ -35,4 +36,5 @@ __all__ = [
     "read_panel",
     "select_ranks",
     "simulate",
+    "writable",
 ]

@@ -11,6 +11,7 @@ from bayesmf.auto.resolve import resolve
 from bayesmf.core.anchor import Anchor
 from bayesmf.core.specification import Specification
 from bayesmf.data.arguments import check_client
+from bayesmf.data.messages import printable
 from bayesmf.fit import Fit, run_and_warn
 from bayesmf.inference.limits import check_reach
 from bayesmf.inference.numpyro_model import NumPyroModel
@@ -131,7 +132,7 @@ class MatrixFactorModel(Specification):
         return inference_data(predictive_groups("prior", inputs, prior, settings.seed))
 
     def __repr__(self) -> str:
-        return f"MatrixFactorModel({self.options()})\n\n{describe(self)}"
+        return printable(f"MatrixFactorModel({self.options()})\n\n{describe(self)}")
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(repr(self))}</pre>"

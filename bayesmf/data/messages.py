@@ -1,6 +1,7 @@
 """Wording shared by the errors and warnings about data."""
 
 import inspect
+import sys
 import warnings
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -34,6 +35,12 @@ def show_some(labels: Iterable[Any], limit: int = 8) -> str:
 def show_cell(dims: Sequence[Hashable], labels: Sequence[pd.Index], position: Sequence[int]) -> str:
     """A cell by its labels: ``year=1950, country='AUS', variable='pop'``."""
     return ", ".join(f"{dim}={show(axis[i])}" for dim, axis, i in zip(dims, labels, position, strict=True))
+
+
+def printable(text: str) -> str:
+    """`text` with escapes for what the standard output cannot encode, as labels in another script under cp1252."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    return text.encode(encoding, "backslashreplace").decode(encoding)
 
 
 def warn(message: str) -> None:

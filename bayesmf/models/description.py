@@ -7,6 +7,9 @@ from bayesmf.core.specification import Specification
 from bayesmf.data.messages import show_some
 from bayesmf.terms import TERMS
 
+# Redirected output on Windows is in a code page such as cp1252, which lacks these.
+_PLAIN = str.maketrans({"Δ": "d", "√": "sqrt ", "…": "..."})
+
 
 def describe(model: Specification) -> str:
     parts = [part for term in TERMS if (part := term.describe(model))]
@@ -26,7 +29,7 @@ def describe(model: Specification) -> str:
         *(f"  {name:<20}{law}" for name, law in priors.items()),
         f"  * of the typical series; rows, columns and series stray by learnt spreads, about {spread:g}",
     ]
-    return "\n".join(lines)
+    return "\n".join(lines).translate(_PLAIN)
 
 
 def _left_side(model: Specification) -> str:

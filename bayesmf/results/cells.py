@@ -16,6 +16,7 @@ from bayesmf.data.exog import future_exog
 from bayesmf.data.lengthening import lengthen
 from bayesmf.models.inputs import Inputs
 from bayesmf.results.joint_simulator import JointSimulator, past_patterns
+from bayesmf.results.pickling import pickled_as_call
 from bayesmf.results.prediction import Prediction, SeriesSampler
 from bayesmf.results.record import Record
 from bayesmf.results.simulator import Simulator
@@ -29,6 +30,7 @@ def components(record: Record) -> list[str]:
     return [*record.model.ranks, "deterministic", *(part.name for part in record.anchor.regressors.parts)]
 
 
+@pickled_as_call
 def signal(record: Record, component: str | None) -> Prediction:
     check_choice("component", component, (None, *components(record)))
     scaling, owners, problem = record.anchor.scaling, record.anchor.regressors.owners, record.problem
@@ -79,6 +81,7 @@ def by_period(inputs: Inputs) -> xr.DataArray:
     return y.copy(data=measurement.spread(y.to_numpy() / measurement.divisors)[0])
 
 
+@pickled_as_call
 def missing_cells(
     inputs: Inputs,
     draws: State,

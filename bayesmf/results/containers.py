@@ -51,11 +51,18 @@ def inference_data(groups: dict[str, Any]) -> Any:
     return arviz.InferenceData(**groups)
 
 
+def first_days(periods: pd.PeriodIndex) -> pd.DatetimeIndex:
+    try:
+        return periods.to_timestamp()
+    except pd.errors.OutOfBoundsDatetime:  # before version 3, pandas converts to nanoseconds
+        return pd.DatetimeIndex(periods.asfreq("s", "start").asi8.view("datetime64[s]"))
+
+
 def _summarisable(dataset: xr.Dataset) -> xr.Dataset:
     """ArviZ 1 stacks all dimensions beside its own "variable", and cannot stack pandas' extension types."""
     for dim, index in dataset.indexes.items():
         if isinstance(index, pd.PeriodIndex):
-            dataset = dataset.assign_coords({dim: index.to_timestamp().to_numpy()})
+            dataset = dataset.assign_coords({dim: first_days(index).to_numpy()})
         elif pd.api.types.is_extension_array_dtype(index.dtype):
             dataset = dataset.assign_coords({dim: index.to_numpy(dtype=object)})
     return dataset.rename({"variable": "variable_"}) if "variable" in dataset.dims else dataset

@@ -2,6 +2,7 @@
 
 import html
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import xarray as xr
 
 from bayesmf.data.arguments import check_count
 from bayesmf.data.labels import find_labels, series_selection
-from bayesmf.data.messages import show_some
+from bayesmf.data.messages import printable, show_some
 from bayesmf.plots import canvas, series
 from bayesmf.runtime.threads import in_threads
 
@@ -46,6 +47,7 @@ class Prediction:
         """``known`` is NaN where values are drawn; ``sampler`` takes the positions among ``count`` draws to use."""
         self.name, self.history = name, history
         self._known, self._count, self._sampler, self._aggregated = known, count, sampler, aggregated
+        self._recipe: Callable[[], Prediction] | None = None
 
     def aggregated(self) -> "Prediction":
         """The same draws as they would be published: a column with an ``aggregation`` holds, in each period, the
@@ -100,15 +102,19 @@ class Prediction:
         labels, (_, *dims) = (labels or {}) | named, self._known.dims
         for dim in labels.keys() - dims:
             raise ValueError(f"sel chooses along {dims[0]!r} and {dims[1]!r}, not {dim!r}.")
-        rows, cols = (_positions(self._known.get_index(dim), labels.get(dim)) for dim in dims)
+        return self._take(*(_positions(self._known.get_index(dim), labels.get(dim)) for dim in dims))
 
+    def _take(self, rows: np.ndarray, cols: np.ndarray) -> "Prediction":
         def sampler(which: np.ndarray | slice) -> SeriesSampler:
             sample = self._sampler(which)
             return lambda row, col: sample(rows[row], cols[col])
 
         history = None if self.history is None else self.history[:, rows, cols]
-        aggregated = None if self._aggregated is None else self._aggregated.sel(labels)
-        return Prediction(self.name, self._known[:, rows, cols], self._count, sampler, history, aggregated)
+        aggregated = None if self._aggregated is None else self._aggregated._take(rows, cols)
+        chosen = Prediction(self.name, self._known[:, rows, cols], self._count, sampler, history, aggregated)
+        if self._recipe is not None:
+            chosen._recipe = partial(Prediction._take, self, rows, cols)
+        return chosen
 
     def plot(
         self,
@@ -141,7 +147,16 @@ class Prediction:
     def __repr__(self) -> str:
         axes = ", ".join(f"{dim}: {size}" for dim, size in self._known.sizes.items())
         times = self._known.get_index(self._known.dims[0]).astype(str)
-        return f"<Prediction: {self.name} ({axes}), {times[0]} to {times[-1]}, {self._count:,} draws>"
+        return printable(
+            f"<Prediction: {self.name} ({axes}), {times[0]} to {times[-1]}, {self._count:,} draws>"
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A sampler is a closure, which does not pickle. So this keeps the call that made it, or else its draws."""
+        if self._recipe is not None:
+            return self._recipe, (), {"name": self.name}
+        sampler = partial(_stored, self.draws().to_numpy(), np.isnan(self._known.to_numpy()))
+        return Prediction, (self.name, self._known, self._count, sampler, self.history, self._aggregated)
 
     def _reduce(
         self,
@@ -162,6 +177,10 @@ class Prediction:
     def _label(self, values: np.ndarray, **front: np.ndarray) -> xr.DataArray:
         coords: dict[Any, Any] = {**front, **self._known.coords}
         return xr.DataArray(values, coords, (*front, *self._known.dims), name=self.name)
+
+
+def _stored(draws: np.ndarray, unknown: np.ndarray, which: np.ndarray | slice) -> SeriesSampler:
+    return lambda row, col: draws[which, :, row, col].T[unknown[:, row, col]]
 
 
 def _checked_levels(name: str, q: Any) -> np.ndarray:

@@ -19,12 +19,14 @@ from bayesmf.data.labels import cell_of
 from bayesmf.results import impulses
 from bayesmf.results.cells import running_means
 from bayesmf.results.joint_simulator import past_patterns
+from bayesmf.results.pickling import pickled_as_call
 from bayesmf.results.prediction import Prediction, SeriesSampler
 from bayesmf.results.record import Record
 from bayesmf.results.simulator import Simulator
 from bayesmf.runtime.batches import take
 
 
+@pickled_as_call
 def responses(record: Record, shock: Any, horizon: int, size: float | None) -> Prediction:
     """``size`` is after the transform; None is each draw's standard deviation of the surprise."""
     source, scaling = cell_of(shock, record.y, "shock", ("row", "col")), record.anchor.scaling

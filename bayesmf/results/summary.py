@@ -10,6 +10,7 @@ import pandas as pd
 from bayesmf.core.parameters import State, by_series, kron, state_slices
 from bayesmf.core.problem import Problem
 from bayesmf.core.regressors import Regressors
+from bayesmf.data.messages import printable
 from bayesmf.results import convergence
 from bayesmf.results.record import Record
 from bayesmf.runtime.batches import take
@@ -51,7 +52,7 @@ class Summary:
             f"{title}\n{textwrap.indent(table.to_string(), '  ')}" for title, table in self._tables().items()
         ]
         parts += ["\n".join(["Notes", *(_wrap(note, "- ") for note in self.notes)])] if self.notes else []
-        return "\n\n".join(parts)
+        return printable("\n\n".join(parts))
 
     def _repr_html_(self) -> str:
         header = "<br>".join(f"<b>{label}</b> {html.escape(text)}" for label, text in self.header.items())

@@ -17,6 +17,7 @@ from hypothesis import strategies as st
 
 import bayesmf as bmf
 from bayesmf.results.storage import tree
+from bayesmf.results.storage.labels import join_index, split_index
 
 seeded = settings(derandomize=True, deadline=None, database=None, max_examples=150)
 ZONES = [None, "UTC", "Europe/Berlin", "America/St_Johns", dt.timezone(dt.timedelta(hours=5, minutes=30))]
@@ -68,7 +69,9 @@ def test_time_axes(index, name):
     index = index.set_names([name])
     found = through_json(index)
     pd.testing.assert_index_equal(found, index, exact=True)
-    assert getattr(found, "freq", None) == getattr(index, "freq", None)
+    # Before version 3, tz_convert keeps a frequency that its result no longer has.
+    if getattr(index, "tz", None) is None or not pd.__version__.startswith("2."):
+        assert getattr(found, "freq", None) == getattr(index, "freq", None)
 
 
 @seeded
@@ -89,6 +92,14 @@ def test_arrays_keep_their_values_and_order_in_memory(order, dtype, length):
         assert length < 2 or found.strides == original.strides
 
 
+def test_a_frequency_that_this_pandas_lacks_is_dropped():
+    index = pd.date_range("2020-06-30", periods=4, freq="6ME")
+    assert join_index(split_index(index) | {"freq": "HALF-YEAR"}).equals(index)
+
+
+@pytest.mark.skipif(
+    pd.__version__.startswith("2."), reason="pandas 2 cannot use the zones of a recent dateutil"
+)
 def test_zones_of_other_libraries_and_calendars_with_holidays():
     days = pd.bdate_range(
         "2024-03-25", periods=9, freq="C", holidays=["2024-03-29"], tz="dateutil/Europe/Paris"

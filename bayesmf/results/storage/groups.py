@@ -1,16 +1,15 @@
 """The groups that ArviZ opens, with names and labels that NetCDF can hold. Loading a fit never reads them."""
 
-import re
 from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from bayesmf.results.containers import to_inference_data
 from bayesmf.results.record import Record
+from bayesmf.results.storage.writable import legal_name, plain_labels
 
 # Compression sees only 32 kB back, so it finds the repeats in EM's draws only if each is cut this short.
 CHUNK_WIDTH = 128
@@ -28,8 +27,8 @@ def portable_tree(record: Record) -> xr.DataTree:
     used = {name for group in groups.values() for name in (*group.dims, *group.data_vars)}
     names = {name: str(name) for name in used - stand_ins.keys()}
     # Names that are legal already have the first claim.
-    for stand_in, dim in sorted(stand_ins.items(), key=lambda item: _legal(item[1]) != item[1]):
-        name = _legal(dim)
+    for stand_in, dim in sorted(stand_ins.items(), key=lambda item: legal_name(item[1]) != item[1]):
+        name = legal_name(dim)
         while name in names.values():
             name += "_"
         names[stand_in] = name
@@ -41,25 +40,7 @@ def _portable(group: xr.Dataset, names: dict[Hashable, str]) -> xr.Dataset:
         names[name]: xr.Variable([names[dim] for dim in array.dims], array.data, encoding=_encoding(array))
         for name, array in group.data_vars.items()
     }
-    return xr.Dataset(variables, {names[dim]: _plain_labels(group.get_index(dim)) for dim in group.dims})
-
-
-def _legal(name: Hashable) -> str:
-    return re.sub(r"^\W|^$|/|\s$", "_", _printable(name))
-
-
-def _plain_labels(index: pd.Index) -> np.ndarray:
-    """Numbers and ordinary timestamps as they are, and all else as text."""
-    if isinstance(index.dtype, np.dtype):
-        # xarray reads dates as nanoseconds, which reach only this far.
-        dated = index.dtype.kind == "M" and index.year.min() > 1677 and index.year.max() < 2262
-        if dated or index.dtype.kind in "iuf":
-            return index.to_numpy()
-    return np.array([_printable(label) for label in index], dtype=object)
-
-
-def _printable(label: Any) -> str:
-    return re.sub("[\x00-\x1f\x7f\ud800-\udfff]", " ", str(label))
+    return xr.Dataset(variables, {names[dim]: plain_labels(group.get_index(dim)) for dim in group.dims})
 
 
 def _encoding(array: xr.DataArray) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 import datetime as dt
 from collections.abc import Callable
+from contextlib import suppress
 from decimal import Decimal
 from typing import Any
 from uuid import UUID
@@ -62,7 +63,9 @@ def join_index(parts: dict[str, Any]) -> pd.Index:
             index = pd.Index(values.view(parts["dtype"]))
             if parts["zone"]:
                 index = index.tz_localize("UTC").tz_convert(parts["zone"])
-            index = type(index)(index, freq=parts["freq"])
+            # Versions of pandas differ in which frequencies they know and allow. No result needs one.
+            with suppress(ValueError):
+                index = type(index)(index, freq=parts["freq"])
         case "numbers":
             index = pd.Index(values)
         case _:
