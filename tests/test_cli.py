@@ -9,7 +9,10 @@ import pandas as pd
 import pytest
 
 import bayesmf as bmf
-from bayesmf.cli import main, options
+from bayesmf.backtesting import Backtest
+from bayesmf.cli import commands, main, options
+from bayesmf.cli.parsing import parser
+from bayesmf.cli.wording import in_option_terms
 
 KEYS = ["--time", "month", "--row", "shop", "--col", "=item", "--value", "sales"]
 QUICK = ["--factors", "2,2", "--trends", "1,1", "--noise-lags", "1", "--method", "em", "--draws", "20"]
@@ -89,8 +92,29 @@ def test_monthly_and_quarterly_files_give_the_published_quantity():
     ],
 )
 def test_choices_by_column(extra, expected):
-    arguments = options.parser().parse_args([*COMMAND, *extra.split()])
+    arguments = parser().parse_args([*COMMAND, *extra.split()])
     assert options.given(arguments, options.MODEL, ["GDP", 7]) == expected
+
+
+def test_backtest_passes_its_options_and_writes_the_scores(capsys, monkeypatch):
+    lines = pd.MultiIndex.from_product([["model", "naive"], [0, 1]], names=["forecaster", "horizon"])
+    scores = pd.DataFrame(0.75, lines, ["relative_rmse", "mase", "relative_crps", "coverage"])
+    signature, calls = inspect.signature(bmf.backtest), []
+
+    def backtest(*arguments, **keywords):
+        calls.append(signature.bind(*arguments, **keywords).arguments)
+        return Backtest(scores, None, None, pd.Series([1.0]))
+
+    monkeypatch.setattr(commands, "backtest", backtest)
+    extra = "--delays 0=2 --delays 1 --origins 18,20 --step 2 --method em --lags 2"
+    assert main(["backtest", *COMMAND[1:], *extra.split()]) == 0
+    (call,) = calls
+    assert call["delays"] == {"-1": 1, "0": 2, "1": 1}
+    assert (call["origins"], call["step"], call["horizon"], call["method"]) == ([18, 20], 2, 2, "em")
+    assert (call["y"].shape, call["model"].lags) == ((24, 4, 3), 2)
+    pd.testing.assert_frame_equal(pd.read_csv("out/scores.csv", index_col=[0, 1]), scores)
+    assert Path("out/scores.png").read_bytes().startswith(PNG)
+    assert "0.75" in capsys.readouterr().out
 
 
 def test_demo(capsys, monkeypatch):
@@ -113,13 +137,16 @@ def test_demo(capsys, monkeypatch):
         (["forecast", "absent.csv", *COMMAND[2:]], 1, "absent.csv"),
         ([*COMMAND, "--row", "region"], 1, "region"),
         ([*COMMAND, "--factors", "9,1"], 1, "--factors 9,1 exceeds"),
-        ([*COMMAND, "--transform", "log"], 1, '--transform "log" needs positive values'),
+        ([*COMMAND, "--transform", "log"], 1, "--transform 'log' needs positive values"),
         ([*COMMAND, "--transform", "0=logit:5"], 2, "is not a transform such as"),
         ([*COMMAND, "--transform", "0=log", "--transform", "0=none"], 1, "given twice for '0'"),
         ([*COMMAND, "--aggregation", "0=sum"], 2, "such as gdp=sum:3"),
         ([*COMMAND, "--aggregation", "gdp=sum:3"], 1, "names 'gdp'"),
         ([*COMMAND[:2], "absent.csv", *COMMAND[2:]], 1, "absent.csv"),
         ([*COMMAND, "--out", "sales.csv"], 1, "sales.csv is a file"),
+        (["backtest", *COMMAND[1:], "--origins", "2", "--delays", "gdp=2"], 1, "names 'gdp'"),
+        (["backtest", *COMMAND[1:], "--delays", "0=x"], 2, "not a delay such as gdp=2"),
+        ([*COMMAND, "--split-pattern", "(a"], 2, "with two groups"),
         (["demo", "--out", "chart.txt"], 1, "must end in .png"),
     ],
 )
@@ -154,7 +181,7 @@ def test_a_warning_is_one_line_from_a_real_process():
 
 def test_options_become_the_librarys_arguments():
     extra = "--where a=1 --where a=2=3 --rename UK=GB --na-values -99.99 --no-dayfirst --table 0 --sep \\t"
-    arguments = options.parser().parse_args([*COMMAND, *extra.split(), "--trends", "none"])
+    arguments = parser().parse_args([*COMMAND, *extra.split(), "--trends", "none"])
     assert options.given(arguments, options.MODEL) == {"trends": None}
     assert options.given(arguments, options.READER) == {
         **{"time": ["month"], "row": ["shop"], "col": ["=item"], "value": ["sales"]},
@@ -166,8 +193,9 @@ def test_options_become_the_librarys_arguments():
         (options.READER, bmf.read_panel),
         (options.MODEL, model),
         (options.FIT, model.fit),
+        (options.BACKTEST | options.FIT, bmf.backtest),
     ):
-        assert table.keys() <= inspect.signature(function).parameters.keys()
+        assert table.keys() - {"split_pattern"} <= inspect.signature(function).parameters.keys()
 
 
 @pytest.mark.parametrize(
@@ -180,8 +208,10 @@ def test_options_become_the_librarys_arguments():
         ("pass rename={'gdp': 'GDP'}.", "pass --rename 'gdp'='GDP'."),
         ('transform=("logit", 0, 100) needs', "--transform logit:0:100 needs"),
         ("row='Shop' is not among the columns", "--row 'Shop' is not among the columns"),
+        ("keep all with col=['a, b', \"c'd\"].", "keep all with --col 'a, b' --col \"c'd\"."),
+        ("pass na_values=[-99.99] to as_panel or read_panel.", "pass --na-values -99.99."),
         ("The value at time=3, row='a' is inf", "The value at time=3, row='a' is inf"),
     ],
 )
 def test_messages_cite_options(message, expected):
-    assert options.in_option_terms(message) == expected
+    assert in_option_terms(message) == expected

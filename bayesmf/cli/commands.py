@@ -14,8 +14,11 @@ import pandas as pd
 import xarray as xr
 
 from bayesmf import datasets
+from bayesmf.backtesting import Backtest, backtest
 from bayesmf.cli import options
+from bayesmf.cli.parsing import parser
 from bayesmf.cli.published import published_table
+from bayesmf.cli.wording import in_option_terms
 from bayesmf.data import read_panel
 from bayesmf.data.arguments import check_count
 from bayesmf.factor_model import MatrixFactorModel
@@ -29,14 +32,14 @@ INTERRUPTED = 130
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
-    arguments = options.parser().parse_args(argv)
+    arguments = parser().parse_args(argv)
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A label that the terminal cannot show is no reason to fail.
         sys.stdout.reconfigure(errors="replace")
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: _report("warning", str(message))
         try:
-            {"forecast": _forecast, "demo": _demo}[arguments.command](arguments)
+            {"forecast": _forecast, "backtest": _backtest, "demo": _demo}[arguments.command](arguments)
         except KeyboardInterrupt:
             _report("error", "Interrupted.")
             if threads.unfinished():  # an orderly exit would wait for them
@@ -49,20 +52,31 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _forecast(arguments: argparse.Namespace) -> None:
+def _inputs(arguments: argparse.Namespace) -> tuple[xr.DataArray, MatrixFactorModel, int]:
+    """The panel, the model and the horizon."""
     horizon = check_count("--horizon", arguments.horizon, 1)
     MatrixFactorModel(**options.given(arguments, options.MODEL))  # refuse a bad option before a long read
-    files = [arguments.file, *arguments.more]
-    y = read_panel(files if arguments.more else arguments.file, **options.given(arguments, options.READER))
-    model = MatrixFactorModel(**options.given(arguments, options.MODEL, y.get_index(y.dims[2])))
+    files = [arguments.file, *arguments.more] if arguments.more else arguments.file
+    y = read_panel(files, **options.given(arguments, options.READER))
+    return y, MatrixFactorModel(**options.given(arguments, options.MODEL, y.get_index(y.dims[2]))), horizon
+
+
+def _check_results(paths: Sequence[Path], arguments: argparse.Namespace) -> None:
+    for path in paths:
+        if path.exists() and any(
+            path.samefile(file.expanduser()) for file in [arguments.file, *arguments.more]
+        ):
+            raise ValueError(f"The results would overwrite the data in {path}. Give another --out.")
+        _check_writable(path)
+
+
+def _forecast(arguments: argparse.Namespace) -> None:
+    y, model, horizon = _inputs(arguments)
     table, chart, saved, published = (
         arguments.out / name for name in ("forecast.csv", "forecast.png", "fit.nc", "published.csv")
     )
     written = [table, chart, saved]
-    for path in [*written, published] if model.aggregation else written:
-        if path.exists() and any(path.samefile(file.expanduser()) for file in files):
-            raise ValueError(f"The results would overwrite the data in {path}. Give another --out.")
-        _check_writable(path)
+    _check_results([*written, published] if model.aggregation else written, arguments)
     fit = _fit(model, y, arguments)
     arguments.out.mkdir(parents=True, exist_ok=True)
     fit.save(saved)
@@ -73,6 +87,18 @@ def _forecast(arguments: argparse.Namespace) -> None:
         _write_table(releases, published)
         written.insert(1, published)
     print(f"{fit.summary()}\n\nWrote {', '.join(map(str, written[:-1]))} and {written[-1]}")
+
+
+def _backtest(arguments: argparse.Namespace) -> None:
+    y, model, horizon = _inputs(arguments)
+    table, chart = arguments.out / "scores.csv", arguments.out / "scores.png"
+    _check_results([table, chart], arguments)
+    given = options.given(arguments, options.BACKTEST | options.FIT, y.get_index(y.dims[2]))
+    result = backtest(model, y, horizon, progress=sys.stderr.isatty(), **given)
+    arguments.out.mkdir(parents=True, exist_ok=True)
+    _write_table(result.scores, table)
+    _write_chart(result, chart)
+    print(f"{result!r}\n\nWrote {table} and {chart}")
 
 
 def _demo(arguments: argparse.Namespace) -> None:
@@ -115,11 +141,11 @@ def _as_text(label: Any) -> Any:
     return f"'{label}" if isinstance(label, str) and label.lstrip().startswith(FORMULA_STARTS) else label
 
 
-def _write_chart(forecast: Prediction, path: Path, **labels: Any) -> None:
+def _write_chart(result: Prediction | Backtest, path: Path, **labels: Any) -> None:
     from matplotlib import pyplot
 
     pyplot.switch_backend("agg")  # whatever the user's settings, there may be no display
-    axes = forecast.plot(**labels)
+    axes = result.plot(**labels)
     with warnings.catch_warnings(record=True) as caught:
         axes[0].figure.savefig(path, dpi=130)
     pyplot.close(axes[0].figure)
@@ -137,4 +163,4 @@ def _describe(error: Exception) -> str:
 
 
 def _report(kind: str, message: str) -> None:
-    print(f"bayesmf: {kind}: {options.in_option_terms(' '.join(message.split()))}", file=sys.stderr)
+    print(f"bayesmf: {kind}: {in_option_terms(' '.join(message.split()))}", file=sys.stderr)

@@ -1,12 +1,11 @@
-"""The command line's options. Each is an argument of `read_panel`, of the model or of its ``fit``."""
+"""The command line's options. Each is an argument of `read_panel`, of the model, of its ``fit`` or of `backtest`."""
 
 import argparse
 import re
 from collections.abc import Callable, Iterable
-from importlib.metadata import version
-from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any
 
+from bayesmf.data.readers.request import FREQUENCIES
 from bayesmf.fitting import ENGINES
 
 Options = dict[str, dict[str, Any]]
@@ -32,6 +31,20 @@ def _ranks(text: str) -> Any:
 def _pair(text: str) -> tuple[str, str]:
     key, value = text.split("=", 1)
     return key, value
+
+
+def _pattern(text: str) -> re.Pattern[str]:
+    try:
+        pattern = re.compile(text)
+    except re.error as error:
+        raise ValueError(text) from error
+    if pattern.groups < 2:
+        raise ValueError(text)
+    return pattern
+
+
+def _origins(text: str) -> int | list[int]:
+    return [int(part) for part in text.split(",") if part] if "," in text else int(text)
 
 
 def _word(text: str) -> str | None:
@@ -73,15 +86,34 @@ _RANKS = {"type": _checked(_ranks, "a pair of ranks such as 2,2, nor auto or non
 _COUNT = {"type": _checked(int, "a whole number"), "metavar": "N"}
 _SWITCH = {"action": argparse.BooleanOptionalAction}
 
+HORIZON: dict[str, Any] = _COUNT | {"required": True, "help": "periods to forecast"}
 READER: Options = {
     "time": _COLUMN | {"help": "the times; repeat it for a key of several columns, as for the next two"},
     "row": _COLUMN | {"help": "the row labels"},
     "col": _COLUMN | {"help": "the column labels"},
     "value": _COLUMN | {"help": "the numbers; repeat it to pick columns of a wide table"},
     "split": {"metavar": "TEXT", "help": "cuts a series' name, such as FR_gdp, into row and column"},
+    "split_pattern": {
+        "type": _checked(_pattern, "a regular expression with two groups"),
+        "dest": "split",
+        "metavar": "REGEX",
+        "help": "does so by its two groups, as in '([^_]+)_(.+)'",
+    },
     "where": _PAIR | {"metavar": "COLUMN=VALUE", "help": "keep only these lines; may be repeated"},
     "rename": _PAIR | {"metavar": "OLD=NEW", "help": "replace a label; may be repeated"},
     "na_values": {"action": "append", "metavar": "CODE", "help": "a code for missing; may be repeated"},
+    "skip": {
+        "action": "append",
+        "metavar": "CELL",
+        "help": "leave out lines with this cell; may be repeated",
+    },
+    "empty_keys": {"choices": ["drop", "fill"], "help": "leave out such lines, or repeat the key above"},
+    "frequency": {"choices": list(FREQUENCIES.values()), "help": "keep only the times of this kind"},
+    "header": {
+        "type": lambda text: text.split(","),
+        "metavar": "NAME,NAME",
+        "help": "the columns' names, if the file has none",
+    },
     "table": {"type": _number_or_text, "help": "one of several tables, by number from 0 or by title"},
     "sheet": {"type": _number_or_text, "help": "a workbook's sheet, by number from 0 or by name"},
     "sep": {"type": lambda text: text.replace(r"\t", "\t"), "help": "the separator of cells"},
@@ -128,47 +160,28 @@ FIT: Options = {
     "thin": _COUNT | {"help": "keep one Gibbs sweep in so many"},
     "seed": _COUNT | {"help": "the same seed gives the same forecast"},
 }
-
-
-class Parser(argparse.ArgumentParser):
-    def error(self, message: str) -> NoReturn:
-        self.exit(2, f"bayesmf: error: {' '.join(message.split())}. See {self.prog} --help.\n")
-
-
-def parser() -> Parser:
-    top = Parser(prog="bayesmf", description="Bayesian matrix factor models for matrix-valued time series.")
-    top.add_argument("--version", action="version", version=f"bayesmf {version('bayesmf')}")
-    commands = top.add_subparsers(dest="command", required=True, metavar="{forecast,demo}")
-
-    purpose = "Fit the panel in one or more files, and write forecast.csv, forecast.png and fit.nc."
-    usage = "%(prog)s FILE [FILE ...] --horizon N --out DIR [options]"
-    forecast = commands.add_parser("forecast", help=purpose, description=purpose, usage=usage)
-    forecast.add_argument("file", type=Path, metavar="FILE", help="delimited text, Excel, Parquet or NetCDF")
-    forecast.add_argument(
-        "more", nargs="*", default=[], type=Path, metavar="FILE", help="further files, at any frequency"
-    )
-    forecast.add_argument("--horizon", required=True, help="periods to forecast", **_COUNT)  # type: ignore[arg-type]
-    forecast.add_argument("--out", required=True, type=Path, metavar="DIR", help="created if need be")
-    for title, options in (("reading the file", READER), ("the model", MODEL), ("fitting", FIT)):
-        _add(forecast, title, options)
-
-    purpose = "Fit the bundled Penn World Table, print the summary and draw a forecast."
-    demo = commands.add_parser("demo", help=purpose, description=purpose)
-    demo.add_argument(
-        "--out", type=Path, default="bayesmf-demo.png", metavar="FILE", help="default: %(default)s"
-    )
-    _add(demo, "fitting", FIT)
-    return top
+BACKTEST: Options = {
+    "origins": {
+        "type": _checked(_origins, "a count, nor a list of training lengths such as 48,54,60"),
+        "metavar": "N",
+        "help": "how many origins, or the periods before each, as in 48,54,60",
+    },
+    "step": _COUNT | {"help": "periods between origins"},
+    "delays": _by_column(int, "a delay such as gdp=2")
+    | {"metavar": "[LABEL=]N", "help": "the column is published N periods late; may be repeated"},
+}
 
 
 def given(arguments: argparse.Namespace, options: Options, columns: Iterable[Any] = ()) -> dict[str, Any]:
     """Those of ``options`` that the user gave, as keyword arguments. ``columns`` are the panel's labels."""
     values = {name: value for name, value in vars(arguments).items() if name in options}
+    for name in values.keys() & {"time", "row", "col"}:
+        values[name] = list(dict.fromkeys(values[name]))  # advice may repeat a column that was given
     if "rename" in values:
         values["rename"] = dict(values["rename"])
     if pairs := values.get("where"):
         values["where"] = {key: [value for own, value in pairs if own == key] for key, _ in pairs}
-    for name in values.keys() & {"transform", "aggregation"}:
+    for name in values.keys() & {"transform", "aggregation", "delays"}:
         values[name] = _choices(name, values[name], columns)
     return values
 
@@ -178,40 +191,12 @@ def _choices(name: str, pairs: list[tuple[str | None, Any]], columns: Iterable[A
     choices = dict(pairs)
     for label, choice in pairs:
         if label is not None and choice != choices[label]:
-            raise ValueError(f"{_flag(name)} is given twice for {label!r}. Keep one of the two.")
+            raise ValueError(f"{flag(name)} is given twice for {label!r}. Keep one of the two.")
     rest = choices.pop(None, None)
     if not choices:
         return rest
     return choices if rest is None else dict.fromkeys(map(str, columns), rest) | choices
 
 
-def in_option_terms(message: str) -> str:
-    """Spell the arguments that a message cites as options: ``na_values=[-9]`` as ``--na-values -9``."""
-
-    def respell(match: re.Match[str]) -> str:
-        name, value = match[1], match[2] or ""
-        # These also name dimensions, as in "the value at row='FR'".
-        if name in ("time", "row", "col") and value and not message.startswith(" is not among", match.end()):
-            return match[0]
-        if value in ("True", "False"):
-            return _flag(name if value == "True" else f"no_{name}")
-        if value.startswith(("(", "[", "{")):
-            value = value[1:-1].replace(", ", ",").replace(": ", "=")
-        return f"{_flag(name)} {value}".strip()
-
-    # ("logit", 0, 100) is typed as logit:0:100.
-    choice = r"""\(['"](logit|sum|mean|last)['"], ([^()]*)\)"""
-    message = re.sub(choice, lambda match: f"{match[1]}:{match[2].replace(', ', ':')}", message)
-    literal = r"""'[^']*'|"[^"]*"|\[[^]]*\]|\{[^}]*\}|\([^)]*\)|[\w-]+"""
-    return re.sub(rf"(?<![\w'\"-])({'|'.join(READER | MODEL | FIT)})=({literal})?", respell, message)
-
-
-def _add(command: argparse.ArgumentParser, title: str, options: Options) -> None:
-    group = command.add_argument_group(title)
-    for name, settings in options.items():
-        # An option that is left out takes the library's own default.
-        group.add_argument(_flag(name), default=argparse.SUPPRESS, **settings)
-
-
-def _flag(name: str) -> str:
+def flag(name: str) -> str:
     return "--" + name.replace("_", "-")

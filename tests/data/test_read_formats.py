@@ -127,11 +127,3 @@ def test_files_cut_short(tmp_path, name):
     path.write_bytes(path.read_bytes()[:-300])
     with pytest.raises(ValueError, match="cut short"):
         read_panel(path)
-
-
-def test_a_stray_cell_far_away_is_refused_before_the_sheet_is_walked(tmp_path):
-    book = openpyxl.Workbook()
-    book.active["A1"] = book.active["XFD1048576"] = "x"
-    book.save(tmp_path / "a.xlsx")
-    with pytest.raises(ValueError, match=r"A1:XFD1048576, past the limit"):
-        read_panel(tmp_path / "a.xlsx")

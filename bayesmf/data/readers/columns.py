@@ -11,7 +11,7 @@ import pandas as pd
 
 from bayesmf.data.messages import show, show_some, warn
 from bayesmf.data.readers.headers import as_text, fold
-from bayesmf.data.readers.numbers import MISSING, is_datum
+from bayesmf.data.readers.numbers import holds_number, is_missing
 from bayesmf.data.readers.tables import Table
 
 _TYPOGRAPHY = str.maketrans("‘’“”–—", "''\"\"--", " ")
@@ -48,32 +48,21 @@ def texts(table: Table, column: int) -> np.ndarray:
     return np.array([*map(as_text, distinct), ""], dtype=object)[codes]
 
 
-def key_texts(table: Table, column: int) -> np.ndarray:
-    """A key column's cells as text, none of which may be empty."""
-    keys = texts(table, column)
-    if (empty := keys == "").any():
-        raise ValueError(
-            f"Line {table.cells.index[empty][0]} has nothing in the key column "
-            f"{show(table.header[column] or column + 1)}. Fill it in, or remove the line."
-        )
-    return keys
-
-
 def value_columns(table: Table, keys: Sequence[int]) -> list[int]:
     """The columns beside `keys`, but for those of words alone. The first may be unnamed line numbers."""
     values, words = [], []
     for k, name in enumerate(table.header):
         if k in keys or (k == 0 and not name):
             continue
-        filled = [
-            cell for cell in table.cells[k].dropna().unique() if as_text(cell).casefold() not in MISSING
-        ]
-        if filled and not any(map(is_datum, filled)):
-            words.append(name)
+        filled = [cell for cell in table.cells[k].dropna().unique() if not is_missing(cell)]
+        if filled and (table.cells[k].dtype.kind == "M" or not any(map(holds_number, filled))):
+            words.append(name or f"column {k + 1}")
         elif name:
             values.append(k)
         elif filled:
-            raise ValueError(f"Column {k + 1} has numbers but no header. Name it, or pass value=.")
+            raise ValueError(
+                f"Column {k + 1} has numbers but no header. Name it, or choose columns with value=."
+            )
     if not values:
         raise ValueError(f"None of the columns {show_some(table.header)} holds numbers, beside the keys.")
     if words:
@@ -99,26 +88,10 @@ def select_lines(table: Table, where: Mapping[str, Any]) -> Table:
 
 def joined_keys(table: Table, columns: Sequence[int]) -> np.ndarray:
     """One label for each line, made of its cells in `columns`."""
-    labels = key_texts(table, columns[0])
+    labels = texts(table, columns[0])
     for column in columns[1:]:
-        labels = labels + " / " + key_texts(table, column)
+        labels = labels + " / " + texts(table, column)
     return labels
-
-
-def time_texts(table: Table, columns: Sequence[int]) -> np.ndarray:
-    """One time for each line, from one column or from a year's, a month's or quarter's, and a day's."""
-    times, *parts = (key_texts(table, column) for column in columns)
-    for column, part in zip(columns[1:], parts, strict=True):
-        name, joint = fold(table.header[column]), "-"
-        if len(parts) == 1 and all(text.isdigit() for text in set(part)) and not name.startswith("m"):
-            if not name.startswith(("q", "w")):
-                raise ValueError(
-                    f"Cannot tell what the numbers in {show(table.header[column])} count. "
-                    "Name that column month, quarter or week."
-                )
-            joint += name[0]
-        times = times + joint + part
-    return times
 
 
 def as_labels(keys: Sequence[Any] | np.ndarray, rename: Mapping[Any, Any]) -> pd.Index:

@@ -1,6 +1,6 @@
 """An opened file, and its share of arguments that were given for several."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,7 +10,7 @@ import xarray as xr
 from bayesmf.data.cells import Cells
 from bayesmf.data.messages import show
 from bayesmf.data.readers.binary import labelled_parts
-from bayesmf.data.readers.columns import find_column, has_column, listed, select_lines, texts
+from bayesmf.data.readers.columns import find_column, has_column, listed, texts
 from bayesmf.data.readers.headers import as_text
 from bayesmf.data.readers.layouts import to_parts
 from bayesmf.data.readers.request import Request
@@ -24,13 +24,12 @@ class File:
     name: str
     content: Table | pd.DataFrame | xr.Dataset
     request: Request
-    where: Mapping[str, Any]
 
     def parts(self) -> list[Cells]:
         if isinstance(self.content, Table):
-            parts = to_parts(select_lines(self.content, self.where), self.request)
+            parts = to_parts(self.content, self.request)
         else:
-            parts = labelled_parts(self.content, self.request, self.where)
+            parts = labelled_parts(self.content, self.request)
         return [replace(part, source=self.name) for part in parts]
 
     def has(self, column: str) -> bool:
@@ -66,7 +65,7 @@ def own_share(file: File, files: Sequence[File]) -> File:
     ):
         names["col"] = []  # it names the header, of which this file has a single column
     where = {}
-    for column, wanted in file.where.items():
+    for column, wanted in file.request.where.items():
         if is_elsewhere(column):
             continue
         for value in listed(wanted):
@@ -74,4 +73,4 @@ def own_share(file: File, files: Sequence[File]) -> File:
                 raise ValueError(f"where= asks for {show(value)} in {show(column)}, which no file has.")
         own = [value for value in listed(wanted) if file.holds(column, value)]
         where[column] = own if 0 < len(own) < len(listed(wanted)) else wanted
-    return replace(file, request=replace(file.request, names=names), where=where)
+    return replace(file, request=replace(file.request, names=names, where=where, is_shared=True))

@@ -5,8 +5,9 @@ import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
-from bayesmf.data.readers.numbers import is_datum
-from bayesmf.data.readers.sheets import Sheet
+from bayesmf.data.readers.notes import is_remark
+from bayesmf.data.readers.numbers import is_datum, is_number
+from bayesmf.data.readers.sheets import Sheet, nonempty
 
 # Eurostat packs its keys into one column headed "freq,unit,geo\TIME_PERIOD".
 PACKED_KEYS = re.compile(r"(\w+(?:,\w+)*)\\\w+")
@@ -28,16 +29,12 @@ def find_headers(sheets: Sequence[Sheet], names: Sequence[str]) -> list[list[int
     """In each sheet, the lines with the most of `names` or, failing that, the lines of text above data."""
     scores = [_header_scores(sheet, names) for sheet in sheets]
     best = max(max(found.values(), default=0) for found in scores)
-    if best >= (2 if len(names) > 3 else 1):  # one name in four is chance: COL is also Colombia
-        headers = [
-            _check_headers(sheet, [k for k, score in found.items() if score == best])
-            for sheet, found in zip(sheets, scores, strict=True)
-        ]
-    else:
-        headers = [_text_above_data(sheet) for sheet in sheets]
-        if not any(headers):
-            headers = [_first_widest(sheet) for sheet in sheets]
-    return headers
+    if best < (2 if len(names) > 3 else 1):  # one name in four is chance: COL is also Colombia
+        return _unnamed_headers(sheets)
+    return [
+        _check_headers(sheet, [k for k, score in found.items() if score == best])
+        for sheet, found in zip(sheets, scores, strict=True)
+    ]
 
 
 def _header_scores(sheet: Sheet, names: Sequence[str]) -> dict[int, int]:
@@ -72,19 +69,57 @@ def _check_headers(sheet: Sheet, named: list[int]) -> list[int]:
     return sorted(set(headers))
 
 
-def nonempty(line: list[Any]) -> list[Any]:
-    """The cells of a line that hold something."""
-    return [cell for cell in line if cell != ""]
+def _unnamed_headers(sheets: Sequence[Sheet]) -> list[list[int]]:
+    headers = [_text_above_data(sheet) for sheet in sheets]
+    if not any(headers):
+        return [_first_widest(sheet.lines) for sheet in sheets]
+    for sheet, found in zip(sheets, headers, strict=True):
+        # Data above the first such header are a table too, and must not pass for its title.
+        above = sheet.lines[: found[0] if found else None][:200]
+        if sum(_is_data(line) and any(map(is_number, nonempty(line)[1:])) for line in above) > 1:
+            found[:0] = _first_widest(above)
+    return headers
+
+
+def _is_data(line: list[Any]) -> bool:
+    filled = nonempty(line)
+    return len(line) > 1 and is_datum(filled[0]) and not (len(filled) > 1 and is_remark(line))
+
+
+def _is_text(line: list[Any]) -> bool:
+    return any(line[1:]) and not any(map(is_datum, reversed(line)))  # numbers are quicker to tell than times
 
 
 def _text_above_data(sheet: Sheet) -> list[int]:
-    return [
-        k
-        for k, (line, below) in enumerate(zip(sheet.lines, sheet.lines[1:], strict=False))
-        if any(line[1:]) and not any(map(is_datum, line)) and len(below) > 1 and is_datum(nonempty(below)[0])
-    ]
+    """The lines of words just above data. Of several that are equally wide, as names and units are, the first."""
+    lines, found = sheet.lines, []
+    for k in range(len(lines) - 1):
+        if (
+            _is_text(lines[k])
+            and _is_data(lines[k + 1])
+            and 2 * len(nonempty(lines[k])) >= len(nonempty(lines[k + 1])) - 2
+        ):
+            top = k
+            while top and sheet.numbers[top - 1] == sheet.numbers[top] - 1 and _is_text(lines[top - 1]):
+                if len(nonempty(lines[top - 1][1:])) != len(nonempty(lines[k][1:])):
+                    break
+                top -= 1
+            found.append(top)
+    return found
 
 
-def _first_widest(sheet: Sheet) -> list[int]:
-    widths = [len(nonempty(line[1:])) + 1 for line in sheet.lines[:50]]  # the corner may be empty
+def _first_widest(lines: list[list[Any]]) -> list[int]:
+    def width(line: list[Any]) -> int:
+        first = nonempty(line)[0]  # the key columns before the first period may have no names
+        return len(nonempty(line)) + min(line.index(first), 9 if is_datum(first) else 1)
+
+    widths = list(map(width, lines[:50]))
     return [widths.index(max(widths))] if max(widths, default=0) > 1 else []
+
+
+def heads_two_lines(sheet: Sheet, row: str, col: str) -> bool:
+    """Whether `row` and `col` each begin a line of the header, as when pandas writes a MultiIndex."""
+    wanted, top = {fold(row), fold(col)}, sheet.lines[:50]
+    return wanted <= {fold(line[0]) for line in top} and not any(
+        wanted <= set(map(fold, line)) for line in top
+    )

@@ -12,7 +12,10 @@ from bayesmf.data.dates import match_time
 from bayesmf.data.messages import show, warn
 
 MISSING = {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none", "\\n", ".", "..", "...", "…", ":"}
-_DASHES = {"-", "--", "–", "—"}
+# A dash may also mean zero, and a letter in brackets, such as (D) or [x], that a value is very small.
+_NO_VALUE = re.compile(r"--?|[–—]|\([a-z]{1,3}\)|\[[a-z]{1,3}\]", re.IGNORECASE)
+# Provisional, revised, estimated. Other letters might be multipliers, as in 5k.
+_STATUS = re.compile(r"(?<=\d) ?(?:[pre*]+|\([a-z]\)|\[[a-z]\])$", re.IGNORECASE)
 _PLAIN = str.maketrans("−–\u00a0\u202f\u2009’０１２３４５６７８９．，－", "--   '0123456789.,-")
 _UNITS = re.compile(r"^([-+(]?) ?[$€£¥] ?| ?[$€£¥%](?=\)?$)")
 
@@ -29,11 +32,28 @@ _POINTED = re.compile(r"-?\d+\.(?:\d\d?|\d{4,})")
 _ORDINARY = re.compile(r"-?\d+(?:\.\d+)?")
 
 
+def is_number(cell: Any) -> bool:
+    """Whether a cell holds a number, with either decimal mark."""
+    if not isinstance(cell, str) or _ORDINARY.fullmatch(cell):
+        return True
+    return any(number.fullmatch(_bare(cell)) for number in _NUMBER.values())
+
+
 def is_datum(cell: Any) -> bool:
     """Whether a cell holds a number or a time, as opposed to a name or nothing."""
-    if not isinstance(cell, str):
-        return True
-    return any(number.fullmatch(_bare(cell)) for number in _NUMBER.values()) or match_time(cell) is not None
+    return is_number(cell) or match_time(cell) is not None
+
+
+def holds_number(cell: Any) -> bool:
+    """Whether a cell holds a number, perhaps with a flag or two after it."""
+    return is_number(cell) or is_number(re.sub(r" ?[(\[]?[a-zA-Z*]{1,2}[)\]]?$", "", cell))
+
+
+def is_missing(cell: Any) -> bool:
+    """Whether a cell is empty, or holds a mark that stands in for a value."""
+    return isinstance(cell, str) and (
+        cell.casefold().strip("()[]") in MISSING or bool(_NO_VALUE.fullmatch(cell))
+    )
 
 
 def _bare(text: str) -> str:
@@ -54,7 +74,7 @@ def parse_numbers(
     missing = MISSING | {code.casefold() for code in split_na_values(na_values)[0]}
     numbers = np.full(len(distinct) + 1, np.nan)  # the last is for the code -1, of cells that are null
     texts = {}
-    has_point = False
+    has_point, flagged = False, []
 
     def cite(k: int) -> str:
         return f"{show(distinct[k])} ({where(int((codes == k).argmax()))})"
@@ -69,14 +89,18 @@ def parse_numbers(
             # Most numbers of most files end here. One is enough as proof of the decimal mark.
             if not has_point:
                 texts[k], has_point = text, True
-        elif text in _DASHES:
-            warn(
-                f"The dash {cite(k)} is read as missing. Pass na_values=[{show(text)}] to confirm that; "
-                "if it means zero, write 0."
-            )
+        elif is_missing(text):
+            if text.casefold().strip("()[]") not in MISSING:
+                warn(
+                    f"The {'mark' if text[0] in '([' else 'dash'} {cite(k)} is read as missing. "
+                    f"Pass na_values=[{show(text)}] to confirm that; if it means zero, write 0."
+                )
         elif text.casefold().lstrip("+-") in ("inf", "infinity"):
             numbers[k] = float(text)  # refused later, unless na_values lists it
         else:
+            if not text[-1].isdigit() and (status := _STATUS.search(text)):
+                text = text[: status.start()]
+                flagged.append(k)
             texts[k] = _bare(text)
     mark = decimal or _decimal_mark(texts, separator, cite)
     for k, text in texts.items():
@@ -86,6 +110,10 @@ def parse_numbers(
                 f"or, if it stands for a missing value, pass na_values=[{show(distinct[k])}]."
             )
         numbers[k] = float(text.translate(_GROUPING[mark]))
+    if flagged:
+        warn(
+            f"Marks after numbers, as in {cite(flagged[0])}, are taken for notes on their status and dropped."
+        )
     return numbers[codes]
 
 

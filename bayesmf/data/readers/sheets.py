@@ -1,17 +1,14 @@
-"""Text files and workbooks as sheets: numbered lines of cells, not yet interpreted."""
+"""Text files as sheets: numbered lines of cells, not yet interpreted."""
 
 import csv
 import io
 import itertools
 import re
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
-from bayesmf.data.messages import show, show_some
 from bayesmf.data.readers.numbers import is_datum
 
-MAX_SHEET_CELLS = 20_000_000
 _SEPARATORS = "\t;,|"
 
 
@@ -23,6 +20,11 @@ class Sheet:
     numbers: list[int]
     name: str = ""
     separator: str | None = None
+
+
+def nonempty(line: list[Any]) -> list[Any]:
+    """The cells of a line that hold something."""
+    return [cell for cell in line if cell != ""]
 
 
 def text_sheet(text: str, separator: str | None) -> Sheet:
@@ -72,67 +74,3 @@ def _merit(sample: str, separator: str) -> tuple[int, int]:
     except csv.Error:
         return 0, 0
     return sum(is_datum(cell.strip()) for cells in lines for cell in cells[:50]), len(lines)
-
-
-def excel_sheets(content: bytes, sheet: str | int | None) -> list[Sheet]:
-    """The chosen sheet of a workbook, or all the visible ones."""
-    book = _open_workbook(content, results=False)
-    names = [page.title for page in book.worksheets]
-    if sheet is None:
-        chosen = [page.title for page in book.worksheets if page.sheet_state == "visible"]
-    elif sheet in names or sheet in range(len(names)):
-        chosen = [sheet if isinstance(sheet, str) else names[sheet]]
-    else:
-        raise ValueError(
-            f"sheet={show(sheet)} is not among the sheets {show_some(names, 20)} (counted from 0)."
-        )
-    for page in (book[name] for name in chosen):
-        if page.max_row * page.max_column > MAX_SHEET_CELLS:
-            raise ValueError(
-                f"Sheet {show(page.title)} spans {page.dimensions}, past the limit of {MAX_SHEET_CELLS:,} "
-                f"cells (about {page.max_row * page.max_column * 3e-7:,.0f} GB to read). Delete its unused "
-                "rows and columns, or save it as CSV."
-            )
-    formulas = [
-        (name, cell.coordinate)
-        for name in chosen
-        for line in book[name]
-        for cell in line
-        if cell.data_type == "f"
-    ]
-    if formulas:
-        book = _open_workbook(content, results=True)
-    for name, place in formulas:
-        if book[name][place].value is None and book[name][place].data_type == "n":
-            raise ValueError(
-                f"Cell {place} of sheet {show(name)} is a formula without a stored result. "
-                "Open the workbook in a spreadsheet program and save it again."
-            )
-    return [_excel_sheet(book[name]) for name in chosen]
-
-
-def _open_workbook(content: bytes, results: bool) -> Any:
-    import openpyxl  # slow to import, and most users never need it
-
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="openpyxl")  # about styles that it cannot keep
-            return openpyxl.load_workbook(io.BytesIO(content), data_only=results)
-    except Exception as error:  # a damaged workbook raises anything from KeyError to XML errors
-        raise ValueError(
-            f"The file is not a readable workbook ({error}). Save it as .xlsx or as CSV."
-        ) from error
-
-
-def _excel_sheet(page: Any) -> Sheet:
-    lines = [[_excel_cell(cell) for cell in line] for line in page.iter_rows(values_only=True)]
-    # A label merged down several lines belongs to each of them.
-    for merged in page.merged_cells.ranges:
-        for line in lines[merged.min_row : merged.max_row]:
-            line[merged.min_col - 1] = lines[merged.min_row - 1][merged.min_col - 1]
-    kept = [k for k, line in enumerate(lines) if any(cell != "" for cell in line)]
-    return Sheet([lines[k] for k in kept], [k + 1 for k in kept], page.title)
-
-
-def _excel_cell(cell: Any) -> Any:
-    return cell if isinstance(cell, int | float) else "" if cell is None else str(cell).strip()

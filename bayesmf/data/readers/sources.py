@@ -16,14 +16,14 @@ from bayesmf.data.messages import show, show_some, warn
 
 MAX_FILE_BYTES = 300_000_000
 
-_NOT_TEXT = "The file is damaged, or is not text, Excel (.xlsx), Parquet or NetCDF. Save it as one of these."
-_DECOMPRESSORS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+_NOT_TEXT = "The file is not text, Excel (.xlsx or .xls), Stata, Parquet or NetCDF. Save it as one of these."
+# Each pattern is long enough that no header of a text file matches it.
+_DECOMPRESSORS: dict[bytes, Any] = {rb"\x1f\x8b": gzip.open, rb"BZh\d1AY": bz2.open, rb"\xfd7zXZ": lzma.open}
 _SIGNATURES = {
-    b"PK\x03\x04": "excel",
-    b"PAR1": "parquet",
-    b"\x89HDF": "netcdf",
-    b"CDF\x01": "netcdf",
-    b"CDF\x02": "netcdf",
+    "excel": rb"PK\x03\x04|\xd0\xcf\x11\xe0",
+    "parquet": rb"PAR1[\x00-\x08\x0e-\x1f]|PAR1(?s:.*)\x00PAR1\Z",
+    "netcdf": rb"\x89HDF|CDF[\x01\x02\x05]",
+    "stata": rb"<stata_dta>|[\x66-\x73][\x00-\x02]\x01\x00",
 }
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _MARKS = {
@@ -36,10 +36,10 @@ _MARKS = {
 
 
 def load(source: str | os.PathLike[str] | IO[Any]) -> tuple[str, bytes]:
-    """The format ("text", "excel", "parquet" or "netcdf") and the uncompressed content of `source`."""
+    """The format ("text", "excel", "stata", "parquet" or "netcdf") and the uncompressed content of `source`."""
     if isinstance(source, str | os.PathLike):
         if re.match(r"\w\w+://", str(source)):
-            raise ValueError(f"read_panel reads local files. Download {show(str(source))} first.")
+            raise ValueError(f"Only local files are read. Download {show(str(source))} first.")
         with Path(source).expanduser().open("rb") as file:
             content = _read(file)
     elif hasattr(source, "read"):
@@ -50,13 +50,13 @@ def load(source: str | os.PathLike[str] | IO[Any]) -> tuple[str, bytes]:
         )
     try:
         content = _decompress(content)
-    except (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
-        raise ValueError(f"The file is damaged or cut short ({error}). Get a new copy.") from error
-    if content.startswith(b"\xd0\xcf\x11\xe0"):
+    except RuntimeError as error:  # a password, or a method of compression that Python lacks
         raise ValueError(
-            "This is an old .xls workbook or an encrypted one. Save it as plain .xlsx or as CSV."
-        )
-    return next((kind for start, kind in _SIGNATURES.items() if content.startswith(start)), "text"), content
+            f"The archive cannot be opened ({error}). Unpack it and read the file inside."
+        ) from error
+    except (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
+        raise ValueError(f"The file is damaged or cut short ({error}). Get a new copy.") from error
+    return next((kind for kind, start in _SIGNATURES.items() if re.match(start, content)), "text"), content
 
 
 def _read(file: IO[Any]) -> bytes:
@@ -74,14 +74,14 @@ def check_file_size(size: int) -> None:
     if size > MAX_FILE_BYTES:
         raise ValueError(
             f"The file unpacks to more than the limit of {MAX_FILE_BYTES / 1e6:,.0f} MB, and reading it "
-            f"could take {20 * size / 1e9:,.0f} GB of memory or more. Load the part you need with pandas or "
-            "xarray, and pass it to as_panel."
+            f"could take {20 * size / 1e9:,.0f} GB of memory or more. Save the part that you need as a "
+            "file of its own."
         )
 
 
 def _decompress(content: bytes) -> bytes:
     for start, opener in _DECOMPRESSORS.items():
-        if content.startswith(start):
+        if re.match(start, content):
             with opener(io.BytesIO(content)) as file:
                 return _read(file)
     if not content.startswith(b"PK\x03\x04"):
@@ -116,7 +116,7 @@ def decode(content: bytes, encoding: str | None) -> str:
     text = text.rstrip("\0\x1a")  # padding, and the end-of-file mark of DOS
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
-        raise ValueError(f"Line {line} has a NUL character. {_NOT_TEXT}")
+        raise ValueError(f"Line {line} has a NUL character. {_NOT_TEXT} If it is text, remove that.")
     return text.replace("\ufeff", "")  # files joined end to end have marks inside
 
 
@@ -126,7 +126,9 @@ def _decode_western(content: bytes, position: int, encoding: str | None) -> str:
         raise ValueError(_NOT_TEXT)
     text = content.decode("cp1252", errors="replace")
     line = content.count(b"\n", 0, position) + 1
-    remedy = "pass its encoding=, such as 'cp1252', 'cp1250', 'cp1251', 'mac_roman', 'shift_jis' or 'gbk'"
+    remedy = (
+        "pass encoding='cp1252' or another, such as 'cp1250', 'cp1251', 'mac_roman', 'shift_jis' or 'gbk'"
+    )
     # Western words have an accent here and there. Runs of them are another script, ƒ is Japanese, Ã© UTF-8.
     if encoding is not None or re.search(r"[\ufffdƒ]|[^\x00-\x7f]{4}|Ã[\xa0-\xbf]", text):
         raise ValueError(

@@ -2,8 +2,6 @@
 
 import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
-from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -13,15 +11,15 @@ from scipy.sparse.csgraph import connected_components
 
 from bayesmf.data.messages import show, show_some, warn
 from bayesmf.data.readers.columns import as_labels
-from bayesmf.data.readers.headers import as_text, fold
-from bayesmf.data.readers.numbers import is_datum
-from bayesmf.data.readers.sheets import Sheet
 
-HEADER_JOINT = "␟"
+HEADER_JOINT = "␟"  # between the labels from two lines of a header
+ONE_ROW = "all"  # the row of series whose names are not split
 Split = str | re.Pattern[str] | Callable[[str], Sequence[Any]]
 
 
-def split_names(names: Sequence[str], rule: Split, rename: Mapping[Any, Any]) -> tuple[pd.Index, pd.Index]:
+def split_names(
+    names: Sequence[str], rule: Split | None, rename: Mapping[Any, Any]
+) -> tuple[pd.Index, pd.Index]:
     """The row label and the column label of each name."""
     pairs = [_split(name, rule) for name in names]
     rows, cols = (as_labels([pair[k] for pair in pairs], rename) for k in range(2))
@@ -36,26 +34,18 @@ def split_names(names: Sequence[str], rule: Split, rename: Mapping[Any, Any]) ->
     return rows, cols
 
 
-def join_header_lines(sheet: Sheet, row: str, col: str) -> Sheet | None:
-    """`sheet` with one header of names joined by HEADER_JOINT, if it has a line for `row` and one for `col`.
-
-    That is how pandas writes a MultiIndex header, with the time's name on a third line.
-    """
-    starts = [fold(line[0]) for line in sheet.lines[:50]]
-    for k in range(len(starts) - 2):
-        if set(starts[k : k + 2]) == {fold(row), fold(col)}:
-            upper, lower, third = sheet.lines[k : k + 3]
-            # A merged cell has its label only at its left.
-            upper = list(accumulate(upper, lambda left, cell: left if cell == "" else cell))
-            pairs = zip(*((upper, lower) if starts[k] == fold(row) else (lower, upper)), strict=False)
-            names = ["" if "" in pair else HEADER_JOINT.join(map(as_text, pair)) for pair in pairs]
-            end = k + 2 if is_datum(third[0]) else k + 3
-            lines = [["", *names[1:]], *sheet.lines[end:]]
-            return replace(sheet, lines=lines, numbers=sheet.numbers[end - 1 :])
-    return None
+def can_split(name: str, rule: Split | None) -> bool:
+    """Whether `rule` cuts `name` in two."""
+    try:
+        _split(name, rule)
+    except Exception:  # the caller's function may fail in any way on what is not a name
+        return False
+    return True
 
 
-def _split(name: str, rule: Split) -> Sequence[Any]:
+def _split(name: str, rule: Split | None) -> Sequence[Any]:
+    if rule is None:
+        return name.split(HEADER_JOINT) if HEADER_JOINT in name else (ONE_ROW, name)
     parts: Sequence[Any]
     if isinstance(rule, str):
         parts = name.split(rule)
@@ -73,7 +63,7 @@ def _split(name: str, rule: Split) -> Sequence[Any]:
     ):
         raise ValueError(
             f"split= does not cut the column name {show(name)} into a row and a column label. Give a "
-            "separator that occurs once, a re.compile() pattern with two groups, or a function; or list the "
-            "series with value= and name the times with time=."
+            "separator that occurs once, or split=re.compile(...) with two groups; list the series with value= "
+            "and name the times with time=; or leave out split= to have all series in one row."
         )
     return parts

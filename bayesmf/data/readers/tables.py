@@ -1,29 +1,34 @@
 """Finding the table in a sheet, among titles, notes and other tables."""
 
-import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import pandas as pd
 
 from bayesmf.data.messages import show, show_some, warn
-from bayesmf.data.readers.headers import PACKED_KEYS, as_text, find_headers, fold, nonempty
-from bayesmf.data.readers.numbers import is_datum
-from bayesmf.data.readers.sheets import Sheet
+from bayesmf.data.readers.headers import PACKED_KEYS, as_text, find_headers, fold
+from bayesmf.data.readers.notes import end_of_data, is_note
+from bayesmf.data.readers.numbers import is_datum, is_number
+from bayesmf.data.readers.sheets import Sheet, nonempty
 
-_NOTE = re.compile(r"(sources?|notes?|last updated|generated|exported) ?:|copyright|©", re.IGNORECASE)
+HEAD_LINES = 50  # of titles, names, units and codes
 # Eurostat marks numbers with letters, such as "e" for an estimate.
 _FLAGS = r"(?<=[\d:]) +[a-zA-Z@|]+$"
 
 
 @dataclass(frozen=True)
 class Table:
-    """A header, and `cells` whose columns are numbered and whose index holds the file's line numbers."""
+    """A header, and `cells` whose columns are numbered and whose index holds the file's line numbers.
+
+    In a sheet the header has a `line`, 0 if the caller gave it, and the lines `above` may belong to it.
+    """
 
     header: list[str]
     cells: pd.DataFrame
     separator: str | None = None
+    line: int | None = None
+    above: dict[int, list[str]] = field(default_factory=dict)
 
 
 @dataclass
@@ -32,6 +37,7 @@ class _Span:
 
     sheet: Sheet
     title: str
+    start: int
     header: int
     body: list[int] = field(default_factory=list)
 
@@ -40,24 +46,34 @@ def find_table(sheets: Sequence[Sheet], names: Sequence[str], choice: int | str 
     """The one table with the columns `names`, or the `choice` among several."""
     if not any(sheet.lines for sheet in sheets):
         raise ValueError("The file is empty.")
-    headers = find_headers(sheets, names)
+    headers = [[0] if sheet.numbers[:1] == [0] else [] for sheet in sheets]
+    headers = headers if any(headers) else find_headers(sheets, names)
     spans = [span for sheet, found in zip(sheets, headers, strict=True) for span in _spans(sheet, found)]
     if not spans:
         widest = max((line for sheet in sheets for line in sheet.lines[:50]), key=len)
         raise ValueError(
             f"Found no header with data below it; the widest line at the top has {show_some(widest)}. Name "
-            "its columns with time=, row=, col= and value=, add a header if it has none, or pass sep=."
+            "its columns with time=, row=, col= and value=, give their names with header= if it has none, or "
+            "pass sep=."
         )
     return _unpack_keys(_build(_choose(spans, choice)))
 
 
-def _is_note(line: list[Any], width: int) -> bool:
-    filled = nonempty(line)
-    if is_datum(filled[0]):
-        return False
-    if len(filled) == 1 or (len(line) < width and (filled[0][0] in "#*" or not any(map(is_datum, filled)))):
-        return True
-    return bool(_NOTE.match(filled[0])) and len(filled) < width and not any(map(is_datum, filled[2:]))
+def with_header(sheet: Sheet, names: list[str]) -> Sheet:
+    """`sheet` from its first line of data on, under the header `names`, which gets the line number 0."""
+    for k, line in enumerate(sheet.lines[:HEAD_LINES]):
+        if len(nonempty(line)) > 1 and any(map(is_datum, line)) and not is_note(line, len(names)):
+            if _extent(line) > len(names) or len(line) < len(names):
+                raise ValueError(
+                    f"header= has {len(names)} names, but line {sheet.numbers[k]} has {_extent(line)} cells. "
+                    "Give a name for each column."
+                )
+            return replace(sheet, lines=[names, *sheet.lines[k:]], numbers=[0, *sheet.numbers[k:]])
+    return sheet
+
+
+def _extent(line: list[Any]) -> int:
+    return next(k for k in range(len(line), 0, -1) if line[k - 1] != "")
 
 
 def _spans(sheet: Sheet, headers: list[int]) -> list[_Span]:
@@ -71,15 +87,14 @@ def _spans(sheet: Sheet, headers: list[int]) -> list[_Span]:
             text for k, text in enumerate(above) if numbers[-1] - numbers[k] == len(above) - 1 - k
         )
         width = len(nonempty(lines[header]))
-        while end > header + 1 and _is_note(lines[end - 1], width):
-            end -= 1
+        end = end_of_data(sheet, header, end)
         # A header repeated with no title, as in files joined end to end, continues the table.
         if not spans or above or lines[header] != lines[spans[-1].header]:
-            spans.append(_Span(sheet, f"{sheet.name}: {title}".strip(": "), header))
+            spans.append(_Span(sheet, f"{sheet.name}: {title}".strip(": "), title_start, header))
         spans[-1].body += [
             k
             for k in range(header + 1, end)
-            if not (str(lines[k][0])[:1] == "#" and _is_note(lines[k], width))
+            if not (str(lines[k][0])[:1] == "#" and is_note(lines[k], width))
         ]
         title_start = end
     return [span for span in spans if span.body]
@@ -107,10 +122,13 @@ def _choose(spans: list[_Span], choice: int | str | None) -> _Span:
 
 def _build(span: _Span) -> Table:
     sheet = span.sheet
-    header = [as_text(cell) for cell in sheet.lines[span.header]]
-    while not header[-1]:
-        header.pop()
     lines, numbers = [sheet.lines[k] for k in span.body], [sheet.numbers[k] for k in span.body]
+    width = _extent(sheet.lines[span.header])
+    if sheet.separator is None:  # a workbook's cells cannot have slipped
+        width = max(width, *map(_extent, lines))
+    elif not any(map(is_number, lines[0])) and _extent(lines[0]) <= len(sheet.lines[span.header]):
+        width = max(width, _extent(lines[0]))  # the header's second line goes on beneath a merged cell
+    header = _padded(sheet.lines[span.header], width)
     if all(len(line) == len(header) + 1 and line[-1] != "" for line in lines) and sheet.separator != ",":
         header.insert(0, "")  # R's write.table gives its row names no header
     for number, line in zip(numbers, lines, strict=True):
@@ -119,14 +137,22 @@ def _build(span: _Span) -> Table:
                 f"Line {number} has more cells than the header's {len(header)}: {show_some(line, 12)}. "
                 "Put quotes around cells that contain the separator, or name the extra column."
             )
-    if short := [number for number, line in zip(numbers, lines, strict=True) if len(line) < len(header)]:
+    short = [k for k, line in enumerate(lines) if len(line) < len(header)]
+    if cut := [numbers[k] for k in short if any(map(is_datum, lines[k]))]:
         warn(
-            f"{len(short):,} line(s) have fewer cells than the header, first line {short[0]}. The last cells "
+            f"{len(cut):,} line(s) have fewer cells than the header, first line {cut[0]}. The last cells "
             "are read as missing: check that none was left out earlier, and that the file is not cut short."
         )
-        lines = [line + [""] * (len(header) - len(line)) for line in lines]
+    for k in short:
+        lines[k] = lines[k] + [""] * (len(header) - len(lines[k]))
     cells = pd.DataFrame(lines, index=numbers, dtype=object).iloc[:, : len(header)]
-    return Table(header, cells, sheet.separator)
+    top = range(span.start, span.header)[-HEAD_LINES:]
+    above = {sheet.numbers[k]: _padded(sheet.lines[k], len(header)) for k in top}
+    return Table(header, cells, sheet.separator, sheet.numbers[span.header], above)
+
+
+def _padded(line: list[Any], width: int) -> list[str]:
+    return [*map(as_text, line[:width]), *[""] * (width - len(line))]
 
 
 def _unpack_keys(table: Table) -> Table:

@@ -1,0 +1,49 @@
+"""Leaving out lines by a cell that they hold. Unlike a line's number, that means the same in every file."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesmf.data.messages import show
+from bayesmf.data.readers.columns import texts
+from bayesmf.data.readers.headers import as_text
+from bayesmf.data.readers.sheets import Sheet
+from bayesmf.data.readers.tables import Table
+
+
+class Skipping:
+    """Drops the lines with any of `cells`, and remembers which it has met."""
+
+    def __init__(self, cells: list[Any]) -> None:
+        self._wanted, self._met = set(map(as_text, cells)), set[str]()
+
+    def sheet(self, sheet: Sheet) -> Sheet:
+        if not self._wanted:
+            return sheet
+        found = {cell for cell in set[Any]().union(*sheet.lines) if self._meets(as_text(cell))}
+        lines, numbers = [], []
+        for line, number in zip(sheet.lines, sheet.numbers, strict=True):
+            if found.isdisjoint(line):
+                lines.append(line)
+                numbers.append(number)
+        return replace(sheet, lines=lines, numbers=numbers)
+
+    def table(self, table: Table | pd.DataFrame) -> Table | pd.DataFrame:
+        if not self._wanted or not isinstance(table, Table):
+            return table
+        hits = [list(map(self._meets, texts(table, k))) for k in table.cells]
+        return replace(table, cells=table.cells[~np.any(hits, axis=0)])
+
+    def check(self) -> None:
+        """Refuse a cell that no file had, as the lines that were meant would be read."""
+        for cell in sorted(self._wanted - self._met):
+            raise ValueError(
+                f"skip= names {show(cell)}, which no line has as a whole cell. Check its spelling."
+            )
+
+    def _meets(self, text: str) -> bool:
+        if text in self._wanted:
+            self._met.add(text)
+        return text in self._wanted
