@@ -11,6 +11,7 @@ from bayesmf.core.problem import Problem
 from bayesmf.core.specification import Ranks, Specification
 from bayesmf.estimators import anti_projection, projected
 from bayesmf.estimators.gaps import fill_gaps
+from bayesmf.estimators.misfit import unchecked
 from bayesmf.terms.noise.start import burg, mean_square
 
 # By block, the rows' and the columns'.
@@ -74,7 +75,8 @@ def candidate_loadings(
         return
     first: SideLoadings = {}
     if "trends" in ranks and "factors" in ranks and ranks["trends"] != values.shape[1:]:
-        estimate = anti_projection(values, ranks["trends"], ranks["factors"])
+        with unchecked():
+            estimate = anti_projection(values, ranks["trends"], ranks["factors"])
         for name, part in (("trends", estimate.trend), ("factors", estimate.stationary)):
             assert part is not None
             first[name] = part.row_loadings.to_numpy(), part.col_loadings.to_numpy()
@@ -100,7 +102,8 @@ def _peel(values: np.ndarray, ranks: dict[str, Ranks], order: list[str], known: 
     loadings = dict(known)
     for name in sorted(order, key=lambda name: name not in known):
         if name not in known:
-            estimate = projected(values, ranks[name])
+            with unchecked():
+                estimate = projected(values, ranks[name])
             loadings[name] = estimate.row_loadings.to_numpy(), estimate.col_loadings.to_numpy()
         row, col = (np.linalg.qr(side)[0] for side in loadings[name])
         values = values - PEELED_SHARE * row @ (row.T @ values @ col) @ col.T

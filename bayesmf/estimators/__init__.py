@@ -7,6 +7,7 @@ from bayesmf.estimators.lagged import autocovariance, two_way_transformed
 from bayesmf.estimators.measures import diebold_mariano, forecast_error, out_of_sample_r2
 from bayesmf.estimators.pca import alpha_pca, projected
 from bayesmf.estimators.ranks import RankSelection, select_ranks
+from bayesmf.estimators.scalar import scalar_forecast
 from bayesmf.estimators.subspaces import subspace_distance, varimax
 from bayesmf.estimators.trends import TrendEstimate, anti_projection
 from bayesmf.estimators.white_noise import white_noise_test
@@ -25,6 +26,7 @@ __all__ = [
     "mar",
     "out_of_sample_r2",
     "projected",
+    "scalar_forecast",
     "select_ranks",
     "subspace_distance",
     "two_way_transformed",

@@ -9,7 +9,7 @@ import xarray as xr
 from scipy import linalg
 
 from bayesmf.data.arguments import check_choice, check_count
-from bayesmf.estimators.checks import check_between
+from bayesmf.estimators.checks import check_between, check_flag
 from bayesmf.estimators.gaps import checked_panel, fill_gaps, has_gaps
 from bayesmf.estimators.labels import label_future
 from bayesmf.estimators.moments import equilibrated_cholesky, flip, row_moment
@@ -23,7 +23,7 @@ class MatrixAutoregression:
 
     `row_transition` (A) is (lags, p1, p1) and `col_transition` (B) is (lags, p2, p2). Only products
     are identified: each A has Frobenius norm 1 and a trace ≥ 0, and `col_cov` a mean diagonal of 1.
-    `panel` is the data, with its gaps filled.
+    `panel` is the data, with its gaps filled. `mean` is what the model is centred on: zero, or each series' mean.
     """
 
     method: str
@@ -33,26 +33,34 @@ class MatrixAutoregression:
     col_cov: np.ndarray = field(repr=False)
     converged: bool
     panel: xr.DataArray = field(repr=False)
+    mean: np.ndarray | float = field(default=0.0, repr=False)
 
     def forecast(self, horizon: int) -> xr.DataArray:
         """Point forecasts of the next `horizon` periods."""
         horizon = check_count("horizon", horizon, 1)
-        recent = self.panel.values[-len(self.row_transition) :]
+        recent = self.panel.values[-len(self.row_transition) :] - self.mean
         path = np.concatenate([recent, np.full((horizon, *recent.shape[1:]), np.nan)])
         path = _predict_gaps(path, np.isnan(path), (self.row_transition, self.col_transition))
-        return label_future(path[-horizon:], self.panel)
+        return label_future(path[-horizon:] + self.mean, self.panel)
 
 
 def mar(
-    x: Any, lags: int = 1, method: str = "mle", *, tolerance: float = 1e-7, max_iterations: int = 500
+    x: Any,
+    lags: int = 1,
+    method: str = "mle",
+    *,
+    centre: bool = False,
+    tolerance: float = 1e-7,
+    max_iterations: int = 500,
 ) -> MatrixAutoregression:
-    """Fit a matrix autoregression without intercept.
+    """Fit a matrix autoregression without intercept or, with `centre`, about each series' mean.
 
     `method` is "projection" (the Kronecker product nearest to the unrestricted VAR), "least_squares",
     or "mle" (Gaussian, with a Kronecker covariance). The last two alternate between the sides until the
     coefficients change by less than `tolerance`, relatively. A gap takes the model's one-step prediction.
     """
     check_choice("method", method, ("projection", "least_squares", "mle"))
+    check_flag("centre", centre)
     check_between("tolerance", tolerance, 0, 1)
     check_count("max_iterations", max_iterations, 1)
     panel = checked_panel(x)
@@ -64,6 +72,9 @@ def mar(
 
     missing = np.isnan(values) if has_gaps(values) else None
     values = fill_gaps(values, (0, 0))
+    mean = values.mean(axis=0) if centre else 0.0
+    if centre:
+        values = values - mean
     row, col = (np.tile(np.eye(size), (lags, 1, 1)) for size in (rows, cols))
     row_cov, col_cov = np.eye(rows), np.eye(cols)
     converged, sides = False, None
@@ -93,9 +104,8 @@ def mar(
         col_cov = row_moment(flip(residuals))
         row_cov = row_moment(residuals) / (np.trace(col_cov) or 1)
     level = np.diag(col_cov).mean() or 1
-    return MatrixAutoregression(
-        method, row, col, row_cov * level, col_cov / level, converged, panel.copy(deep=False, data=values)
-    )
+    filled = panel.copy(deep=False, data=values + mean if centre else values)
+    return MatrixAutoregression(method, row, col, row_cov * level, col_cov / level, converged, filled, mean)
 
 
 def _lagged(values: np.ndarray, lags: int) -> np.ndarray:

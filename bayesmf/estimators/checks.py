@@ -34,6 +34,11 @@ def check_between(name: str, value: Any, low: float, high: float) -> None:
         raise ValueError(f"{name} must be a number strictly between {low} and {high}; got {value!r}.")
 
 
+def check_flag(name: str, value: Any) -> None:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False; got {value!r}.")
+
+
 def check_alpha(alpha: Any) -> None:
     if not isinstance(alpha, Real) or not -1 <= float(alpha) < np.inf:
         raise ValueError(f"alpha must be a finite number of at least -1; got {alpha!r}.")

@@ -10,13 +10,17 @@ import pandas as pd
 
 from bayesmf.data.arguments import check_choice, check_client
 from bayesmf.data.checks import MAX_CELLS, describe_size
-from bayesmf.estimators import centre, nodes
-from bayesmf.estimators.checks import check_alpha, check_pair, check_ranks
-from bayesmf.estimators.estimate import Estimate, labelled
+from bayesmf.estimators import nodes
+from bayesmf.estimators.allocation import DISTANCES, Groups, allocate, even_runs, orders
+from bayesmf.estimators.centre import centre_loadings, centre_rank, node_bases
+from bayesmf.estimators.checks import check_alpha, check_ranks
+from bayesmf.estimators.estimate import Estimate, labelled, scales_of
 from bayesmf.estimators.gaps import checked_panel
+from bayesmf.estimators.misfit import check_fit
+from bayesmf.estimators.moments import BasesAndFactors
 from bayesmf.estimators.node_data import InProcess, Part, Runner
-
-Groups = list[np.ndarray]
+from bayesmf.estimators.preparation import Prepared, standardise
+from bayesmf.estimators.splits import score_splits
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,21 +38,27 @@ class Node:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class DistributedEstimate(Estimate):
-    """An `Estimate`, with the nodes that estimated the row loadings and the column loadings."""
+    """An `Estimate`, with the nodes that estimated the row loadings and the column loadings.
+
+    With `splits="auto"`, `split_scores` has the out-of-sample R² of every pair of splits.
+    """
 
     row_nodes: tuple[Node, ...] = ()
     col_nodes: tuple[Node, ...] = ()
+    split_scores: pd.DataFrame | None = None
 
 
 def distributed_pca(
     y: Any,
     ranks: tuple[int, int] | None = None,
-    splits: tuple[int, int] | None = None,
+    splits: tuple[int, int] | str | None = None,
     *,
     allocation: str | tuple[Any, Any] = "order",
     local: str = "alpha_pca",
     alpha: float = 0,
     standard_errors: bool = False,
+    centre: bool = False,
+    scale: bool = False,
     client: Any = None,
 ) -> DistributedEstimate:
     """Estimate the row loadings on groups of columns, the column loadings on groups of rows, and pool them.
@@ -60,56 +70,101 @@ def distributed_pca(
         ranks: The factors' ranks. With None each node chooses its own by eigenvalue ratios, and the
             centre chooses from what they send.
         splits: The number of groups of rows, and of columns. None: five of each, or as many as there are.
-        allocation: "order" cuts each side into even runs, and "variance" first sorts it by variance.
+            "auto": the pair, of at most five each, with the best R² (5.7) on the last 15% of the periods.
+        allocation: "order" cuts each side into even runs. "variance" first sorts it by variance, and
+            "euclidean", "manhattan" and "autocorrelation" by a clustering under that distance (§2.5).
             A pair of sequences names the group of each row and of each column, and replaces `splits`.
         local: The nodes' estimator, "alpha_pca" or "projected".
         alpha: The weight of the mean, as in `alpha_pca`.
         standard_errors: Whether to add HAC errors of the loadings, which need stationary factors.
+        centre, scale: As in `alpha_pca`.
         client: A `dask.distributed.Client`, whose workers then read and reduce the panel. The result is
             the same, but its `factors` and `signal()` are lazy.
     """
     check_client(client)
     check_choice("local", local, ("alpha_pca", "projected"))
     check_alpha(alpha)
+    if isinstance(splits, str):
+        check_choice("splits", splits, ("auto",))
+        if not isinstance(allocation, str):
+            raise ValueError(
+                'splits="auto" has nothing to choose when allocation names the groups. Leave it out.'
+            )
+    if client is not None:
+        _check_for_cluster(splits, allocation, centre or scale)
     runner = _runner(y, client)
     panel = runner.panel
     if ranks is not None:
         ranks = check_ranks("ranks", ranks, panel.shape)
-    groups = _allocate(runner, splits, allocation)
-    parts = [Part(side, members) for side in (0, 1) for members in groups[1 - side]]
+    data = Prepared(panel, None)
+    if client is None:
+        data = standardise(panel, ranks, centre, scale)
+        runner = InProcess(panel.copy(deep=False, data=data.values))
 
-    def by_side(per_part: list[Any]) -> tuple[list[Any], list[Any]]:
-        return per_part[: len(groups[1])], per_part[len(groups[1]) :]
+    def choose_ranks(groups: list[Groups]) -> tuple[tuple[int, int], tuple[list[Any], list[Any]]]:
+        found = _by_side(runner.on_nodes(partial(nodes.node_rank, alpha=alpha), _parts(groups)), groups)
+        return (runner.at_centre(centre_rank, found[0]), runner.at_centre(centre_rank, found[1])), found
 
-    chosen = None
+    chosen = scores = None
+    if isinstance(splits, str) and isinstance(allocation, str):
+        # Higher ranks always score better, so all the splits are compared at the ranks of the usual ones.
+        ranks = ranks or choose_ranks(allocate(runner, None, allocation))[0]
+        order = orders(runner, allocation)
+        scores = score_splits(data.values, order, ranks, alpha, local == "projected")
+        groups = list(map(even_runs, order, scores.stack().idxmax()))
+    else:
+        groups = allocate(runner, splits, allocation)
     if ranks is None:
-        chosen = by_side(runner.on_nodes(partial(nodes.node_rank, alpha=alpha), parts))
-        ranks = (
-            runner.at_centre(centre.centre_rank, chosen[0]),
-            runner.at_centre(centre.centre_rank, chosen[1]),
-        )
+        ranks, chosen = choose_ranks(groups)
+    parts = _parts(groups)
     if standard_errors:
         runner.check_scores(parts, ranks)
     step = partial(nodes.node_loadings, alpha=alpha, project=local == "projected", scores=standard_errors)
     own, other = [ranks[part.side] for part in parts], [ranks[1 - part.side] for part in parts]
-    found = by_side(runner.on_nodes(step, parts, own, other))
+    found = _by_side(runner.on_nodes(step, parts, own, other), groups)
     (row, row_errors), (col, col_errors) = (
-        runner.at_centre(centre.centre_loadings, found[side], ranks[side]) for side in (0, 1)
+        runner.at_centre(centre_loadings, found[side], ranks[side]) for side in (0, 1)
     )
-    factors = runner.factors(nodes.node_factors, by_side(parts)[0], row, col)
+    factors = runner.factors(nodes.node_factors, _by_side(parts, groups)[0], row, col)
     errors = (row_errors, col_errors) if standard_errors else None
-    estimate = labelled("distributed_pca", panel, (row, col), factors, errors=errors)
+    block = BasesAndFactors((row, col), factors)
+    if client is None:  # on a cluster it would cost another pass over the panel
+        check_fit("distributed_pca", data, [block])
+    estimate = labelled("distributed_pca", data, block, errors=errors)
 
     def report(side: int) -> tuple[Node, ...]:
         labels = panel.indexes[panel.dims[2 - side]]
-        bases = runner.at_centre(centre.node_bases, found[side])
-        suggested = bases if chosen is None else runner.at_centre(centre.node_bases, chosen[side])
+        bases = runner.at_centre(node_bases, found[side])
+        suggested = bases if chosen is None else runner.at_centre(node_bases, chosen[side])
+        units = scales_of(estimate)[side][:, None]
         return tuple(
-            Node(labels[members], basis * np.sqrt(len(basis)), first.shape[1])
+            Node(labels[members], basis * np.sqrt(len(basis)) * units, first.shape[1])
             for members, basis, first in zip(groups[1 - side], bases, suggested, strict=True)
         )
 
-    return DistributedEstimate(**vars(estimate), row_nodes=report(0), col_nodes=report(1))
+    return DistributedEstimate(
+        **vars(estimate), row_nodes=report(0), col_nodes=report(1), split_scores=scores
+    )
+
+
+def _parts(groups: list[Groups]) -> list[Part]:
+    return [Part(side, members) for side in (0, 1) for members in groups[1 - side]]
+
+
+def _by_side(per_part: list[Any], groups: list[Groups]) -> tuple[list[Any], list[Any]]:
+    return per_part[: len(groups[1])], per_part[len(groups[1]) :]
+
+
+def _check_for_cluster(splits: Any, allocation: Any, standardised: bool) -> None:
+    if standardised:
+        need, remedy = "centre and scale need", "Subtract the means from y and divide it by its units, lazily"
+    elif isinstance(splits, str):
+        need, remedy = 'splits="auto" needs', "Give splits as a pair"
+    elif isinstance(allocation, str) and allocation in DISTANCES:
+        need, remedy = f"allocation={allocation!r} needs", 'Use "variance" or "autocorrelation"'
+    else:
+        return
+    raise ValueError(f"{need} the whole panel in one process. {remedy}, or leave out client.")
 
 
 def _runner(y: Any, client: Any) -> Runner:
@@ -123,26 +178,3 @@ def _runner(y: Any, client: Any) -> Runner:
             "Pass client=, a dask.distributed.Client, to have it read in pieces."
         )
     return InProcess(checked_panel(y))
-
-
-def _allocate(runner: Runner, splits: Any, allocation: Any) -> list[Groups]:
-    """The positions in each group of rows, and in each group of columns."""
-    sizes = runner.panel.shape[1:]
-    if not isinstance(allocation, str):
-        names = [np.asarray(side) for side in allocation] if np.iterable(allocation) else []
-        if [side.shape for side in names] != [(size,) for size in sizes]:
-            raise ValueError(
-                f"allocation must be 'order', 'variance', or a pair of sequences that name the groups "
-                f"of the {sizes[0]} rows and of the {sizes[1]} columns."
-            )
-        codes = [pd.factorize(side, use_na_sentinel=False)[0] for side in names]
-        return [[np.flatnonzero(side == code) for code in range(side.max() + 1)] for side in codes]
-    check_choice("allocation", allocation, ("order", "variance"))
-    splits = check_pair("splits", np.minimum(sizes, 5) if splits is None else splits, sizes)
-    orders = [np.arange(size) for size in sizes]
-    if allocation == "variance":
-        orders = [np.argsort(-runner.by_row(nodes.row_spread, side), kind="stable") for side in (0, 1)]
-    return [
-        [np.sort(part) for part in np.array_split(order, count)]
-        for order, count in zip(orders, splits, strict=True)
-    ]

@@ -1,6 +1,7 @@
 """Estimators that find the factors by their serial dependence, and so ignore white noise of any size."""
 
 from dataclasses import dataclass
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,9 +9,11 @@ import numpy as np
 from bayesmf.data.arguments import check_choice
 from bayesmf.estimators.checks import Pair, check_lags, check_pair, check_ranks
 from bayesmf.estimators.estimate import Estimate, labelled
-from bayesmf.estimators.gaps import checked_panel, fill_gaps
+from bayesmf.estimators.gaps import checked_panel
+from bayesmf.estimators.misfit import check_fit
 from bayesmf.estimators.moments import (
     Bases,
+    BasesAndFactors,
     compress,
     flip,
     leading,
@@ -19,6 +22,7 @@ from bayesmf.estimators.moments import (
     row_moment,
     spectrum,
 )
+from bayesmf.estimators.preparation import prepare
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -29,32 +33,48 @@ class TransformedEstimate(Estimate):
 
 
 def autocovariance(
-    y: Any, ranks: tuple[int, int], lags: int = 2, *, convention: str = "gao_tsay"
+    y: Any,
+    ranks: tuple[int, int],
+    lags: int = 2,
+    *,
+    convention: str = "gao_tsay",
+    centre: bool = False,
+    scale: bool = False,
 ) -> Estimate:
     """Loadings from the squared autocovariances between all pairs of columns, and of rows.
 
     This is the estimator of Wang, Liu and Chen. The "gao_tsay" convention removes the mean, divides
     by T and puts the later observation on the left. "topup" keeps the mean, divides by T - lag and
-    puts the earlier one on the left.
+    puts the earlier one on the left. `centre` and `scale` are as in `alpha_pca`.
     """
     panel = checked_panel(y)
     ranks = check_ranks("ranks", ranks, panel.shape)
     lags = check_lags(lags, len(panel))
     check_choice("convention", convention, ("gao_tsay", "topup"))
-    values = fill_gaps(panel.values, ranks)
+    data = prepare(panel, ranks, centre, scale)
+    values = data.values
     moments = autocovariance_moments(values, lags, convention)
     bases = leading(moments[0], ranks[0]), leading(moments[1], ranks[1])
-    return labelled("autocovariance", panel, bases, compress(values, bases))
+    block = BasesAndFactors(bases, compress(values, bases))
+    check_fit("autocovariance", data, [block])
+    return labelled("autocovariance", data, block)
 
 
 def two_way_transformed(
-    y: Any, ranks: tuple[int, int], lags: int = 2, *, shocks: tuple[int, int] | str = "auto"
+    y: Any,
+    ranks: tuple[int, int],
+    lags: int = 2,
+    *,
+    shocks: tuple[int, int] | str = "auto",
+    centre: bool = False,
+    scale: bool = False,
 ) -> TransformedEstimate:
     """Gao and Tsay's estimator, for white noise that has a few very large directions.
 
     The loadings are those of `autocovariance`. The factors are read along directions that avoid the
-    `shocks` largest ones of the noise: a pair of counts, "auto" for the ratio rule (3.2), or "all"
-    for the paper's recovery in small dimensions, which avoids every one.
+    `shocks` largest ones of the noise: a pair of counts, "all" for the paper's recovery in small
+    dimensions, which avoids every one, or "auto". That takes at most the counts of the ratio rule (3.2), and
+    of those the pair that leaves the least noise in the factors. `centre` and `scale` are as in `alpha_pca`.
     """
     panel = checked_panel(y)
     ranks = check_ranks("ranks", ranks, panel.shape)
@@ -64,20 +84,30 @@ def two_way_transformed(
         check_choice("shocks", shocks, ("auto", "all"))
     else:
         shocks = check_pair("shocks", shocks, room, low=0)
-    values = fill_gaps(panel.values, ranks)
+    data = prepare(panel, ranks, centre, scale)
+    values = data.values
     moments = autocovariance_moments(values, lags)
     bases = leading(moments[0], ranks[0]), leading(moments[1], ranks[1])
     noise = noise_spectra(values, bases)
-    if isinstance(shocks, str):
-        shocks = room if shocks == "all" else (noise[0].shocks, noise[1].shocks)
 
     def reader(side: int, count: int) -> np.ndarray:
         # Of all directions orthogonal to the shocks, these are the nearest to the loadings.
         clear = residual_of(noise[side].vectors[:, :count], bases[side])
         return clear @ np.linalg.pinv(bases[side].T @ clear)
 
-    factors = compress(values, (reader(0, shocks[0]), reader(1, shocks[1])))
-    return TransformedEstimate(**vars(labelled("two_way_transformed", panel, bases, factors)), shocks=shocks)
+    def factors(counts: Pair) -> np.ndarray:
+        return compress(values, (reader(0, counts[0]), reader(1, counts[1])))
+
+    if shocks == "auto":
+        # Every reader passes the true factors unchanged, so their variances differ only by the noise let in.
+        candidates = product(range(noise[0].shocks + 1), range(noise[1].shocks + 1))
+        counts = min(candidates, key=lambda pair: factors(pair).var(axis=0).sum())
+    else:
+        counts = room if isinstance(shocks, str) else shocks
+    block = BasesAndFactors(bases, factors(counts))
+    remedy = f"Avoiding {counts} directions of the noise amplifies the rest. Pass shocks=(0, 0)."
+    check_fit("two_way_transformed", data, [block], remedy if any(counts) else "")
+    return TransformedEstimate(**vars(labelled("two_way_transformed", data, block)), shocks=counts)
 
 
 def autocovariance_moments(values: np.ndarray, lags: int, convention: str = "gao_tsay") -> Bases:

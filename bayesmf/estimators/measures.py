@@ -1,6 +1,6 @@
 """Measures of fit and of forecast accuracy."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,10 +11,14 @@ import xarray as xr
 from bayesmf.data import as_panel
 from bayesmf.data.arguments import check_choice, check_count
 from bayesmf.data.labels import find_labels
-from bayesmf.estimators.estimate import Estimate
+from bayesmf.estimators.estimate import Estimate, scales_of
 from bayesmf.estimators.gaps import fill_gaps
-from bayesmf.estimators.moments import compress, expand
-from bayesmf.estimators.regression import regress_periods
+from bayesmf.estimators.moments import Bases, compress, expand
+from bayesmf.estimators.regression import factor_grams
+from bayesmf.estimators.trends import TrendEstimate
+
+# A direction that a period shows this faintly, beside its clearest, is not seen in it.
+_GRAM_CUTOFF = 1e-10
 
 
 class DieboldMariano(NamedTuple):
@@ -58,23 +62,53 @@ def diebold_mariano(
     return DieboldMariano(float(statistic), float(p_value))
 
 
-def out_of_sample_r2(estimate: Estimate, y: Any) -> float:
+def out_of_sample_r2(estimate: Estimate | TrendEstimate, y: Any) -> float:
     """The share of the variance of new periods `y` that the estimate's loadings can reproduce.
 
     This is (5.7) of Jiang, Li and Gao. Factors are fitted to, and errors summed over, the observed cells.
+    The estimate's own means and scales apply to the fit, and the errors are in the units of `y`.
     """
-    row, col = estimate.row_loadings, estimate.col_loadings
-    panel = as_panel(y)
-    values = _aligned("y", panel, isinstance(y, xr.DataArray), {1: row[row.dims[0]], 2: col[col.dims[0]]})
-    seen = ~np.isnan(values)
-    bases = row.values / np.sqrt(len(row)), col.values / np.sqrt(len(col))
-    factors = (
-        compress(values, bases) if seen.all() else regress_periods(np.nan_to_num(values), 1.0 * seen, bases)
+    if not isinstance(estimate, Estimate | TrendEstimate):
+        raise TypeError(
+            f"estimate must be the result of a factor estimator, such as alpha_pca, not {type(estimate).__name__}."
+        )
+    parts = [estimate] if isinstance(estimate, Estimate) else [estimate.trend, estimate.stationary]
+    blocks = [part for part in parts if part is not None]
+    first = blocks[0]
+    row, col = first.row_loadings, first.col_loadings
+    values = _aligned(
+        "y", as_panel(y), isinstance(y, xr.DataArray), {1: row[row.dims[0]], 2: col[col.dims[0]]}
     )
+    if first.mean is not None:
+        values = values - first.mean.values
+    row_scale, col_scale = scales_of(first)
+    units = np.outer(row_scale, col_scale)
+    loadings = [
+        (block.row_loadings.values / row_scale[:, None], block.col_loadings.values / col_scale[:, None])
+        for block in blocks
+    ]
+    return share_explained(values, units * reproduced(values / units, loadings))
+
+
+def reproduced(values: np.ndarray, blocks: Sequence[Bases]) -> np.ndarray:
+    """Each period's least-squares fit to its observed cells, by all the blocks' loadings at once."""
+    bases = np.hstack([row for row, _ in blocks]), np.hstack([col for _, col in blocks])
+    # Side by side, the blocks have a block-diagonal matrix of factors.
+    free = scipy.linalg.block_diag(*(np.ones((row.shape[1], col.shape[1]), bool) for row, col in blocks))
+    seen = ~np.isnan(values)
+    grams = factor_grams(1.0 * (seen[:1] if seen.all() else seen), bases)[:, free.ravel()][:, :, free.ravel()]
+    target = compress(np.nan_to_num(values), bases)
+    factors = np.zeros(target.shape)
+    factors[:, free] = (np.linalg.pinv(grams, _GRAM_CUTOFF, hermitian=True) @ target[:, free, None])[..., 0]
+    return expand(factors, bases)
+
+
+def share_explained(values: np.ndarray, fitted: np.ndarray) -> float:
+    """R² about each series' mean, over the observed cells."""
     total = np.nansum((values - fill_gaps(values, (0, 0)).mean(axis=0)) ** 2)
     if total == 0:
         raise ValueError("y must vary over time, so it needs at least 2 periods.")
-    return float(1 - np.nansum((values - expand(factors, bases)) ** 2) / total)
+    return float(1 - np.nansum((values - fitted) ** 2) / total)
 
 
 def forecast_error(forecast: Any, actual: Any, norm: str = "frobenius") -> float:

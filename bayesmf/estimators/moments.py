@@ -3,6 +3,8 @@
 Functions treat the row side; `flip` gives them the column side. Bases here are orthonormal.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import linalg
 
@@ -16,6 +18,11 @@ _JITTER = 1e-13
 # If that fails, it gets this and a multiple of the lowest eigenvalue's size, to lift that clear of zero.
 _REPAIR_JITTER = 1e-10
 _REPAIR_MULTIPLE = 2
+
+
+class BasesAndFactors(NamedTuple):
+    bases: Bases
+    factors: np.ndarray
 
 
 def flip(values: np.ndarray) -> np.ndarray:

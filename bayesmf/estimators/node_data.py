@@ -90,7 +90,7 @@ class Runner(Protocol):
         """The value of `function(*args)`."""
 
     def by_row(self, function: Function, side: int) -> np.ndarray:
-        """`function(values)`, for one that gives each row (of the flipped panel, for side 1) a number."""
+        """`function(values)`, for one that gives each row (of the flipped panel, for side 1) a few numbers."""
 
     def factors(self, step: Function, parts: Sequence[Part], row: np.ndarray, col: np.ndarray) -> Any:
         """`R' Y[t] C`, of which `step` gives a part's term."""

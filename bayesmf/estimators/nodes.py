@@ -30,19 +30,6 @@ class NodeSummary(NamedTuple):
     unseen: np.ndarray | None = None  # flags the rows with no observation in the block, if there are any
 
 
-def row_spread(values: np.ndarray) -> np.ndarray:
-    """For each row, the Frobenius norm of its covariance matrix: the key of the allocation by variance."""
-
-    def spread(row: np.ndarray) -> float:
-        periods, cols = row.shape
-        seen = ~np.isnan(row)
-        centred = np.where(seen, row - np.nansum(row, axis=0) / np.maximum(seen.sum(axis=0), 1), 0)
-        gram = centred @ centred.T if periods < cols else centred.T @ centred
-        return np.linalg.norm(gram) * cols / max(seen.sum(), 1)
-
-    return np.array([spread(row) for row in values.swapaxes(0, 1)])
-
-
 def node_rank(block: NodeData, alpha: float) -> Any:
     """The node's summary, whose basis has as many columns as its own eigenvalue ratios suggest."""
 

@@ -8,9 +8,11 @@ import numpy as np
 from bayesmf.estimators.checks import check_alpha, check_ranks
 from bayesmf.estimators.errors import hac_errors, loading_scores
 from bayesmf.estimators.estimate import Estimate, labelled
-from bayesmf.estimators.gaps import checked_panel, fill_gaps
+from bayesmf.estimators.gaps import checked_panel
+from bayesmf.estimators.misfit import check_fit
 from bayesmf.estimators.moments import (
     Bases,
+    BasesAndFactors,
     compress,
     flip,
     principal_bases,
@@ -18,20 +20,31 @@ from bayesmf.estimators.moments import (
     residual_of,
     weight_mean,
 )
+from bayesmf.estimators.preparation import prepare
 
 _MAX_ITERATIONS = 1000
 
 
-def alpha_pca(y: Any, ranks: tuple[int, int], alpha: float = 0, *, standard_errors: bool = False) -> Estimate:
+def alpha_pca(
+    y: Any,
+    ranks: tuple[int, int],
+    alpha: float = 0,
+    *,
+    standard_errors: bool = False,
+    centre: bool = False,
+    scale: bool = False,
+) -> Estimate:
     """Loadings from the leading eigenvectors of `mean(Y Y') + alpha·Ȳ Ȳ'`, and of its transpose.
 
     `alpha=0` uses raw second moments and `alpha=-1` covariances. `standard_errors` adds HAC errors
-    of the loadings, as `.row_errors` and `.col_errors`.
+    of the loadings, as `.row_errors` and `.col_errors`. `centre` removes each series' mean first, and `scale`
+    the rows' and the columns' units; the result puts them back.
     """
     panel = checked_panel(y)
     ranks = check_ranks("ranks", ranks, panel.shape)
     check_alpha(alpha)
-    values = fill_gaps(panel.values, ranks)
+    data = prepare(panel, ranks, centre, scale)
+    values = data.values
     bases = principal_bases(weight_mean(values, alpha), ranks)
     errors = None
     if standard_errors:
@@ -40,22 +53,29 @@ def alpha_pca(y: Any, ranks: tuple[int, int], alpha: float = 0, *, standard_erro
             hac_errors(loading_scores(values, seen, bases, alpha)),
             hac_errors(loading_scores(flip(values), flip(seen), bases[::-1], alpha)),
         )
-    return labelled("alpha_pca", panel, bases, compress(values, bases), errors=errors)
+    block = BasesAndFactors(bases, compress(values, bases))
+    check_fit("alpha_pca", data, [block])
+    return labelled("alpha_pca", data, block, errors=errors)
 
 
-def projected(y: Any, ranks: tuple[int, int], *, iterate: bool = False) -> Estimate:
+def projected(
+    y: Any, ranks: tuple[int, int], *, iterate: bool = False, centre: bool = False, scale: bool = False
+) -> Estimate:
     """Refine α-PCA: estimate each side again from the data projected on the other side's loadings.
 
     One step updates both sides from the same start. `iterate=True` repeats it until the loadings
-    settle, which gives the least-squares estimate.
+    settle, which gives the least-squares estimate. `centre` and `scale` are as in `alpha_pca`.
     """
     panel = checked_panel(y)
     ranks = check_ranks("ranks", ranks, panel.shape)
-    values = fill_gaps(panel.values, ranks)
+    data = prepare(panel, ranks, centre, scale)
+    values = data.values
     bases = projected_bases(values, principal_bases(values, ranks))
     if iterate:
         bases = _iterate_projection(values, bases)
-    return labelled("projected", panel, bases, compress(values, bases))
+    block = BasesAndFactors(bases, compress(values, bases))
+    check_fit("projected", data, [block])
+    return labelled("projected", data, block)
 
 
 def _iterate_projection(values: np.ndarray, bases: Bases) -> Bases:

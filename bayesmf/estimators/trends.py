@@ -1,34 +1,23 @@
 """Common trends beside stationary factors, by anti-projection (Chen, Giannerini, Goracci and Trapani)."""
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
 import xarray as xr
 
-from bayesmf.estimators.checks import Pair, check_ranks
+from bayesmf.estimators.checks import check_ranks
 from bayesmf.estimators.estimate import Estimate, labelled
-from bayesmf.estimators.gaps import checked_panel, fill_gaps
+from bayesmf.estimators.gaps import checked_panel
+from bayesmf.estimators.misfit import check_fit
 from bayesmf.estimators.moments import (
-    Bases,
+    BasesAndFactors,
     compress,
     expand,
-    flip,
-    leading,
     principal_bases,
     projected_bases,
-    residual_of,
-    row_moment,
 )
-
-# A direction that keeps less than this share of its squared length off the trends' loadings
-# counts as lying among them: dividing by the share would turn noise into factors.
-_LEAST_SHARE = 1e-2
-
-
-class BasesAndFactors(NamedTuple):
-    bases: Bases
-    factors: np.ndarray
+from bayesmf.estimators.preparation import prepare
+from bayesmf.estimators.separation import guarded, stationary_block
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,17 +42,27 @@ class TrendEstimate:
         trend = self.trend.signal()
         return trend if self.stationary is None else trend + self.stationary.signal()
 
-    def forecast(self, horizon: int, lags: int = 1) -> xr.DataArray:
-        """The last value of the trends, plus a MAR forecast of the stationary factors."""
-        trend = self.trend.forecast(horizon)
-        return trend if self.stationary is None else trend + self.stationary.forecast(horizon, lags)
+    def forecast(self, horizon: int, lags: int = 1, *, dynamics: str = "mar") -> xr.DataArray:
+        """The last value of the trends, plus the stationary factors' `Estimate.forecast`."""
+        trend = self.trend.forecast(horizon, dynamics=dynamics)
+        if self.stationary is None:
+            return trend
+        return trend + self.stationary.forecast(horizon, lags, dynamics=dynamics)
 
 
-def anti_projection(y: Any, trends: tuple[int, int], factors: tuple[int, int] | None) -> TrendEstimate:
+def anti_projection(
+    y: Any,
+    trends: tuple[int, int],
+    factors: tuple[int, int] | None,
+    *,
+    centre: bool = False,
+    scale: bool = False,
+) -> TrendEstimate:
     """Separate common stochastic trends of ranks `trends` from stationary factors of ranks `factors`.
 
     The trends dominate the second moment, which gives their loadings roughly. Projecting those
-    away reveals the stationary factors, and subtracting these sharpens the trends.
+    away reveals the stationary factors, and subtracting these sharpens the trends. `centre` and
+    `scale` are as in `alpha_pca`; the means go with `.trend`.
     """
     panel = checked_panel(y)
     trends = check_ranks("trends", trends, panel.shape)
@@ -74,55 +73,28 @@ def anti_projection(y: Any, trends: tuple[int, int], factors: tuple[int, int] | 
                 f"trends={trends} leaves no room for factors; it must be below {trends} on at least one side."
             )
     extra = factors or (0, 0)
-    values = fill_gaps(panel.values, (trends[0] + extra[0], trends[1] + extra[1]))
+    data = prepare(panel, (trends[0] + extra[0], trends[1] + extra[1]), centre, scale)
+    values = data.values
 
     def label(block: BasesAndFactors, random_walk: bool = False) -> Estimate:
-        return labelled("anti_projection", panel, *block, random_walk=random_walk)
+        # The trends carry the means, so that the two blocks' signals add up.
+        own = data if random_walk else data._replace(mean=None)
+        return labelled("anti_projection", own, block, random_walk=random_walk)
 
     start = principal_bases(values, trends)
-    first = None if factors is None else stationary_block(values, start, factors)
-    filtered = values if first is None else values - expand(first.factors, first.bases)
+    flattened = BasesAndFactors(start, compress(values, start))
+    if factors is None:
+        refined = projected_bases(values, start)
+        trend = BasesAndFactors(refined, compress(values, refined))
+        check_fit("anti_projection", data, [trend])
+        return TrendEstimate(label(trend, True), None, label(flattened, True), None)
+
+    first = guarded(values, start, stationary_block(values, start, factors))[1]
+    filtered = values - expand(first.factors, first.bases)
     refined = projected_bases(filtered, start)
-    return TrendEstimate(
-        trend=label(BasesAndFactors(refined, compress(filtered, refined)), random_walk=True),
-        stationary=None if factors is None else label(stationary_block(values, refined, factors)),
-        flattened=label(BasesAndFactors(start, compress(values, start)), random_walk=True),
-        first_stationary=None if first is None else label(first),
+    final = stationary_block(values, refined, factors)
+    trend, final = guarded(values, refined, final, compress(filtered, refined))
+    check_fit(
+        "anti_projection", data, [trend, final], "The data do not tell two blocks apart. Pass factors=None."
     )
-
-
-def anti_projected_moments(values: np.ndarray, trend: Bases) -> tuple[np.ndarray, np.ndarray]:
-    """Each side's second moment after the other side's trend loadings are projected away: (12)."""
-
-    def moment(data: np.ndarray, own: np.ndarray, other: np.ndarray) -> np.ndarray:
-        if other.shape[0] == other.shape[1]:  # that would leave nothing, as with a single column
-            return row_moment(residual_of(own, data))
-        return row_moment(data - data @ other @ other.T)
-
-    return moment(values, *trend), moment(flip(values), *trend[::-1])
-
-
-def stationary_block(values: np.ndarray, trend: Bases, ranks: Pair) -> BasesAndFactors:
-    """Stationary loadings and factors given the trends' loadings: (13) and (16)."""
-    moments = anti_projected_moments(values, trend)
-    row, col = leading(moments[0], ranks[0]), leading(moments[1], ranks[1])
-    # If one side's loadings lie among the trends', projecting those away left only noise for the other.
-    if np.linalg.norm(residual_of(trend[1], col), 2) ** 2 < _LEAST_SHARE:
-        row = leading(row_moment(residual_of(trend[0], values)), ranks[0])
-    elif np.linalg.norm(residual_of(trend[0], row), 2) ** 2 < _LEAST_SHARE:
-        col = leading(row_moment(residual_of(trend[1], flip(values))), ranks[1])
-    return BasesAndFactors((row, col), stationary_factors(values, trend, (row, col)))
-
-
-def stationary_factors(values: np.ndarray, trend: Bases, bases: Bases) -> np.ndarray:
-    row, col = residual_of(trend[0], bases[0]), residual_of(trend[1], bases[1])
-    grams = row.T @ row, col.T @ col
-    if min(np.linalg.eigvalsh(gram)[0] for gram in grams) > _LEAST_SHARE:
-        return compress(values, (row @ np.linalg.inv(grams[0]), col @ np.linalg.inv(grams[1])))
-    # The blocks share a direction on one side, where (16) divides by zero. Least squares on both
-    # blocks at once needs them to differ on one side only; what they share on both goes to the trends.
-    target = compress(values, bases) - compress(values, (bases[0] - row, bases[1] - col))
-    (row_share, row_axes), (col_share, col_axes) = (np.linalg.eigh(gram) for gram in grams)
-    share = 1 - np.outer(1 - row_share, 1 - col_share)
-    solved = compress(target, (row_axes, col_axes)) / np.where(share > _LEAST_SHARE, share, np.inf)
-    return expand(solved, (row_axes, col_axes))
+    return TrendEstimate(label(trend, True), label(final), label(flattened, True), label(first))

@@ -81,7 +81,7 @@ class Budget:
     def check_row(self, periods: int, cols: int) -> None:
         self._check(
             8 * _PIECE_COPIES * periods * cols,
-            f"The variance of {cols:,} series over {periods:,} periods",
+            f"Summarising {cols:,} series over {periods:,} periods",
             "Use allocation='order'",
         )
 

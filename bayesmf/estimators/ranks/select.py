@@ -5,6 +5,7 @@ from typing import Any
 
 from bayesmf.data.arguments import check_choice, check_count
 from bayesmf.estimators.gaps import checked_panel
+from bayesmf.estimators.preparation import standardise
 from bayesmf.estimators.ranks.automatic import automatic
 from bayesmf.estimators.ranks.diagonal import diagonal_path
 from bayesmf.estimators.ranks.ratios import eigenvalue_ratio, max_ratio, sum_ratio
@@ -29,7 +30,8 @@ def select_ranks(
     Args:
         y: The panel.
         method: "auto" copes with gaps, units, per-series means and drifts, and persistent noise.
-            The others are the papers' own, and expect data as the papers do.
+            The others are the papers' own, and expect data as the papers do: pass `centre=True` or
+            `scale=True` to have each series' mean, or the rows' and the columns' units, removed first.
         season: For "auto", the period of a seasonal pattern that each series may have.
         max_rank: The most that any rank may be. The default is 4 for "auto", 5 for "anti_projection",
             no limit for "diagonal_path", and half the side's length for the ratios.
@@ -39,7 +41,8 @@ def select_ranks(
             - "eigenvalue_ratio": `moment="second"` (or "autocovariance", "lagged"), `alpha=0`, `lags=2`,
               `two_step=False`.
             - "max_ratio", "sum_ratio": `lags=2`, `two_step=True`.
-            - "anti_projection": `criterion="it1"` (or "static", "it0", "it2").
+            - "anti_projection": `criterion="it1"` (or "flattened", "projected", "static", "it0", "it2"),
+              `constant=1` (or "subsamples").
             - "diagonal_path": `test="rank"` (or "max_correlation", "ljung_box"), `lags=2`,
               `test_lags=10`, `level=0.05`, `draws=1000`, `seed=0`.
     """
@@ -48,8 +51,9 @@ def select_ranks(
         max_rank = check_count("max_rank", max_rank, 1)
     if season is not None:
         options["season"] = season
-    allowed = _METHODS[method].__kwdefaults__ or {}
+    allowed = list(_METHODS[method].__kwdefaults__ or {}) + ([] if method == "auto" else ["centre", "scale"])
     for name in options:
         if name not in allowed:
             raise TypeError(f"method={method!r} has no option {name!r}; it takes {', '.join(allowed)}.")
-    return _METHODS[method](checked_panel(y).values, max_rank, **options)
+    data = standardise(checked_panel(y), None, options.pop("centre", False), options.pop("scale", False))
+    return _METHODS[method](data.values, max_rank, **options)

@@ -12,7 +12,7 @@ from bayesmf.estimators.checks import Pair
 from bayesmf.estimators.gaps import fill_for_ranks
 from bayesmf.estimators.moments import expand, flip, row_moment, spectrum
 from bayesmf.estimators.ranks.result import SIDES, RankSelection, describe, rank_table, ranks_or_none
-from bayesmf.estimators.trends import anti_projected_moments, stationary_factors
+from bayesmf.estimators.separation import anti_projected_moments, stationary_factors
 
 CRITERIA = ("static", "it0", "it1", "it2")
 _MAX_STEPS = 10

@@ -8,6 +8,7 @@ from bayesmf.core.parameters import BlockParameters, Blocks, State, kron
 from bayesmf.core.problem import Problem
 from bayesmf.core.system import fitted_values
 from bayesmf.estimators import projected
+from bayesmf.estimators.misfit import unchecked
 from bayesmf.runtime.batches import evenly_spaced, take
 from bayesmf.runtime.compiling import compiled
 
@@ -27,7 +28,8 @@ def challengers(best: State, problem: Problem) -> list[State]:
     left += NOISE_FLOOR * np.random.default_rng(0).standard_normal(left.shape)  # for full rank
     turned, blocks = [], best.parameters.blocks
     for name, (row, col) in blocks.items():
-        found = projected(left.reshape(problem.shape), (row.loadings.shape[1], col.loadings.shape[1]))
+        with unchecked():
+            found = projected(left.reshape(problem.shape), (row.loadings.shape[1], col.loadings.shape[1]))
         block = BlockParameters(
             row._replace(loadings=found.row_loadings.to_numpy()),
             col._replace(loadings=found.col_loadings.to_numpy()),
