@@ -210,6 +210,7 @@ def test_options_become_the_librarys_arguments():
         ("row='Shop' is not among the columns", "--row 'Shop' is not among the columns"),
         ("keep all with col=['a, b', \"c'd\"].", "keep all with --col 'a, b' --col \"c'd\"."),
         ("pass na_values=[-99.99] to as_panel or read_panel.", "pass --na-values -99.99."),
+        ('method="em" cannot', "--method 'em' cannot"),
         ("The value at time=3, row='a' is inf", "The value at time=3, row='a' is inf"),
     ],
 )

@@ -11,7 +11,7 @@ _INSIDE = rf"(?:{_TEXT}|[^'\"])*?"
 _LITERAL = rf"{_TEXT}|\[{_INSIDE}\]|\{{{_INSIDE}\}}|\({_INSIDE}\)|[\w-]+(?:\.\d+)?"
 _ARGUMENT = re.compile(rf"(?<![\w'\"-])({'|'.join(READER | MODEL | FIT | BACKTEST)})=({_LITERAL})?")
 # These also name dimensions, as in "the value at row='FR'".
-_DIMENSIONS = ("time", "row", "col", "frequency", "origin", "table", "value", "method")
+_DIMENSIONS = ("time", "row", "col", "frequency")
 # What needs Python is left out, or replaced by what the command line has for it.
 _PHRASES = {
     r"""\(['"](logit|sum|mean|last)['"], ([^()]*)\)""": lambda m: f"{m[1]}:{m[2].replace(', ', ':')}",
@@ -19,6 +19,8 @@ _PHRASES = {
     r"float\(('[^']*')\)": r"\1",
     r",? or convert [^.;]* with pandas\.\w+": "",
     r"; if they end on Monday, use to_period\([^)]*\)": "",
+    r"Rename that dimension: y\.rename\([^)]*\)": "Rename that column of the file",
+    r"as_panel\(\[fine, coarse\]\)": "a file for each frequency",
     r" to (as_panel or )?read_panel": "",
     r"\bread_panel takes": "the command takes",
     r"\bas a source of its own": "as a file of its own",
@@ -37,11 +39,7 @@ def _respell(match: re.Match[str]) -> str:
     if not literal:
         return flag(name)
     is_advice = re.search(r"\b(pass|with|or) $", match.string[: match.start()], re.IGNORECASE)
-    if (
-        name in _DIMENSIONS
-        and not is_advice
-        and not re.match(" is not among| matches", match.string[match.end() :])
-    ):
+    if name in _DIMENSIONS and not is_advice and not re.match(" is not among", match.string[match.end() :]):
         return match[0]
     try:
         value = ast.literal_eval(literal)

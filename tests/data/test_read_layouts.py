@@ -21,6 +21,12 @@ NOTES = '\nSymbol legend:\nE,use with caution\n..,not available\n\nFootnotes:\n1
 # Each has the series oil and gas.
 SERIES = {
     "plain": "Date,oil,gas\n" + DATA,
+    "times last": "oil,gas,date\nbarrels,therms,\n1.5,20.25,2020-11\n2.5,,2020-12\n3.5,40.75,2021-01\n",
+    "some units": "date,oil,gas\n,barrels,\n" + DATA,
+    "bare units": "Series,oil,gas\nDate,USD,Index\n" + DATA,
+    "lettered footnotes": "Date,oil,gas\n" + DATA + "a,Revised data,\n*,Break in series,\n",
+    "merged corner": "Date,oil,gas\nDate,barrels,therms\n" + DATA,
+    "stamps of updates": ",oil,gas\nStand vom,01.02.2024 10:00 Uhr,02.02.2024 10:00 Uhr\n" + DATA,
     "any corner": "when,oil,gas\n" + DATA,
     "no corner": ",oil,gas\n" + DATA,
     "units": "date,oil,gas\n,barrels,therms\n" + DATA,
@@ -56,6 +62,8 @@ PERIODS = {
     "named units": "Fuel,2020Q3,2020Q4,2021Q1\nUnit,USD,USD,USD\noil,1.5,2.5,3.5\ngas,20.25,(NA),40.75\n",
     "BEA": "Table 1.1\nLine,,2020,2020,2021\nLine,,Q3,Q4,Q1\n1,oil,1.5,2.5,3.5\n2,gas,20.25,(NA),40.75\n"
     "Legend / Footnotes:\n1. Made up.\n",
+    "GENESIS": "Fuel\n,,2020Q3,2020Q4,2021Q1\n,,t,t,t\n1,oil,1.5,2.5,3.5\n2,gas,20.25,.,40.75\n____\n",
+    "merged corner": "Fuel,2020,,2021\nFuel,Q3,Q4,Q1\noil,1.5,2.5,3.5\ngas,20.25,,40.75\n",
     "merged years": "Fuel,2020,,2021\n,Q3,Q4,Q1\noil,1.5,2.5,3.5\ngas,20.25,,40.75\n",
     "years above the header": ",2020,,2021\nFuel,Q3,Q4,Q1\noil,1.5,2.5,3.5\ngas,20.25,,40.75\n",
     "headings": "Group,Fuel,2020Q3,2020Q4,2021Q1\nLiquid,,,,\n,oil,1.5,2.5,3.5\nOther,,,,\n,gas,20.25,,40.75\n",
@@ -209,6 +217,11 @@ def test_what_is_dropped_is_reported(text, message):
         ("2020,FR,gdp,1.5\n2021,FR,gdp,2.5\n", {"time": "year", "row": "country"}, "no header"),
         ("date,oil,gas\n2O20-10,1,2\n" + DATA, {}, "'2O20-10' is not a time, on line 2"),
         ("date,oil,gas\n,1,2\n" + DATA, {}, "Line 2 has nothing in the key column"),
+        (
+            ",,oil\n,,2010=100\n,Nov,1\n2020,Dec,2\n",
+            {"time": ["year", "month"]},
+            "Line 3 has numbers but no time",
+        ),
         ("date,oil,gas\nNA,1,2\n" + DATA, {}, "'NA' is not a time"),
         ("date,oil,gas\n" + DATA.replace("3.5", "3.5k"), {}, "'3.5k'.*not a number"),
         ("id,2020,2021\n2001,5,6\n2002,7,8\n", {}, "Cannot tell the layout"),

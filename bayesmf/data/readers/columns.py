@@ -34,7 +34,11 @@ def find_column(table: Table, name: str, argument: str) -> int:
     found = [k for k, text in enumerate(table.header) if text == as_text(name)]
     found = found or [k for k, text in enumerate(table.header) if fold(text) == fold(name)]
     if not found:
-        raise ValueError(f"{argument}={show(name)} is not among the columns {show_some(table.header, 20)}.")
+        is_data = table.line and any(re.fullmatch(r"-?\d+[.,]\d+", text) for text in table.header)
+        raise ValueError(
+            f"{argument}={show(name)} is not among the columns {show_some(table.header, 20)}."
+            + (" If the table has no header, give it one with header=." if is_data else "")
+        )
     if len(found) > 1:
         raise ValueError(
             f"The header has the duplicate column {show(name)}. Rename or remove one of the two."

@@ -4,25 +4,14 @@ import re
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import accumulate, pairwise
-from typing import Any
 
 from bayesmf.data.messages import show, show_some, warn
 from bayesmf.data.readers.headers import as_text, fold
+from bayesmf.data.readers.naming import ATTRIBUTE, are_distinct, naming_line
 from bayesmf.data.readers.numbers import holds_number, is_datum, is_missing, is_number
 from bayesmf.data.readers.request import Request
-from bayesmf.data.readers.splitting import HEADER_JOINT, can_split
+from bayesmf.data.readers.splitting import HEADER_JOINT
 from bayesmf.data.readers.tables import HEAD_LINES, Table
-
-TIME_NAME = re.compile(r"(observation|obs|ref|sas|time)?(date|time|period|year|quarter|month|week|day)|datum")
-# What lines that describe the series are called, and what a line of units is made of.
-_ATTRIBUTE = re.compile(
-    r":$|\b((pre)?units?|einheit|notes?|source|updated?|release|frequency|format|type|scale|decimals|obs)\b",
-    re.I,
-)
-_UNIT = r"%|= ?100|bn|mn|mio|[mb]illions?|thousands?|per ?cent"
-_UNITS = re.compile(
-    rf"[(\[].*[)\]]|(?=.*({_UNIT}))({_UNIT}|[\W\d]|in|of|index|eur|usd|gbp|euros|dollars)+", re.I
-)
 
 
 def join_period_lines(table: Table, request: Request) -> Table:
@@ -38,7 +27,7 @@ def join_period_lines(table: Table, request: Request) -> Table:
         }
         if periods:
             header = [
-                periods.get(k) or " ".join(filter(None, pair))
+                periods.get(k) or " ".join(dict.fromkeys(filter(None, pair)))
                 for k, pair in enumerate(zip(upper, lower, strict=True))
             ]
             return replace(table, header=header, cells=table.cells.iloc[used:])
@@ -50,7 +39,10 @@ def without_units(table: Table, values: Sequence[int], time: int | None, request
     for k in range(min(len(table.cells), HEAD_LINES)):
         line = _line(table, k)
         words = [line[at] for at in values if not is_missing(line[at])]
-        is_label = bool(_ATTRIBUTE.search(line[0])) if time is None else not request.is_time(line[time])
+        if time is None:
+            is_label = ATTRIBUTE.search(line[0]) or line[0] == table.header[0]
+        else:
+            is_label = not request.is_time(line[time])
         if not is_label or not words or any(map(holds_number, words)):
             return replace(table, cells=table.cells.iloc[k:])
     return table
@@ -86,13 +78,15 @@ def name_series(table: Table, time: int, request: Request) -> Table:
             return _under(table, _joined(_spread(rows), _spread(cols), rows, cols), time, "")
     if request.names["value"] or request.header or not series:
         return table
-    chosen = _naming_line(head, time, series, request)
+    chosen = naming_line(head, time, series, request)
     names = head[chosen]
-    if request.split is None and not _are_distinct(names, series):
+    if chosen in table.above and _may_be_period(table.header, time):
+        raise ValueError(f"Line {table.line} has numbers but no time, under the header. Give it one.")
+    if request.split is None and not are_distinct(names, series):
         # Names that repeat are half of a header in two lines.
         for first, second in pairwise(head):
             joined = _joined(_spread(head[first]), head[second], head[first], head[second])
-            if chosen in (first, second) and _are_distinct(joined, series):
+            if chosen in (first, second) and are_distinct(joined, series):
                 return _under(table, joined, time, table.header[time])
     return _under(table, names, time, table.header[time])
 
@@ -101,15 +95,15 @@ def _lines_above_data(table: Table, time: int, request: Request) -> dict[int, li
     lines = {}
     for k, number in enumerate(table.cells.index[:HEAD_LINES]):
         line = _line(table, k)
-        label, rest = line[time], line[:time] + line[time + 1 :]
-        numbers = [cell for cell in rest if is_number(cell)]
-        is_named = fold(label) in (fold(request.dim("row")), fold(request.dim("col")))
-        # A period that was mistyped or left out must not pass for a line of codes.
-        may_be_period = any(map(holds_number, rest)) and (is_missing(label) or re.search(r"\d", label))
-        if request.is_time(label) or (may_be_period and not is_named):
+        label, is_named = line[time], fold(line[time]) in map(fold, map(request.dim, ("row", "col")))
+        if request.is_time(label) or (_may_be_period(line, time) and not is_named):
             break
         lines[number] = line
-        if not is_named and not _ATTRIBUTE.search(label) and any(len(cell) > 2 for cell in numbers):
+        if (
+            not is_named
+            and not ATTRIBUTE.search(label)
+            and any(len(cell) > 2 and is_number(cell) for cell in line)
+        ):
             warn(
                 f"Line {number}, {show(label)}, has numbers but no time, so it is left out. "
                 f"Pass skip=[{show(label)}] to confirm that."
@@ -119,54 +113,10 @@ def _lines_above_data(table: Table, time: int, request: Request) -> dict[int, li
     return lines
 
 
-def _naming_line(head: dict[int, list[str]], time: int, series: list[int], request: Request) -> int:
-    """The number of the line that is most like a header. Of equals, the first; but the last if it has a title."""
-
-    def is_asked(line: list[str]) -> bool:
-        return fold(line[time]) in map(fold, request.names["time"])
-
-    def is_titled(line: list[str]) -> bool:
-        return is_asked(line) or bool(TIME_NAME.fullmatch(fold(line[time])))
-
-    def fitness(line: list[str]) -> tuple[bool, ...]:
-        names = [line[k] for k in series if line[k]]
-        return (
-            len(names) > len(series) / 2,
-            is_asked(line) or not _ATTRIBUTE.search(line[time]),
-            any(can_split(name, request.split) for name in names),
-            not all(len(name) < 40 and _UNITS.fullmatch(name) for name in names),
-        )
-
-    best = max(map(fitness, head.values()))
-    fit = [number for number, line in head.items() if fitness(line) == best]
-    # Titles stand in paragraphs of their own, above the last line that could head the times.
-    start = max((number for number in fit if head[number][time]), default=fit[-1])
-    while start - 1 in head:
-        start -= 1
-
-    def merit(number: int) -> tuple[Any, ...]:
-        line = head[number]
-        return (
-            is_asked(line),
-            not all(is_datum(line[k]) for k in series),
-            number >= start,
-            is_titled(line),
-            len({line[k] for k in series} - {""}),
-            number == max(head) and bool(line[time]),
-            -number,
-        )
-
-    line = head[chosen := max(fit, key=merit)]
-    for number in (number for number in fit if start <= number < chosen and merit(number)[1]):
-        ours, theirs = show(line[series[0]]), show((rival := head[number])[series[0]])
-        is_open = (not rival[time] or not is_titled(line)) and ours != theirs
-        if is_open and _are_distinct(rival, series) and _are_distinct(line, series):
-            warn(
-                f"The series are named by line {chosen}, as {ours}, and not by line {number}, as {theirs}. "
-                f"Pass skip=[{theirs}] to confirm that, or skip=[{ours}] for other names."
-            )
-            break
-    return chosen
+def _may_be_period(line: list[str], time: int) -> bool:
+    """A period that was mistyped or left out must not pass for a line of codes."""
+    has_numbers = any(map(holds_number, line[:time] + line[time + 1 :]))
+    return has_numbers and (is_missing(line[time]) or bool(re.search(r"\d", line[time])))
 
 
 def _line(table: Table, position: int) -> list[str]:
@@ -183,10 +133,6 @@ def _joined(rows: list[str], cols: list[str], *written: list[str]) -> list[str]:
         row + HEADER_JOINT + col if row and col and any(line[k] for line in written) else ""
         for k, (row, col) in enumerate(zip(rows, cols, strict=True))
     ]
-
-
-def _are_distinct(names: list[str], series: list[int]) -> bool:
-    return len({names[k] for k in series} - {""}) == len(series)
 
 
 def _under(table: Table, names: list[str], time: int, corner: str) -> Table:

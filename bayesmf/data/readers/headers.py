@@ -91,27 +91,30 @@ def _is_text(line: list[Any]) -> bool:
 
 
 def _text_above_data(sheet: Sheet) -> list[int]:
-    """The lines of words just above data. Of several that are equally wide, as names and units are, the first."""
+    """The lines of words just above data. Of several over the same columns, as names and units are, the first."""
     lines, found = sheet.lines, []
     for k in range(len(lines) - 1):
-        if (
-            _is_text(lines[k])
-            and _is_data(lines[k + 1])
-            and 2 * len(nonempty(lines[k])) >= len(nonempty(lines[k + 1])) - 2
-        ):
-            top = k
-            while top and sheet.numbers[top - 1] == sheet.numbers[top] - 1 and _is_text(lines[top - 1]):
-                if len(nonempty(lines[top - 1][1:])) != len(nonempty(lines[k][1:])):
-                    break
-                top -= 1
+        if not (_is_text(lines[k]) and _is_data(lines[k + 1])):
+            continue
+        top, filled = k, [at for at, cell in enumerate(lines[k]) if at and cell != ""]
+        while top and sheet.numbers[top - 1] == sheet.numbers[top] - 1 and _heads(lines[top - 1], filled):
+            top -= 1
+        if 2 * len(nonempty(lines[top])) + 2 >= len(nonempty(lines[k + 1])):  # a remark is no header
             found.append(top)
     return found
 
 
+def _heads(line: list[Any], columns: list[int]) -> bool:
+    """Whether a line has words above all `columns`, or periods beside an empty corner."""
+    return (
+        len(line) > columns[-1] and all(line[k] != "" for k in columns) and (line[0] == "" or _is_text(line))
+    )
+
+
 def _first_widest(lines: list[list[Any]]) -> list[int]:
     def width(line: list[Any]) -> int:
-        first = nonempty(line)[0]  # the key columns before the first period may have no names
-        return len(nonempty(line)) + min(line.index(first), 9 if is_datum(first) else 1)
+        filled = nonempty(line)  # key columns may have no names, but a title may be indented too
+        return len(filled) + min(line.index(filled[0]), 9 if len(filled) > 1 or is_datum(filled[0]) else 1)
 
     widths = list(map(width, lines[:50]))
     return [widths.index(max(widths))] if max(widths, default=0) > 1 else []

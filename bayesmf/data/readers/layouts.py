@@ -9,7 +9,6 @@ from bayesmf.data.messages import show, show_some, warn
 from bayesmf.data.readers.assembly import Columns, assemble
 from bayesmf.data.readers.columns import as_labels, find_column, has_column, joined_keys, texts, value_columns
 from bayesmf.data.readers.head import (
-    TIME_NAME,
     check_has_header,
     join_period_lines,
     name_series,
@@ -17,6 +16,7 @@ from bayesmf.data.readers.head import (
 )
 from bayesmf.data.readers.headers import fold
 from bayesmf.data.readers.keys import complete_keys, completes_years, counts_lines, name_keys, read_times
+from bayesmf.data.readers.naming import TIME_NAME
 from bayesmf.data.readers.numbers import is_datum, is_number
 from bayesmf.data.readers.request import Request
 from bayesmf.data.readers.splitting import ONE_ROW, split_names
@@ -38,10 +38,14 @@ def to_parts(table: Table, request: Request) -> list[Cells]:
         periods = []
     if periods:
         wanted["time"] = []
-    side = range(periods[0] if periods else len(table.header))
+    side, keys = (
+        range(periods[0] if periods else len(table.header)),
+        wanted["time"] + wanted["row"] + wanted["col"],
+    )
     # Line numbers are a key only if nothing else can be, lest a mistyped name should fall on them.
-    side = side[len(side) > 1 and counts_lines(table) :]
-    table = name_keys(table, wanted["time"] + wanted["row"] + wanted["col"], request, side)
+    if (len(side) > len(keys) or any(table.header[k] for k in side)) and counts_lines(table):
+        side = side[1:]
+    table = name_keys(table, keys, request, side)
     if (
         not periods
         and len(wanted["col"]) == 1 != len(wanted["value"])
@@ -104,7 +108,9 @@ def _series_as_columns(table: Table, request: Request) -> list[Cells]:
     names = request.names["time"] or [name for name in ("time", "date") if has_column(table, name)][:1]
     first = _first_key(table, request)
     if not names and request.split is None and not _has_calendar(table, first, request):
-        raise _unknown_layout(table)
+        names = [name for name in table.header if TIME_NAME.fullmatch(fold(name))]
+        if len(names) != 1:
+            raise _unknown_layout(table)
     named = [find_column(table, name, "time") for name in names if has_column(table, name)]
     table = name_series(table, named[0] if named else first, request)
     if named or not table.header[first]:

@@ -7,7 +7,7 @@ from bayesmf.data.readers.numbers import holds_number, is_datum, is_missing
 from bayesmf.data.readers.sheets import Sheet, nonempty
 
 _NOTE = re.compile(r"(sources?|notes?|last updated|generated|exported) ?:|copyright|©", re.IGNORECASE)
-_FOOTNOTE_MARK = re.compile(r"[(\[]?(note )?\d\d?[.)\]/]?", re.IGNORECASE)
+_FOOTNOTE_MARK = re.compile(r"[(\[]?([Nn]ote )?(\d\d?|[a-z]|\*+)[.)\]/]?")
 
 
 def is_note(line: list[Any], width: int) -> bool:
@@ -25,7 +25,7 @@ def is_remark(line: list[Any]) -> bool:
     _, *rest = nonempty(line)
     if any(holds_number(cell) or is_missing(cell) for cell in rest):
         return False
-    return len(rest) == 1 or any(len(cell.split()) > 3 for cell in rest)
+    return len(rest[0]) > 2 if len(rest) == 1 else any(len(cell.split()) > 3 for cell in rest)
 
 
 def end_of_data(sheet: Sheet, header: int, end: int) -> int:

@@ -90,7 +90,9 @@ def _spans(sheet: Sheet, headers: list[int]) -> list[_Span]:
         end = end_of_data(sheet, header, end)
         # A header repeated with no title, as in files joined end to end, continues the table.
         if not spans or above or lines[header] != lines[spans[-1].header]:
-            spans.append(_Span(sheet, f"{sheet.name}: {title}".strip(": "), title_start, header))
+            # A header with nothing under it was the upper line of this one.
+            start = spans[-1].start if spans and not spans[-1].body else title_start
+            spans.append(_Span(sheet, f"{sheet.name}: {title}".strip(": "), start, header))
         spans[-1].body += [
             k
             for k in range(header + 1, end)
