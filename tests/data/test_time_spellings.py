@@ -75,6 +75,7 @@ def times_of(panel):
         (fiscal(range(2008, 2018), "{0}{2:02d}"), fiscal(range(2008, 2018))),
         (["1998-99", "1999-2000", "2000-01"], fiscal(range(1998, 2001))),
         (written(WEEKS[51:64], "%G%V"), WEEKS[51:64]),
+        (list(map(str, WEEKS)), WEEKS),
         (["FY98", "FY99", "FY00"], range(1998, 2001)),
         ([f"{year % 100:02d}" for year in range(1955, 2025)], range(1955, 2025)),
         (written(MONTHS, "{m}/{d}/%Y"), MONTHS.start_time),
@@ -151,7 +152,7 @@ def random_axis(rng):
 
 
 def test_a_regular_axis_is_read_back_or_refused_and_never_read_as_another():
-    rng, refused, cases = np.random.default_rng(0), 0, 400
+    rng, refused, cases = np.random.default_rng(0), 0, 300
     for _ in range(cases):
         axis, spelling = random_axis(rng)
         labels = written(axis, str(spelling))

@@ -1,5 +1,6 @@
 """The shapes of text that may be a time."""
 
+import datetime as dt
 import re
 import unicodedata
 from typing import Any
@@ -52,7 +53,19 @@ def match_time(text: str) -> tuple[str, Fields] | None:
         if match := pattern.fullmatch(text):
             fields = match.groupdict()
             return (kind, fields) if kind != "month" or _is_possible(fields) else None
-    return None
+    return _printed_week(text)
+
+
+def _printed_week(text: str) -> tuple[str, Fields] | None:
+    """2021-01-04/2021-01-10, as pandas writes the weeks of a forecast."""
+    if len(text) != 21 or text[10] != "/":
+        return None
+    try:
+        first, last = (dt.date.fromisoformat(own).isocalendar() for own in (text[:10], text[11:]))
+    except ValueError:
+        return None
+    is_week = first[:2] == last[:2] and (first.weekday, last.weekday) == (1, 7)
+    return ("week", {"year": str(first.year), "part": str(first.week)}) if is_week else None
 
 
 def _is_possible(fields: Fields) -> bool:
