@@ -40,6 +40,8 @@ class MatrixFactorModel(Specification):
         1 and 0, or ``season`` for both if the noise's lags are chosen to reach that far.
     noise_lags
         The order of each series' autoregressive noise E; 0 is white. "auto" chooses between 1 and a long one.
+    intercept
+        False suits series whose mean is known to be zero, such as centred ones.
     drift
         Whether each series has a slope in time. "recent" continues a damped share of its recent slope, which is
         fixed before the fit. None chooses from the data, and is True if ``trends`` are given.
@@ -62,6 +64,9 @@ class MatrixFactorModel(Specification):
     noise_correlation
         Whether the noise's innovations are correlated across "rows", "cols", "both" or, with None, neither.
         "auto" chooses, for Gibbs.
+    noise_spikes
+        For Gao and Tsay's white noise, which shares the factors' loadings on one side: how many more (row, column)
+        directions it has. "auto" looks for them where a model of factors alone has correlated noise.
     priors
         A `Priors`.
     """

@@ -96,5 +96,7 @@ def _finished(draws: State, inputs: Inputs, settings: Settings) -> State:
             f'method="{settings.method}" reached values that are not finite. Look for extreme values in the '
             "data, or try lower ranks."
         )
-    unobserved = inputs.anchor.scaling.unobserved & np.isnan(inputs.y.to_numpy()).all(0)
+    unobserved = (
+        inputs.anchor.scaling.unobserved & np.isnan(inputs.y.to_numpy()).all(0) & inputs.model.intercept
+    )
     return level_unobserved(draws, unobserved, inputs.problem.regressors[: inputs.anchor.regressors.periods])

@@ -3,8 +3,7 @@
 python -m benchmarks.against_estimators
 
 "Best" is chosen afresh for each measure, with hindsight. Signal errors are root mean squares. The papers'
-series have mean zero and their estimators know it, while the model fits an intercept for each; so the signal
-is compared both as it is and with each series' mean removed.
+series have mean zero and their estimators know it, so the model has no intercept either.
 """
 
 import warnings
@@ -35,7 +34,7 @@ def transformed(rng: np.random.Generator) -> tuple[np.ndarray, dict[str, designs
     return y, {"factors": factors}
 
 
-DESIGNS = {"CGGT": (common_trends, None), "JLG": (split, None), "GT": (transformed, (1, 2))}
+DESIGNS = {"CGGT": common_trends, "JLG": split, "GT": transformed}
 
 
 def errors(signal: np.ndarray, loadings: list[tuple], truth: dict[str, designs.Block]) -> list[float]:
@@ -45,19 +44,19 @@ def errors(signal: np.ndarray, loadings: list[tuple], truth: dict[str, designs.B
         for pair, block in zip(loadings, truth.values(), strict=True)
         for own, true in zip(pair, block[:2], strict=True)
     ]
-    return [np.sqrt(np.mean(error**2)), np.sqrt(error.var(0).mean()), np.mean(distances)]
+    return [np.sqrt(np.mean(error**2)), np.mean(distances)]
 
 
-def one_panel(y: np.ndarray, truth: dict[str, designs.Block], shocks: tuple | None) -> dict[str, list[float]]:
+def one_panel(y: np.ndarray, truth: dict[str, designs.Block]) -> dict[str, list[float]]:
     ranks = {name: block.factors.shape[1:] for name, block in truth.items()}
     model = bmf.MatrixFactorModel(
-        **{"trends": None} | ranks, shocks=shocks, noise_lags=0, drift=False, volatility=None
+        **{"trends": None} | ranks, intercept=False, noise_lags=0, drift=False, volatility=None
     )
     fit = model.fit(y, chains=2, draws=200, warmup=100, thin=1, progress=False)
     means = [
         [side.mean(("chain", "draw")) for side in (own.row, own.col)] for own in map(fit.loadings, truth)
     ]
-    found = {"posterior": errors(fit.signal(None if shocks is None else "factors").mean(), means, truth)}
+    found = {"posterior": errors(fit.signal().mean(), means, truth)}
     if "trends" in ranks:
         both = estimators.anti_projection(y, **ranks)
         pairs = [(part.row_loadings, part.col_loadings) for part in (both.trend, both.stationary)]
@@ -72,7 +71,7 @@ def one_panel(y: np.ndarray, truth: dict[str, designs.Block], shocks: tuple | No
 
 def main() -> None:
     warnings.simplefilter("ignore")
-    for design, (simulate, shocks) in DESIGNS.items():
+    for design, simulate in DESIGNS.items():
         for condition, (missing, inequality) in CONDITIONS.items():
             runs = []
             for seed in range(REPLICATIONS):
@@ -81,9 +80,7 @@ def main() -> None:
                 signal = sum(block.signal() for block in truth.values())
                 y = signal + (y - signal) * np.exp(inequality * rng.standard_normal(y.shape[1:]))
                 y[rng.random(y.shape) < missing] = np.nan
-                runs.append(
-                    pd.DataFrame(one_panel(y, truth, shocks), ["signal", "centred signal", "loadings"])
-                )
+                runs.append(pd.DataFrame(one_panel(y, truth), ["signal", "loadings"]))
             mean = sum(runs) / REPLICATIONS
             peers = mean.drop(columns="posterior")
             cells = [

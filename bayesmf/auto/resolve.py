@@ -14,6 +14,7 @@ from bayesmf.auto.lags import choose_lags
 from bayesmf.auto.ranks import choose_ranks, without_exog
 from bayesmf.auto.rough_fit import RoughNoise, rough_noise
 from bayesmf.auto.season import missed_seasons, on_the_calendar
+from bayesmf.auto.spikes import choose_spikes
 from bayesmf.auto.volatility import choose_volatility
 from bayesmf.core.anchor import Anchor
 from bayesmf.core.scaling import learn_scaling, with_own_scales
@@ -44,7 +45,11 @@ def resolve(
     asked, on_season = on_the_calendar(asked, times, has_data(panel))
     if anchor is not None:
         asked = under_anchor(asked, panel, anchor)
-    scaling = anchor.scaling if anchor else learn_scaling(panel, asked.transform, asked.aggregation)
+    scaling = (
+        anchor.scaling
+        if anchor
+        else learn_scaling(panel, asked.transform, asked.aggregation, asked.intercept)
+    )
     measurement = scaling.measurement
     warn_of_early_dates(panel, measurement)
     scaled, names = scaling.encode(panel), Exog.of(anchor.regressors).names if anchor else None
@@ -87,7 +92,8 @@ def resolve(
     on_blocks: list[str] = []
     on_noise: list[str] = []
     doubted = selection if asked.noise_correlation and method in RowCorrelation.methods else None
-    open_choices = asked.noise_lags, asked.volatility, asked.noise_correlation
+    open_choices: tuple[Any, ...] = asked.noise_lags, asked.volatility, asked.noise_correlation
+    open_choices += (asked.noise_spikes,) if asked.noise_correlation and asked.factors else ()
     if doubted is not None or asked.drift is None or "auto" in open_choices:
         noise = noise_of(model)
         sides, found = correlated_sides(noise), ranked
@@ -105,8 +111,14 @@ def resolve(
         model, on_correlation = choose_correlation(model, sides, method, not judged.all())
         model, on_lags = choose_lags(model, noise.errors, len(with_data), intricate)
         model, on_volatility = choose_volatility(model, noise.errors, method, intricate, wild_periods)
-        on_noise = on_correlation + on_lags + on_volatility
-    model = replace(model, lags=model.block_lags["factors"], trend_lags=model.block_lags["trends"])
+        model, on_spikes = choose_spikes(model, noise) if anchor is None else (model, [])
+        on_noise = on_correlation + on_spikes + on_lags + on_volatility
+    model = replace(
+        model,
+        noise_spikes=model.spikes,
+        lags=model.block_lags["factors"],
+        trend_lags=model.block_lags["trends"],
+    )
     check_sizes(model, panel, len(with_data), exog.shape[1])
     if anchor is None and not model.ranks:
         scaling = with_own_scales(scaling, scaled)

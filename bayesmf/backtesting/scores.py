@@ -11,6 +11,7 @@ import xarray as xr
 
 from bayesmf.core.parameters import by_series
 from bayesmf.core.scaling import span_changes
+from bayesmf.data.messages import printable
 from bayesmf.estimators import diebold_mariano
 from bayesmf.factor_model import MatrixFactorModel
 from bayesmf.plots.scores import backtest_scores
@@ -52,7 +53,7 @@ class Backtest:
         return backtest_scores(self.scores, ax=ax)
 
     def __repr__(self) -> str:
-        return f"Backtest at {len(self.rhat)} origins\n{self.scores.round(3).to_string()}"
+        return printable(f"Backtest at {len(self.rhat)} origins\n{self.scores.round(3).to_string()}")
 
     def _repr_html_(self) -> str:
         return self.scores.round(3).to_html()

@@ -66,8 +66,10 @@ class Scaling:
         return transform.inverse(scaled) if isinstance(transform, Log) else scaled
 
 
-def learn_scaling(panel: xr.DataArray, transform: Any, aggregation: Any = None) -> Scaling:
-    """``transform`` and ``aggregation`` are the model's."""
+def learn_scaling(
+    panel: xr.DataArray, transform: Any, aggregation: Any = None, intercept: bool = True
+) -> Scaling:
+    """``transform``, ``aggregation`` and ``intercept`` are the model's."""
     measurement = Measurement.of(transform, aggregation, panel)
     values, plain = (
         measurement.forward(panel),
@@ -89,6 +91,7 @@ def learn_scaling(panel: xr.DataArray, transform: Any, aggregation: Any = None) 
         guess, error = _guess_levels(np.where(constant, np.nan, centre / unit))
         centre = np.where(count == 0, guess * unit, centre)
         spread = np.where(count == 0, error * unit / scale, spread)
+    centre = centre if intercept else np.zeros_like(centre)
     constants = np.where(constant, lowest, np.nan)
     transform, aggregation = (
         by_position("transform", transform, panel),

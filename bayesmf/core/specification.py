@@ -28,6 +28,7 @@ class Specification:
     lags: int | Literal["auto"] = "auto"
     trend_lags: int | Literal["auto"] = "auto"
     noise_lags: int | Literal["auto"] = "auto"
+    intercept: bool = True
     drift: bool | Literal["recent"] | None = None
     drift_changes: int = 2
     season: float | tuple[float, ...] | None = None
@@ -36,6 +37,7 @@ class Specification:
     errors: Literal["normal", "student"] = "normal"
     volatility: Literal["common", "series", "auto"] | None = "auto"
     noise_correlation: Literal["rows", "cols", "both", "auto"] | None = "auto"
+    noise_spikes: RankChoice = "auto"
     priors: Priors = field(default_factory=Priors)
 
     def __post_init__(self) -> None:
@@ -47,6 +49,8 @@ class Specification:
             if getattr(self, name) != unset.get(name, object()):
                 object.__setattr__(self, name, check_count(name, getattr(self, name), least))
         object.__setattr__(self, "season", _checked_season(self.season))
+        object.__setattr__(self, "noise_spikes", _checked_spikes(self.noise_spikes, self.factors))
+        check_choice("intercept", self.intercept, (True, False))
         check_choice("drift", self.drift, (None, True, False, "recent"))
         for name, check in (("transform", checked_transform), ("aggregation", checked_aggregation)):
             object.__setattr__(self, name, checked_by_column(name, getattr(self, name), check))
@@ -58,8 +62,15 @@ class Specification:
 
     @property
     def ranks(self) -> dict[str, Ranks]:
-        """Of the blocks that are present, once "auto" is resolved."""
-        return {name: value for name in BLOCK_NAMES if isinstance(value := getattr(self, name), tuple)}
+        """Of the blocks that are present, once "auto" is resolved. The factors' block holds the noise's spikes too."""
+        ranks = {name: value for name in BLOCK_NAMES if isinstance(value := getattr(self, name), tuple)}
+        if self.spikes and "factors" in ranks:
+            ranks["factors"] = ranks["factors"][0] + self.spikes[0], ranks["factors"][1] + self.spikes[1]
+        return ranks
+
+    @property
+    def spikes(self) -> Ranks | None:
+        return None if self.noise_spikes == "auto" else self.noise_spikes
 
     @property
     def seasons(self) -> tuple[float, ...]:
@@ -86,6 +97,7 @@ class Specification:
         """The arguments that make this model, without those that add nothing."""
         idle: dict[str, Any] = {"shocks": None, "season": None, "transform": None, "errors": "normal"}
         idle |= {"aggregation": None, "volatility": "auto", "noise_correlation": None, "priors": Priors()}
+        idle |= {"intercept": True, "noise_spikes": None if self.spikes else self.noise_spikes}
         idle |= {} if self.trends else {"trend_lags": self.trend_lags}
         idle |= {} if self.factors else {"lags": self.lags}
         idle |= {"drift_changes": self.drift_changes} if self.drift in (False, "recent") else {}
@@ -113,6 +125,22 @@ def _checked_season(value: Any) -> float | tuple[float, ...] | None:
         )
     distinct = sorted({float(own) if own % 1 else int(own) for own in lengths})
     return tuple(distinct) if len(distinct) > 1 else distinct[0]
+
+
+def _checked_spikes(value: Any, factors: RankChoice) -> RankChoice:
+    if value is None or (isinstance(value, str) and value == "auto"):
+        return value  # type: ignore[return-value]
+    pair = tuple(value) if hasattr(value, "__iter__") else ()
+    if len(pair) != 2 or not all(is_count(count, 0) for count in pair) or not any(pair):
+        raise ValueError(
+            f'noise_spikes must be a pair of counts (rows, columns), such as (1, 2) or (0, 1); or "auto"; or None. '
+            f"It is {value!r}."
+        )
+    if not isinstance(factors, tuple):
+        raise ValueError(
+            "noise_spikes share the factors' loadings, so give their ranks too, as in factors=(2, 2)."
+        )
+    return int(pair[0]), int(pair[1])
 
 
 def _checked_ranks(name: str, value: Any) -> RankChoice:

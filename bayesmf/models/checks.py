@@ -22,8 +22,9 @@ SPARE_PERIODS = 4
 def check_sizes(model: Specification, panel: xr.DataArray, periods: int, exog: int) -> None:
     for name, ranks in model.ranks.items():
         if ranks[0] > panel.shape[1] or ranks[1] > panel.shape[2]:
+            spikes = ", with its noise_spikes," if name == "factors" and model.spikes else ""
             raise ValueError(
-                f"{name}={ranks} exceeds the panel's {panel.shape[1]} rows and {panel.shape[2]} columns. "
+                f"{name}={ranks}{spikes} exceeds the panel's {panel.shape[1]} rows and {panel.shape[2]} columns. "
                 f"The ranks must be from (1, 1) to {panel.shape[1:]}."
             )
     if (states := sum(rows * cols for rows, cols in model.ranks.values())) > MOST_STATES:
@@ -51,6 +52,8 @@ def under_anchor(model: Specification, panel: xr.DataArray, anchor: Anchor) -> S
     """The model with the anchor's ranks and drift, after checking that the two agree."""
     theirs: dict[str, Any] = dict.fromkeys(BLOCK_NAMES)
     theirs |= {name: (axes.row.shape[1], axes.col.shape[1]) for name, axes in anchor.directions.items()}
+    if model.spikes and theirs["factors"]:
+        theirs["factors"] = tuple(np.subtract(theirs["factors"], model.spikes).tolist())
     model = replace(
         model, **{name: ranks for name, ranks in theirs.items() if getattr(model, name) == "auto"}
     )

@@ -132,7 +132,7 @@ def _hyperparameters(model: Specification, anchor: Anchor) -> Hyperparameters:
         np.float64(priors.transition_sd),
         np.log(priors.innovation_scale),
         np.float64(priors.innovation_log_sd),
-        intercept_sd(priors, anchor.scaling),
+        intercept_sd(model, anchor.scaling),
         Pools(pools, tuple(pools)),
         tuple(term.name for term in scale_terms_in(model)),
     )

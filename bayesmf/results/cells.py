@@ -43,8 +43,10 @@ def signal(record: Record, component: str | None) -> Prediction:
     constants = scaling.constants / scaling.measurement.divisors
     known = np.where(np.isnan(constants), np.nan, constants if with_level else neutral)
 
+    draws = record.without_spikes().draws
+
     def sampler(which: np.ndarray | slice) -> SeriesSampler:
-        simulator = Simulator(record.draws, which, problem, 0, None)
+        simulator = Simulator(draws, which, problem, 0, None)
 
         def series(row: int, col: int) -> np.ndarray:
             values = simulator.signal(row, col, slice(None), columns, blocks)

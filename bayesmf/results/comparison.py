@@ -29,6 +29,7 @@ Estimator = Callable[[np.ndarray], dict[str, Estimate]]
 
 
 def compare_estimators(record: Record) -> pd.DataFrame:
+    record = record.without_spikes()
     chosen = _suitable(record.model.ranks, record.y.shape)
     if not chosen:
         raise ValueError("The model has no trends or factors that an estimator could check.")

@@ -11,6 +11,7 @@ from bayesmf.inference.settings import Posterior, Settings
 from bayesmf.inference.start.warm import LastDraw
 from bayesmf.models.inputs import Inputs
 from bayesmf.runtime.batches import evenly_spaced, take
+from bayesmf.terms.blocks.spikes import without_spikes
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +27,15 @@ class Record(Inputs):
 
     def with_draws(self, draws: State) -> "Record":
         return replace(self, posterior=self.posterior._replace(draws=draws))
+
+    def without_spikes(self) -> "Record":
+        """For what describes the factors. It cannot predict, as part of its noise is gone."""
+        if not self.model.spikes:
+            return self
+        return replace(
+            self.with_draws(without_spikes(self.draws, self.model)),
+            model=replace(self.model, noise_spikes=None),
+        )
 
     def thinned(self, draws: int) -> "Record":
         """With about so many draws in all, evenly spaced in each chain."""

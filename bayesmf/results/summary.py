@@ -7,14 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from bayesmf.core.parameters import State, by_series, kron, state_slices
-from bayesmf.core.problem import Problem
-from bayesmf.core.regressors import Regressors
+from bayesmf.core.parameters import by_series, kron, state_slices
 from bayesmf.data.messages import printable
 from bayesmf.results import convergence
 from bayesmf.results.record import Record
-from bayesmf.runtime.batches import take
+from bayesmf.runtime.batches import some_of
 from bayesmf.terms import block_terms
+from bayesmf.terms.blocks.spikes import without_spikes
 from bayesmf.terms.noise.term import Noise
 
 # Enough for two digits of a median and of a 90% interval.
@@ -74,17 +73,16 @@ def summarise(record: Record, diagnostics: pd.DataFrame) -> Summary:
         "Model": record.model.options(),
         "Method": convergence.describe_run(record),
     }
-    shares, dynamics = _describe_draws(record.draws, record.problem, record.anchor.regressors)
+    shares, dynamics = _describe_draws(record)
     notes = *record.notes, *convergence.restart_note(record), *convergence.problems(record, diagnostics)
     return Summary(header, shares, dynamics, _condense(diagnostics, list(record.model.ranks)), notes)
 
 
-def _describe_draws(
-    draws: State, problem: Problem, regressors: Regressors
-) -> tuple[pd.DataFrame, pd.DataFrame]:
+def _describe_draws(record: Record) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The tables of variance shares and of dynamics."""
-    count = len(draws.path)
-    parameters, path = take(draws, np.arange(min(count, DRAWS_USED)) * count // min(count, DRAWS_USED))
+    problem, regressors = record.problem, record.anchor.regressors
+    draws = some_of(record.draws, min(len(record.draws.path), DRAWS_USED))
+    parameters, path = without_spikes(draws, record.model)
     fitted, last = problem.pattern.observed.any(0), np.flatnonzero(problem.pattern.observed.any(1))[-1]
 
     def variance_of_changes(loadings: np.ndarray, columns: np.ndarray) -> np.ndarray:
@@ -113,6 +111,12 @@ def _describe_draws(
             problem.covariates, problem.pattern.observed
         )
         dynamics |= scale.summary_lines()
+    if record.model.spikes:
+        row, col = draws.parameters.blocks["factors"]
+        wide = draws.path[..., state_slices(draws.parameters.blocks)["factors"]]
+        variances["noise"] += (
+            variance_of_changes(kron(row.loadings, col.loadings), wide) - variances["factors"]
+        )
     total = sum(variances.values())
     return _intervals({name: part / total for name, part in variances.items()}), _intervals(dynamics)
 

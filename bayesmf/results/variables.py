@@ -16,6 +16,7 @@ from bayesmf.models.inputs import Inputs, pooled_priors
 from bayesmf.results.record import Record
 from bayesmf.terms import TERMS
 from bayesmf.terms.blocks.labels import block_variables, free_variables
+from bayesmf.terms.blocks.spikes import without_spikes
 from bayesmf.terms.noise.term import Noise
 
 # The names, as shell patterns, that results use beside those of the terms.
@@ -64,7 +65,9 @@ def loadings(record: Record, block: str, rotation: str | None) -> Loadings:
             f"The model has no block {block!r}. It has: {', '.join(record.model.ranks) or 'none'}."
         )
     check_choice("rotation", rotation, (None, "varimax"))
-    own = block_variables(record.draws, block, record.anchor.scaling, record.y.dims, rotation is not None)
+    own = block_variables(
+        record.without_spikes().draws, block, record.anchor.scaling, record.y.dims, rotation is not None
+    )
     dataset = _dataset(
         {f"{block} {key}": value for key, value in own.items()},
         record,
@@ -76,12 +79,13 @@ def loadings(record: Record, block: str, rotation: str | None) -> Loadings:
 
 def labelled_draws(inputs: Inputs, posterior: Posterior, regressors: Regressors | None = None) -> xr.Dataset:
     """Every variable of every term. Some share their memory with the draws."""
-    parameters, dims = posterior.draws.parameters, inputs.y.dims
+    draws = without_spikes(posterior.draws, inputs.model)
+    parameters, dims = draws.parameters, inputs.y.dims
     scaling, pools = inputs.anchor.scaling, inputs.problem.prior.pools
     regressors = regressors or inputs.anchor.regressors
     variables: Variables = {}
     for name in parameters.blocks:
-        variables |= free_variables(posterior.draws, name, scaling, dims)
+        variables |= free_variables(draws, name, scaling, dims)
     for part in regressors.parts:
         variables |= part.variables(
             parameters.coefficients[:, regressors.owners == part.name], scaling, dims[1:]

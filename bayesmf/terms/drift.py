@@ -20,9 +20,12 @@ from bayesmf.terms.recent_slope import recent_slopes
 class Drift(MeanTerm):
     """The first coefficient is the slope after the last knot, which forecasts continue."""
 
-    periods: int  # the drift is zero at their middle
+    periods: int
     changes: int
     recent: np.ndarray | None = None  # (row, col): slopes that are known beforehand, and leave no coefficient
+    centred: bool = (
+        True  # zero at the middle period; or else, without an intercept, just before the first period
+    )
 
     name = "drift"
     result_names = ("drift", "drift_change", "knot")
@@ -42,8 +45,8 @@ class Drift(MeanTerm):
     @classmethod
     def learn(cls, model: Specification, scaled: np.ndarray, exog: pd.DataFrame) -> Self | None:
         if model.drift == "recent":
-            return cls(len(scaled), 0, recent_slopes(scaled, model.shortest_season))
-        return cls(len(scaled), model.drift_changes) if model.drift else None
+            return cls(len(scaled), 0, recent_slopes(scaled, model.shortest_season), model.intercept)
+        return cls(len(scaled), model.drift_changes, None, model.intercept) if model.drift else None
 
     @classmethod
     def arguments(cls, regressors: Regressors) -> dict[str, Any]:
@@ -60,16 +63,22 @@ class Drift(MeanTerm):
     def knots(self) -> np.ndarray:
         return self.periods * np.arange(1, self.changes + 1) // (self.changes + 1)
 
+    @property
+    def origin(self) -> float:
+        return (self.periods - 1) / 2 if self.centred else -1.0
+
     def values(self, exog: np.ndarray, times: pd.Index) -> np.ndarray:
         time, knots = np.arange(len(exog), dtype=float)[:, None], self.knots
         # Zero on average over the sample, like the line, so that the intercept stays the series' mean.
-        bends = np.maximum(knots - time, 0) - knots * (knots + 1) / (2 * self.periods)
-        return np.hstack([time - (self.periods - 1) / 2, bends])[:, : len(self.kinds)]
+        bends = np.maximum(knots - time, 0) - (
+            knots * (knots + 1) / (2 * self.periods) if self.centred else knots + 1
+        )
+        return np.hstack([time - self.origin, bends])[:, : len(self.kinds)]
 
     def known(self, times: np.ndarray, series: Any) -> Any:
         if self.recent is None:
             return 0.0
-        return np.multiply.outer(times - (self.periods - 1) / 2, self.recent[series])
+        return np.multiply.outer(times - self.origin, self.recent[series])
 
     def prior_sds(self, priors: Priors) -> list[float]:
         return [priors.drift_sd] + [priors.drift_change_sd] * self.changes if self.kinds else []

@@ -34,10 +34,10 @@ class Exog(MeanTerm):
         whole, values = exog.to_numpy(), exog.to_numpy()[: len(scaled)]
         for name in exog.columns[np.ptp(whole, axis=0) == 0]:
             raise ValueError(
-                f"exog {name!r} is constant, and every series has an intercept already. Drop it."
+                f"exog {name!r} is constant, as an intercept is. Drop it, and keep intercept=True."
             )
         scale = np.where(np.ptp(values, axis=0) > 0, values.std(0), whole.std(0))
-        return cls(tuple(exog.columns), values.mean(0), scale) if values.size else None
+        return cls(tuple(exog.columns), values.mean(0) * model.intercept, scale) if values.size else None
 
     @classmethod
     def of(cls, regressors: Regressors) -> "Exog":

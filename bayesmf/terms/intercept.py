@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -10,24 +10,39 @@ import pandas as pd
 from bayesmf.core.multipliers import Variables
 from bayesmf.core.parameters import State, by_series, kron, state_slices
 from bayesmf.core.priors import Priors
+from bayesmf.core.regressors import Regressors
 from bayesmf.core.scaling import Scaling
 from bayesmf.core.specification import Specification
 from bayesmf.terms.base import Description, MeanTerm
 
+# In scaled units, where the noise has a scale of at least 1e-4.
+HELD_SD = 1e-6
+
 
 @dataclass(frozen=True, eq=False)
 class Intercept(MeanTerm):
+    """Several updates integrate it out, so a model without it keeps the column, and holds it at zero by its prior."""
+
+    free: bool = True
+
     name = "intercept"
     result_names = ("intercept",)
 
     @classmethod
     def describe(cls, model: Specification) -> Description | None:
+        if not model.intercept:
+            return Description("D", "no intercept")
         prior = f"Normal(0, {model.priors.intercept_sd:g} × the series' sd)"
         return Description("D", "each series' intercept", {"intercept": prior})
 
     @classmethod
     def learn(cls, model: Specification, scaled: np.ndarray, exog: pd.DataFrame) -> Self | None:
-        return cls()
+        return cls(model.intercept)
+
+    @classmethod
+    def arguments(cls, regressors: Regressors) -> dict[str, Any]:
+        own = regressors.part(cls)
+        return {"intercept": own is not None and own.free}
 
     @property
     def kinds(self) -> list[str]:
@@ -40,13 +55,17 @@ class Intercept(MeanTerm):
         return []
 
     def variables(self, coefficients: np.ndarray, scaling: Scaling, cells: tuple[Hashable, ...]) -> Variables:
-        return {"intercept": (cells, coefficients[:, 0] * scaling.scale + scaling.centre)}
+        return (
+            {"intercept": (cells, coefficients[:, 0] * scaling.scale + scaling.centre)} if self.free else {}
+        )
 
 
-def intercept_sd(priors: Priors, scaling: Scaling) -> np.ndarray:
+def intercept_sd(model: Specification, scaling: Scaling) -> np.ndarray:
     """Of each series. For one that is never observed, it is the error of the guess at its level."""
+    if not model.intercept:
+        return np.full(scaling.centre.shape, HELD_SD)
     usual_spread = max(1.0, np.sqrt(np.mean(scaling.spread[~scaling.unobserved] ** 2)))
-    wide = priors.intercept_sd * np.maximum(scaling.spread, usual_spread)
+    wide = model.priors.intercept_sd * np.maximum(scaling.spread, usual_spread)
     return np.where(scaling.unobserved, np.maximum(scaling.spread, 1.0), wide)
 
 

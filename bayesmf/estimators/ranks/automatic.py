@@ -11,7 +11,7 @@ import pandas as pd
 from bayesmf.data import separable_scale
 from bayesmf.data.arguments import check_count
 from bayesmf.estimators.checks import Pair, check_ranks
-from bayesmf.estimators.ranks import dimensions, persistence
+from bayesmf.estimators.ranks import dimensions, persistence, rivals
 from bayesmf.estimators.ranks.result import SIDES, RankSelection, describe, rank_table, ranks_or_none
 from bayesmf.estimators.ranks.weighted import AdjustedPanel, WeightedFit
 from bayesmf.estimators.ranks.wild import calmed
@@ -79,6 +79,11 @@ def automatic(
         why = "The series move together no more than independent ones would."
         if common.fit.factors.size:
             found, evidence, why = _sort_by_persistence(levels, common, given)
+            search = rivals.Search(common.fit, next(iter(common.paths.values())), common.major is not None)
+            found, evidence, closeness = rivals.settled(
+                levels, search, found | given, evidence, set(given), max_rank
+            )
+            why += closeness
         evidence["search"] = pd.DataFrame(
             [
                 (data, *s.ranks, s.variance, s.limit, s.is_noise)

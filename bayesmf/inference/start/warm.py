@@ -36,7 +36,7 @@ def hints_from(init: Any, inputs: Inputs) -> list[Hint]:
             f"init must be a Fit or an estimate from bayesmf.estimators, not {type(init).__name__}."
         )
     # Most estimators cannot tell a trend from a factor, so each block of these ranks is tried.
-    names = [name for name, ranks in inputs.model.ranks.items() if ranks == init.ranks]
+    names = [name for name in inputs.model.ranks if getattr(inputs.model, name) == init.ranks]
     names = names or ["trends" if init.random_walk else "factors"]
     return [_hint_from_estimates({name: init}, inputs) for name in names]
 
@@ -46,16 +46,27 @@ def _hint_from_estimates(estimates: dict[str, Estimate | None], inputs: Inputs) 
     for name, estimate in estimates.items():
         if estimate is None:
             continue
-        if ranks.get(name) != estimate.ranks:
+        if getattr(inputs.model, name) != estimate.ranks:
             raise ValueError(
-                f"init has {name} of ranks {estimate.ranks}, but the model has {name}={ranks.get(name)}."
+                f"init has {name} of ranks {estimate.ranks}, but the model has {name}={getattr(inputs.model, name)}."
             )
         row, col = (
             side.to_numpy()[_positions(side.get_index(side.dims[0]), inputs.y, axis)]
             for axis, side in ((1, estimate.row_loadings), (2, estimate.col_loadings))
         )
-        loadings[name] = row / scaling.row_scale[:, None], col / scaling.col_scale[:, None]
+        loadings[name] = (
+            _widened(row / scaling.row_scale[:, None], ranks[name][0]),
+            _widened(col / scaling.col_scale[:, None], ranks[name][1]),
+        )
     return Hint(loadings)
+
+
+def _widened(loadings: np.ndarray, rank: int) -> np.ndarray:
+    """With other directions for the noise's spikes, which an estimate of the factors lacks."""
+    if rank == loadings.shape[1]:
+        return loadings
+    others = np.random.default_rng(0).standard_normal((len(loadings), rank - loadings.shape[1]))
+    return np.hstack([loadings, others * np.sqrt(np.mean(loadings**2))])
 
 
 def _hint_from_fit(earlier: LastDraw, inputs: Inputs) -> Hint:

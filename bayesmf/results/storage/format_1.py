@@ -62,7 +62,9 @@ def _record(
     _settings: Any,
     _posterior: Any,
 ) -> Record:
-    model = replace(model, noise_correlation=None)  # the argument did not exist, and its default is not off
+    model = replace(
+        model, noise_correlation=None, noise_spikes=None
+    )  # they did not exist, and are not off by default
     return Record(model, y, exog, anchor, rank_selection, notes, _settings, _posterior)
 
 

@@ -32,6 +32,8 @@ class Noise(Term):
         if lags:
             centre = f"atanh {priors.noise_persistence:g} at lag 1, else 0"
             lines["atanh noise pacf *"] = f"Normal({centre}; {priors.noise_pacf_sd:g})"
+        if model.spikes:
+            law += "; and white noise along the factors' loadings and {} × {} more".format(*model.spikes)
         return Description("E", f"each series' noise: {law}", lines)
 
     @classmethod

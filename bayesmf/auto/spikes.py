@@ -1,0 +1,39 @@
+"""Whether correlated noise has white directions that share the factors' loadings."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+
+from bayesmf.auto.rough_fit import RoughNoise
+from bayesmf.core.specification import Specification
+from bayesmf.estimators import mar, projected
+from bayesmf.terms.blocks.spikes import memories
+
+# So many are tried on each side. A sweep's cost grows with the cube of the state, which must stay within this size.
+SPIKES, MOST_STATES = 2, 30
+# Each entry of that state needs so many periods.
+PERIODS_FOR_EACH_STATE = 6
+# The factors' weakest memory must be this many times the strongest of the other directions', and so many standard
+# errors from none.
+CLEAR_GAP, STANDARD_ERRORS = 2.0, 3.0
+
+
+def choose_spikes(model: Specification, noise: RoughNoise) -> tuple[Specification, list[str]]:
+    """``noise`` is what a model with correlated noise leaves."""
+    if model.noise_spikes != "auto" or list(model.ranks) != ["factors"] or not model.noise_correlation:
+        return model, []
+    ranks, (periods, *table) = np.array(model.ranks["factors"]), noise.values.shape
+    wide = np.minimum(ranks + SPIKES, table)
+    if (wide == ranks).all() or wide.prod() > min(MOST_STATES, periods / PERIODS_FOR_EACH_STATE):
+        return model, []
+    with warnings.catch_warnings(action="ignore"):
+        law = mar(projected(np.nan_to_num(noise.values), tuple(wide)).factors.to_numpy())
+    sides = (law.row_cov, law.row_transition), (law.col_cov, law.col_transition)
+    sizes = [np.r_[memories(np.linalg.inv(np.linalg.cholesky(cov)), own)[1], 0.0] for cov, own in sides]
+    weakest, beyond = np.transpose([own[rank - 1 : rank + 1] for own, rank in zip(sizes, ranks, strict=True)])
+    if (weakest < CLEAR_GAP * beyond).any() or weakest.prod() < STANDARD_ERRORS / np.sqrt(periods):
+        return model, []
+    rows, cols = (wide - ranks).tolist()
+    note = f"noise_spikes={rows, cols}: white noise shares the factors' loadings on one side, and is told from them."
+    return replace(model, noise_spikes=(rows, cols)), [note]
