@@ -222,6 +222,7 @@ def test_what_is_dropped_is_reported(text, message):
             {"time": ["year", "month"]},
             "Line 3 has numbers but no time",
         ),
+        ("date,oil\n2021-02-28 10:00,1\n2021-02-29 10:00,2\n", {}, "'2021-02-29 10:00' is not a valid date"),
         ("date,oil,gas\nNA,1,2\n" + DATA, {}, "'NA' is not a time"),
         ("date,oil,gas\n" + DATA.replace("3.5", "3.5k"), {}, "'3.5k'.*not a number"),
         ("id,2020,2021\n2001,5,6\n2002,7,8\n", {}, "Cannot tell the layout"),

@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayesmf.data.messages import show
 from bayesmf.data.readers.columns import find_column, has_column, select_lines, texts
-from bayesmf.data.readers.headers import fold
+from bayesmf.data.readers.headers import as_text, fold
 from bayesmf.data.readers.numbers import holds_number
 from bayesmf.data.readers.request import Request
 from bayesmf.data.readers.tables import Table
@@ -95,10 +95,11 @@ def read_times(table: Table, columns: Sequence[int], request: Request) -> tuple[
 
 def completes_years(table: Table, column: int, request: Request) -> bool:
     """Whether the years in `column` repeat or are left out, and the next column has their months or quarters."""
-    if column + 2 >= len(table.header):
+    first = "".join(map(as_text, table.cells[column].iloc[:1]))
+    if column + 2 >= len(table.header) or not re.fullmatch(r"\d{4}", first):
         return False
     years, parts = texts(table, column), texts(table, column + 1)
-    if not re.fullmatch(r"\d{4}", years[0]) or len(set(years) - {""}) == len(years):
+    if len(set(years) - {""}) == len(years):
         return False
     if parts[0].isdigit():
         return fold(table.header[column + 1]) in ("month", "quarter", "week")

@@ -1,5 +1,6 @@
 """What the caller of `read_panel` says about a table."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,6 +13,7 @@ from bayesmf.data.frequencies import as_mixed_times, by_frequency, stated_period
 from bayesmf.data.messages import show, show_some, warn
 from bayesmf.data.readers.splitting import Split
 
+_ISO_STAMP = re.compile(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d(:\d\d)?")
 FREQUENCIES = {"Y": "year", "2Q": "half-year", "Q": "quarter", "M": "month", "W": "week", "D": "date"}
 
 
@@ -68,6 +70,11 @@ class Request:
             if (invalid := ~((serials > 60) & (serials < 100_000))).any():
                 raise ValueError(f"The time {show(distinct[invalid][0])} does not fit date_format='excel'.")
             return pd.to_datetime(serials, unit="D", origin="1899-12-30").round("s")
+        if self.date_format is None and all(map(_ISO_STAMP.fullmatch, distinct)):
+            # Long files have times of day, which pandas reads far faster. What it refuses gets our own message.
+            stamps = pd.to_datetime(distinct, format="ISO8601", errors="coerce")
+            if not stamps.hasnans:
+                return stamps
         if self.date_format is None:
             times = as_mixed_times(distinct, dayfirst=self.dayfirst)
         else:
