@@ -106,12 +106,15 @@ def test_backtest_passes_its_options_and_writes_the_scores(capsys, monkeypatch):
         return Backtest(scores, None, None, pd.Series([1.0]))
 
     monkeypatch.setattr(commands, "backtest", backtest)
-    extra = "--delays 0=2 --delays 1 --origins 18,20 --step 2 --method em --lags 2"
+    extra = (
+        "--delays 0=2 --delays 1 --origins 18,20 --step 2 --method em --lags 2 --season 4,12.5 --no-intercept"
+    )
     assert main(["backtest", *COMMAND[1:], *extra.split()]) == 0
     (call,) = calls
     assert call["delays"] == {"-1": 1, "0": 2, "1": 1}
     assert (call["origins"], call["step"], call["horizon"], call["method"]) == ([18, 20], 2, 2, "em")
     assert (call["y"].shape, call["model"].lags) == ((24, 4, 3), 2)
+    assert (call["model"].season, call["model"].intercept) == ((4, 12.5), False)
     pd.testing.assert_frame_equal(pd.read_csv("out/scores.csv", index_col=[0, 1]), scores)
     assert Path("out/scores.png").read_bytes().startswith(PNG)
     assert "0.75" in capsys.readouterr().out
@@ -133,6 +136,7 @@ def test_demo(capsys, monkeypatch):
         (COMMAND[:-2], 2, "required: --out"),
         ([*COMMAND, "--factors", "2"], 2, "'2' is not a pair of ranks"),
         ([*COMMAND, "--where", "shop"], 2, "joined by ="),
+        ([*COMMAND, "--horizon", "1000000000"], 1, "horizon must be a whole number from 1 to"),
         ([*COMMAND, "--horizon", "0"], 1, "--horizon must be a whole number"),
         (["forecast", "absent.csv", *COMMAND[2:]], 1, "absent.csv"),
         ([*COMMAND, "--row", "region"], 1, "region"),

@@ -24,6 +24,7 @@ from bayesmf.data.arguments import check_count
 from bayesmf.factor_model import MatrixFactorModel
 from bayesmf.fit import Fit
 from bayesmf.results import Prediction
+from bayesmf.results.cells import checked_horizon
 from bayesmf.runtime import threads
 
 FORMULA_STARTS = ("=", "+", "-", "@")
@@ -77,6 +78,8 @@ def _forecast(arguments: argparse.Namespace) -> None:
     )
     written = [table, chart, saved]
     _check_results([*written, published] if model.aggregation else written, arguments)
+    sampling = (MatrixFactorModel.fit.__kwdefaults__ or {}) | options.given(arguments, options.FIT)
+    checked_horizon(horizon, 1, y, sampling["chains"] * sampling["draws"])  # before the wait for the fit
     fit = _fit(model, y, arguments)
     arguments.out.mkdir(parents=True, exist_ok=True)
     fit.save(saved)

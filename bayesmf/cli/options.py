@@ -128,8 +128,15 @@ MODEL: Options = {
     "shocks": _RANKS | {"help": "ranks of the common shocks, or auto or none"},
     "lags": _COUNT | {"help": "order of the factors' autoregression"},
     "noise_lags": {"type": _number_or_text, "metavar": "N", "help": "order of each series' noise, or auto"},
+    "intercept": _SWITCH | {"help": "whether each series has a mean of its own"},
     "drift": _SWITCH | {"help": "whether each series has a slope in time"},
-    "season": _COUNT | {"help": "periods in a seasonal cycle, such as 12"},
+    "season": {
+        "type": _checked(
+            lambda text: tuple(map(float, text.split(","))), "numbers such as 12, 52.18 or 24,168"
+        ),
+        "metavar": "N[,N]",
+        "help": "periods in a seasonal cycle, such as 12 or 52.18; or several, such as 24,168",
+    },
     "transform": _by_column(_transform, "a transform such as log, gdp=log or rate=logit:0:100")
     | {
         "metavar": "[LABEL=]KIND",

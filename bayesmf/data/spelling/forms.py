@@ -10,8 +10,19 @@ import numpy as np
 Fields = dict[str, Any]
 
 # The calendar module's names would follow the locale.
-_MONTHS = "JANUARY FEBRUARY MARCH APRIL MAY JUNE JULY AUGUST SEPTEMBER OCTOBER NOVEMBER DECEMBER"
-_MONTH_NUMBERS = {name[:n]: k for k, name in enumerate(_MONTHS.split(), 1) for n in (3, 4, 9)}
+_MONTHS = (
+    "JANUARY FEBRUARY MARCH APRIL MAY JUNE JULY AUGUST SEPTEMBER OCTOBER NOVEMBER DECEMBER",
+    "JANUAR FEBRUAR MÄRZ APRIL MAI JUNI JULI AUGUST SEPTEMBER OKTOBER NOVEMBER DEZEMBER",
+    "JANVIER FÉVRIER MARS AVRIL MAI JUIN JUILLET AOÛT SEPTEMBRE OCTOBRE NOVEMBRE DÉCEMBRE",
+    "ENERO FEBRERO MARZO ABRIL MAYO JUNIO JULIO AGOSTO SEPTIEMBRE OCTUBRE NOVIEMBRE DICIEMBRE",
+)
+_MONTH_NUMBERS = {
+    name[:length]: number
+    for names in _MONTHS
+    for number, name in enumerate(names.split(), 1)
+    for length in (3, 4, None)
+    if name[:length] != "JUI"  # June or July
+}
 _YEAR, _ANY_YEAR = r"(?P<year>\d{4})", r"(?P<year>\d{4}|\d\d)"
 # Q120 is more often a survey's question than a quarter, so a short year must be set off.
 _LAST_YEAR = r"(?:[-/ ]?(?=\d{4})|[-/ ]| ?['’])" + _ANY_YEAR
@@ -35,6 +46,8 @@ _FORMS = [
         ("quarter", rf"{_ANY_YEAR}[-/:. ]?Q(?P<part>[1-4])"),
         ("quarter", rf"Q(?P<part>[1-4]){_LAST_YEAR}"),
         ("quarter", rf"(?P<part>[1-4])Q[-/ '’]?{_ANY_YEAR}"),
+        ("quarter", rf"{_YEAR}[-/ ](?P<part>[1-4])\. ?QUARTAL"),
+        ("quarter", rf"(?P<part>[1-4])\. ?QUARTAL {_YEAR}"),
         ("half-year", rf"{_YEAR}[- ]?[SH](?P<part>[12])"),
         ("week", rf"{_ANY_YEAR}[-/ ]?W(?P<part>\d\d?)"),
         ("week", rf"W(?P<part>\d\d?)[-/ ]{_YEAR}"),
