@@ -5,7 +5,8 @@ from itertools import product
 import numpy as np
 
 from bayesmf.estimators import anti_projection, subspace_distance
-from bayesmf.estimators.ranks.trend_ratios import CRITERIA, TrendSearch
+from bayesmf.estimators.ranks.trend_constants import tuned_constants
+from bayesmf.estimators.ranks.trend_search import CRITERIA, TrendSearch
 from benchmarks.papers import designs, tables
 
 ROWS, PERIODS = (10, 20, 50, 100), (20, 50, 100, 200)
@@ -61,15 +62,19 @@ def error_ratio(rng: np.random.Generator, runs: int) -> None:
 
 def ranks(rng: np.random.Generator, runs: int) -> None:
     """CGGT §4.2: how often a block's two ranks are right, over the 32 cells of each T."""
-    tables.header("T", "Block", *CRITERIA)
+    tables.header("T", "Block", *CRITERIA, "it1, tuned")
     for periods in PERIODS:
         right = []
         for rows, (factors, trends), _ in product(ROWS, RANK_CASES, range(runs)):
-            # What select_ranks runs; built once here, so that the four criteria share their passes.
-            search = TrendSearch(designs.common_trends(rng, (periods, rows, 20), factors, trends)[0], 5)
-            right.append(
-                [(found[0] == trends, found[1] == factors) for found in map(search.choose, CRITERIA)]
-            )
+            y = designs.common_trends(rng, (periods, rows, 20), factors, trends)[0]
+            # What select_ranks runs; built here, so that the criteria share their passes.
+            search = TrendSearch(y, 5)
+            choices = [
+                (TrendSearch(y, 5, literal=True) if criterion == "it2" else search).choose(criterion)
+                for criterion in CRITERIA
+            ]
+            choices.append(TrendSearch(y, 5, tuned_constants(search)).choose("it1"))
+            right.append([(found[0] == trends, found[1] == factors) for found in choices])
         for name, outcomes in zip(("trends", "factors"), np.transpose(right), strict=True):
             tables.row(periods, name, *map(tables.mean, outcomes))
 
