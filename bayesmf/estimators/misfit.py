@@ -57,7 +57,7 @@ def check_fit(method: str, data: Prepared, blocks: Sequence[BasesAndFactors], re
             continue
         r2 = 1 - (left + means) / variation if variation > rounding else -np.inf
         advice = []
-        if data.mean is None and (left <= variation or means > _RUINOUS_SHARE * variation):
+        if data.mean is None and (left <= variation or min(means, size) > _RUINOUS_SHARE * variation):
             advice.append("The method models no means, and the series have them. Pass centre=True.")
         if left > variation + rounding or not advice:
             advice.append(cause)

@@ -28,8 +28,10 @@ def score_splits(
             f'splits="auto" scores the last {HELD_OUT_SHARE:.0%} of the periods, but y does not vary within '
             f"those {count}. Give splits as a pair."
         )
-    # Filled as a whole, since a row may start only in the periods held out.
-    training = fill_gaps(values, ranks)[: periods[-count]]
+    training = values[: periods[-count]]
+    unseen = np.isnan(training).all(axis=0)
+    if unseen.all(axis=0).any() or unseen.all(axis=1).any():  # a row or column starts in the periods held out
+        training = fill_gaps(values, ranks)[: len(training)]
 
     def basis(side: int, splits: int) -> np.ndarray:
         blocks = (Part(side, members).of(training) for members in even_runs(orders[1 - side], splits))

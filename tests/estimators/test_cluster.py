@@ -108,6 +108,22 @@ def test_options(client, options, gaps):
     assert_same(fit(chunked(y, (25, 7, -1)), client=client, **options), fit(y, **options))
 
 
+def test_allocation_by_autocorrelation(client):
+    options = {"allocation": "autocorrelation"}
+    assert_same(fit(chunked(Y, (-1, -1, -1)), client=client, **options), fit(Y, **options))
+
+
+@pytest.mark.parametrize("options", [{"centre": True}, {"splits": "auto"}, {"allocation": "manhattan"}])
+def test_options_that_need_the_whole_panel(client, options):
+    with pytest.raises(ValueError, match="whole panel in one process"):
+        fit(Y, client=client, **options)
+
+
+def test_a_lazy_panel_can_be_centred_by_hand(client):
+    y = chunked(Y, (-1, -1, -1))
+    np.testing.assert_allclose(fit(y - y.mean("month"), client=client).factors, fit(Y, centre=True).factors)
+
+
 def test_unsorted_and_absent_periods(client):
     y = Y.isel(month=[*range(39, 20, -1), *range(18)])
     assert_same(fit(chunked(y, (9, -1, -1)), client=client), fit(y))

@@ -38,6 +38,49 @@ def test_allocation_by_variance():
     assert [list(node.members) for node in fit.col_nodes] == [[1, 3], [4, 5], [0, 2]]
 
 
+@pytest.mark.parametrize("rule", ["euclidean", "manhattan", "autocorrelation"])
+def test_allocation_puts_like_rows_together(rule):
+    rng, kinds = np.random.default_rng(0), np.array([0, 1, 2, 2, 0, 1, 1, 0, 2])
+    paths = designs.autoregress(rng.normal(size=(300, 3, 4)), np.array([[-0.7], [0], [0.7]]))
+    y = paths[:, kinds] + 0.1 * rng.normal(size=(300, 9, 4))
+    y[::7, 0] = np.nan
+    fit = est.distributed_pca(y, (3, 2), (3, 1), allocation=rule)
+    assert sorted(list(node.members) for node in fit.col_nodes) == [[0, 4, 7], [1, 5, 6], [2, 3, 8]]
+
+
+def test_the_two_distances_differ():
+    # The first row is nearer to the second by squares, and to the third by absolute values.
+    y = np.zeros((16, 4, 1))
+    y[:, 1, 0], y[0, 2, 0], y[:, 3, 0] = np.tile([1, -1], 8), 6, np.tile([50, -50], 8)
+    for rule, pair in (("euclidean", [0, 1]), ("manhattan", [0, 2])):
+        fit = est.distributed_pca(y, (1, 1), (2, 1), allocation=rule)
+        assert pair in [list(node.members) for node in fit.col_nodes]
+
+
+def test_splits_are_chosen_by_the_last_periods():
+    y = designs.split_stationary(np.random.default_rng(2), (40, 8, 4), 0.5)[0]
+    y[3, 0, 0] = y[-1, 2, 1] = np.nan
+    fit = est.distributed_pca(y, (2, 2), "auto", alpha=0.5)
+    scores = {
+        (rows, cols): est.out_of_sample_r2(
+            est.distributed_pca(y[:34], (2, 2), (rows, cols), alpha=0.5), y[34:]
+        )
+        for rows in range(1, 6)
+        for cols in (1, 2)
+    }
+    assert fit.split_scores.shape == (5, 4)
+    np.testing.assert_allclose(fit.split_scores.loc[:, :2].stack(), list(scores.values()))
+    best = len(fit.col_nodes), len(fit.row_nodes)
+    assert fit.split_scores.loc[best] == fit.split_scores.max(axis=None)
+    np.testing.assert_allclose(fit.signal(), est.distributed_pca(y, (2, 2), best, alpha=0.5).signal())
+
+
+def test_splits_are_chosen_when_a_row_starts_late():
+    y = designs.split_stationary(np.random.default_rng(2), (40, 8, 4), 0.5)[0]
+    y[:36, 0] = np.nan
+    assert (est.distributed_pca(y, splits="auto").split_scores > 0).all(axis=None)
+
+
 @pytest.mark.parametrize("missing", [0, 0.1])
 def test_ranks_on_the_nodes_and_at_the_centre(missing):
     rng = np.random.default_rng(1)

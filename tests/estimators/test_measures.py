@@ -59,6 +59,31 @@ def test_out_of_sample_r2():
         assert est.out_of_sample_r2(fit, new[:, ::-1]) == pytest.approx(expected)
 
 
+@pytest.mark.parametrize("factors", [(2, 1), None])
+def test_out_of_sample_r2_of_two_blocks_with_means_and_units(factors):
+    y = simulate((100, 8, 6), factors=(2, 1), means=5, missing=0.1).y.values * np.arange(1, 7)
+    fit = est.anti_projection(y[:80], (1, 1), factors, centre=True, scale=True)
+    blocks = [block for block in (fit.trend, fit.stationary) if block]
+    design = np.hstack([np.kron(block.row_loadings.values, block.col_loadings.values) for block in blocks])
+    units, rss = np.outer(fit.trend.row_scale, fit.trend.col_scale).ravel(), 0
+    for period in (y[80:] - fit.trend.mean.values).reshape(20, -1):
+        seen = ~np.isnan(period)
+        solution = np.linalg.lstsq((design / units[:, None])[seen], (period / units)[seen])[0]
+        rss += np.nansum((period - design @ solution) ** 2)
+    expected = 1 - rss / np.nansum((y[80:] - np.nanmean(y[80:], axis=0)) ** 2)
+    assert est.out_of_sample_r2(fit, y[80:]) == pytest.approx(expected)
+
+
+def test_clusters_of_loadings():
+    rng, kinds = np.random.default_rng(5), np.array([0, 1, 0, 2, 1, 2, 0])
+    row, col = np.array([[1, 0], [0, 1], [1, -1]])[kinds], np.array([[1], [-1], [1], [-1], [-1]])
+    y = row @ rng.normal(size=(100, 2, 1)) @ col.T + 0.05 * rng.normal(size=(100, 7, 5))
+    fit = est.alpha_pca(y * [1, 1, 1000, 1, 1], (2, 1), scale=True)
+    rows, cols = fit.clusters((3, 2))
+    assert (list(rows.group), list(cols.group)) == (list(kinds), [0, 1, 0, 1, 1])
+    assert est.subspace_distance(rows[[0, 1]].mul(fit.row_scale.values, axis=0), fit.row_loadings) < 1e-10
+
+
 def test_forecast_errors():
     actual = np.array([[[3.0, 0], [0, 4]], [[0, 0], [0, 2]]])
     assert est.forecast_error(0 * actual, actual) == pytest.approx((5 / 2 + 2 / 2) / 2)
