@@ -42,7 +42,9 @@ def resolve(
     """Only terms that ``method`` can fit are chosen. ``learnt`` has recipes of mean terms that are settled, by name."""
     panel = as_panel(y) if anchor else checked_panel(y)
     times, rows, cols = map(panel.get_index, panel.dims)
-    asked, on_season = on_the_calendar(asked, times, has_data(panel))
+    on_season: list[str] = []
+    if anchor is None or Season.arguments(anchor.regressors)["season"] != asked.season:
+        asked, on_season = on_the_calendar(asked, times, has_data(panel))
     if anchor is not None:
         asked = under_anchor(asked, panel, anchor)
     scaling = (

@@ -27,13 +27,21 @@ def choose_spikes(model: Specification, noise: RoughNoise) -> tuple[Specificatio
     wide = np.minimum(ranks + SPIKES, table)
     if (wide == ranks).all() or wide.prod() > min(MOST_STATES, periods / PERIODS_FOR_EACH_STATE):
         return model, []
-    with warnings.catch_warnings(action="ignore"):
-        law = mar(projected(np.nan_to_num(noise.values), tuple(wide)).factors.to_numpy())
-    sides = (law.row_cov, law.row_transition), (law.col_cov, law.col_transition)
-    sizes = [np.r_[memories(np.linalg.inv(np.linalg.cholesky(cov)), own)[1], 0.0] for cov, own in sides]
+    try:
+        sizes = _memories(np.nan_to_num(noise.values), wide)
+    except (np.linalg.LinAlgError, ValueError):  # the panel does not span so many directions
+        return model, []
     weakest, beyond = np.transpose([own[rank - 1 : rank + 1] for own, rank in zip(sizes, ranks, strict=True)])
     if (weakest < CLEAR_GAP * beyond).any() or weakest.prod() < STANDARD_ERRORS / np.sqrt(periods):
         return model, []
     rows, cols = (wide - ranks).tolist()
     note = f"noise_spikes={rows, cols}: white noise shares the factors' loadings on one side, and is told from them."
     return replace(model, noise_spikes=(rows, cols)), [note]
+
+
+def _memories(values: np.ndarray, ranks: np.ndarray) -> list[np.ndarray]:
+    """Of each side's directions in a rough fit, falling, and then a zero."""
+    with warnings.catch_warnings(action="ignore"):
+        law = mar(projected(values, tuple(ranks)).factors.to_numpy())
+    sides = (law.row_cov, law.row_transition), (law.col_cov, law.col_transition)
+    return [np.r_[memories(np.linalg.inv(np.linalg.cholesky(cov)), own)[1], 0.0] for cov, own in sides]
