@@ -25,7 +25,7 @@ from bayesmf.estimators.gaps import checked_panel
 from bayesmf.estimators.ranks.wild import calmed
 from bayesmf.models.checks import check_sizes, under_anchor
 from bayesmf.models.inputs import Inputs, build_problem, learn_regressors
-from bayesmf.models.notes import panel_notes, warn_of_early_dates
+from bayesmf.models.notes import panel_notes, warn_of_early_dates, warn_of_means
 from bayesmf.terms.correlation.term import RowCorrelation
 from bayesmf.terms.exog import Exog
 from bayesmf.terms.season import Season
@@ -61,18 +61,21 @@ def resolve(
         raise ValueError("Every series of y is constant or missing, so there is nothing to fit.")
     check_sizes(asked, panel, len(with_data), exog.shape[1])
 
+    if not asked.intercept:
+        warn_of_means(scaled)
+
     periods = int(with_data[-1]) + 1
     scaled, regressors = scaled[:periods], exog.to_numpy()[:periods]
     learnt = {Season.name: anchor.regressors.part(Season)} if anchor else dict(learnt or {})
     if Season.name not in learnt:
-        learnt[Season.name] = Season.learn(asked, without_exog(scaled, regressors), exog)
+        learnt[Season.name] = Season.learn(asked, scaled, exog)
     # The choices allow for a plain season themselves. Any other is taken out of what they see.
     season = learnt[Season.name]
     plain = season is None or season.is_plain(times)
     counted = asked.shortest_season if plain else None
 
     def seasonal_part(values: np.ndarray) -> np.ndarray | float:
-        return 0.0 if plain else season.rough_fit(without_exog(values, regressors), times)
+        return 0.0 if plain else season.rough_fit(values, exog)
 
     calm, wild_periods = calmed(scaled - (seasonal := seasonal_part(scaled)), counted)
     history, calm = without_exog(calm, regressors), calm + seasonal

@@ -7,7 +7,7 @@ import pandas as pd
 import scipy
 
 from bayesmf.core.specification import Specification
-from bayesmf.data.cycles import Cycle, cycles_of
+from bayesmf.data.cycles import Cycle, cycles_of, is_dated
 from bayesmf.data.messages import warn
 from bayesmf.terms.season import is_length_of
 
@@ -26,7 +26,7 @@ def on_the_calendar(
 ) -> tuple[Specification, list[str]]:
     """The model with its seasons in periods of the axis. ``seen`` marks the periods with data."""
     cycles, lengths, notes = cycles_of(times), [], []
-    for asked in model.seasons if cycles else ():
+    for asked in model.seasons if is_dated(times) else ():
         if any(is_length_of(cycle, asked) for cycle in cycles):
             lengths.append(asked)
         elif meant := next((cycle for cycle in cycles if _means(asked, cycle, seen)), None):
@@ -65,11 +65,17 @@ def _means(length: float, cycle: Cycle, seen: np.ndarray) -> bool:
     """Whether it counts the days that the axis leaves out, or only the periods that have data."""
     if is_length_of(cycle._replace(periods=cycle.days / cycle.step), length):
         return True
-    if not cycle.is_counted:
-        working_week = cycle.periods < cycle.days - 1 and cycle.step == 1
-        return working_week and 1 - HOLIDAYS <= length / cycle.periods <= 1
-    counts = np.bincount(np.flatnonzero(seen) % int(cycle.periods))
-    return len(seen) >= 2 * cycle.periods and length == (counts > counts.max() / 2).sum()
+    if cycle.is_counted:
+        return len(seen) >= 2 * cycle.periods and length == _points_with_data(seen, int(cycle.periods))
+    # Either the axis leaves out the closed days, or they are empty.
+    worked = cycle.periods * (_points_with_data(seen, 7) / 7 if cycle.periods > cycle.days - 1 else 1)
+    return cycle.step == 1 and worked < cycle.days - 1 and (1 - HOLIDAYS) * worked <= length < worked + 1
+
+
+def _points_with_data(seen: np.ndarray, periods: int) -> int:
+    """Of a cycle of so many periods."""
+    counts = np.bincount(np.flatnonzero(seen) % periods)
+    return int((counts > counts.max(initial=0) / 2).sum())
 
 
 def _is_clear(cycle: Cycle, scaled: np.ndarray) -> bool:

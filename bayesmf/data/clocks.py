@@ -143,6 +143,11 @@ def _week_clock(dates: np.ndarray) -> Clock | None:
 
     if (np.diff(weeks(dates)) == 0).any() or (np.diff(_days(dates)) // _DAY % 7 == 0).mean() < 0.5:
         return None
+    if len(dates) >= 6 and pd.DatetimeIndex(dates).day.nunique() <= 2:
+        raise ValueError(
+            f"The times {_days(dates[0])}, {_days(dates[1])}, ... come twice a month, which is no regular axis. "
+            "Number the periods instead, or resample them to months."
+        )
     return Clock("week", weeks, lambda ticks: pd.DatetimeIndex(_MONDAY + weekday + 7 * _DAY * ticks + hour))
 
 

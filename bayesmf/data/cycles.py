@@ -30,7 +30,7 @@ class Cycle(NamedTuple):
 
 def cycles_of(times: pd.Index) -> list[Cycle]:
     """Those that take at least two periods. There are none on an axis without dates."""
-    if not isinstance(times, pd.DatetimeIndex | pd.PeriodIndex) or len(times) < 2:
+    if not is_dated(times):
         return []
     stamps = _stamps(times)
     step = float(np.median(np.diff(stamps.tz_localize(None)) / _DAY))
@@ -47,28 +47,41 @@ def cycles_of(times: pd.Index) -> list[Cycle]:
     return [cycle for cycle in cycles if cycle.periods >= 2]
 
 
-def local_count(times: pd.Index, count: int) -> np.ndarray:
-    """The numbers of the first ``count`` periods by the clock on the wall, which daylight saving puts on or back."""
-    periods = np.arange(count, dtype=float)
-    if getattr(times, "tz", None) is None or len(times) < 2 or times[1] - times[0] > _DAY / 2:
-        return periods
-    stamps = _stamps(_continued(times, count))
-    wall = stamps.tz_localize(None)
-    return np.asarray((wall - wall[0]) / pd.Series(times).diff().median())
+def is_dated(times: pd.Index) -> bool:
+    return isinstance(times, pd.DatetimeIndex | pd.PeriodIndex) and len(times) > 1
+
+
+def first_on_the_wall(times: pd.Index) -> pd.Timestamp | None:
+    return _stamps(times[:1]).tz_localize(None)[0] if is_dated(times) else None
+
+
+def local_count(times: pd.Index, count: int, start: pd.Timestamp | None = None) -> np.ndarray:
+    """The numbers of the first ``count`` periods by the clock on the wall, which daylight saving puts on or back.
+
+    Periods of under a day count from ``start``, if it is given. Longer ones count from the first.
+    """
+    if not is_dated(times) or (step := pd.Series(_stamps(times)).diff().median()) > _DAY / 2:
+        return np.arange(count, dtype=float)
+    wall = _stamps(_continued(times, count)).tz_localize(None)
+    return np.asarray((wall - (wall[0] if start is None else start)) / step)
 
 
 def share_of_cycle(times: pd.Index, count: int, name: str) -> np.ndarray:
     """How far into the month, quarter or year each of the first ``count`` periods begins, from 0 to 1.
 
-    February 29 counts as the 28th, so that a date has the same place in every year. The last day of a short month or
-    quarter takes the place that it has in the longest.
+    February 29 counts as the 28th, so that a date has the same place in every year. The last day of a month or
+    quarter takes the place that it has in the longest. In a working week, so do the first and the last that are worked.
     """
-    stamps, months = _stamps(_continued(times, count)).tz_localize(None), MONTHS[name]
+    stamps, months = _stamps(_continued(times, count + 1)).tz_localize(None), MONTHS[name]
     month = stamps.month.to_numpy() - 1
     day = np.minimum(_MONTH_STARTS[month] + stamps.day.to_numpy(), _MONTH_STARTS[month + 1]) - 1
     is_last = stamps.is_month_end & (month % months == months - 1)
-    day = np.where(is_last, most_days(name) - 1, day - _MONTH_STARTS[month - month % months])
-    return (day + np.asarray((stamps - stamps.normalize()) / _DAY)) / most_days(name)
+    day -= _MONTH_STARTS[month - month % months]
+    if months < 12 and pd.Series(stamps).diff().median() == _DAY:
+        ends = np.flatnonzero(np.diff(month // months))
+        is_last[ends], day[ends + 1] = True, 0
+    day = np.where(is_last, most_days(name) - 1, day)
+    return (day + np.asarray((stamps - stamps.normalize()) / _DAY))[:count] / most_days(name)
 
 
 def most_days(name: str) -> int:

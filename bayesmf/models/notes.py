@@ -14,6 +14,8 @@ from bayesmf.data.messages import show, show_some, warn
 FEWEST_SPACED = 4
 # Whole numbers with at least this share of zeros are so near zero that a band would cross it.
 ZERO_SHARE = 0.02
+# A mean of so many standard deviations is more than a walk from zero or a straight line would have.
+FAR_FROM_ZERO = 4.0
 
 
 def panel_notes(panel: xr.DataArray, scaling: Scaling) -> list[str]:
@@ -24,6 +26,13 @@ def panel_notes(panel: xr.DataArray, scaling: Scaling) -> list[str]:
         *_on_spacing(panel, measurement),
         *_on_counts(panel, scaling),
     ]
+
+
+def warn_of_means(scaled: np.ndarray) -> None:
+    """For a model without an intercept."""
+    series = pd.DataFrame(scaled.reshape(len(scaled), -1))
+    if (series.mean().abs() / series.std()).median() > FAR_FROM_ZERO:
+        warn("intercept=False, but most series stay far from zero. Centre them, or keep intercept=True.")
 
 
 def warn_of_early_dates(panel: xr.DataArray, measurement: Measurement) -> None:

@@ -23,7 +23,9 @@ from bayesmf.results.simulator import Simulator
 from bayesmf.terms.correlation.term import sides_of
 
 # One series' draws, or the panel of the means, may have so many entries. A series then takes several times 800 MB.
-MOST_AHEAD, LONGEST_HORIZON = 100_000_000, 100_000
+MOST_AHEAD = 100_000_000
+# The limit that follows is kept within these.
+LONGEST_HORIZONS = 1000, 100_000
 
 
 def components(record: Record) -> list[str]:
@@ -63,7 +65,7 @@ def signal(record: Record, component: str | None) -> Prediction:
 
 
 def checked_horizon(horizon: Any, least: int, y: xr.DataArray, draws: int) -> int:
-    longest = min(MOST_AHEAD // max(draws, y[0].size), LONGEST_HORIZON)
+    longest = int(np.clip(MOST_AHEAD // max(draws, y[0].size), *LONGEST_HORIZONS))
     return check_count("horizon", horizon, least, longest, f", for {draws:,} draws of {y[0].size:,} series")
 
 

@@ -13,7 +13,15 @@ from bayesmf.core.priors import Priors
 from bayesmf.core.regressors import Regressors
 from bayesmf.core.scaling import Scaling
 from bayesmf.core.specification import Specification
-from bayesmf.data.cycles import MONTHS, Cycle, cycles_of, local_count, most_days, share_of_cycle
+from bayesmf.data.cycles import (
+    MONTHS,
+    Cycle,
+    cycles_of,
+    first_on_the_wall,
+    local_count,
+    most_days,
+    share_of_cycle,
+)
 from bayesmf.terms import season_shapes
 from bayesmf.terms.base import Description, MeanTerm
 
@@ -41,6 +49,7 @@ class Season(MeanTerm):
     clocks: tuple[str, ...] = ()
     first_phases: tuple[np.ndarray, ...] = ()  # of the periods in the longest season's first cycle
     shapes: tuple[np.ndarray, ...] = ()  # (slot, shape)
+    start: Any = None  # the time from which the clock on the wall counts
     most_shown: int = MOST_SLOTS + 1  # of its periods, in results
 
     name = "season"
@@ -65,14 +74,16 @@ class Season(MeanTerm):
             next((own for own in cycles_of(times) if is_length_of(own, n)), None) for n in model.seasons
         ]
         clocks = tuple(COUNT if own is None else LOCAL if own.is_counted else own.name for own in cycles)
-        season = cls(model.season, clocks)
+        season = cls(model.season, clocks, start=first_on_the_wall(times))
         phases = season._phases(times, len(values))
         season = replace(season, first_phases=tuple(season._phases(times, round(model.seasons[-1]))))
         grids = list(map(_grid, model.seasons, cycles))
         tables = [np.zeros((count, 0)) for count, _ in grids]
-        for k in np.flatnonzero(np.array(model.seasons) > LONGEST_WAVES):
+        for k in np.flatnonzero((np.array(model.seasons) > LONGEST_WAVES) | np.isin(clocks, list(MONTHS))):
             for find in (season_shapes.peaks, season_shapes.profiles):
-                rest = season_shapes.whitened(values, replace(season, shapes=tuple(tables))._at(phases))
+                rest = season_shapes.whitened(
+                    values, _beside(replace(season, shapes=tuple(tables))._at(phases), exog)
+                )
                 new = find(rest, _slots(phases[k], len(tables[k])), *grids[k])
                 # As large as a wave, so that one prior suits both.
                 tables[k] = np.hstack([tables[k], (new - new.mean(0)) / (np.sqrt(2) * new.std(0))])
@@ -94,16 +105,15 @@ class Season(MeanTerm):
     def values(self, exog: np.ndarray, times: pd.Index) -> np.ndarray:
         return self._at(self._phases(times, len(exog)))
 
-    def rough_fit(self, values: np.ndarray, times: pd.Index) -> np.ndarray:
-        """The seasonal part of a panel, by least squares."""
-        columns = self.values(values, times)
-        return (columns @ season_shapes.whitened(by_series(values), columns).coefficients).reshape(
-            values.shape
-        )
+    def rough_fit(self, values: np.ndarray, exog: pd.DataFrame) -> np.ndarray:
+        """The seasonal part of a panel, by least squares beside the user's regressors."""
+        columns = self.values(values, exog.index)
+        found = season_shapes.whitened(by_series(values), _beside(columns, exog))
+        return (columns @ found.coefficients[: columns.shape[1]]).reshape(values.shape)
 
     def is_plain(self, times: pd.Index) -> bool:
         """Whether it is one mean for each period of a count."""
-        length, counted = self.lengths[0], (local_count(times, len(times)) == np.arange(len(times))).all()
+        length, counted = self.lengths[0], (np.diff(local_count(times, len(times))) == 1).all()
         short = len(self.lengths) == 1 and length % 1 == 0 and length <= LONGEST_WAVES
         return short and counted and not set(self.clocks) & set(MONTHS)
 
@@ -135,14 +145,16 @@ class Season(MeanTerm):
         return [
             share_of_cycle(times, count, clock)
             if clock in MONTHS
-            else (local_count(times, count) if clock == LOCAL else np.arange(count)) % length / length
+            else (local_count(times, count, self.start) if clock == LOCAL else np.arange(count))
+            % length
+            / length
             for length, clock in zip(self.lengths, self.clocks or (COUNT,) * len(self.lengths), strict=True)
         ]
 
     def _at(self, phases: list[np.ndarray]) -> np.ndarray:
         columns, frequencies = [], np.zeros(0)
         for length, phase in zip(self.lengths, phases, strict=True):
-            wave = np.arange(min(int(length) - 1, 2 * MOST_HARMONICS))
+            wave = np.arange(min(2 * int(length // 2) - (length % 2 == 0), 2 * MOST_HARMONICS))
             # The seventh wave of the week is the first of the day.
             wave = wave[~np.isclose((wave[:, None] // 2 + 1) / length, frequencies, rtol=1e-3, atol=0).any(1)]
             frequencies = np.r_[frequencies, (wave // 2 + 1) / length]
@@ -150,6 +162,12 @@ class Season(MeanTerm):
             columns.append(np.where(wave % 2 == 0, np.cos(angle), np.sin(angle)))
         shapes = [table[_slots(phase, len(table))] for table, phase in zip(self.shapes, phases, strict=False)]
         return np.hstack(columns + shapes)
+
+
+def _beside(columns: np.ndarray, exog: pd.DataFrame) -> np.ndarray:
+    """A regressor such as the temperature has a season too, so the two must be fitted together."""
+    own = exog.to_numpy()[: len(columns)]
+    return np.hstack([columns, (own - own.mean(0)) / np.maximum(own.std(0), 1e-300)])
 
 
 def _grid(length: float, cycle: Cycle | None) -> tuple[int, int]:

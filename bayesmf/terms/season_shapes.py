@@ -20,6 +20,8 @@ CHANCE = 0.01
 CLIP, HUBER_STEPS = 3.0, 5
 # Profiles are judged on cycles that they have not seen, in so many folds, and must remove this share of the variance.
 FOLDS, USEFUL_GAIN = 4, 0.005
+# This only keeps a series that is hardly seen solvable.
+RIDGE = 1e-6
 
 
 class Whitened(NamedTuple):
@@ -36,23 +38,28 @@ class Whitened(NamedTuple):
 
 
 def whitened(values: np.ndarray, columns: np.ndarray) -> Whitened:
-    """Each series' regression on a line and the ``columns``, with gaps bridged (Cochrane and Orcutt 1949)."""
+    """Each series' regression on a line and the ``columns`` (Cochrane and Orcutt 1949)."""
     periods = np.flatnonzero(~np.isnan(values).all(1))
-    bridged, gappy = values[periods], np.isnan(values[periods]).any(0)
-    bridged[:, gappy] = pd.DataFrame(bridged[:, gappy]).interpolate(limit_area="inside")
-    frame = pd.DataFrame(bridged)
     columns = np.column_stack([np.ones(len(values)), np.linspace(-1, 1, len(values)), columns])
-    found = Whitened(periods, 1.0, *np.zeros((3, 0, 0)))
+    levels = values[periods] - np.fmin.reduce(values)
+    # A series that is seldom seen twice in a row, such as a quarterly one, has its gaps bridged.
+    sparse = (~np.isnan(np.diff(levels, axis=0))).sum(0) < (~np.isnan(levels)).sum(0) / 4
+    levels[:, sparse] = pd.DataFrame(levels[:, sparse]).interpolate(limit_area="inside")
+
+    def at(memory: float) -> Whitened:
+        own, target = columns[periods[1:]] - memory * columns[periods[:-1]], levels[1:] - memory * levels[:-1]
+        seen = ~np.isnan(target)
+        target, ridge = np.where(seen, target, 0.0), RIDGE * np.eye(own.shape[1])
+        coefficients = np.linalg.solve(own.T @ own + ridge, own.T @ target)
+        for series in np.flatnonzero(~seen.all(0)):
+            part = own[seen[:, series]]
+            coefficients[:, series] = np.linalg.solve(part.T @ part + ridge, own.T @ target[:, series])
+        return Whitened(periods, memory, seen * (target - own @ coefficients), own, coefficients[2:])
+
     # Changes come first, as no trend disturbs them. What they leave of the levels shows the memory.
-    for _ in range(2):
-        own, target = found.filter(columns), (frame - found.memory * frame.shift()).iloc[1:]
-        filled = target.fillna(target.mean()).fillna(0.0).to_numpy()
-        coefficients = np.linalg.lstsq(own, filled, rcond=1e-8)[0]
-        result = Whitened(periods, found.memory, filled - own @ coefficients, own, coefficients[2:])
-        rest = frame - columns[periods, 2:] @ coefficients[2:]
-        memory = np.nan_to_num(rest.loc[:, rest.std() > 0].corrwith(rest.shift()).median())
-        found = found._replace(memory=float(np.clip(memory, 0, 1)))
-    return result
+    rest = pd.DataFrame(levels - columns[periods, 2:] @ at(1.0).coefficients)
+    memory = rest.loc[:, rest.std() > 0].corrwith(rest.shift()).median()
+    return at(float(np.clip(np.nan_to_num(memory), 0, 1)))
 
 
 def peaks(panel: Whitened, slots: np.ndarray, count: int, width: int) -> np.ndarray:

@@ -161,3 +161,9 @@ def test_offsets_that_change_with_daylight_saving(freq):
 def test_unreadable_times_are_named(labels, message):
     with pytest.raises(ValueError, match=message):
         as_times(labels)
+
+
+def test_twice_monthly_dates_are_not_taken_for_weeks():
+    times = pd.date_range("2020", periods=40, freq="SMS")
+    with pytest.raises(ValueError, match="twice a month"):
+        as_panel(pd.DataFrame({"time": times, "row": "a", "col": "b", "value": 1.0}))

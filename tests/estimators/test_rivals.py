@@ -51,3 +51,15 @@ def test_the_reason_says_whether_the_call_was_clear():
     rng = np.random.default_rng(0)
     left, right = (rng.normal(size=(size, size)) * 0.75 ** np.arange(size) for size in (14, 12))
     assert "doubt" in select_ranks(left @ rng.normal(size=(100, 14, 12)) @ right.T).reason
+
+
+@pytest.mark.parametrize("mess", ["no noise", "empty periods", "empty ends"])
+def test_what_the_likelihood_cannot_judge_keeps_its_ranks(mess):
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        factor = scipy.signal.lfilter([1], [1, -0.6], rng.normal(size=150))
+        y = np.multiply.outer(factor, np.outer(rng.uniform(1, 2, 5), rng.uniform(1, 2, 4)))
+        y += rng.normal(size=y.shape) * (mess != "no noise")
+        y[{"no noise": [], "empty periods": np.arange(150) % 3 > 0, "empty ends": slice(80)}[mess]] = np.nan
+        chosen = select_ranks(y)
+        assert (chosen.trends, chosen.factors) == (None, (1, 1))

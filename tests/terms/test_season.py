@@ -73,14 +73,34 @@ def test_days_have_a_week_and_a_year_with_its_holidays_across_a_leap_day():
     assert rms(errors) < 0.45
 
 
-def test_the_month_follows_its_last_day():
-    days = pd.date_range("2022-01-01", "2024-03-31")
-    assert rms(errors_ahead(days, 15 * days.is_month_end, 30, 91)) < 0.4
+@pytest.mark.parametrize(("freq", "season"), [("D", 30), ("B", 21)])
+def test_the_month_follows_its_last_day(freq, season):
+    days = pd.date_range("2022-01-01", "2024-03-31", freq=freq)
+    assert rms(errors_ahead(days, 15 * (days.month != days.shift(1).month), season, 60)) < 0.4
 
 
-def test_a_fractional_season_needs_no_dates():
+@pytest.mark.parametrize("length", [2.5, 12.42])
+def test_a_fractional_season_needs_no_dates(length):
     time = np.arange(300)
-    assert rms(errors_ahead(time, 6 * np.sin(2 * np.pi * time / 12.42), 12.42, 50)) < 0.4
+    assert rms(errors_ahead(time, 6 * np.sin(2 * np.pi * time / length), length, 50)) < 0.4
+
+
+def test_an_anchor_keeps_its_peaks_in_place_on_a_later_panel():
+    hours = pd.date_range("2024-05-06", periods=4 * 168, freq="h")
+    y, _ = panel(hours, 30 * ((hours.day_of_week == 0) & (hours.hour == 9)))
+    first = inputs_of(y, 168)
+    later = resolve(first.model, y[30:], None, first.anchor, "gibbs")
+    np.testing.assert_allclose(later.problem.regressors, first.problem.regressors[30:], atol=1e-9)
+
+
+@pytest.mark.parametrize("mess", ["late starts", "a seasonal regressor"])
+def test_a_long_season_leaves_no_false_factor(mess):
+    weeks, rng = pd.date_range("2015-01-04", periods=312, freq="W"), np.random.default_rng(2)
+    wave = np.cos(2 * np.pi * np.arange(312) / 52.18)
+    y, _ = panel(weeks, 5 * wave, table=(6, 5), memory=0.0)
+    exog = None if mess == "late starts" else 3 * wave + rng.normal(size=312)
+    y[: 156 * (exog is None), :3] = np.nan
+    assert not resolve(bmf.MatrixFactorModel(season=52.18), y, exog, None, "gibbs").model.ranks
 
 
 def test_series_share_the_profile_of_a_week_that_its_slow_waves_miss():
@@ -129,7 +149,9 @@ def test_a_season_may_count_only_the_periods_with_data():
         == 7
     )
     assert inputs_of(next(panel(hours[hours.hour.isin(range(9, 17))])), 8).model.season == 24
-    assert inputs_of(next(panel(pd.bdate_range("2020-01-01", periods=600))), 252).model.season == 260.89
+    trading, _ = panel(pd.bdate_range("2020-01-01", periods=600))
+    assert inputs_of(trading, 252).model.season == 260.89
+    assert inputs_of(trading.resample(time="D").asfreq(), 252).model.season == 365.24
 
 
 @pytest.mark.parametrize(

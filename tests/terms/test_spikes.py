@@ -91,7 +91,8 @@ def test_a_fit_without_an_intercept_tells_the_spikes_from_the_signal(tmp_path):
 def test_without_an_intercept_every_regressor_starts_from_zero():
     y, exog = np.random.default_rng(0).normal(5, size=(30, 2, 2)), np.arange(30.0) ** 2
     model = bmf.MatrixFactorModel(factors=None, trends=None, drift=True, intercept=False)
-    inputs = resolve(model, y, exog, None, "em")
+    with pytest.warns(UserWarning, match="far from zero"):
+        inputs = resolve(model, y, exog, None, "em")
     assert not inputs.anchor.scaling.centre.any()
     np.testing.assert_allclose(
         inputs.problem.regressors[:2, 1:], [[1, -1, -1, 0], [2, -2, -2, 1 / exog.std()]]

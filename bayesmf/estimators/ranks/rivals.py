@@ -15,6 +15,8 @@ from bayesmf.estimators.ranks.weighted import AdjustedPanel, WeightedFit
 # A call is close if a direction's persistence is within this factor of a trend's threshold, or if the series are so
 # few that a factor can hide among their variances. A fitted model then settles it, given so many periods.
 _NEAR_THRESHOLD, _FEW_SERIES, _FEWEST_PERIODS = 1.5, 100, 30
+# The likelihood would take bridged periods for smooth data, and rounding error for noise. These are limits on shares.
+_MOST_BRIDGED, _LEAST_NOISE = 0.1, 1e-7
 # A lead of fewer log points is no strong evidence (Kass and Raftery 1995).
 CLEAR_LEAD = 5.0
 # The model may add so many directions on each side. If it wants more, the panel is not a few factors and noise.
@@ -58,7 +60,10 @@ def settled(
     start = Call(found["trends"], found["factors"])
     is_close = (near or panel.usable.sum() <= _FEW_SERIES) and not given >= set(Call._fields)
     ends_in_noise = not search.crowded and any(step.is_noise for step in search.steps)
-    can_fit = 0 < np.max(start) <= most and not any(found["shocks"]) and len(panel.data) >= _FEWEST_PERIODS
+    can_fit = 0 < np.max(start) <= most and not any(found["shocks"])
+    shown = np.flatnonzero(_shown(panel))
+    can_fit &= len(shown) >= max(_FEWEST_PERIODS, (1 - _MOST_BRIDGED) * (np.ptp(shown) + 1))
+    can_fit &= bool(np.median((search.fit.variances / panel.variances)[panel.usable]) > _LEAST_NOISE)
     if is_close and ends_in_noise and can_fit:
         scored = _scored_rivals(panel, search.fit, start, given - {"shocks"}, most)
         if not scored:
@@ -120,18 +125,23 @@ def _neighbours(call: Call) -> Iterator[Call]:
             yield Call(*((row, col) for row, col in ranks))
 
 
+def _shown(panel: AdjustedPanel) -> np.ndarray:
+    counts = panel.mask.sum(axis=(1, 2))
+    return counts >= _LEAST_SHARE_OF_CELLS * np.median(counts[counts > 0])
+
+
 def _waves(panel: AdjustedPanel, fit: WeightedFit) -> whittle.Waves:
     """Gaps take the common part's values, which are bridged across periods that hardly show them."""
-    counts = panel.mask.sum(axis=(1, 2))
-    shown = counts >= _LEAST_SHARE_OF_CELLS * np.median(counts[counts > 0])
-    path = pd.DataFrame(np.where(shown[:, None], fit.factors.reshape(len(counts), -1), np.nan))
+    shown = _shown(panel)
+    path = pd.DataFrame(np.where(shown[:, None], fit.factors.reshape(len(shown), -1), np.nan))
     factors = path.interpolate(limit_direction="both").to_numpy().reshape(fit.factors.shape)
     seen = panel.mask * shown[:, None, None]
     # Persistent noise that dropped to zero in a gap would look like a jump.
-    noise = pd.DataFrame(np.where(seen > 0, fit.residuals, np.nan).reshape(len(counts), -1))
+    noise = pd.DataFrame(np.where(seen > 0, fit.residuals, np.nan).reshape(len(shown), -1))
     memory = np.vdot(fit.residuals[1:], fit.residuals[:-1]) / max(
         np.vdot(fit.residuals, fit.residuals), 1e-300
     )
     noise = noise.fillna(max(memory, 0) * noise.interpolate(limit_direction="both")).fillna(0.0)
     residuals = noise.to_numpy().reshape(panel.data.shape)
-    return whittle.waves_of(expand(factors, fit.bases) * panel.usable + residuals, residuals)
+    span = slice(shown.argmax(), len(shown) - shown[::-1].argmax())
+    return whittle.waves_of((expand(factors, fit.bases) * panel.usable + residuals)[span], residuals[span])
