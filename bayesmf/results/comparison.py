@@ -29,11 +29,12 @@ Estimator = Callable[[np.ndarray], dict[str, Estimate]]
 
 
 def compare_estimators(record: Record) -> pd.DataFrame:
-    record = record.without_spikes()
-    chosen = _suitable(record.model.ranks, record.y.shape)
+    thinned = record.thinned(200)
+    shown = thinned.without_spikes()
+    chosen = _suitable(shown.model.ranks, record.y.shape)
     if not chosen:
         raise ValueError("The model has no trends or factors that an estimator could check.")
-    problem, some = record.problem, record.thinned(200).draws
+    problem, some = record.problem, shown.draws
     observed, shape, slices = problem.pattern.observed, record.y.shape, state_slices(some.parameters.blocks)
 
     def detrended(values: np.ndarray) -> np.ndarray:
@@ -70,7 +71,9 @@ def compare_estimators(record: Record) -> pd.DataFrame:
     actual, usual = distances(problem.y.reshape(shape), everything), []
     picked = np.arange(REPLICATES)[:, None] * len(everything) // REPLICATES
     unseen = problem._replace(pattern=missing_pattern(np.zeros_like(observed), problem.noise_lags))
-    for draw, panel in zip(picked, _replicates(some, picked, unseen, record.settings.seed), strict=True):
+    for draw, panel in zip(
+        picked, _replicates(thinned.draws, picked, unseen, record.settings.seed), strict=True
+    ):
         usual.append(distances(_like_data(panel, problem), draw))
     means = {name: truth(name, everything) for name in slices}
     spreads = {

@@ -211,7 +211,9 @@ def test_a_column_seen_every_third_period_holds_no_chain_in_place(y):
 def test_the_estimators_are_compared_on_correlated_replicates():
     noise = correlated_panel(80, equicorrelation(6, 0.6), equicorrelation(5, 0.6), 0.0)
     y = bmf.simulate((80, 6, 5), factors=(1, 1), noise=0.01, seed=1).y + noise
-    fit = quick(y, replace(MODEL, factors=(1, 1), noise_lags=0, drift=False, volatility=None))
+    fit = quick(
+        y, replace(MODEL, factors=(1, 1), noise_lags=0, drift=False, volatility=None, noise_spikes=None)
+    )
     draws = fit._record.draws
     alone = from_record(fit._record.with_draws(draws._replace(parameters=draws.parameters.without_scales())))
     joint, plain = (own.compare_estimators()["expected_distance"] for own in (fit, alone))

@@ -17,6 +17,8 @@ from bayesmf.estimators.ranks.weighted import AdjustedPanel, WeightedFit
 _NEAR_THRESHOLD, _FEW_SERIES, _FEWEST_PERIODS = 1.5, 100, 30
 # The likelihood would take bridged periods for smooth data, and rounding error for noise. These are limits on shares.
 _MOST_BRIDGED, _LEAST_NOISE = 0.1, 1e-7
+# Noise that wanders like a walk leaks into the factors through the gaps, and there hides a trend.
+_MOST_MEMORY = 0.8
 # A lead of fewer log points is no strong evidence (Kass and Raftery 1995).
 CLEAR_LEAD = 5.0
 # The model may add so many directions on each side. If it wants more, the panel is not a few factors and noise.
@@ -64,7 +66,7 @@ def settled(
     shown = np.flatnonzero(_shown(panel))
     can_fit &= len(shown) >= max(_FEWEST_PERIODS, (1 - _MOST_BRIDGED) * (np.ptp(shown) + 1))
     can_fit &= bool(np.median((search.fit.variances / panel.variances)[panel.usable]) > _LEAST_NOISE)
-    if is_close and ends_in_noise and can_fit:
+    if is_close and _memory(search.fit) < _MOST_MEMORY and ends_in_noise and can_fit:
         scored = _scored_rivals(panel, search.fit, start, given - {"shocks"}, most)
         if not scored:
             return found, evidence, " The count is in doubt, as a fitted model would keep adding directions."
@@ -125,6 +127,12 @@ def _neighbours(call: Call) -> Iterator[Call]:
             yield Call(*((row, col) for row, col in ranks))
 
 
+def _memory(fit: WeightedFit) -> float:
+    """The noise's autocorrelation."""
+    earlier, later = fit.residuals[:-1], fit.residuals[1:]
+    return float(np.vdot(later, earlier) / max(np.vdot(later**2, earlier != 0), 1e-300))
+
+
 def _shown(panel: AdjustedPanel) -> np.ndarray:
     counts = panel.mask.sum(axis=(1, 2))
     return counts >= _LEAST_SHARE_OF_CELLS * np.median(counts[counts > 0])
@@ -138,10 +146,7 @@ def _waves(panel: AdjustedPanel, fit: WeightedFit) -> whittle.Waves:
     seen = panel.mask * shown[:, None, None]
     # Persistent noise that dropped to zero in a gap would look like a jump.
     noise = pd.DataFrame(np.where(seen > 0, fit.residuals, np.nan).reshape(len(shown), -1))
-    memory = np.vdot(fit.residuals[1:], fit.residuals[:-1]) / max(
-        np.vdot(fit.residuals, fit.residuals), 1e-300
-    )
-    noise = noise.fillna(max(memory, 0) * noise.interpolate(limit_direction="both")).fillna(0.0)
+    noise = noise.fillna(max(_memory(fit), 0) * noise.interpolate(limit_direction="both")).fillna(0.0)
     residuals = noise.to_numpy().reshape(panel.data.shape)
     span = slice(shown.argmax(), len(shown) - shown[::-1].argmax())
     return whittle.waves_of((expand(factors, fit.bases) * panel.usable + residuals)[span], residuals[span])
