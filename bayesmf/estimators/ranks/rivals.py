@@ -19,6 +19,8 @@ _NEAR_THRESHOLD, _FEW_SERIES, _FEWEST_PERIODS = 1.5, 100, 30
 _MOST_BRIDGED, _LEAST_NOISE = 0.1, 1e-7
 # Noise that wanders like a walk leaks into the factors through the gaps, and there hides a trend.
 _MOST_MEMORY = 0.8
+# A series that is seen less often than this is weighted as if it were not.
+_LEAST_SEEN = 0.1
 # A lead of fewer log points is no strong evidence (Kass and Raftery 1995).
 CLEAR_LEAD = 5.0
 # The model may add so many directions on each side. If it wants more, the panel is not a few factors and noise.
@@ -149,4 +151,8 @@ def _waves(panel: AdjustedPanel, fit: WeightedFit) -> whittle.Waves:
     noise = noise.fillna(max(_memory(fit), 0) * noise.interpolate(limit_direction="both")).fillna(0.0)
     residuals = noise.to_numpy().reshape(panel.data.shape)
     span = slice(shown.argmax(), len(shown) - shown[::-1].argmax())
+    # Gaps add noise to the fitted directions and take it from the others, so that every fitted one would look real.
+    # Weighting by the inverse of the share that is seen gives all directions the same noise.
+    unseen = (1 - seen[span].mean(0)) * panel.usable
+    residuals = residuals / np.maximum(1 - unseen * (1 - max(_memory(fit), 0)), _LEAST_SEEN)
     return whittle.waves_of((expand(factors, fit.bases) * panel.usable + residuals)[span], residuals[span])
