@@ -23,6 +23,8 @@ _MOST_MEMORY = 0.8
 _LEAST_SEEN = 0.1
 # A lead of fewer log points is no strong evidence (Kass and Raftery 1995).
 CLEAR_LEAD = 5.0
+# The thresholds' own answer gets so many, since a calm walk and a slow factor are about equally likely.
+_HEAD_START = 3.0
 # The model may add so many directions on each side. If it wants more, the panel is not a few factors and noise.
 _MOST_ADDED = 1
 # A period with under this share of the median count of cells shows the factors poorly. It is a convention.
@@ -90,7 +92,7 @@ def _scored_rivals(
     The blocks named in ``fixed`` keep their ranks, and no rank goes above ``most``.
     """
     waves, limits = _waves(panel, fit), np.minimum(panel.data.shape[1:], most)
-    best, scores = start, {start: whittle.score(waves, *start)}
+    best, scores = start, {start: whittle.score(waves, *start) + _HEAD_START}
     while True:
         for call in _neighbours(best):
             allowed = all(getattr(call, name) == getattr(start, name) for name in fixed)

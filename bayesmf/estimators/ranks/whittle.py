@@ -60,7 +60,8 @@ def waves_of(values: np.ndarray, noise: np.ndarray) -> Waves:
 def score(waves: Waves, trends: Pair, factors: Pair) -> float:
     """The log likelihood less Schwarz's penalty, so that differences stand for log Bayes factors."""
     ranks, (count, *table) = np.array([trends, factors]), waves.values.shape
-    parameters = (ranks * (np.array(table) - 1)).sum() + ranks.prod(1) @ [1, 2]
+    # A walk's coefficient counts too. Otherwise, in a short panel, any slow factor would be called a trend.
+    parameters = (ranks * (np.array(table) - 1)).sum() + 2 * ranks.prod(1).sum()
     orders = ((0, 1), (1, 0)) if ranks.all() else ((0, 1),)
     best = max(log_likelihood(waves, ranks, _start(waves, ranks, order)) for order in orders)
     return float(best - np.log(count) * parameters / 2)
