@@ -14,6 +14,7 @@ WHITE = replace(MODEL, noise_lags=0)
 def assert_finite(fit):
     assert np.isfinite(fit.forecast(3).quantile([0.05, 0.95])).all()
     assert np.isfinite(fit.impute().mean()).all()
+    assert "nan" not in repr(fit.summary()).split("Persistence")[0]
 
 
 def assert_same_forecasts(first, second, transform):
@@ -64,6 +65,7 @@ def test_a_constant_series_stays_constant(sim):
     assert_finite(fit)
     assert (fit.forecast(3).draws(10)[..., 1, 1] == 7.25).all()
     assert (fit.impute().std()[:, 1, 1] == 0).all()
+    assert fit.summary().common.notna().all(axis=None)
 
 
 @pytest.mark.parametrize("kind", ["copy", "sum", "growth", "near unit root", "float32", "integers"])

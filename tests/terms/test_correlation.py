@@ -108,6 +108,17 @@ def test_the_correlations_are_recovered_with_their_labels(fit):
     np.testing.assert_allclose(maps[1], found.col.mean(("chain", "draw")), atol=1e-12)
 
 
+def test_the_summary_gives_what_the_other_labels_explain(fit):
+    summary = fit.summary()
+    for dim, truth in (("shop", ROWS), ("col", COLS)):
+        table = summary.common.loc[dim]
+        sd = (table["95%"] - table["5%"]) / 3.29
+        assert (abs(table["common"] - (1 - 1 / np.diag(np.linalg.inv(truth)))) < 3.5 * sd).all()
+        assert sd.max() < 0.1
+    assert sorted(summary.factors.loc["surprises", "rows"]) == sorted("+ a, b, c, d")
+    assert summary.factors.loc["surprises", "cols"] == "+ 0, 2; - 1"
+
+
 @pytest.mark.parametrize(
     ("correlated", "most_dense"),
     [(True, 256), (True, 0), (False, 0)],

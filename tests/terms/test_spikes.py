@@ -86,6 +86,11 @@ def test_a_fit_without_an_intercept_tells_the_spikes_from_the_signal(tmp_path):
     share = fit.summary().variance.loc["factors", "median"]
     assert share == pytest.approx(np.diff(signal, axis=0).var() / np.diff(y, axis=0).var(), abs=0.1)
     assert resolve(fit.model, y, None, fit.anchor, "em").model == fit.model
+    drawn = fit.signal().draws().to_numpy()
+    corner, rest = (np.diff(part, axis=1).var(1) for part in (drawn, y - drawn))
+    # The summary leaves out the covariance of the spikes with the other noise: a chance correlation of 400^-0.5.
+    expected = (corner / (corner + rest)).mean((0, 2))
+    np.testing.assert_allclose(fit.summary().common.loc["row", "factors"], expected, rtol=0.05)
 
 
 def test_without_an_intercept_every_regressor_starts_from_zero():

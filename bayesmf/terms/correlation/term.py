@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy.sparse.linalg import LinearOperator, eigsh
 
 from bayesmf.conditionals.pooled_effects import Effects
 from bayesmf.conditionals.randomness import Randomness
@@ -23,6 +24,7 @@ from bayesmf.core.parameters import Parameters, State, by_series
 from bayesmf.core.problem import Problem
 from bayesmf.core.specification import Specification
 from bayesmf.core.system import noise_law
+from bayesmf.estimators.moments import oriented
 from bayesmf.statespace.gaps import gap_change
 from bayesmf.statespace.lags import shift
 from bayesmf.statespace.spans import standardised
@@ -150,6 +152,24 @@ class SideCorrelation(ScaleTerm):
         """(draw, label): the mean of each label's correlations with the other labels."""
         shared, own = self.standardised()
         return (shared * (shared.sum(-2, keepdims=True) - shared)).sum(-1) / max(own.shape[-1] - 1, 1)
+
+    def explained_by_others(self) -> np.ndarray:
+        """(draw, label): the R² of each label on all the others, ``1 - 1 / Ω⁻¹[i, i]``, by Woodbury's identity."""
+        shared, own = self.standardised()
+        whitened = shared / own[..., None]
+        inner = np.linalg.inv(np.eye(shared.shape[-1]) + whitened.mT @ whitened)
+        return 1 - own**2 / (1 - (whitened @ inner * whitened).sum(-1))
+
+    def strongest_pattern(self) -> np.ndarray:
+        """(draw, label): each label's covariance with the others' part of the mean Ω's first principal component."""
+        shared, own = self.standardised()
+
+        def covariances(weights: np.ndarray) -> np.ndarray:
+            return (shared @ (weights @ shared)[..., None])[..., 0] + (own**2 - 1) * weights
+
+        labels = own.shape[-1]
+        mean = LinearOperator((labels, labels), lambda weights: covariances(weights).mean(0), dtype=float)
+        return covariances(oriented(eigsh(mean, 1, which="LA", v0=np.linspace(1, 2, labels))[1])[:, 0])
 
     def kept(self) -> Self:
         return replace(self, stand_ins=None)

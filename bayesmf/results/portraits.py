@@ -1,0 +1,73 @@
+"""What each factor looks like, in a few words: which rows and columns it moves, and its course over time."""
+
+from collections.abc import Hashable
+
+import numpy as np
+import pandas as pd
+
+from bayesmf.core.parameters import State, state_slices
+from bayesmf.data.messages import show
+from bayesmf.results.commonality import SURPRISES, mean_over
+from bayesmf.results.record import Record
+from bayesmf.terms.blocks.spikes import without_spikes
+from bayesmf.terms.correlation.term import sides_of
+
+COLUMNS = ["share", "rows", "cols", "lowest", "highest", "path"]
+# A label is named if its loading has a clear sign, and is at least this share of the largest.
+NOTABLE = 0.25
+NAMED = 4
+BARS, MOST_BARS = "▁▂▃▄▅▆▇█", 24
+
+
+def portraits(record: Record, draws: State, shares: dict[str, np.ndarray]) -> pd.DataFrame:
+    """A line for each entry of each block, the largest first, and one for the noise's correlation."""
+    times, *labels = (record.y.get_index(dim) for dim in record.y.dims)
+    periods = np.flatnonzero(record.problem.pattern.observed.any(1))[-1] + 1
+    (parameters, paths), lines = without_spikes(draws, record.model), {}
+    for name, where in state_slices(parameters.blocks).items():
+        block, path = parameters.blocks[name], paths[:, :periods, where]
+        lengths = [(side.loadings**2).sum(1).mean(0) for side in block]
+        sizes = np.kron(*lengths) * np.diff(path, axis=1).var(1).mean(0)
+        # The loadings are close to orthogonal, so the entries divide the block's share by their sizes.
+        own_shares = mean_over(shares[name], (1, 2)).mean() * sizes / sizes.sum()
+        for (i, j), share, mean in zip(np.ndindex(block.ranks), own_shares, path.mean(0).T, strict=True):
+            lines[f"{name}[{i}, {j}]"] = {
+                "share": share,
+                "rows": _signs(labels[0], block.row.loadings[..., i]),
+                "cols": _signs(labels[1], block.col.loadings[..., j]),
+                "lowest": times[mean.argmin()],
+                "highest": times[mean.argmax()],
+                "path": _sketch(mean),
+            }
+    lines = dict(sorted(lines.items(), key=lambda line: -line[1]["share"]))
+    if sides := [side for side in sides_of(parameters) if len(labels[side.axis]) > 1]:
+        lines[SURPRISES] = {
+            f"{side.side}s": _signs(labels[side.axis], side.strongest_pattern()) for side in sides
+        }
+    return pd.DataFrame(list(lines.values()), list(lines), COLUMNS, dtype=object).astype({"share": float})
+
+
+def _signs(labels: pd.Index, loadings: np.ndarray) -> str:
+    """From draws (draw, label): the labels that move with the factor and against it, the strongest first."""
+    (low, high), mean = np.quantile(loadings, [0.05, 0.95], axis=0), loadings.mean(0)
+    notable = (low * high > 0) & (abs(mean) >= NOTABLE * abs(mean).max())
+    order = np.argsort(-abs(mean), kind="stable")
+    groups = {mark: order[(notable & (sign * mean > 0))[order]] for mark, sign in (("+", 1), ("-", -1))}
+    named = [
+        f"{mark} {', '.join(map(plain, labels[own[:NAMED]]))}"
+        + f" and {len(own) - NAMED:,} more" * (len(own) > NAMED)
+        for mark, own in groups.items()
+        if len(own)
+    ]
+    return "; ".join(named) or "no clear loading"
+
+
+def plain(label: Hashable) -> str:
+    """Without the quotes that an error message would give it."""
+    return label if isinstance(label, str) else show(label)
+
+
+def _sketch(path: np.ndarray) -> str:
+    heights = np.array([part.mean() for part in np.array_split(path, min(len(path), MOST_BARS))])
+    levels = np.rint((heights - heights.min()) / (np.ptp(heights) or 1) * (len(BARS) - 1))
+    return "".join(BARS[int(level)] for level in levels)
