@@ -27,19 +27,23 @@ Method = Literal["gibbs", "nuts", "svi", "em"]
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class MatrixFactorModel(Specification):
-    """``Y[t] = D[t] + R1 G[t] C1' + R0 F[t] C0' + Rs W[t] Cs' + E[t]``. It is immutable; printing it shows
-    the equations and the priors.
+    """A matrix factor model, which `fit` fits to a panel.
+
+    It is ``Y[t] = D[t] + R1 G[t] C1' + R0 F[t] C0' + Rs W[t] Cs' + E[t]``, and printing it shows the equations
+    and the priors. Most users give only ``transform`` and ``season``, and leave the rest to be chosen from the data.
 
     Parameters
     ----------
     factors, trends, shocks
-        The (row, column) ranks of the stationary factors F, the common trends G and the white shocks W.
-        None leaves a block out, and "auto" keeps what the data show and correlated noise does not explain.
+        The ranks of the stationary factors F, the common trends G and the memoryless shocks W. (2, 3) means two
+        patterns across the rows and three across the columns. None leaves a block out. For the first two,
+        "auto" chooses from the data.
     lags, trend_lags
-        The order of the matrix autoregression of the factors, and of the trends' increments. "auto" is
-        1 and 0, or ``season`` for both if the noise's lags are chosen to reach that far.
+        The order of the matrix autoregression of the factors, and of the trends' increments. "auto" gives
+        1 and 0, or the season's length for both if the noise is given lags that span a season.
     noise_lags
-        The order of each series' autoregressive noise E; 0 is white. "auto" chooses between 1 and a long one.
+        The order of each series' autoregressive noise E; 0 is white. "auto" chooses between one lag and
+        five, or one more than the season.
     intercept
         False suits series whose mean is known to be zero, such as centred ones.
     drift
@@ -68,7 +72,17 @@ class MatrixFactorModel(Specification):
         For Gao and Tsay's white noise, which shares the factors' loadings on one side: how many more (row, column)
         directions it has. "auto" looks for them where a model of factors alone has correlated noise.
     priors
-        A `Priors`.
+        The settings of the priors, as a `bayesmf.Priors`.
+
+    Examples
+    --------
+    >>> monthly = bmf.MatrixFactorModel(transform="log", season=12)
+
+    A model never changes, so make a variant with ``replace``:
+
+    >>> from dataclasses import replace
+    >>> replace(monthly, factors=(2, 2), trends=None).factors
+    (2, 2)
     """
 
     def fit(
@@ -87,27 +101,38 @@ class MatrixFactorModel(Specification):
         client: Any = None,
         progress: bool = True,
     ) -> Fit[Self]:
-        """Fit a panel (time, row, col), in which NaN is missing. A fit that has not converged warns.
+        """Fit the model and return a `bayesmf.Fit`. It warns if the fit has not converged.
 
         Parameters
         ----------
+        y
+            A panel (time, row, col), in which NaN marks a missing cell.
         method
             "gibbs" and "nuts" sample the posterior, "svi" approximates it, and "em" finds its mode.
         draws, warmup, chains
             Each chain keeps ``draws`` after ``warmup``. SVI makes ``draws × chains``; EM makes ``draws`` of
             the states alone.
         thin
-            How many Gibbs sweeps make one draw. None: 1, or up to 5 if the draws show slow chains.
+            How many Gibbs sweeps make one draw. The default is 1, or up to 5 if the chains prove slow.
         seed
             The same seed gives the same draws.
         init
-            An earlier `Fit`, or an estimate from `bayesmf.estimators`, to start from.
+            An earlier fit, or an estimate from ``bayesmf.estimators``, to start from.
         exog
             Regressors (time,) or (time, regressors), on which each series has its own coefficients.
         anchor
-            An earlier fit's ``anchor``. With that fit's ``model``, it gives its very prior, not one scaled to ``y``.
+            An earlier fit's ``anchor``. With that fit's ``model``, it gives exactly that fit's prior, which
+            would otherwise be scaled to ``y``.
         client
             A Dask client, on whose workers the chains run. The draws are those of a local run.
+        progress
+            Whether to show a progress bar.
+
+        Examples
+        --------
+        >>> again = model.fit(y, seed=1, init=fit)
+        >>> again.method
+        'gibbs'
         """
         settings = checked_settings(self, method, draws, warmup, chains, seed, thin)
         check_client(client)
@@ -130,7 +155,10 @@ class MatrixFactorModel(Specification):
             return NumPyroModel(find_start(guesses, inputs.problem))
 
     def prior_predictive(self, y: Any, draws: int = 200, *, exog: Any = None, seed: int = 0) -> Any:
-        """ArviZ data with draws from the prior, each with a panel like ``y``, which only scales the prior."""
+        """Draw parameters from the prior, and a panel from each draw, as ArviZ data.
+
+        The groups are ``prior`` and ``prior_predictive``. ``y`` gives the panels their shape and the prior its scale.
+        """
         settings = checked_settings(self, "gibbs", draws, 0, 1, seed, None)
         inputs = resolve(self, y, exog, None, settings.method)
         prior = fitting.sample_prior(inputs, settings)

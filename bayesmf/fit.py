@@ -46,14 +46,16 @@ Model = TypeVar("Model", bound=Specification)
 
 @dataclass(frozen=True, eq=False)
 class Fit(Generic[Model]):
-    """What `MatrixFactorModel.fit` returns. It never changes: ``update`` returns another.
+    """A fitted model, as `bayesmf.MatrixFactorModel.fit` returns it. It never changes: `update` returns another.
 
     Attributes
     ----------
     model
-        The `MatrixFactorModel`, with every "auto" resolved.
-    y, exog
-        The panel and the regressors.
+        The model, with every "auto" replaced by what was chosen.
+    y
+        The panel.
+    exog
+        The regressors.
     anchor
         What the prior took from the data.
     rank_selection
@@ -73,59 +75,111 @@ class Fit(Generic[Model]):
 
     @property
     def method(self) -> str:
+        """The engine that made the draws, such as "gibbs"."""
         return self._settings.method
 
     @property
     def report(self) -> dict[str, Any]:
-        """From EM, ``objective`` by iteration; from SVI, ``elbo`` by step and ``pareto_k``; from both, ``converged``.
+        """A dict of what the engine recorded.
 
-        From Gibbs, ``thin``, the mean sweeps a draw; ``pilot_rhat`` and ``pilot_log_density`` after a restart; and
-        ``missed_mode`` if the start found another mode as good, which no chain visited.
+        EM gives ``objective`` by iteration, SVI gives ``elbo`` by step and ``pareto_k``, and both give ``converged``.
+        Gibbs gives ``thin``, the mean number of sweeps for a draw. It adds ``pilot_rhat`` and ``pilot_log_density``
+        if the chains were restarted, and ``missed_mode`` if there is an equally good mode that no chain visited.
         """
         return dict(self._posterior.report)
 
     @cached_property
     def idata(self) -> Any:
-        """The draws in the installed ArviZ's container. ``predictions`` holds each draw's forecast means."""
+        """The draws, in the installed ArviZ's container.
+
+        The groups are ``posterior``, ``observed_data``, ``predictions`` with each draw's forecast means, and after
+        NUTS ``sample_stats``.
+
+        Examples
+        --------
+        >>> fit.idata.posterior["noise_scale"].dims
+        ('chain', 'draw', 'country', 'variable_')
+        """
         return containers.to_inference_data(self._record)
 
     @cached_property
     def diagnostics(self) -> pd.DataFrame:
-        """Each variable's largest R-hat and smallest bulk ESS. Empty for EM and SVI, which have no chains."""
+        """A DataFrame of each variable's largest R-hat and smallest bulk ESS. It is empty after EM and SVI.
+
+        Examples
+        --------
+        >>> list(fit.diagnostics.columns)
+        ['max_rhat', 'min_ess_bulk', 'worst']
+        """
         return convergence.diagnostics_of(self._record)
 
     def summary(self) -> summary.Summary:
-        """The model, shares of variance, persistence and convergence, on one screen."""
+        """The fit on one screen, as a `~bayesmf.results.summary.Summary`.
+
+        It says how much of the movement is common, what the factors look like, and whether the chains agree.
+
+        Examples
+        --------
+        >>> list(fit.summary().common.loc["variable"].index)
+        ['rgdpna', 'emp', 'avh']
+        """
         return summary.summarise(self._record, self.diagnostics)
 
     def loadings(
         self, block: str = "factors", rotation: Literal["varimax"] | None = None
     ) -> variables.Loadings:
-        """Draws of a block's loadings, with the path and the dynamics that go with them.
+        """Draws of a block's loadings, path and dynamics, as `~bayesmf.results.variables.Loadings`.
 
-        They lie along the block's principal axes, strongest first; ``rotation="varimax"`` turns all of
-        them together towards sparse loadings.
+        ``block`` is "factors", "trends" or "shocks". The patterns come with the strongest first.
+        ``rotation="varimax"`` mixes them so that each has a few large loadings, and turns the path to match.
+
+        Examples
+        --------
+        >>> fit.loadings("trends").row.mean(("chain", "draw")).dims
+        ('country', 'trends_row')
         """
         return variables.loadings(self._record, block, rotation)
 
     def noise_correlation(self) -> correlation.NoiseCorrelation:
-        """Draws of the correlation of the noise's innovations: ``.row`` across rows, and ``.col`` across columns."""
+        """Draws of the noise's two correlation matrices, as a `~bayesmf.results.correlation.NoiseCorrelation`.
+
+        Examples
+        --------
+        >>> fit.noise_correlation().row.mean(("chain", "draw")).shape
+        (6, 6)
+        """
         return correlation.noise_correlation(self._record)
 
     def signal(self, component: str | None = None) -> Prediction:
-        """Everything but the noise, or one component of that.
+        """Everything but the noise, or one component of that, as a `bayesmf.Prediction`.
 
         The components are "trends", "factors", "shocks" and "deterministic", which is made of "intercept",
-        "drift", "season" and "exog". They sum to the signal; under logs they multiply to it, and under
-        another transform those without the intercept stay on its scale.
+        "drift", "season" and "exog". They sum to the signal, or under logs multiply to it. Under another
+        transform, those without the intercept stay on the transform's scale.
+
+        Examples
+        --------
+        >>> fit.signal("trends").mean().shape == y.shape
+        True
         """
         return cells.signal(self._record, component)
 
     def impute(self, horizon: int = 0, *, start: Any = None, exog: Any = None) -> Prediction:
-        """The panel with its observed cells kept and the others drawn, noise included.
+        """The panel with its gaps filled, as a `bayesmf.Prediction`. Observed cells stay as they are.
 
-        ``horizon`` more periods are drawn jointly with the gaps, and ``exog`` holds their regressors. ``start``
-        is the label of the first period that is wanted; a late one makes a nowcast quick.
+        Parameters
+        ----------
+        horizon
+            How many future periods to draw together with the gaps.
+        start
+            The label of the first period that is wanted. A late one makes a nowcast quick.
+        exog
+            The regressors of the future periods, if the model has any.
+
+        Examples
+        --------
+        >>> fit.impute(horizon=1, start=2018).mean()["year"].values.tolist()
+        [2018, 2019, 2020]
         """
         horizon = self._checked_horizon(horizon, 0)
         first = 0 if start is None else period_of(start, self.y, "start", len(self.y) + horizon)
@@ -134,10 +188,27 @@ class Fit(Generic[Model]):
     def forecast(
         self, horizon: int, *, given: Any = None, exog: Any = None, progress: bool = True
     ) -> Prediction:
-        """The next ``horizon`` periods, with the uncertainty of parameters, states and noise.
+        """Forecast, with the uncertainty of parameters, states and noise. Returns a `bayesmf.Prediction`.
 
-        ``given`` holds future cells to condition on, with NaN or no entry for the rest. The parameters learn from
-        them too, which for a long or unlikely scenario takes as long as a fit. ``exog`` holds the future regressors.
+        Parameters
+        ----------
+        horizon
+            How many periods to forecast.
+        given
+            A scenario: a panel of future cells to condition on, with NaN or no entry for the rest. The parameters
+            learn from it too, which for a long or unlikely scenario takes as long as a fit.
+        exog
+            The future regressors, if the model has any.
+        progress
+            Whether a scenario shows a progress bar.
+
+        Examples
+        --------
+        >>> forecast = fit.forecast(4)
+        >>> forecast.quantile([0.05, 0.5, 0.95]).dims
+        ('quantile', 'year', 'country', 'variable')
+        >>> slump = 0.99 * forecast.mean().sel(year=[2020], country=["USA"], variable=["emp"])
+        >>> scenario = fit.forecast(4, given=slump)
         """
         horizon = self._checked_horizon(horizon, 1)
         if given is None:
@@ -147,20 +218,51 @@ class Fit(Generic[Model]):
         return prediction or fitting.forecast_by_sampling(self._record, scenario, progress)
 
     def responses(self, shock: Any, horizon: int = 12, *, size: float | None = None) -> Prediction:
-        """Generalised impulse responses: how a surprise in one series, in the next period, moves what is expected.
+        """How a surprise in one series moves what is expected of all, as a `bayesmf.Prediction`.
 
-        ``shock`` names the series, as ``{"row": "DE", "col": "rate"}``. The surprise is one standard deviation, or
-        ``size``. Responses and ``size`` are after the transform, and the first axis runs from 0 to ``horizon``.
+        These are generalised impulse responses. They describe what usually comes with a surprise, and not its effect.
+
+        Parameters
+        ----------
+        shock
+            The labels of the series that surprises in the next period, by the names of the dimensions.
+        horizon
+            The responses run from 0 to so many periods later.
+        size
+            The size of the surprise, by default one standard deviation. Like the responses, it is on the
+            transform's scale, so under logs 0.01 is about 1%.
+
+        Examples
+        --------
+        >>> fit.responses({"country": "USA", "variable": "rgdpna"}, horizon=5).mean().shape
+        (6, 6, 3)
         """
         return responses.responses(self._record, shock, self._checked_horizon(horizon, 0), size)
 
     def news(self, earlier: "Fit[Any]", target: Any, *, exog: Any = None, progress: bool = True) -> News:
-        """Why the prediction of one cell differs from that of an ``earlier`` fit, as a DataFrame with a ``plot``.
+        """Why this fit predicts one cell differently from an earlier fit, as `~bayesmf.results.news.News`.
 
-        ``target`` is such as ``{"time": "2025-03", "row": "DE", "col": "gdp"}``; in a column with an aggregation it
-        is the aggregate that ends there. Each released or revised cell has a line, and their ``impact``, in the
-        target's units, sums to the change. A line of the kind "model" holds what new parameters, volatility or
-        regressors add. ``exog`` holds the regressors up to a target in the future.
+        That is a DataFrame with a line for each released or revised cell. Their ``impact``, in the target's units,
+        sums to the change. A line of the kind "model" holds what new parameters, volatility or regressors add.
+
+        Parameters
+        ----------
+        earlier
+            The fit to compare with, usually the one that was updated to give this one.
+        target
+            The labels of the cell, by the names of the dimensions. In a column with an aggregation, the target is
+            the aggregate that ends there.
+        exog
+            The regressors up to a target in the future, if the model has any.
+        progress
+            Whether to show a progress bar.
+
+        Examples
+        --------
+        >>> revised = fit.update(0.99 * y.sel(year=[2019], country=["USA"], variable=["emp"]))
+        >>> news = revised.news(fit, {"year": 2020, "country": "USA", "variable": "rgdpna"})
+        >>> "revision" in set(news["kind"])
+        True
         """
         if not isinstance(earlier, Fit):
             raise TypeError(
@@ -171,11 +273,26 @@ class Fit(Generic[Model]):
     def update(
         self, y_new: Any, *, exog: Any = None, refit: bool = False, progress: bool = True
     ) -> "Fit[Model]":
-        """A fit to the panel with new periods added and revised cells replaced, matched by label.
+        """Take in new or revised data, and return a new fit.
 
-        The states are drawn again under the same draws of the parameters, with a warning if the data contradict
-        those. ``refit=True`` fits the parameters again too, starting from this fit. ``exog`` holds the regressors
-        of the new periods, and any that are revised.
+        By default the parameters are kept, which is quick. It warns if the new data contradict them.
+
+        Parameters
+        ----------
+        y_new
+            A panel of new and revised cells, which are matched by label. NaN leaves a cell as it was.
+        exog
+            The regressors of the new periods, and any that are revised.
+        refit
+            Whether to fit the parameters again too, starting from this fit.
+        progress
+            Whether to show a progress bar.
+
+        Examples
+        --------
+        >>> release = fit.forecast(1).mean().sel(variable=["emp"])
+        >>> fit.update(release).y.shape
+        (71, 6, 3)
         """
         y, exog = updating.merge(self._record, y_new, exog)
         if not refit:
@@ -187,7 +304,10 @@ class Fit(Generic[Model]):
         return cells.checked_horizon(horizon, least, self._record.y, len(self._record.draws.path))
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one NetCDF file, which `bayesmf.load` and ArviZ open. A failure leaves an older file intact."""
+        """Write the fit, with its data, to one NetCDF file that `bayesmf.load` and ArviZ open.
+
+        A failed save leaves an older file intact.
+        """
         files.write_record(self._record, path)
 
     def plot_loadings(
@@ -199,7 +319,16 @@ class Fit(Generic[Model]):
         levels: Sequence[float] = LEVELS,
         ax: Any = None,
     ) -> np.ndarray:
-        """A block's row loadings, then its column loadings. ``scaled`` divides out each label's unit."""
+        """Plot a block's row loadings, and then its column loadings.
+
+        ``scaled=True`` divides out each label's unit, so that loadings can be compared. ``levels`` are the intervals'
+        probabilities. Like every plot, it takes your own axes as ``ax``, and returns a flat array of axes.
+
+        Examples
+        --------
+        >>> axes = fit.plot_loadings("trends", scaled=True)
+        >>> axes[0].figure.savefig("loadings.png")
+        """
         return plotting.plot_loadings(self._record, block, rotation, scaled, levels, ax)
 
     def plot_paths(
@@ -210,25 +339,30 @@ class Fit(Generic[Model]):
         levels: Sequence[float] = LEVELS,
         ax: Any = None,
     ) -> np.ndarray:
-        """Each entry of a block's matrix over time."""
+        """Plot each entry of a block's matrix over time."""
         return blocks.paths(self.loadings(block, rotation).path, block, levels, ax)
 
     def plot_components(
         self, row: Any, col: Any, *, levels: Sequence[float] = LEVELS, ax: Any = None
     ) -> np.ndarray:
-        """The series with these labels: its signal, each component of that, and its noise."""
+        """Plot the series with these labels: its signal, each component of that, and its noise.
+
+        Examples
+        --------
+        >>> axes = fit.plot_components("JPN", "rgdpna")
+        """
         return plotting.plot_components(self._record, row, col, levels, ax)
 
     def plot_correlation(self, *, ax: Any = None) -> np.ndarray:
-        """The mean correlation of the noise's innovations across rows, and across columns."""
+        """Plot the mean correlation of the noise's innovations across rows, and across columns."""
         return plotting.plot_correlation(self._record, ax)
 
     def plot_missing(self, *, ax: Any = None) -> np.ndarray:
-        """The map of the panel's missing cells."""
+        """Plot a map of the panel's missing cells."""
         return plots.missing(self.y, ax=ax)
 
     def plot_ranks(self, *, ax: Any = None) -> np.ndarray:
-        """The evidence for the ranks that were "auto"."""
+        """Plot the evidence for the ranks that were "auto"."""
         if self.rank_selection is None:
             raise ValueError(
                 'No rank of this model was "auto", so the fit has no evidence for them. '
@@ -237,16 +371,19 @@ class Fit(Generic[Model]):
         return plots.ranks(self.rank_selection, ax=ax)
 
     def compare_estimators(self) -> pd.DataFrame:
-        """The frequentist estimators that suit the model, each against the posterior mean, in scaled units.
+        """A DataFrame that compares each suitable frequentist estimator with the posterior mean.
 
-        ``distance`` is between loading spaces (0 to 1), or the relative difference in a block's signal.
+        ``distance`` is that between their loading spaces, from 0 to 1, or the relative difference in a block's signal.
         ``posterior_spread`` is the same for a typical draw, and ``expected_distance`` for the estimator on
         panels simulated from the fit. ``disagrees`` marks a distance far beyond that expectation.
         """
         return comparison.compare_estimators(self._record)
 
     def predictive(self, draws: int = 200) -> Any:
-        """ArviZ data with so many prior and posterior draws, each with a replicate of the panel."""
+        """ArviZ data with so many prior and posterior draws, and a panel simulated from each.
+
+        If the model suits the data, a statistic of the real panel is typical of those of the simulated ones.
+        """
         return model_checks.with_predictive_groups(self._record, draws)
 
     def log_likelihood(self, draws: int = 1000, *, progress: bool = True) -> Any:

@@ -8,5 +8,12 @@ from bayesmf.results.storage import files
 
 
 def load(path: str | os.PathLike[str]) -> Fit[MatrixFactorModel]:
-    """The fit that `Fit.save` wrote. It forecasts and updates exactly as the original did."""
+    """Open the fit that `bayesmf.Fit.save` wrote. It forecasts and updates exactly as the original did.
+
+    Examples
+    --------
+    >>> fit.save("fit.nc")
+    >>> bmf.load("fit.nc").forecast(2).mean().equals(fit.forecast(2).mean())
+    True
+    """
     return from_record(files.read_record(path, MatrixFactorModel))

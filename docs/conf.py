@@ -1,0 +1,38 @@
+"""Settings of the manual's website: ``sphinx-build -W docs site``."""
+
+from importlib import metadata
+
+project = "bayesmf"
+author = copyright = "The bayesmf developers"
+release = metadata.version(project)
+
+extensions = [
+    "myst_nb",
+    "sphinx.ext.autodoc",
+    "sphinx.ext.napoleon",
+    "sphinx_copybutton",
+    "sphinx_external_toc",
+]
+# The sidebar has a file of its own, so that the pages are plain Markdown.
+external_toc_path = "contents.yml"
+exclude_patterns = ["**/.ipynb_checkpoints"]
+
+# With -W, a link to a page, a heading or a name that does not exist fails the build.
+nitpicky = True
+default_role = "py:obj"
+myst_heading_anchors = 3
+nb_execution_mode = "off"  # tools/run_notebooks.py stores their outputs
+
+autodoc_member_order = "bysource"
+autodoc_typehints = "none"  # most arguments take several types, which the docstrings give in words
+autodoc_preserve_defaults = True
+autodoc_inherit_docstrings = False
+napoleon_google_docstring = False
+napoleon_attr_annotations = False
+napoleon_custom_sections = [("Attributes", "params_style")]
+python_maximum_signature_line_length = 90
+toc_object_entries_show_parents = "hide"
+
+html_theme = "furo"
+html_title = f"{project} {release}"
+copybutton_exclude = ".linenos, .gp, .go"
