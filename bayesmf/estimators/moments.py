@@ -111,6 +111,17 @@ def expand(factors: np.ndarray, bases: Bases) -> np.ndarray:
     return bases[0] @ factors @ bases[1].T
 
 
+def direction_pairs(ranks: np.ndarray) -> np.ndarray:
+    """For each factor of several blocks, which row direction and which column direction it belongs to.
+
+    `ranks` has a (row, col) line for each block. The blocks' loadings stand side by side, in that order.
+    """
+    offsets = np.cumsum(ranks, axis=0) - ranks
+    return np.concatenate(
+        [np.indices(own).reshape(2, -1).T + at for own, at in zip(ranks, offsets, strict=True)]
+    )
+
+
 def residual_of(basis: np.ndarray, values: np.ndarray) -> np.ndarray:
     """`(I - R R') Y[t]`."""
     return values - basis @ (basis.T @ values)

@@ -13,7 +13,7 @@ _FACTOR_RIDGE = 1e-10
 _LOADING_RIDGE = 1e-12
 
 
-def _pairwise(matrix: np.ndarray) -> np.ndarray:
+def outer_products(matrix: np.ndarray) -> np.ndarray:
     """Each row's outer product with itself, flattened."""
     return (matrix[:, :, None] * matrix[:, None, :]).reshape(len(matrix), -1)
 
@@ -21,7 +21,7 @@ def _pairwise(matrix: np.ndarray) -> np.ndarray:
 def factor_grams(mask: np.ndarray, bases: Bases) -> np.ndarray:
     """For each period, the normal matrix of the regression of observed cells on the flattened factors."""
     k1, k2 = (basis.shape[1] for basis in bases)
-    grams = compress(mask, (_pairwise(bases[0]), _pairwise(bases[1])))
+    grams = compress(mask, (outer_products(bases[0]), outer_products(bases[1])))
     return grams.reshape(-1, k1, k1, k2, k2).swapaxes(2, 3).reshape(-1, k1 * k2, k1 * k2)
 
 
@@ -48,7 +48,7 @@ def refit_side(
     rows = len(data)
     regressors = other @ flip(factors)
     stacked = regressors.reshape(-1, rank)
-    grams = (mask @ _pairwise(stacked)).reshape(rows, rank, rank)
+    grams = (mask @ outer_products(stacked)).reshape(rows, rank, rank)
     if counts is not None:
         # Profiling out the means, instead of alternating with them, is what makes late starts converge.
         by_col = np.ascontiguousarray(mask.reshape(rows, periods, -1).transpose(2, 0, 1))

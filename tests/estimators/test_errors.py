@@ -46,6 +46,8 @@ def test_impossible_ranks(estimator, ranks):
         (lambda: est.mar(Y, method="ols"), "method must be one of 'projection'"),
         (lambda: est.select_ranks(Y, "bic"), "method must be one of 'auto'"),
         (lambda: est.select_ranks(Y, season=1), "season .* from 2 to 12"),
+        (lambda: est.select_ranks(Y, season=4.5), "one whole number .* fit a MatrixFactorModel"),
+        (lambda: est.select_ranks(Y, season=(2, 4)), "one whole number .* fit a MatrixFactorModel"),
         (lambda: est.select_ranks(Y, trends=(9, 9)), "trends .* from 1 to 5"),
         (lambda: est.select_ranks(Y, max_rank=0), "max_rank .* at least 1"),
         (lambda: est.select_ranks(Y, "diagonal_path"), "test_lags .* from 1 to 9"),

@@ -47,10 +47,17 @@ def test_a_fitted_model_mends_the_thresholds_in_small_panels(monkeypatch):
 
 
 def test_the_reason_says_whether_the_call_was_clear():
-    assert select_ranks(simulate(trends=None).y).reason.endswith("The call is clear.")
+    assert select_ranks(simulate(trends=None).y).reason.endswith("The choice is clear.")
     rng = np.random.default_rng(0)
     left, right = (rng.normal(size=(size, size)) * 0.75 ** np.arange(size) for size in (14, 12))
     assert "doubt" in select_ranks(left @ rng.normal(size=(100, 14, 12)) @ right.T).reason
+
+
+def test_the_reason_does_not_cite_a_count_that_the_trial_fits_overturned():
+    chosen = select_ranks(simulate((100, 8, 5), missing=0.1).y)
+    assert "rivals" in chosen.evidence
+    assert "In trial fits" in chosen.reason
+    assert "The series share" not in chosen.reason
 
 
 @pytest.mark.parametrize("mess", ["no noise", "empty periods", "empty ends"])

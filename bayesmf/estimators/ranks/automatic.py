@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from bayesmf.data import separable_scale
-from bayesmf.data.arguments import check_count
+from bayesmf.data.arguments import is_count
 from bayesmf.estimators.checks import Pair, check_ranks
 from bayesmf.estimators.ranks import dimensions, persistence, rivals
-from bayesmf.estimators.ranks.result import SIDES, RankSelection, describe, rank_table, ranks_or_none
+from bayesmf.estimators.ranks.result import ABSENT, SIDES, RankSelection, describe, rank_table, ranks_or_none
 from bayesmf.estimators.ranks.weighted import AdjustedPanel, WeightedFit
 from bayesmf.estimators.ranks.wild import calmed
 
@@ -39,15 +39,13 @@ _MEMORY_STANDARD_ERRORS = 3
 # In a short panel that bound would near 1, and no direction could pass it. The cap is a convention.
 _MOST_MEMORY_BOUND = 0.5
 _NOUNS = {"trends": "trends", "factors": "stationary factors", "shocks": "shocks"}
-_ABSENT = (0, 0)
 
 
 class CommonPart(NamedTuple):
     fit: WeightedFit  # in levels
     paths: dict[str, list[dimensions.Remainder]]
-    major: (
-        Pair | None
-    )  # the ranks worth keeping, if there are many and no clear gap parts them from the noise
+    # The ranks worth keeping, if there are many and no clear gap parts them from the noise.
+    major: Pair | None
 
 
 def automatic(
@@ -61,9 +59,9 @@ def automatic(
 ) -> RankSelection:
     """Choose the blocks marked "auto"; a pair or None fixes a block."""
     if season is not None:
-        season = check_count("season", season, 2, len(values), f" (y has {len(values)} periods)")
+        season = _checked_season(season, len(values))
     given = {
-        name: _ABSENT if ranks is None else check_ranks(name, ranks, values.shape)
+        name: ABSENT if ranks is None else check_ranks(name, ranks, values.shape)
         for name, ranks in (("trends", trends), ("factors", factors), ("shocks", shocks))
         if not (isinstance(ranks, str) and ranks == "auto")
     }
@@ -72,7 +70,7 @@ def automatic(
     values = values / np.outer(*separable_scale(values))
     levels = AdjustedPanel(values, _design(len(values), season, drift=True), tolerance=_LEVELS_TOLERANCE)
     evidence: dict[str, pd.DataFrame] = {}
-    found = dict.fromkeys(_NOUNS, _ABSENT)
+    found = dict.fromkeys(_NOUNS, ABSENT)
     why = "Fewer than two series vary over enough periods to show anything in common."
     if levels.usable.sum() >= _FEWEST_SERIES:
         common = _common_part(values, levels, season, max_rank)
@@ -80,10 +78,9 @@ def automatic(
         if common.fit.factors.size:
             found, evidence, why = _sort_by_persistence(levels, common, given)
             search = rivals.Search(common.fit, next(iter(common.paths.values())), common.major is not None)
-            found, evidence, closeness = rivals.settled(
-                levels, search, found | given, evidence, set(given), max_rank
+            found, evidence, why = rivals.settled(
+                levels, search, found | given, evidence, why, set(given), max_rank
             )
-            why += closeness
         evidence["search"] = pd.DataFrame(
             [
                 (data, *s.ranks, s.variance, s.limit, s.is_noise)
@@ -98,9 +95,19 @@ def automatic(
     picks = " and ".join(describe(chosen[name], noun) for name, noun in _NOUNS.items() if name not in given)
     if capped | given != found | given:
         picks += f", cut to max_rank={max_rank}"
-    why += f" Wild periods had no say: {wild}." if wild else ""
+    if wild:
+        why += f" This ignores {wild} extreme {'period' if wild == 1 else 'periods'}."
     reason = f"Chose {picks}. {why}" if picks else "Every rank was given."
     return RankSelection("auto", chosen["factors"], chosen["trends"], chosen["shocks"], reason, evidence)
+
+
+def _checked_season(season: Any, periods: int) -> int:
+    if not is_count(season, 2) or season > periods:
+        raise ValueError(
+            f"season must be one whole number from 2 to {periods} (y has {periods} periods), not {season!r}. "
+            "For a fractional season or several, fit a MatrixFactorModel and read its rank_selection."
+        )
+    return int(season)
 
 
 def _design(periods: int, season: int | None, drift: bool) -> np.ndarray:
@@ -158,19 +165,20 @@ def _sort_by_persistence(
         memory_threshold = persistence.WHITE_NOISE_RATIO / (1 - correlation)
         dynamic = _smaller(total, persistence.count_above(moments, memory_threshold)[0])
 
-    rest = "the rest is noise" if total == fit.ranks else "some minor ones that are left out"
-    why = f"The series share {describe(total, 'directions')} and {rest}"
+    rest = "the rest is noise" if total == fit.ranks else "weaker ones are left out"
+    why = f"The series share {total[0]} row and {total[1]} column patterns, and {rest}."
     if "trends" not in given:
         why += (
-            f"; the most persistent has {max(ratios[0][0], ratios[1][0]):.1f} times the variance of its "
-            f"changes, where a trend has over {threshold:.1f}"
+            " Those that wander like random walks are the trends."
+            if any(trends)
+            else " None wanders like a random walk."
         )
     tables = {
         side: rank_table(variance=strength, persistence=ratio).assign(trend_threshold=threshold)
         for side, strength, ratio in zip(SIDES, fit.strengths, ratios, strict=True)
     }
     found = {"trends": trends, "factors": _others(dynamic, persistent), "shocks": _others(total, dynamic)}
-    return found, tables, why + "."
+    return found, tables, why
 
 
 def _smaller(a: Pair, b: Pair) -> Pair:
@@ -181,5 +189,5 @@ def _others(total: Pair, taken: Pair) -> Pair:
     """The ranks of what is left beside a block. Left on one side only, it shares the other's loadings."""
     row, col = max(total[0] - taken[0], 0), max(total[1] - taken[1], 0)
     if not (row or col):
-        return _ABSENT
+        return ABSENT
     return row or min(total[0], col), col or min(total[1], row)

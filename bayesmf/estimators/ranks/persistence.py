@@ -22,8 +22,6 @@ _TREND_POWER = 0.75
 _TREND_SCALE = 0.055
 # This share of the noise stays in the changes, so that no ratio divides by a chance zero. It is a convention.
 _KEPT_NOISE = 0.25
-# A period with under this share of the median count of cells shows the factors poorly. It is a convention.
-_LEAST_SHARE_OF_CELLS = 0.5
 # The variance of a series' changes is at least this share of its noise's, so that its weight stays finite.
 _LEAST_STEP_VARIANCE = 1e-3
 # A trace of the other columns stays, or a row that the chosen ones empty would have a ratio of 0 / 0.
@@ -53,11 +51,10 @@ def trend_threshold(periods: int) -> float:
 
 def factor_moments(panel: AdjustedPanel, fit: WeightedFit) -> FactorMoments:
     """Moments over the periods that have enough cells to show the factors."""
-    counts = panel.mask.sum(axis=(1, 2))
-    times = np.flatnonzero(counts >= _LEAST_SHARE_OF_CELLS * np.median(counts[counts > 0]))
+    times = np.flatnonzero(panel.well_observed())
     adjacent = np.diff(times) <= np.median(np.diff(times))
     later, earlier = times[1:][adjacent], times[:-1][adjacent]
-    path = fit.factors.reshape(len(counts), -1)
+    path = fit.factors.reshape(len(fit.factors), -1)
     level, change = path[times] - path[times].mean(axis=0), path[later] - path[earlier]
 
     both = panel.mask[later] * panel.mask[earlier]

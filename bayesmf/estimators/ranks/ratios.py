@@ -13,7 +13,7 @@ from bayesmf.data.arguments import check_choice
 from bayesmf.estimators.checks import Pair, check_alpha, check_lags
 from bayesmf.estimators.gaps import fill_for_ranks
 from bayesmf.estimators.lagged import autocovariance_moments
-from bayesmf.estimators.moments import eigenvalue_ratios, flip, row_moment, spectrum, weight_mean
+from bayesmf.estimators.moments import eigenvalue_ratios, flip, ratio_rank, row_moment, spectrum, weight_mean
 from bayesmf.estimators.ranks.result import SIDES, RankSelection, describe, rank_table
 
 # From the panel, seen from one side: that side's eigenvectors, and a falling sequence whose ratios decide.
@@ -101,9 +101,8 @@ def _select(
         usable = min(rows, (periods - 1) * cols)  # beyond this the sequence is zero for lack of data
         limit = usable // 2 if max_rank is None else min(max_rank, usable - 1)
         vectors, sequence = criterion(data)
-        ratios = eigenvalue_ratios(sequence, limit)
-        rank = int(np.argmax(ratios)) + 1 if len(ratios) else 1
-        return vectors[:, :rank], rank_table(1, **{name: sequence[: limit + 1], "ratio": ratios})
+        table = rank_table(1, **{name: sequence[: limit + 1], "ratio": eigenvalue_ratios(sequence, limit)})
+        return vectors[:, : ratio_rank(sequence, limit)], table
 
     def choose(data: np.ndarray) -> tuple[Pair, dict[str, pd.DataFrame]]:
         row, col = one_side(data), one_side(flip(data))

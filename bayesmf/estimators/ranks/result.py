@@ -8,6 +8,8 @@ import pandas as pd
 from bayesmf.estimators.checks import Pair
 
 SIDES = ("rows", "cols")
+# The ranks of a block that is not there.
+ABSENT = (0, 0)
 
 
 @dataclass(frozen=True, eq=False)

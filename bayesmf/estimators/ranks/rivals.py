@@ -12,26 +12,32 @@ from bayesmf.estimators.ranks import dimensions, whittle
 from bayesmf.estimators.ranks.result import SIDES, describe, ranks_or_none
 from bayesmf.estimators.ranks.weighted import AdjustedPanel, WeightedFit
 
-# A call is close if a direction's persistence is within this factor of a trend's threshold, or if the series are so
-# few that a factor can hide among their variances. A fitted model then settles it, given so many periods.
-_NEAR_THRESHOLD, _FEW_SERIES, _FEWEST_PERIODS = 1.5, 100, 30
-# The likelihood would take bridged periods for smooth data, and rounding error for noise. These are limits on shares.
-_MOST_BRIDGED, _LEAST_NOISE = 0.1, 1e-7
-# Noise that wanders like a walk leaks into the factors through the gaps, and there hides a trend.
+# A call is close if a direction's persistence is within this factor of a trend's threshold.
+_NEAR_THRESHOLD = 1.5
+# It is also close with at most this many series, since a factor can then hide among their variances.
+_FEW_SERIES = 100
+# The model is fitted only to a panel with at least this many well-observed periods.
+_FEWEST_PERIODS = 30
+# Other periods are interpolated, and the likelihood would take more than this share of them for smooth data.
+_MOST_BRIDGED = 0.1
+# Noise below this share of a series' variance is rounding error, which the likelihood cannot judge.
+_LEAST_NOISE = 1e-7
+# Noise with a higher autocorrelation leaks into the factors through the gaps, and there hides a trend.
 _MOST_MEMORY = 0.8
-# A series that is seen less often than this is weighted as if it were not.
+# The weight for gaps treats every series as observed in at least this share of the periods, so that it stays finite.
 _LEAST_SEEN = 0.1
 # A lead of fewer log points is no strong evidence (Kass and Raftery 1995).
-CLEAR_LEAD = 5.0
-# The thresholds' own answer gets so many, since a calm walk and a slow factor are about equally likely.
+_CLEAR_LEAD = 5.0
+# The ranks that the thresholds chose start this many log points ahead, since a calm random walk and a slow
+# factor are about equally likely.
 _HEAD_START = 3.0
-# The model may add so many directions on each side. If it wants more, the panel is not a few factors and noise.
+# The model may add this many directions on each side. If it wants more, the panel is not a few factors and noise.
 _MOST_ADDED = 1
-# A period with under this share of the median count of cells shows the factors poorly. It is a convention.
-_LEAST_SHARE_OF_CELLS = 0.5
 
 
 class Call(NamedTuple):
+    """One candidate for the ranks."""
+
     trends: Pair
     factors: Pair
 
@@ -57,39 +63,56 @@ def settled(
     search: Search,
     found: dict[str, Pair],
     evidence: dict[str, pd.DataFrame],
+    why: str,
     given: set[str],
     most: int,
 ) -> tuple[dict[str, Pair], dict[str, pd.DataFrame], str]:
-    """The ranks once a close call is settled, the evidence, and a sentence on how close the call was."""
+    """The ranks `found`, their `evidence` and the explanation `why`, once a close call is settled.
+
+    The blocks named in `given` keep their ranks, and no rank goes above `most`.
+    """
     ratios = pd.concat([evidence[side]["persistence"] / evidence[side]["trend_threshold"] for side in SIDES])
-    near = "trends" not in given and ratios.between(1 / _NEAR_THRESHOLD, _NEAR_THRESHOLD).any()
+    near = "trends" not in given and bool(ratios.between(1 / _NEAR_THRESHOLD, _NEAR_THRESHOLD).any())
     start = Call(found["trends"], found["factors"])
     is_close = (near or panel.usable.sum() <= _FEW_SERIES) and not given >= set(Call._fields)
-    ends_in_noise = not search.crowded and any(step.is_noise for step in search.steps)
-    can_fit = 0 < np.max(start) <= most and not any(found["shocks"])
-    shown = np.flatnonzero(_shown(panel))
-    can_fit &= len(shown) >= max(_FEWEST_PERIODS, (1 - _MOST_BRIDGED) * (np.ptp(shown) + 1))
-    can_fit &= bool(np.median((search.fit.variances / panel.variances)[panel.usable]) > _LEAST_NOISE)
-    if is_close and _memory(search.fit) < _MOST_MEMORY and ends_in_noise and can_fit:
-        scored = _scored_rivals(panel, search.fit, start, given - {"shocks"}, most)
-        if not scored:
-            return found, evidence, " The count is in doubt, as a fitted model would keep adding directions."
-        return (
-            found | next(iter(scored))._asdict(),
-            evidence | {"rivals": _as_table(scored)},
-            _verdict(scored),
-        )
-    has_gap = dimensions.has_clear_gap([step.variance / step.limit for step in search.steps])
-    doubts = ["the count"] * (not has_gap) + ["the call between trends and factors"] * bool(near)
-    return found, evidence, f" In doubt: {' and '.join(doubts)}." if doubts else " The call is clear."
+    if not (is_close and 0 < np.max(start) <= most and not any(found["shocks"]) and _can_fit(panel, search)):
+        has_gap = dimensions.has_clear_gap([step.variance / step.limit for step in search.steps])
+        return found, evidence, f"{why} {_doubts(of_number=not has_gap, of_trends=near)}"
+    scored = _scored_rivals(panel, search.fit, start, given - {"shocks"}, most)
+    if not scored:
+        return found, evidence, f"{why} The number of patterns is in doubt, as trial fits suggest more."
+    # The trial fits may overturn what `why` says, so their verdict takes its place.
+    why = _verdict(scored) if len(scored) > 1 else why
+    return found | next(iter(scored))._asdict(), evidence | {"rivals": _as_table(scored)}, why
+
+
+def _can_fit(panel: AdjustedPanel, search: Search) -> bool:
+    """Whether the panel is like the model of `whittle`: a few factors in noise of short memory, with few holes."""
+    shown = np.flatnonzero(panel.well_observed())
+    return bool(
+        not search.crowded
+        and any(step.is_noise for step in search.steps)
+        and len(shown) >= max(_FEWEST_PERIODS, (1 - _MOST_BRIDGED) * (np.ptp(shown) + 1))
+        and np.median((search.fit.variances / panel.variances)[panel.usable]) > _LEAST_NOISE
+        and _memory(search.fit) < _MOST_MEMORY
+    )
+
+
+def _doubts(*, of_number: bool, of_trends: bool) -> str:
+    if of_number and of_trends:
+        return "Their number is in doubt, and so is which are trends."
+    if of_number:
+        return "The number of patterns is in doubt."
+    return "It is in doubt which patterns are trends." if of_trends else "The choice is clear."
 
 
 def _scored_rivals(
     panel: AdjustedPanel, fit: WeightedFit, start: Call, fixed: set[str], most: int
 ) -> dict[Call, float]:
-    """Those on the way uphill from ``start``, best first, by how far each trails. Empty if the climb has no end.
+    """Move from `start` to the best neighbour until none is better, and return all the ranks that were tried.
 
-    The blocks named in ``fixed`` keep their ranks, and no rank goes above ``most``.
+    They come best first, each with the log points by which it trails the best. The result is empty if the moves
+    keep adding directions. The blocks named in `fixed` keep their ranks, and no rank goes above `most`.
     """
     waves, limits = _waves(panel, fit), np.minimum(panel.data.shape[1:], most)
     best, scores = start, {start: whittle.score(waves, *start) + _HEAD_START}
@@ -114,11 +137,9 @@ def _as_table(rivals: dict[Call, float]) -> pd.DataFrame:
 
 
 def _verdict(rivals: dict[Call, float]) -> str:
-    if len(rivals) < 2:
-        return ""
     call, behind = list(rivals.items())[1]
-    closeness = "close, so try both" if behind < CLEAR_LEAD else "clear"
-    return f" A fitted model puts {call} second, by {behind:.0f} log points: the call is {closeness}."
+    advice = "That is close, so try both." if behind < _CLEAR_LEAD else "The choice is clear."
+    return f"In trial fits, these beat the next best, {call}, by {behind:.0f} log points. {advice}"
 
 
 def _neighbours(call: Call) -> Iterator[Call]:
@@ -137,24 +158,19 @@ def _memory(fit: WeightedFit) -> float:
     return float(np.vdot(later, earlier) / max(np.vdot(later**2, earlier != 0), 1e-300))
 
 
-def _shown(panel: AdjustedPanel) -> np.ndarray:
-    counts = panel.mask.sum(axis=(1, 2))
-    return counts >= _LEAST_SHARE_OF_CELLS * np.median(counts[counts > 0])
-
-
 def _waves(panel: AdjustedPanel, fit: WeightedFit) -> whittle.Waves:
     """Gaps take the common part's values, which are bridged across periods that hardly show them."""
-    shown = _shown(panel)
+    shown, memory = panel.well_observed(), max(_memory(fit), 0)
     path = pd.DataFrame(np.where(shown[:, None], fit.factors.reshape(len(shown), -1), np.nan))
     factors = path.interpolate(limit_direction="both").to_numpy().reshape(fit.factors.shape)
     seen = panel.mask * shown[:, None, None]
     # Persistent noise that dropped to zero in a gap would look like a jump.
     noise = pd.DataFrame(np.where(seen > 0, fit.residuals, np.nan).reshape(len(shown), -1))
-    noise = noise.fillna(max(_memory(fit), 0) * noise.interpolate(limit_direction="both")).fillna(0.0)
+    noise = noise.fillna(memory * noise.interpolate(limit_direction="both")).fillna(0.0)
     residuals = noise.to_numpy().reshape(panel.data.shape)
     span = slice(shown.argmax(), len(shown) - shown[::-1].argmax())
     # Gaps add noise to the fitted directions and take it from the others, so that every fitted one would look real.
     # Weighting by the inverse of the share that is seen gives all directions the same noise.
     unseen = (1 - seen[span].mean(0)) * panel.usable
-    residuals = residuals / np.maximum(1 - unseen * (1 - max(_memory(fit), 0)), _LEAST_SEEN)
+    residuals = residuals / np.maximum(1 - unseen * (1 - memory), _LEAST_SEEN)
     return whittle.waves_of((expand(factors, fit.bases) * panel.usable + residuals)[span], residuals[span])

@@ -1,5 +1,6 @@
 """`select_ranks`: one entrance to every method."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -51,7 +52,9 @@ def select_ranks(
         max_rank = check_count("max_rank", max_rank, 1)
     if season is not None:
         options["season"] = season
-    allowed = list(_METHODS[method].__kwdefaults__ or {}) + ([] if method == "auto" else ["centre", "scale"])
+    parameters = inspect.signature(_METHODS[method]).parameters.values()
+    allowed = [own.name for own in parameters if own.kind is own.KEYWORD_ONLY]
+    allowed += [] if method == "auto" else ["centre", "scale"]
     for name in options:
         if name not in allowed:
             raise TypeError(f"method={method!r} has no option {name!r}; it takes {', '.join(allowed)}.")

@@ -10,6 +10,8 @@ from bayesmf.estimators.ranks.result import SIDES, RankSelection, describe, rank
 from bayesmf.estimators.ranks.trend_constants import tuned_constants
 from bayesmf.estimators.ranks.trend_search import CRITERIA, KINDS, TrendSearch
 
+_DEFAULT_MAX_RANK = 5
+
 
 def anti_projection(
     values: np.ndarray, max_rank: int | None, *, criterion: str = "it1", constant: float | str = 1
@@ -25,7 +27,7 @@ def anti_projection(
         check_choice("constant", constant, ("subsamples",))
     else:
         check_between("constant", constant, 0, np.inf)
-    limit = max_rank or 5
+    limit = max_rank or _DEFAULT_MAX_RANK
 
     def search_in(data: np.ndarray) -> TrendSearch:
         if isinstance(constant, str):

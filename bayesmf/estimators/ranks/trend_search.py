@@ -10,7 +10,7 @@ import numpy as np
 from bayesmf.estimators.checks import Pair
 from bayesmf.estimators.dynamics import UNIT_ROOT_QUANTILES, persistence
 from bayesmf.estimators.moments import Bases, compress, expand, flip, row_moment, spectrum
-from bayesmf.estimators.ranks.result import ranks_or_none
+from bayesmf.estimators.ranks.result import ABSENT, ranks_or_none
 from bayesmf.estimators.separation import anti_projected_factors, anti_projected_moments, stationary_factors
 
 # By kind of ratio, the rows' and the columns' multiples of the usual constant.
@@ -18,7 +18,6 @@ Constants = dict[str, tuple[float, float]]
 
 CRITERIA = ("flattened", "projected", "static", "it0", "it1", "it2")
 KINDS = ("flattened", "stationary", "refined")
-ABSENT = (0, 0)
 _MAX_STEPS = 10
 # Noise lowers a trend's persistence by a fixed factor. So in long panels the limit grows only as this
 # multiple of √T, and both errors vanish. It takes over from the 1% point at about 100 periods.
@@ -34,9 +33,8 @@ class Ratios(NamedTuple):
 
     def side_ratios(self, side: int, multiple: float) -> np.ndarray:
         sequence = self.eigenvalues[side]
-        if (
-            len(sequence) <= 2
-        ):  # a side of length one has nothing to compare, so it leaves the decision to the other
+        # A side of length one has nothing to compare, so it leaves the decision to the other.
+        if len(sequence) <= 2:
             return np.array([0.0, 1.0])
         return sequence[:-1] / (sequence[1:] + multiple * self.ridges[side])
 

@@ -15,7 +15,7 @@ from bayesmf.estimators.moments import (
     spectrum,
     unfold,
 )
-from bayesmf.estimators.regression import factor_grams, refit_side, regress_periods
+from bayesmf.estimators.regression import factor_grams, outer_products, refit_side, regress_periods
 
 # A series needs this many observations beyond its deterministic terms, by convention, to show a variance.
 _SPARE_OBSERVATIONS = 4
@@ -34,6 +34,8 @@ _LEAST_FREEDOM = 0.1
 _FLOOR_OF_MEDIAN = 0.1
 # In a panel without noise that median is zero, and the weights must still be finite.
 _LEAST_NOISE_SHARE = 1e-10
+# A period with under this share of the median count of cells shows the factors poorly. It is a convention.
+_LEAST_SHARE_OF_CELLS = 0.5
 
 
 class WeightedFit(NamedTuple):
@@ -61,9 +63,8 @@ class AdjustedPanel:
         seen = ~np.isnan(values)
         self.design, self.mask = design, seen.astype(float)
         terms = design.shape[1]
-        products = (design[:, :, None] * design[:, None, :]).reshape(len(design), -1)
         # Series with the same gaps share their normal matrix.
-        grams = self.mask.reshape(len(design), -1).T @ products
+        grams = self.mask.reshape(len(design), -1).T @ outer_products(design)
         distinct, owner = np.unique(grams, axis=0, return_inverse=True)
         inverses = np.linalg.pinv(distinct.reshape(-1, terms, terms), _DESIGN_CUTOFF, hermitian=True)
         self.inverses = inverses[owner.ravel()]
@@ -84,6 +85,11 @@ class AdjustedPanel:
         values -= (self.design @ coefficients.T).reshape(values.shape)
         values *= self.mask
         return values
+
+    def well_observed(self) -> np.ndarray:
+        """For each period, whether it has enough cells to show the factors."""
+        counts = self.mask.sum(axis=(1, 2))
+        return counts >= _LEAST_SHARE_OF_CELLS * np.median(counts[counts > 0])
 
     def without_factors(self) -> WeightedFit:
         periods, rows, cols = self.data.shape

@@ -11,7 +11,7 @@ import numpy as np
 import scipy
 
 from bayesmf.estimators.checks import Pair
-from bayesmf.estimators.moments import flip, leading, row_moment
+from bayesmf.estimators.moments import direction_pairs, flip, leading, row_moment
 
 # The first two coefficients hold each series' mean and nearly all of its straight line.
 _DROPPED = 2
@@ -72,11 +72,7 @@ def log_likelihood(waves: Waves, ranks: np.ndarray, sides: list[np.ndarray]) -> 
     count, rows, cols = waves.values.shape
     flat, usable = waves.values.reshape(count, -1), np.isfinite(waves.variances.ravel())
     squares, weights = (flat**2).sum(0), 1 / waves.variances.ravel()
-    offsets, walks = np.cumsum(ranks, axis=0) - ranks, ranks[0].prod()
-    # Which row direction and which column direction each entry of the state pairs up.
-    pairs = np.concatenate(
-        [np.indices(own).reshape(2, -1).T + at for own, at in zip(ranks, offsets, strict=True)]
-    )
+    pairs, walks = direction_pairs(ranks), ranks[0].prod()
     design = _design(sides, pairs)
     second = np.linalg.lstsq(design * np.sqrt(weights)[:, None], (flat * np.sqrt(weights)).T)[0].T ** 2
     best = -np.inf

@@ -1,4 +1,4 @@
-"""A panel without its wild periods. A few of them hold most of the variance, and would hide all that is usual."""
+"""Leaving out wild periods, such as a crash. A few of them hold most of the variance, and would hide the rest."""
 
 import numpy as np
 import pandas as pd
