@@ -88,16 +88,16 @@ _SWITCH = {"action": argparse.BooleanOptionalAction}
 
 HORIZON: dict[str, Any] = _COUNT | {"required": True, "help": "periods to forecast"}
 READER: Options = {
-    "time": _COLUMN | {"help": "the times; repeat it for a key of several columns, as for the next two"},
-    "row": _COLUMN | {"help": "the row labels"},
-    "col": _COLUMN | {"help": "the column labels"},
+    "time": _COLUMN | {"help": "the column of times; repeat it if they span several columns"},
+    "row": _COLUMN | {"help": "the column of row labels, such as countries; may be repeated"},
+    "col": _COLUMN | {"help": "the column of column labels, such as variables; may be repeated"},
     "value": _COLUMN | {"help": "the numbers; repeat it to pick columns of a wide table"},
     "split": {"metavar": "TEXT", "help": "cuts a series' name, such as FR_gdp, into row and column"},
     "split_pattern": {
         "type": _checked(_pattern, "a regular expression with two groups"),
         "dest": "split",
         "metavar": "REGEX",
-        "help": "does so by its two groups, as in '([^_]+)_(.+)'",
+        "help": "cuts a series' name by a pattern with two groups, such as '([^_]+)_(.+)'",
     },
     "where": _PAIR | {"metavar": "COLUMN=VALUE", "help": "keep only these lines; may be repeated"},
     "rename": _PAIR | {"metavar": "OLD=NEW", "help": "replace a label; may be repeated"},
@@ -107,7 +107,10 @@ READER: Options = {
         "metavar": "CELL",
         "help": "leave out lines with this cell; may be repeated",
     },
-    "empty_keys": {"choices": ["drop", "fill"], "help": "leave out such lines, or repeat the key above"},
+    "empty_keys": {
+        "choices": ["drop", "fill"],
+        "help": "for a line with numbers but an empty key: leave it out, or repeat the key above",
+    },
     "frequency": {"choices": list(FREQUENCIES.values()), "help": "keep only the times of this kind"},
     "header": {
         "type": lambda text: text.split(","),
@@ -118,7 +121,7 @@ READER: Options = {
     "sheet": {"type": _number_or_text, "help": "a workbook's sheet, by number from 0 or by name"},
     "sep": {"type": lambda text: text.replace(r"\t", "\t"), "help": "the separator of cells"},
     "decimal": {"metavar": "MARK", "help": "the decimal mark, a point or a comma"},
-    "encoding": {"help": "such as cp1252"},
+    "encoding": {"help": "the text's encoding, such as cp1252"},
     "dayfirst": _SWITCH | {"help": "whether 01/02/2020 is in February"},
     "date_format": {"metavar": "FORMAT", "help": "a strptime format, or excel"},
 }
@@ -127,7 +130,11 @@ MODEL: Options = {
     "trends": _RANKS | {"help": "ranks of the common trends, or auto or none"},
     "shocks": _RANKS | {"help": "ranks of the common shocks, or auto or none"},
     "lags": _COUNT | {"help": "order of the factors' autoregression"},
-    "noise_lags": {"type": _number_or_text, "metavar": "N", "help": "order of each series' noise, or auto"},
+    "noise_lags": {
+        "type": _number_or_text,
+        "metavar": "N",
+        "help": "order of the autoregression of each series' noise, or auto",
+    },
     "intercept": _SWITCH | {"help": "whether each series has a mean of its own"},
     "drift": _SWITCH | {"help": "whether each series has a slope in time"},
     "season": {
@@ -151,12 +158,12 @@ MODEL: Options = {
     "volatility": {
         "type": _word,
         "metavar": "{auto,series,common,none}",
-        "help": "noise that changes in size",
+        "help": "whether the noise changes in size, for each series or for all together",
     },
     "noise_correlation": {
         "type": _word,
         "metavar": "{auto,rows,cols,both,none}",
-        "help": "of the series' surprises",
+        "help": "whether the noise is correlated across rows, columns or both",
     },
 }
 FIT: Options = {
@@ -164,7 +171,7 @@ FIT: Options = {
     "draws": _COUNT | {"help": "draws kept from each chain"},
     "warmup": _COUNT | {"help": "draws discarded from each chain"},
     "chains": _COUNT | {"help": "number of chains"},
-    "thin": _COUNT | {"help": "keep one Gibbs sweep in so many"},
+    "thin": _COUNT | {"help": "keep one Gibbs sweep in every N"},
     "seed": _COUNT | {"help": "the same seed gives the same forecast"},
 }
 BACKTEST: Options = {

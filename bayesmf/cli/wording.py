@@ -12,9 +12,10 @@ _LITERAL = rf"{_TEXT}|\[{_INSIDE}\]|\{{{_INSIDE}\}}|\({_INSIDE}\)|[\w-]+(?:\.\d+
 _ARGUMENT = re.compile(rf"(?<![\w'\"-])({'|'.join(READER | MODEL | FIT | BACKTEST)})=({_LITERAL})?")
 # These also name dimensions, as in "the value at row='FR'".
 _DIMENSIONS = ("time", "row", "col", "frequency")
+# ("logit", 0, 100) is written logit:0:100, and ("sum", 3) sum:3.
+_CHOICE_WITH_NUMBERS = re.compile(r"""\(['"](logit|sum|mean|last)['"], ([^()]*)\)""")
 # What needs Python is left out, or replaced by what the command line has for it.
 _PHRASES = {
-    r"""\(['"](logit|sum|mean|last)['"], ([^()]*)\)""": lambda m: f"{m[1]}:{m[2].replace(', ', ':')}",
     r"split=re\.compile\(\.\.\.\)": "--split-pattern",
     r"float\(('[^']*')\)": r"\1",
     r",? or convert [^.;]* with pandas\.\w+": "",
@@ -29,8 +30,9 @@ _PHRASES = {
 
 def in_option_terms(message: str) -> str:
     """Spell the arguments that a message cites as options, which can be pasted into a shell."""
+    message = _CHOICE_WITH_NUMBERS.sub(lambda match: f"{match[1]}:{match[2].replace(', ', ':')}", message)
     for phrase, replacement in _PHRASES.items():
-        message = re.sub(phrase, replacement, message)  # type: ignore[call-overload]
+        message = re.sub(phrase, replacement, message)
     return _ARGUMENT.sub(_respell, message)
 
 

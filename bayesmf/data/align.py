@@ -9,7 +9,6 @@ import pandas as pd
 import xarray as xr
 
 from bayesmf.data.cells import Cells, cells_from_array, cells_from_dataarray, order_dims, select_variable
-from bayesmf.data.checks import warn_about_codes
 from bayesmf.data.common_axis import Placed, covered, own_grid
 from bayesmf.data.dates import as_times
 from bayesmf.data.frames import cells_from_frame, key_names
@@ -18,6 +17,7 @@ from bayesmf.data.joining import check_coarser, fill
 from bayesmf.data.labels import find_labels
 from bayesmf.data.lists import is_list_of_sources
 from bayesmf.data.messages import citing, show, show_some
+from bayesmf.data.missing_codes import warn_about_codes
 from bayesmf.data.parts import observed_series, split_frequencies
 from bayesmf.data.polars_frames import from_polars
 from bayesmf.data.spans import COARSER, Spans, on_calendar, periods_within, spacing, stamped_spans

@@ -42,6 +42,11 @@ def infer_clock(index: pd.Index) -> Clock:
     return Clock("", lambda labels: labels.to_numpy(np.int64), pd.Index)
 
 
+def localised(naive: pd.DatetimeIndex, zone: object) -> pd.DatetimeIndex:
+    """Wall-clock times in `zone`. Where daylight saving repeats one it is the first, and a skipped one moves on."""
+    return naive.tz_localize(zone, ambiguous=np.ones(len(naive), bool), nonexistent="shift_forward")
+
+
 def _period_clock(index: pd.PeriodIndex) -> Clock:
     if index.freqstr == "D" and len(index) > 1:
         days = _day_clock(index.to_timestamp().to_numpy())
@@ -97,8 +102,7 @@ def _datetime_clock(index: pd.DatetimeIndex) -> Clock:
             clock = steady if is_steady else replace(clock, exact=False)
 
     def labels(ticks: np.ndarray) -> pd.Index:
-        naive = clock.labels(ticks).as_unit(index.unit)
-        return naive.tz_localize(index.tz, ambiguous=np.ones(len(naive), bool), nonexistent="shift_forward")
+        return localised(clock.labels(ticks).as_unit(index.unit), index.tz)
 
     return Clock(clock.unit, lambda stamps: clock.ticks(stamps.tz_localize(None)), labels, clock.exact)
 

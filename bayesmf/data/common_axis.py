@@ -151,7 +151,7 @@ def _check_not_stray(parts: Sequence[Cells], finest: list[int]) -> None:
     if len(finest) == 1 and len(part.labels[0]) == 1 and rest:
         with citing(part.source):
             raise ValueError(
-                f"The times mix frequencies, but {show(part.labels[0][0])} is the only one so fine, among "
+                f"The times mix frequencies, but {show(part.labels[0][0])} is the only one of its frequency, among "
                 f"times such as {show(rest[0].labels[0][0])}. Correct it or, if it is meant, add the "
                 "next period with no value."
             )

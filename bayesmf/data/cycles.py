@@ -29,7 +29,7 @@ class Cycle(NamedTuple):
 
 
 def cycles_of(times: pd.Index) -> list[Cycle]:
-    """Those that take at least two periods. There are none on an axis without dates."""
+    """The cycles that take at least two periods. There are none on an axis without dates."""
     if not is_dated(times):
         return []
     stamps = _stamps(times)
@@ -52,6 +52,7 @@ def is_dated(times: pd.Index) -> bool:
 
 
 def first_on_the_wall(times: pd.Index) -> pd.Timestamp | None:
+    """The local time at which the axis begins, if it has dates."""
     return _stamps(times[:1]).tz_localize(None)[0] if is_dated(times) else None
 
 
@@ -85,6 +86,7 @@ def share_of_cycle(times: pd.Index, count: int, name: str) -> np.ndarray:
 
 
 def most_days(name: str) -> int:
+    """The days in the longest month, quarter, half-year or year, without February 29."""
     return int(np.diff(_MONTH_STARTS[:: MONTHS[name]]).max())
 
 

@@ -15,7 +15,7 @@ ROUNDING = 1e-6
 
 
 def has_data(y: xr.DataArray) -> np.ndarray:
-    """For each period."""
+    """For each period, whether any series is observed in it."""
     return ~np.isnan(y.to_numpy()).all((1, 2))
 
 

@@ -27,7 +27,7 @@ class FiscalSpelling:
         return cls(match[1] or "", match[3], len(match[4]))
 
     def labels(self, years: np.ndarray) -> pd.Index:
-        """Those that begin in `years`."""
+        """The labels of the fiscal years that begin in `years`."""
         ends = (f"{year + 1:04d}"[-self.digits :] for year in years)
         texts = [f"{self.prefix}{year:04d}{self.mark}{end}" for year, end in zip(years, ends, strict=True)]
         return pd.Index(texts, dtype=object)

@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesmf.data.dates import as_times, match_time
+from bayesmf.data.dates import as_times
 from bayesmf.data.fiscal import are_fiscal
 from bayesmf.data.messages import show
+from bayesmf.data.spelling.forms import match_time
 
 # Periods of these frequencies print as the text that means the same.
 _KINDS = {"Y-DEC": "number", "Q-DEC": "quarter", "M": "month", "D": "date"}
@@ -25,15 +26,14 @@ def as_mixed_times(labels: Any, *, dayfirst: bool | None = None, like: pd.Index 
     times = np.empty(len(index), object)
     for kind, at in groups.items():
         own = _parse(pd.Index(list(index[at])), kind, dayfirst, like)
+        other = next(others[0] for others in groups.values() if others is not at)
         if are_fiscal(own):
-            other = next(others[0] for others in groups.values() if others is not at)
             raise ValueError(
                 f"The times mix frequencies: {show(index[other])} stands beside the fiscal year {show(own[0])}, "
                 "whose months are not known. Correct it, or label each fiscal year by its last month or quarter."
             )
         if own.dtype.kind in "ifm" and not are_years(own):
             odd = next((k for k, time in zip(at, own, strict=True) if not are_years(pd.Index([time]))), at[0])
-            other = next(others[0] for others in groups.values() if others is not at)
             raise ValueError(
                 f"The times mix frequencies: {show(index[other])} stands beside {show(index[odd])}, which is "
                 "neither a year nor a date. Correct it."

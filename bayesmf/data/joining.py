@@ -9,10 +9,11 @@ import pandas as pd
 import xarray as xr
 
 from bayesmf.data.cells import Cells, check_names
-from bayesmf.data.checks import describe_cell, warn_about_codes
+from bayesmf.data.checks import describe_cell
 from bayesmf.data.common_axis import Placed, common_axis
 from bayesmf.data.dates import as_times
 from bayesmf.data.messages import show
+from bayesmf.data.missing_codes import warn_about_codes
 from bayesmf.data.parts import observed_series
 from bayesmf.data.suspicions import warn_about_fine_series
 from bayesmf.data.time import regular_time

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from bayesmf.data.clocks import localised
 from bayesmf.data.frequencies import are_years, stated_periods
 from bayesmf.data.grid import Grid
 from bayesmf.data.messages import show
@@ -120,4 +121,4 @@ def _axis_spans(labels: pd.Index, grid: Grid) -> Spans:
 def _in_zone(stamps: pd.DatetimeIndex, zone: object) -> pd.DatetimeIndex:
     if stamps.tz is not None:
         return stamps.tz_localize(None) if zone is None else stamps.tz_convert(zone)
-    return stamps.tz_localize(zone, ambiguous=np.ones(len(stamps), bool), nonexistent="shift_forward")
+    return localised(stamps, zone)

@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesmf.data.arguments import is_count
 from bayesmf.data.checks import check_size, describe_size
+from bayesmf.data.clocks import localised
 from bayesmf.data.dates import as_times
 from bayesmf.data.fiscal import FiscalSpelling, are_fiscal, first_years
 from bayesmf.data.frequencies import are_years, as_mixed_times, by_frequency
@@ -62,7 +64,7 @@ def check_span(known: pd.Index, positions: np.ndarray, series_shape: Sequence[in
 
 def extend_time(index: pd.Index, steps: int) -> pd.Index:
     """The `steps` labels that follow the time axis `index`."""
-    if isinstance(steps, bool) or not isinstance(steps, int | np.integer) or steps < 0:
+    if not is_count(steps, 0):
         raise ValueError(f"steps must be a whole number of periods, 0 or more, not {steps!r}.")
     known = as_times(index).unique().sort_values()
     if steps == 0:
@@ -71,23 +73,16 @@ def extend_time(index: pd.Index, steps: int) -> pd.Index:
     return grid.labels(grid.positions(known[-1:])[0] + np.arange(1, steps + 1))
 
 
-def align_time(
-    index: Any,
-    like_index: pd.Index,
-    *,
-    name: str = "time",
-    earlier: bool = False,
-    coarser: bool | None = None,
-) -> np.ndarray:
+def align_time(index: Any, like_index: pd.Index, *, name: str = "time", earlier: bool = False) -> np.ndarray:
     """The positions of the times `index` on the axis `like_index`, continued as far as needed.
 
     Timestamps, periods and years are matched with one another. A time off the axis is an error that
     cites `name`. So is one before its start, unless `earlier` allows negative positions.
 
-    With `coarser`, a label such as 2025Q1 on a monthly axis means its last month. That is the default except
-    with `earlier`, which serves regressors: they need a value for each period, and a quarter's is not March's.
+    A coarser label, such as 2025Q1 on a monthly axis, means its last month. It is refused with `earlier`, which
+    serves regressors: they need a value for each period, and a quarter's value is not that of March.
     """
-    coarser = not earlier if coarser is None else coarser
+    coarser = not earlier
     like_index = as_times(like_index)
     given = as_mixed_times(index, like=like_index) if coarser else as_times(index, like=like_index)
     if len(given) == 0 or given.equals(like_index):
@@ -173,9 +168,7 @@ def _convert(times: pd.Index, grid: Grid, name: str) -> tuple[pd.Index, np.ndarr
 
 def _label_within(periods: pd.PeriodIndex, grid: Grid) -> tuple[pd.Index, np.ndarray]:
     """For each period the grid's timestamp inside it, and whether there is exactly one."""
-    starts = periods.start_time.tz_localize(
-        grid.known.tz, ambiguous=np.ones(len(periods), bool), nonexistent="shift_forward"
-    )
+    starts = localised(periods.start_time, grid.known.tz)
     nearby = grid.positions(starts)[:, None] + np.arange(-1, 3)
     stamps = grid.labels(nearby.ravel()).tz_localize(None)
     inside = stamps.to_period(periods.freq).asi8.reshape(nearby.shape) == periods.asi8[:, None]

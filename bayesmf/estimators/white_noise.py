@@ -153,6 +153,5 @@ def _multipliers(length: int, bandwidth: float, draws: int, rng: np.random.Gener
     distance = np.minimum(np.arange(1, size), np.arange(size - 1, 0, -1))
     z = 6 * np.pi / 5 * distance / bandwidth
     density = np.maximum(scipy.fft.rfft(np.append(1, 3 * scipy.special.spherical_jn(1, z) / z)).real, 0)
-    return scipy.fft.irfft(scipy.fft.rfft(rng.standard_normal((draws, size))) * np.sqrt(density), size)[
-        :, :length
-    ]
+    waves = scipy.fft.rfft(rng.standard_normal((draws, size))) * np.sqrt(density)
+    return scipy.fft.irfft(waves, size)[:, :length]

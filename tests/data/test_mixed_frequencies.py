@@ -127,7 +127,7 @@ def test_other_frequencies(fine, coarse, start, expected):
         ),
         ([(["2020-01", "2020-02", "2020", "2020-04"], "ip")], "mix frequencies.*2020 and 2020-01.*mistyped"),
         ([(["2020Q1", "2020-2", "2020Q3"], "gdp")], "mix frequencies.*mistyped"),
-        ([(QUARTERS, "gdp"), (["2020-2"], "ip")], "2020-02 is the only one so fine"),
+        ([(QUARTERS, "gdp"), (["2020-2"], "ip")], "2020-02 is the only one of its frequency"),
         ([(MONTHS, "ip"), (["202"], "gdp")], "'202', which is neither a year nor a date"),
         ([(MONTHS, "ip"), (["2020Q5"], "gdp")], "'2020Q5' is not a time"),
         ([(MONTHS, "ip"), (["2020Q1", "2200Q2"], "gdp")], "mistyped"),

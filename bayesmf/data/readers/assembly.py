@@ -64,7 +64,7 @@ def _frequency_remedy(
     for k in _differing(rivals, columns):
         if re.match("freq|periodicity", fold(table.header[k])):
             remedy = _parting(table, rivals[::-1], k, columns, request)
-            return f"See lines {first} and {second}. To part them, {remedy}."
+            return f"See lines {first} and {second}. To tell them apart, {remedy}."
     return f"See lines {first} and {second}. {keep}."
 
 

@@ -60,9 +60,8 @@ def read_cdf5(content: bytes) -> xr.Dataset:
         for dims, _, dtype, _ in found.values()
         if 0 in dims.values()
     ]
-    record = (
-        steps[0] if len(steps) == 1 else sum(step + -step % 4 for step in steps)
-    )  # one alone is not padded
+    # A record that holds a single variable is not padded.
+    record = steps[0] if len(steps) == 1 else sum(step + -step % 4 for step in steps)
     variables = {}
     for name, (dims, own, dtype, start) in found.items():
         sizes = list(dims.values())

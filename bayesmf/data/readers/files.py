@@ -9,9 +9,9 @@ import xarray as xr
 
 from bayesmf.data.cells import Cells
 from bayesmf.data.messages import show
-from bayesmf.data.readers.binary import labelled_parts
 from bayesmf.data.readers.columns import find_column, has_column, listed, texts
 from bayesmf.data.readers.headers import as_text
+from bayesmf.data.readers.labelled import labelled_parts
 from bayesmf.data.readers.layouts import to_parts
 from bayesmf.data.readers.request import Request
 from bayesmf.data.readers.tables import Table

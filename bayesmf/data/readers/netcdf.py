@@ -32,7 +32,7 @@ def open_netcdf(content: bytes) -> Iterator[xr.Dataset]:
     with dataset:
         if not dataset.data_vars:
             raise ValueError(
-                "The file has no variables outside its groups, as a saved fit or pandas' HDF5 has none. "
+                "The file has no variables outside its groups, so it may be a saved fit or pandas' HDF5. "
                 "Save the data by themselves, as NetCDF, Parquet or CSV."
             )
         yield dataset.assign_coords({dim: _labels(dataset[dim]) for dim in dataset.indexes})

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from bayesmf.data.checks import split_na_values
-from bayesmf.data.dates import match_time
 from bayesmf.data.messages import show, warn
+from bayesmf.data.spelling.forms import match_time
 
 MISSING = {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none", "\\n", ".", "..", "...", "…", ":"}
 # A dash may also mean zero, and a letter in brackets, such as (D) or [x], that a value is very small.

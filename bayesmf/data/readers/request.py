@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesmf.data.dates import as_times, match_time
+from bayesmf.data.dates import as_times
 from bayesmf.data.frequencies import as_mixed_times, by_frequency, stated_periods
 from bayesmf.data.messages import show, show_some, warn
 from bayesmf.data.readers.splitting import Split
+from bayesmf.data.spelling.forms import match_time
 
 _ISO_STAMP = re.compile(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d(:\d\d)?")
 FREQUENCIES = {"Y": "year", "2Q": "half-year", "Q": "quarter", "M": "month", "W": "week", "D": "date"}
@@ -39,7 +40,7 @@ class Request:
     header: list[str]
     empty_keys: str | None
     frequency: str | None
-    is_shared: bool = False  # with other files
+    is_shared: bool = False  # whether other files are read with the same arguments
 
     def dim(self, role: str) -> str:
         """The dimension's name, in the caller's spelling so that the header's case does not matter."""

@@ -54,7 +54,7 @@ def read_pairs(texts: list[str], fields: list[Fields], expected: str) -> pd.Inde
 
 
 def _spelling(fields: list[Fields]) -> FiscalSpelling:
-    """That of the first label. Many write 1999-2000 between 1998-99 and 2000-01."""
+    """The spelling of the first label. Many write 1999-2000 between 1998-99 and 2000-01."""
     long = all(len(field.get("part", "")) == 4 for field in fields)
     return FiscalSpelling(fields[0].get("prefix") or "", fields[0].get("mark", "-"), 4 if long else 2)
 

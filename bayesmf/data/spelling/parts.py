@@ -28,7 +28,7 @@ def quarters(year: np.ndarray, part: np.ndarray, form: str) -> Reading:
 
 
 def halves(year: np.ndarray, part: np.ndarray, form: str) -> Reading:
-    """As their first quarters."""
+    """Half-years, each of which is labelled by its first quarter."""
     return replace(quarters(year, 2 * part - 1, form), unit="half-year", trust="named", steps=(2,))
 
 

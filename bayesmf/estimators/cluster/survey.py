@@ -10,8 +10,9 @@ import pandas as pd
 import xarray as xr
 from distributed import Client
 
-from bayesmf.data.checks import describe_cell, find_codes, warn_about_code
+from bayesmf.data.checks import describe_cell
 from bayesmf.data.messages import show_cell
+from bayesmf.data.missing_codes import find_codes, warn_about_code
 from bayesmf.estimators.cluster.opening import numbers
 from bayesmf.estimators.gaps import check_observed
 

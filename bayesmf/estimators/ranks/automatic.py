@@ -166,13 +166,11 @@ def _sort_by_persistence(
         dynamic = _smaller(total, persistence.count_above(moments, memory_threshold)[0])
 
     rest = "the rest is noise" if total == fit.ranks else "weaker ones are left out"
-    why = f"The series share {total[0]} row and {total[1]} column patterns, and {rest}."
+    shared = "one pattern" if total == (1, 1) else f"{total[0]} row and {total[1]} column patterns"
+    why = f"The series share {shared}, and {rest}."
     if "trends" not in given:
-        why += (
-            " Those that wander like random walks are the trends."
-            if any(trends)
-            else " None wanders like a random walk."
-        )
+        wandering = "A pattern is a trend if it" if any(trends) else "No pattern"
+        why += f" {wandering} wanders like a random walk."
     tables = {
         side: rank_table(variance=strength, persistence=ratio).assign(trend_threshold=threshold)
         for side, strength, ratio in zip(SIDES, fit.strengths, ratios, strict=True)

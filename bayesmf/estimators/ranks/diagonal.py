@@ -9,7 +9,7 @@ import pandas as pd
 from bayesmf.data.arguments import check_choice, check_count
 from bayesmf.estimators.checks import Pair, check_lags
 from bayesmf.estimators.gaps import fill_for_ranks
-from bayesmf.estimators.lagged import autocovariance_moments, noise_spectra
+from bayesmf.estimators.lagged_moments import autocovariance_moments, noise_spectra
 from bayesmf.estimators.moments import compress, spectrum
 from bayesmf.estimators.ranks.result import SIDES, RankSelection, describe, rank_table, ranks_or_none
 from bayesmf.estimators.white_noise import METHODS, run_test

@@ -12,7 +12,7 @@ import pandas as pd
 from bayesmf.data.arguments import check_choice
 from bayesmf.estimators.checks import Pair, check_alpha, check_lags
 from bayesmf.estimators.gaps import fill_for_ranks
-from bayesmf.estimators.lagged import autocovariance_moments
+from bayesmf.estimators.lagged_moments import autocovariance_moments
 from bayesmf.estimators.moments import eigenvalue_ratios, flip, ratio_rank, row_moment, spectrum, weight_mean
 from bayesmf.estimators.ranks.result import SIDES, RankSelection, describe, rank_table
 

@@ -100,7 +100,7 @@ def _can_fit(panel: AdjustedPanel, search: Search) -> bool:
 
 def _doubts(*, of_number: bool, of_trends: bool) -> str:
     if of_number and of_trends:
-        return "Their number is in doubt, and so is which are trends."
+        return "It is in doubt how many there are, and which are trends."
     if of_number:
         return "The number of patterns is in doubt."
     return "It is in doubt which patterns are trends." if of_trends else "The choice is clear."

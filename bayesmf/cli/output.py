@@ -1,0 +1,55 @@
+"""What the commands write: tables, charts, and one-line messages."""
+
+import os
+import sys
+import warnings
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from bayesmf.backtesting import Backtest
+from bayesmf.cli.wording import in_option_terms
+from bayesmf.results import Prediction
+
+FORMULA_STARTS = ("=", "+", "-", "@")
+
+
+def check_writable(path: Path) -> None:
+    """Refuse a bad destination before the fit, whose results would otherwise be lost."""
+    existing = next(place for place in (path, *path.absolute().parents) if place.exists())
+    if existing.is_dir() == (existing == path):
+        kind = "a folder" if existing.is_dir() else "a file"
+        raise ValueError(f"Cannot write {path}, because {existing} is {kind}. Give another --out.")
+    if not os.access(existing, os.W_OK):
+        raise ValueError(f"There is no permission to write {path}. Give another --out.")
+
+
+def write_table(frame: pd.DataFrame, path: Path) -> None:
+    frame = frame.rename(index=_as_text).rename_axis(index=[_as_text(name) for name in frame.index.names])
+    content = frame.to_csv()
+    # Without a byte-order mark, Excel takes UTF-8 for a legacy code page.
+    path.write_text(content, encoding="utf-8" if content.isascii() else "utf-8-sig", newline="")
+
+
+def _as_text(label: Any) -> Any:
+    """A spreadsheet would run such a label as a formula."""
+    return f"'{label}" if isinstance(label, str) and label.lstrip().startswith(FORMULA_STARTS) else label
+
+
+def write_chart(result: Prediction | Backtest, path: Path, **labels: Any) -> None:
+    from matplotlib import pyplot
+
+    pyplot.switch_backend("agg")  # whatever the user's settings, there may be no display
+    axes = result.plot(**labels)
+    with warnings.catch_warnings(record=True) as caught:
+        axes[0].figure.savefig(path, dpi=130)
+    pyplot.close(axes[0].figure)
+    # matplotlib warns once for each letter that its font lacks.
+    lacking = "The chart's font lacks letters of some labels. Set font.family in a matplotlibrc file."
+    for message in dict.fromkeys(lacking if "Glyph" in str(w.message) else str(w.message) for w in caught):
+        report("warning", message)
+
+
+def report(kind: str, message: str) -> None:
+    print(f"bayesmf: {kind}: {in_option_terms(' '.join(message.split()))}", file=sys.stderr)
