@@ -11,10 +11,10 @@ __all__ = ["penn_world_table"]
 
 
 def penn_world_table() -> xr.DataArray:
-    """Nine macroeconomic variables of 22 countries from 1950 to 2019, over (year, country, variable).
+    """Load nine macroeconomic variables of 22 countries from 1950 to 2019.
 
-    The values are in levels, and all positive: model them with ``transform="log"``. A few series start
-    late. Countries are labelled by ISO code, and the variables are
+    The result is a panel over (year, country, variable). The values are in levels and all positive, so model them
+    with ``transform="log"``. A few series start late. Countries are labelled by ISO code, and the variables are:
 
     - ``avh``: average annual hours worked by persons engaged
     - ``emp``: persons engaged, in millions
@@ -25,8 +25,16 @@ def penn_world_table() -> xr.DataArray:
     - ``rgdpna``: real GDP at constant national prices, in millions of 2017 USD
     - ``rnna``: capital stock at constant national prices, in millions of 2017 USD
 
-    An extract of the Penn World Table 10.0 by Robert C. Feenstra, Robert Inklaar and Marcel P. Timmer
+    This is an extract of the Penn World Table 10.0 by Robert C. Feenstra, Robert Inklaar and Marcel P. Timmer
     (https://www.rug.nl/ggdc/), licensed under CC BY 4.0 (https://creativecommons.org/licenses/by/4.0/).
+
+    Examples
+    --------
+    >>> y = bmf.datasets.penn_world_table()
+    >>> y.dims, y.shape
+    (('year', 'country', 'variable'), (70, 22, 9))
+    >>> round(float(y.sel(year=2019, country="USA", variable="pop")))
+    329
     """
     with (resources.files("bayesmf.data") / "bundled" / "penn_world_table.csv").open("rb") as file:
         frame = pd.read_csv(file)

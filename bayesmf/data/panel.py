@@ -33,25 +33,39 @@ def as_panel(
     value: Hashable | list[Any] | None = None,
     na_values: Any = None,
 ) -> xr.DataArray:
-    """Make a panel: a float64 DataArray over (time, row, col), with NaN for missing cells.
+    """Turn an array, a frame or an xarray object into a panel.
 
-    The result is a copy that keeps the dimensions' names and labels. Its time axis is sorted and regular:
-    absent periods are inserted as missing. Data of several frequencies get the finest axis, and each coarser
-    value lies in the last period of its own: 2020Q1 in 2020-03.
+    A panel is an ``xarray.DataArray`` of floats over (time, row, col), with NaN for missing cells. The result is a
+    copy that keeps your names and labels. Its time axis is sorted and regular, and absent periods are inserted as
+    missing. Data of several frequencies share the finest axis, where each coarser value lies in the last period
+    that it covers, as 2020Q1 does in 2020-03. To read a file, use `bayesmf.read_panel`.
 
     Parameters
     ----------
     data
-        A (time, row, col) array or masked array, a DataArray or Dataset, or a DataFrame or Series that is
-        long, wide, or has a MultiIndex on its index or columns. Or a list of such labelled sources, which are
-        joined by their labels; each has its own frequency. A Polars frame, eager or lazy, counts as a DataFrame.
+        An array or masked array of shape (time, row, col); a DataArray or Dataset; or a DataFrame or Series that is
+        long, wide, or has a MultiIndex on its index or columns. A Polars frame, eager or lazy, counts as a DataFrame.
+        A list of frames or xarray objects is joined by their labels, and each may have its own frequency.
     time, row, col
-        Which dimension, column or index level plays each part. Those left out are taken in order, except
-        that dates are the time. For a bare array, or the header of a wide frame, the name to give it.
+        The names of the dimensions, columns or index levels that hold the times, the row labels and the column
+        labels. Those that you leave out are taken in order, except that dates are always the time. For a bare array,
+        or for the header of a wide frame, these are the names that the dimensions get.
     value
-        The column or variable that holds the numbers, or a list of them in a wide frame.
+        The name of the column or variable that holds the numbers. For a wide frame or a Dataset, a list of names
+        picks several.
     na_values
-        One or several codes that stand for a missing value, such as ``-99.99`` or ``"n/a"``.
+        A code that stands for a missing value, such as ``-99.99`` or ``"n/a"``, or a list of them.
+
+    Examples
+    --------
+    >>> frame = pd.DataFrame(
+    ...     {"year": [2020, 2021, 2023], "country": "FR", "gdp": [2.3, 2.5, 2.8], "cpi": [100, 102, 113]}
+    ... )
+    >>> y = bmf.as_panel(frame, time="year", row="country", col="variable")
+    >>> y.dims, y.shape
+    (('year', 'country', 'variable'), (4, 1, 2))
+    >>> y.sel(country="FR", variable="gdp").values.tolist()
+    [2.3, 2.5, nan, 2.8]
     """
     data, names = from_polars(data), (time, row, col)
     check_names(names)

@@ -14,34 +14,68 @@ Ranks = tuple[int, int] | None
 
 @dataclass(frozen=True, eq=False)
 class SimulatedBlock:
-    """One term R X[t] C' of the signal, where X[t] = Σ A[l] X[t-l] B[l]' + standard normal innovations.
+    """The true trends, factors or shocks behind a simulated panel, as plain arrays.
 
-    Trends have A = B = I, and shocks have no lags.
+    The block adds ``R X[t] C'`` to the panel, where ``X[t] = Σ A[l] X[t-l] B[l]' + U[t]`` and the entries of ``U[t]``
+    are standard normal. For trends A and B are identity matrices, and shocks have no lags. Below, the panel has the
+    shape (T, p1, p2) and the block the ranks (k1, k2).
+
+    Attributes
+    ----------
+    row_loadings
+        R, of shape (p1, k1).
+    col_loadings
+        C, of shape (p2, k2).
+    path
+        X, of shape (T, k1, k2).
+    row_transition
+        A, of shape (lags, k1, k1).
+    col_transition
+        B, of shape (lags, k2, k2).
     """
 
-    row_loadings: np.ndarray  # R, (p1, k1)
-    col_loadings: np.ndarray  # C, (p2, k2)
-    path: np.ndarray  # X, (T, k1, k2)
-    row_transition: np.ndarray  # A, (lags, k1, k1)
-    col_transition: np.ndarray  # B, (lags, k2, k2)
+    row_loadings: np.ndarray
+    col_loadings: np.ndarray
+    path: np.ndarray
+    row_transition: np.ndarray
+    col_transition: np.ndarray
 
     @property
     def signal(self) -> np.ndarray:
-        """The block's contribution to the panel, (T, p1, p2)."""
+        """The block's contribution to the panel, an array of shape (T, p1, p2)."""
         return self.row_loadings @ self.path @ self.col_loadings.T
 
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
-    """A simulated panel and its truth."""
+    """A panel from `bayesmf.simulate`, with the truth behind it.
 
-    y: xr.DataArray  # with gaps
-    complete: xr.DataArray  # the same without gaps
-    signal: xr.DataArray  # everything but the noise
-    deterministic: xr.DataArray  # the signal's means, drifts and seasons
-    blocks: dict[str, SimulatedBlock]  # those present of "trends", "factors" and "shocks"
-    noise_scale: np.ndarray  # standard deviation of the noise's innovations, (p1, p2)
-    noise_coefficients: np.ndarray  # (noise_lags, p1, p2)
+    Attributes
+    ----------
+    y
+        The panel, with its missing cells.
+    complete
+        The same panel before any cell was hidden.
+    signal
+        The panel without its noise.
+    deterministic
+        The part of the signal that is the series' means, drifts and seasons.
+    blocks
+        A dict with a `bayesmf.data.SimulatedBlock` for each of ``"trends"``, ``"factors"`` and ``"shocks"`` that the
+        panel has.
+    noise_scale
+        The standard deviation of the innovations of each series' noise, an array of shape (p1, p2).
+    noise_coefficients
+        The autoregressive coefficients of each series' noise, an array of shape (noise_lags, p1, p2).
+    """
+
+    y: xr.DataArray
+    complete: xr.DataArray
+    signal: xr.DataArray
+    deterministic: xr.DataArray
+    blocks: dict[str, SimulatedBlock]
+    noise_scale: np.ndarray
+    noise_coefficients: np.ndarray
 
 
 def simulate(
@@ -60,27 +94,48 @@ def simulate(
     season: int | None = None,
     season_size: float = 1.0,
 ) -> Simulation:
-    """Draw a panel of `shape` (T, p1, p2) from a matrix factor model.
+    """Draw a panel from a matrix factor model.
 
-    Loadings are U(-1, 1) and innovations standard normal. Stationary parts start from their stationary
-    law, and trends from zero. Each part has its own random stream, so changing one leaves the others alone.
+    The result is a `bayesmf.data.Simulation`, which holds the panel as ``y`` beside its true parts. Loadings are
+    uniform on (-1, 1), and innovations are standard normal. Stationary parts start from their stationary
+    distribution, and trends from zero. Each part has its own random stream, so changing one leaves the others alone.
 
     Parameters
     ----------
+    shape
+        The numbers of periods, rows and columns.
     factors, trends, shocks
-        The (row, column) ranks of each block, or None to leave it out.
+        The (row, column) ranks of the stationary factors, of the random-walk trends and of the white-noise shocks.
+        None leaves that block out.
     lags
-        The factors' order. A[l] and B[l] are diagonal and U(0.6, 0.9), with A divided by `lags`.
+        The order of the factors' autoregression. Its row and column matrices are diagonal, with entries uniform on
+        (0.6, 0.9), and the row matrices are divided by ``lags``.
     noise_lags
-        The order of each series' noise, whose coefficients are U(0.3, 0.7) / `noise_lags`.
+        The order of the autoregression of each series' noise. Its coefficients are uniform on (0.3, 0.7), divided by
+        ``noise_lags``.
     missing
-        The probability that a cell of `y` is hidden.
+        The probability that a cell of ``y`` is hidden.
+    seed
+        A whole number that fixes the draw, or None for a new draw each time.
     noise
-        Multiplies the noise scales, which are a row's U(0.7, 1.3) times a column's.
-    means, drift
-        Standard deviations of the series' intercepts and of their slopes per period.
-    season, season_size
-        The period of each series' seasonal pattern, and the standard deviation of its terms.
+        The typical standard deviation of the noise's innovations. A series has this number times a scale for its row
+        and one for its column, both uniform on (0.7, 1.3).
+    means
+        The standard deviation of the series' intercepts.
+    drift
+        The standard deviation of the series' slopes per period.
+    season
+        The whole number of periods in each series' seasonal pattern, or None for no season.
+    season_size
+        The standard deviation of the seasonal terms.
+
+    Examples
+    --------
+    >>> sim = bmf.simulate((100, 8, 5), factors=(2, 1), trends=None, missing=0.1)
+    >>> sim.y.shape
+    (100, 8, 5)
+    >>> sim.blocks["factors"].row_loadings.shape
+    (8, 2)
     """
     ranks = {"trends": trends, "factors": factors, "shocks": shocks}
     _check_dimensions(shape, ranks)

@@ -19,11 +19,29 @@ Coefficients = tuple[np.ndarray, np.ndarray]
 
 @dataclass(frozen=True, eq=False)
 class MatrixAutoregression:
-    """A fitted MAR, with `Cov(vec U) = col_cov ⊗ row_cov`.
+    """What `bayesmf.estimators.mar` returns, a fit of ``X[t] = Σ A[l] X[t-l] B[l]' + U[t]``.
 
-    `row_transition` (A) is (lags, p1, p1) and `col_transition` (B) is (lags, p2, p2). Only products
-    are identified: each A has Frobenius norm 1 and a trace ≥ 0, and `col_cov` a mean diagonal of 1.
-    `panel` is the data, with its gaps filled. `mean` is what the model is centred on: zero, or each series' mean.
+    The covariance of ``vec(U[t])`` is ``col_cov ⊗ row_cov``. Only the products of a row matrix and a column matrix
+    are identified, so one of each pair is normalised. Below, the panel has p1 rows and p2 columns.
+
+    Attributes
+    ----------
+    method
+        The method of estimation.
+    row_transition
+        A, an array of shape (lags, p1, p1). Each matrix has a Frobenius norm of 1 and a trace of at least 0.
+    col_transition
+        B, an array of shape (lags, p2, p2).
+    row_cov
+        The row covariance of the innovations, an array of shape (p1, p1).
+    col_cov
+        Their column covariance, an array of shape (p2, p2) whose diagonal averages 1.
+    converged
+        Whether the iterations met the tolerance.
+    panel
+        The data, with the missing cells filled.
+    mean
+        With ``centre=True`` an array of each series' mean, which X is measured from, and otherwise 0.
     """
 
     method: str
@@ -36,7 +54,13 @@ class MatrixAutoregression:
     mean: np.ndarray | float = field(default=0.0, repr=False)
 
     def forecast(self, horizon: int) -> xr.DataArray:
-        """Point forecasts of the next `horizon` periods."""
+        """Return a panel of point forecasts.
+
+        Parameters
+        ----------
+        horizon
+            How many periods to forecast.
+        """
         horizon = check_count("horizon", horizon, 1)
         recent = self.panel.values[-len(self.row_transition) :] - self.mean
         path = np.concatenate([recent, np.full((horizon, *recent.shape[1:]), np.nan)])
@@ -53,11 +77,33 @@ def mar(
     tolerance: float = 1e-7,
     max_iterations: int = 500,
 ) -> MatrixAutoregression:
-    """Fit a matrix autoregression without intercept or, with `centre`, about each series' mean.
+    """Fit the matrix autoregression ``X[t] = Σ A[l] X[t-l] B[l]' + U[t]`` of Chen, Xiao and Yang.
 
-    `method` is "projection" (the Kronecker product nearest to the unrestricted VAR), "least_squares",
-    or "mle" (Gaussian, with a Kronecker covariance). The last two alternate between the sides until the
-    coefficients change by less than `tolerance`, relatively. A gap takes the model's one-step prediction.
+    The result is a `bayesmf.estimators.MatrixAutoregression`.
+
+    Parameters
+    ----------
+    x
+        The panel, in any form that `bayesmf.as_panel` takes. A missing cell takes the model's one-step prediction.
+    lags
+        The order of the autoregression.
+    method
+        ``"mle"`` is Gaussian maximum likelihood with a row and a column covariance, and ``"least_squares"`` ignores
+        those covariances. ``"projection"`` takes the Kronecker product nearest to an unrestricted VAR, and so needs
+        more periods than series.
+    centre
+        Whether to model the deviations from each series' mean. Otherwise the model has no intercept.
+    tolerance
+        The iterations stop when the coefficients change by less than this share of their size.
+    max_iterations
+        After this many iterations they stop anyway, with a warning.
+
+    Examples
+    --------
+    >>> x = bmf.simulate((200, 3, 2), factors=(3, 2), trends=None, noise=0.1).y
+    >>> fit = bmf.estimators.mar(x)
+    >>> fit.row_transition.shape, fit.forecast(4).shape
+    ((1, 3, 3), (4, 3, 2))
     """
     check_choice("method", method, ("projection", "least_squares", "mle"))
     check_flag("centre", centre)

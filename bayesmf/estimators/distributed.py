@@ -61,25 +61,51 @@ def distributed_pca(
     scale: bool = False,
     client: Any = None,
 ) -> DistributedEstimate:
-    """Estimate the row loadings on groups of columns, the column loadings on groups of rows, and pool them.
+    """Estimate a matrix factor model piece by piece, and pool the results (Jiang, Li and Gao).
 
-    The factors may be stationary or have unit roots.
+    Each piece is called a node. Nodes that hold a group of columns estimate the row loadings, and nodes that hold a
+    group of rows estimate the column loadings. The factors may be stationary or have unit roots.
 
-    Args:
-        y: The panel. With a `client`, also a Dask array, or a DataArray opened lazily from Zarr or NetCDF.
-        ranks: The factors' ranks. With None each node chooses its own by eigenvalue ratios, and the
-            centre chooses from what they send.
-        splits: The number of groups of rows, and of columns. None: five of each, or as many as there are.
-            "auto": the pair, of at most five each, with the best R² (5.7) on the last 15% of the periods.
-        allocation: "order" cuts each side into even runs. "variance" first sorts it by variance, and
-            "euclidean", "manhattan" and "autocorrelation" by a clustering under that distance (§2.5).
-            A pair of sequences names the group of each row and of each column, and replaces `splits`.
-        local: The nodes' estimator, "alpha_pca" or "projected".
-        alpha: The weight of the mean, as in `alpha_pca`.
-        standard_errors: Whether to add HAC errors of the loadings, which need stationary factors.
-        centre, scale: As in `alpha_pca`.
-        client: A `dask.distributed.Client`, whose workers then read and reduce the panel. The result is
-            the same, but its `factors` and `signal()` are lazy.
+    The result is a `bayesmf.estimators.Estimate` with three more attributes. ``row_nodes`` and ``col_nodes`` list the
+    nodes behind the row and the column loadings, each with the labels that it held (``members``), its own
+    ``loadings`` and its ``rank``. ``split_scores`` is the table of R² behind ``splits="auto"``, and otherwise None.
+
+    Parameters
+    ----------
+    y
+        The panel, in any form that `bayesmf.as_panel` takes. With a ``client``, it may also be a Dask array, or a
+        DataArray that is opened lazily from Zarr or NetCDF.
+    ranks
+        The numbers of row factors and of column factors, as a pair. With None, eigenvalue ratios choose them.
+    splits
+        The number of groups of rows and the number of groups of columns, as a pair. None means five of each, or as
+        many as the panel allows. ``"auto"`` tries up to five of each, and takes the pair with the best out-of-sample
+        R² on the last 15% of the periods.
+    allocation
+        How the groups are formed. ``"order"`` cuts each side into even runs. ``"variance"`` first sorts it by
+        variance, and ``"euclidean"``, ``"manhattan"`` and ``"autocorrelation"`` by a clustering under that distance.
+        A pair of sequences names the group of each row and of each column, and replaces ``splits``.
+    local
+        The estimator that the nodes use, ``"alpha_pca"`` or ``"projected"``.
+    alpha
+        The extra weight of the mean, as in `bayesmf.estimators.alpha_pca`.
+    standard_errors
+        Whether to add standard errors of the loadings, which need stationary factors.
+    centre
+        Whether to remove each series' mean first. The result's signal and forecasts add it back.
+    scale
+        Whether to divide the rows and the columns by their typical sizes first. The result is in the units of ``y``.
+    client
+        A Dask ``Client``, whose workers then read and reduce the panel. The result is the same, but its ``factors``
+        and ``signal()`` are lazy. A client cannot be combined with ``centre``, ``scale``, ``splits="auto"``, or the
+        allocations ``"euclidean"`` and ``"manhattan"``.
+
+    Examples
+    --------
+    >>> y = bmf.simulate((100, 20, 15), factors=(2, 2), trends=None).y
+    >>> estimate = bmf.estimators.distributed_pca(y, (2, 2), splits=(4, 3))
+    >>> [len(node.members) for node in estimate.row_nodes]
+    [5, 5, 5]
     """
     check_client(client)
     check_choice("local", local, ("alpha_pca", "projected"))

@@ -19,18 +19,33 @@ from bayesmf.estimators.preparation import Prepared
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Estimate:
-    """An estimate of `Y[t] = R F[t] C' + noise`.
+    """What the factor estimators return, an estimate of ``Y[t] = R F[t] C' + noise``.
 
-    Attributes:
-        method: The estimator's name.
-        row_loadings: R, (row, row_factor), with `R'R = p1·I`.
-        col_loadings: C, (col, col_factor), with `C'C = p2·I`.
-        factors: F, (time, row_factor, col_factor).
-        random_walk: Whether the factors are common trends.
-        row_errors, col_errors: Standard errors of the loadings, where they were asked for.
-        mean: With `centre=True`, each series' mean, which `signal()` and `forecast()` add.
-        row_scale, col_scale: With `scale=True`, what the rows and the columns were divided by. The loadings
-            are multiplied by them again, so it is `R / row_scale` that has the norm above.
+    Its arrays are DataArrays under the panel's labels. Below, the panel has p1 rows and p2 columns.
+
+    Attributes
+    ----------
+    method
+        The estimator's name.
+    row_loadings
+        R, over (row, row_factor), scaled so that ``R'R = p1·I``.
+    col_loadings
+        C, over (col, col_factor), scaled so that ``C'C = p2·I``.
+    factors
+        F, over (time, row_factor, col_factor).
+    random_walk
+        Whether the factors are common trends.
+    row_errors
+        The standard errors of R, or None without ``standard_errors=True``.
+    col_errors
+        The standard errors of C, or None without ``standard_errors=True``.
+    mean
+        Each series' mean, or None without ``centre=True``. The signal and the forecasts include it.
+    row_scale
+        What each row was divided by, or None without ``scale=True``. The loadings are in the data's units, so it is
+        then ``row_loadings / row_scale`` that has the norm above.
+    col_scale
+        The same for each column.
     """
 
     method: str
@@ -46,18 +61,34 @@ class Estimate:
 
     @property
     def ranks(self) -> Pair:
+        """The numbers of row factors and of column factors."""
         return self.factors.shape[1], self.factors.shape[2]
 
     def signal(self) -> xr.DataArray:
-        """The common component `R F[t] C'`, plus `mean` if there is one, in every cell, observed or not."""
+        """Return the panel of ``R F[t] C'``, plus ``mean`` if there is one, with a value in the missing cells too."""
         return self._to_panel(self.factors)
 
     def forecast(self, horizon: int, lags: int = 1, *, dynamics: str = "mar") -> xr.DataArray:
-        """Point forecasts of the signal, from an autoregression of the factors about their mean.
+        """Return a panel of point forecasts, from an autoregression of the factors about their mean.
 
-        `dynamics` is "mar" for a matrix autoregression, or "ar" for a scalar one of each factor (Gao and
-        Tsay, §4.2). A factor with a unit root is forecast by its changes, and so keeps its drift; if only
-        some have one, each gets a scalar model. Common trends stay at their last value, as a random walk does.
+        A factor that appears to have a unit root is forecast by its changes, and so keeps its drift. If only some
+        factors have one, each gets an autoregression of its own. Common trends stay at their last value.
+
+        Parameters
+        ----------
+        horizon
+            How many periods to forecast.
+        lags
+            The order of the factors' autoregression.
+        dynamics
+            ``"mar"`` fits one matrix autoregression to all the factors, and ``"ar"`` an autoregression to each.
+
+        Examples
+        --------
+        >>> y = bmf.simulate((100, 8, 6), factors=(2, 1), trends=None, noise=0.3).y
+        >>> forecast = bmf.estimators.projected(y, (2, 1)).forecast(3)
+        >>> forecast["time"].values.tolist()
+        [100, 101, 102]
         """
         horizon = check_count("horizon", horizon, 1)
         check_choice("dynamics", dynamics, DYNAMICS)
@@ -69,9 +100,22 @@ class Estimate:
         return self._to_panel(label_future(future, factors))
 
     def clusters(self, counts: tuple[int, int]) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """So many groups of rows, and of columns, with like loadings (Jiang, Li and Gao, §5.2.2).
+        """Group the rows, and the columns, that have similar loadings (Jiang, Li and Gao, §5.2.2).
 
-        Each table has the varimax rotation of the loadings, without their units, and a column `group`.
+        The result is two DataFrames, one for the rows and one for the columns. Each has the varimax rotation of the
+        loadings, without the scales of ``scale=True``. Its column ``group`` numbers the clusters of Ward's method.
+
+        Parameters
+        ----------
+        counts
+            The number of groups of rows and the number of groups of columns, as a pair.
+
+        Examples
+        --------
+        >>> y = bmf.simulate((100, 8, 6), factors=(2, 1), trends=None, noise=0.3).y
+        >>> rows, cols = bmf.estimators.projected(y, (2, 1)).clusters((3, 2))
+        >>> rows.shape, rows["group"].nunique()
+        ((8, 3), 3)
         """
         sides = self.row_loadings, self.col_loadings
         counts = check_pair("counts", counts, (len(sides[0]), len(sides[1])))

@@ -32,11 +32,34 @@ def autocovariance(
     centre: bool = False,
     scale: bool = False,
 ) -> Estimate:
-    """Loadings from the squared autocovariances between all pairs of columns, and of rows.
+    """Estimate a matrix factor model from the data's autocovariances (Wang, Liu and Chen).
 
-    This is the estimator of Wang, Liu and Chen. The "gao_tsay" convention removes the mean, divides
-    by T and puts the later observation on the left. "topup" keeps the mean, divides by T - lag and
-    puts the earlier one on the left. `centre` and `scale` are as in `alpha_pca`.
+    White noise has no autocovariance, so this suits serially dependent factors in white noise. The loadings are the
+    leading eigenvectors of the squared autocovariances between all pairs of columns, and of rows. The result is a
+    `bayesmf.estimators.Estimate`.
+
+    Parameters
+    ----------
+    y
+        The panel, in any form that `bayesmf.as_panel` takes. Missing cells are filled from a fit to the others.
+    ranks
+        The numbers of row factors and of column factors, as a pair.
+    lags
+        How many lags of the autocovariances to use.
+    convention
+        How the autocovariances are formed. ``"gao_tsay"`` removes the mean, divides by the number of periods T and
+        puts the later observation on the left. ``"topup"``, as in the R package tensorTS, keeps the mean, divides by
+        T less the lag and puts the earlier observation on the left.
+    centre
+        Whether to remove each series' mean first. The result's signal and forecasts add it back.
+    scale
+        Whether to divide the rows and the columns by their typical sizes first. The result is in the units of ``y``.
+
+    Examples
+    --------
+    >>> y = bmf.simulate((100, 8, 6), factors=(2, 1), trends=None, noise=0.3).y
+    >>> bmf.estimators.autocovariance(y, (2, 1)).forecast(4).shape
+    (4, 8, 6)
     """
     panel = checked_panel(y)
     ranks = check_ranks("ranks", ranks, panel.shape)
@@ -60,12 +83,35 @@ def two_way_transformed(
     centre: bool = False,
     scale: bool = False,
 ) -> TransformedEstimate:
-    """Gao and Tsay's estimator, for white noise that has a few very large directions.
+    """Estimate a matrix factor model whose white noise has a few very large directions (Gao and Tsay).
 
-    The loadings are those of `autocovariance`. The factors are read along directions that avoid the
-    `shocks` largest ones of the noise: a pair of counts, "all" for the paper's recovery in small
-    dimensions, which avoids every one, or "auto". That takes at most the counts of the ratio rule (3.2), and
-    of those the pair that leaves the least noise in the factors. `centre` and `scale` are as in `alpha_pca`.
+    The loadings are those of `bayesmf.estimators.autocovariance`. The factors are then measured along directions
+    that avoid the largest ones of the noise. The result is a `bayesmf.estimators.Estimate` with one more attribute,
+    ``shocks``, which is the pair of counts that was used.
+
+    Parameters
+    ----------
+    y
+        The panel, in any form that `bayesmf.as_panel` takes. Missing cells are filled from a fit to the others.
+    ranks
+        The numbers of row factors and of column factors, as a pair.
+    lags
+        How many lags of the autocovariances to use.
+    shocks
+        How many row and column directions of the noise to avoid, as a pair. ``"all"`` avoids every one, as the paper
+        does in small panels. ``"auto"`` tries all counts up to those of the paper's ratio rule (3.2), and takes the
+        pair that leaves the least noise in the factors.
+    centre
+        Whether to remove each series' mean first. The result's signal and forecasts add it back.
+    scale
+        Whether to divide the rows and the columns by their typical sizes first. The result is in the units of ``y``.
+
+    Examples
+    --------
+    >>> y = bmf.simulate((300, 8, 6), factors=(1, 1), trends=None, shocks=(1, 1), noise=0.3).y
+    >>> estimate = bmf.estimators.two_way_transformed(y, (1, 1), shocks=(1, 1))
+    >>> estimate.ranks, estimate.shocks
+    ((1, 1), (1, 1))
     """
     panel = checked_panel(y)
     ranks = check_ranks("ranks", ranks, panel.shape)

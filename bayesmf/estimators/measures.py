@@ -31,10 +31,26 @@ class DieboldMariano(NamedTuple):
 def diebold_mariano(
     loss_a: Any, loss_b: Any, horizon: int = 1, alternative: str = "two-sided"
 ) -> DieboldMariano:
-    """Test that two forecasts, made `horizon` periods ahead from successive origins, have equal mean loss.
+    """Test whether two forecasts have the same mean loss (Diebold and Mariano).
 
-    Uses the small-sample correction of Harvey, Leybourne and Newbold. The alternative "less" is that the
-    first forecast is better, and "greater" that it is worse. Origins with a missing loss are left out.
+    The test has the small-sample correction of Harvey, Leybourne and Newbold. The result is a named tuple
+    ``(statistic, p_value)``, and the statistic is negative if the first forecast has the smaller loss.
+
+    Parameters
+    ----------
+    loss_a, loss_b
+        The losses of the two forecasts, such as squared errors, at the same successive origins. An origin at which
+        either is NaN is left out.
+    horizon
+        How many periods ahead the forecasts were made. The test allows for autocorrelation up to one lag fewer.
+    alternative
+        ``"two-sided"``; or ``"less"``, that the first forecast is better; or ``"greater"``, that it is worse.
+
+    Examples
+    --------
+    >>> test = bmf.estimators.diebold_mariano([1, 2, 1, 3, 2, 1], [2, 2, 3, 4, 4, 1])
+    >>> round(test.statistic, 2), round(test.p_value, 2)
+    (-2.74, 0.04)
     """
     check_choice("alternative", alternative, ("two-sided", "less", "greater"))
     loss_a, loss_b = np.asarray(loss_a, dtype=float), np.asarray(loss_b, dtype=float)
@@ -63,10 +79,25 @@ def diebold_mariano(
 
 
 def out_of_sample_r2(estimate: Estimate | TrendEstimate, y: Any) -> float:
-    """The share of the variance of new periods `y` that the estimate's loadings can reproduce.
+    """Return the share of the variance of new periods that an estimate's loadings can reproduce.
 
-    This is (5.7) of Jiang, Li and Gao. Factors are fitted to, and errors summed over, the observed cells.
-    The estimate's own means and scales apply to the fit, and the errors are in the units of `y`.
+    This is (5.7) of Jiang, Li and Gao. The loadings stay fixed, and each period's factors are fitted to its observed
+    cells, so it judges the loadings and not a forecast. The errors are measured in the units of ``y``.
+
+    Parameters
+    ----------
+    estimate
+        A `bayesmf.estimators.Estimate` or a `bayesmf.estimators.TrendEstimate`. Its means and scales apply to ``y``.
+    y
+        A panel of at least two new periods. The rows and columns of a DataArray are matched by label, and those of
+        anything else by position.
+
+    Examples
+    --------
+    >>> y = bmf.simulate((100, 8, 6), factors=(2, 1), trends=None, noise=0.3).y
+    >>> estimate = bmf.estimators.projected(y[:80], (2, 1))
+    >>> round(bmf.estimators.out_of_sample_r2(estimate, y[80:]), 2)
+    0.76
     """
     if not isinstance(estimate, Estimate | TrendEstimate):
         raise TypeError(
@@ -112,9 +143,25 @@ def share_explained(values: np.ndarray, fitted: np.ndarray) -> float:
 
 
 def forecast_error(forecast: Any, actual: Any, norm: str = "frobenius") -> float:
-    """The mean over periods of the error matrix's "frobenius" or "spectral" norm, over `sqrt(p1·p2)`.
+    """Return the mean size of a forecast's error matrices, as in (4.4) and (4.5) of Gao and Tsay.
 
-    These are (4.4) and (4.5) of Gao and Tsay. Missing cells count neither in the norm nor in the divisor.
+    Each period's norm is divided by the square root of its number of cells. Missing cells count neither in the norm
+    nor in that number.
+
+    Parameters
+    ----------
+    forecast
+        A panel of point forecasts.
+    actual
+        A panel of the outcomes. If both are DataArrays they are matched by label, and ``actual`` may hold more.
+        Otherwise they must have the same shape.
+    norm
+        ``"frobenius"``, which gives each period's root mean squared error, or ``"spectral"``.
+
+    Examples
+    --------
+    >>> bmf.estimators.forecast_error(np.zeros((3, 2, 2)), np.full((3, 2, 2), 0.5))
+    0.5
     """
     check_choice("norm", norm, ("frobenius", "spectral"))
     predicted = as_panel(forecast)

@@ -34,11 +34,33 @@ def alpha_pca(
     centre: bool = False,
     scale: bool = False,
 ) -> Estimate:
-    """Loadings from the leading eigenvectors of `mean(Y Y') + alpha·Ȳ Ȳ'`, and of its transpose.
+    """Estimate a matrix factor model by principal components (the α-PCA of Chen and Fan).
 
-    `alpha=0` uses raw second moments and `alpha=-1` covariances. `standard_errors` adds HAC errors
-    of the loadings, as `.row_errors` and `.col_errors`. `centre` removes each series' mean first, and `scale`
-    the rows' and the columns' units; the result puts them back.
+    The row loadings are the leading eigenvectors of ``mean(Y Y') + alpha·Ȳ Ȳ'``, where Ȳ is the mean over time. The
+    column loadings come likewise from the transposed data. The result is a `bayesmf.estimators.Estimate`.
+
+    Parameters
+    ----------
+    y
+        The panel, in any form that `bayesmf.as_panel` takes. Missing cells are filled from a fit to the others.
+    ranks
+        The numbers of row factors and of column factors, as a pair.
+    alpha
+        The extra weight of the mean, at least -1. With 0 the moments are raw, and with -1 they are covariances.
+    standard_errors
+        Whether to add standard errors of the loadings, as ``row_errors`` and ``col_errors``. They allow for
+        heteroskedasticity and autocorrelation, and need stationary factors.
+    centre
+        Whether to remove each series' mean first. The result's signal and forecasts add it back.
+    scale
+        Whether to divide the rows and the columns by their typical sizes first. The result is in the units of ``y``.
+
+    Examples
+    --------
+    >>> y = bmf.simulate((100, 8, 6), factors=(2, 1), trends=None, noise=0.3).y
+    >>> estimate = bmf.estimators.alpha_pca(y, (2, 1))
+    >>> estimate.row_loadings.shape, estimate.factors.shape
+    ((8, 2), (100, 2, 1))
     """
     panel = checked_panel(y)
     ranks = check_ranks("ranks", ranks, panel.shape)
@@ -61,10 +83,31 @@ def alpha_pca(
 def projected(
     y: Any, ranks: tuple[int, int], *, iterate: bool = False, centre: bool = False, scale: bool = False
 ) -> Estimate:
-    """Refine α-PCA: estimate each side again from the data projected on the other side's loadings.
+    """Estimate a matrix factor model by projection (Yu et al.), which sharpens the loadings of principal components.
 
-    One step updates both sides from the same start. `iterate=True` repeats it until the loadings
-    settle, which gives the least-squares estimate. `centre` and `scale` are as in `alpha_pca`.
+    It starts from `bayesmf.estimators.alpha_pca`, and estimates each side's loadings again from the data projected
+    on the other side's. The result is a `bayesmf.estimators.Estimate`.
+
+    Parameters
+    ----------
+    y
+        The panel, in any form that `bayesmf.as_panel` takes. Missing cells are filled from a fit to the others.
+    ranks
+        The numbers of row factors and of column factors, as a pair.
+    iterate
+        Whether to repeat that step until the loadings settle, which gives the least-squares estimate.
+    centre
+        Whether to remove each series' mean first. The result's signal and forecasts add it back.
+    scale
+        Whether to divide the rows and the columns by their typical sizes first. The result is in the units of ``y``.
+
+    Examples
+    --------
+    >>> sim = bmf.simulate((100, 8, 6), factors=(2, 1), trends=None, noise=0.3)
+    >>> estimate = bmf.estimators.projected(sim.y, (2, 1), iterate=True)
+    >>> truth = sim.blocks["factors"].row_loadings
+    >>> bmf.estimators.subspace_distance(estimate.row_loadings, truth) < 0.1
+    True
     """
     panel = checked_panel(y)
     ranks = check_ranks("ranks", ranks, panel.shape)

@@ -14,10 +14,25 @@ _CUTOFF = 1e-10
 
 
 def scalar_forecast(y: Any, horizon: int, lags: int = 1) -> xr.DataArray:
-    """Point forecasts from a least-squares autoregression, with an intercept, of each series.
+    """Forecast each series by its own autoregression, as a benchmark for other forecasts.
 
-    A series is fitted on its runs of `lags + 1` observed periods, and a gap takes its one-step prediction.
-    With too few such runs, the forecast is its mean.
+    Each autoregression has an intercept, and is fitted by least squares to the runs of ``lags + 1`` observed periods.
+    A series with too few such runs is forecast by its mean. The result is a panel of point forecasts.
+
+    Parameters
+    ----------
+    y
+        The panel, in any form that `bayesmf.as_panel` takes. A missing cell takes its one-step prediction.
+    horizon
+        How many periods to forecast.
+    lags
+        The order of the autoregressions.
+
+    Examples
+    --------
+    >>> y = np.array([16.0, 8.0, 4.0, 2.0]).reshape(4, 1, 1)
+    >>> bmf.estimators.scalar_forecast(y, 2).values.ravel().round(2).tolist()
+    [1.0, 0.5]
     """
     panel = checked_panel(y)
     return label_future(autoregressive_path(panel.values, check_count("horizon", horizon, 1), lags), panel)

@@ -20,11 +20,25 @@ def _as_loadings(name: str, loadings: Any) -> np.ndarray:
 
 
 def subspace_distance(a: Any, b: Any, kind: str = "normalised") -> float:
-    """The distance between the column spaces of two matrices, whose projectors are P and Q.
+    """Return the distance between the spaces that two loading matrices span.
 
-    "normalised" is `sqrt(1 - tr(PQ) / max(rank a, rank b))`: 0 for equal spaces and 1 for orthogonal
-    ones; it is (32) of Chen, Giannerini, Goracci and Trapani. "frobenius" is `‖P - Q‖`, which is (5.1) of
-    Jiang, Li and Gao.
+    Loadings are identified only up to a rotation, and this distance does not depend on it.
+
+    Parameters
+    ----------
+    a, b
+        Two matrices with the same number of rows, and a column for each factor. A vector counts as one column.
+    kind
+        Let P and Q project on the two spaces. ``"normalised"`` is ``sqrt(1 - tr(PQ) / max(rank a, rank b))``, which
+        is 0 for equal spaces and 1 for orthogonal ones, as in (32) of Chen, Giannerini, Goracci and Trapani.
+        ``"frobenius"`` is ``‖P - Q‖``, as in (5.1) of Jiang, Li and Gao.
+
+    Examples
+    --------
+    >>> round(bmf.estimators.subspace_distance([1, 2], [-2, -4]), 3)
+    0.0
+    >>> round(bmf.estimators.subspace_distance([1, 0], [1, 1]), 3)
+    0.707
     """
     check_choice("kind", kind, ("normalised", "frobenius"))
     a, b = _as_loadings("a", a), _as_loadings("b", b)
@@ -39,10 +53,22 @@ def subspace_distance(a: Any, b: Any, kind: str = "normalised") -> float:
 
 
 def varimax(loadings: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Rotate loadings to maximise the variance of their squares, without Kaiser's row normalisation.
+    """Rotate loadings so that each factor has a few large ones, which makes the factors easier to name.
 
-    Returns `(rotated, rotation)`, with `rotated = loadings @ rotation` and the rotation orthogonal.
-    Columns come in falling order of their sums of fourth powers, each with a positive sum of cubes.
+    The rotation maximises the variance of the squared loadings, without Kaiser's normalisation of the rows. The
+    result is the pair of arrays ``(rotated, rotation)``, where ``rotated = loadings @ rotation`` and the rotation is
+    orthogonal. The columns come in falling order of their sums of fourth powers, each with a positive sum of cubes.
+
+    Parameters
+    ----------
+    loadings
+        A matrix with a column for each factor, such as an estimate's ``row_loadings``.
+
+    Examples
+    --------
+    >>> rotated, rotation = bmf.estimators.varimax([[2, 2], [1, -1]])
+    >>> np.abs(rotated).round(2).tolist()
+    [[2.83, 0.0], [0.0, 1.41]]
     """
     matrix = _as_loadings("loadings", loadings)
     rotated = matrix / np.abs(matrix).max()

@@ -22,13 +22,24 @@ from bayesmf.estimators.separation import guarded, stationary_block
 
 @dataclass(frozen=True, eq=False)
 class TrendEstimate:
-    """An estimate of `Y[t] = R1 G[t] C1' + R0 F[t] C0' + noise`, with G a random walk.
+    """What `bayesmf.estimators.anti_projection` returns, an estimate of trends beside stationary factors.
 
-    Attributes:
-        trend: The common trends, projected after the stationary part is removed (§3.2.2).
-        stationary: The stationary factors, re-estimated from those trends (§3.2.3); None without them.
-        flattened: The first estimate of the trends (§3.1.1).
-        first_stationary: The first estimate of the stationary factors (§3.2.1).
+    The model is ``Y[t] = R1 G[t] C1' + R0 F[t] C0' + noise``, where G is a random walk and F is stationary. Each of
+    the four parts below is a `bayesmf.estimators.Estimate`. The section numbers are those of the paper.
+
+    Attributes
+    ----------
+    trend
+        The common trends, estimated after the stationary part is removed (§3.2.2). With ``centre=True``, this part
+        carries the series' means.
+    stationary
+        The stationary factors, estimated again given those trends (§3.2.3), or None if none were asked for.
+    flattened
+        The first estimate of the trends (§3.1.1).
+    first_stationary
+        The first estimate of the stationary factors (§3.2.1), or None if none were asked for.
+    method
+        The estimator's name.
     """
 
     trend: Estimate
@@ -38,12 +49,24 @@ class TrendEstimate:
     method: str = "anti_projection"
 
     def signal(self) -> xr.DataArray:
-        """Both common components together."""
+        """Return the sum of the trends' signal and the stationary factors', as a panel."""
         trend = self.trend.signal()
         return trend if self.stationary is None else trend + self.stationary.signal()
 
     def forecast(self, horizon: int, lags: int = 1, *, dynamics: str = "mar") -> xr.DataArray:
-        """The last value of the trends, plus the stationary factors' `Estimate.forecast`."""
+        """Return a panel of point forecasts.
+
+        The trends stay at their last value, and the stationary factors follow `bayesmf.estimators.Estimate.forecast`.
+
+        Parameters
+        ----------
+        horizon
+            How many periods to forecast.
+        lags
+            The order of the factors' autoregression.
+        dynamics
+            ``"mar"`` fits one matrix autoregression to all the factors, and ``"ar"`` an autoregression to each.
+        """
         trend = self.trend.forecast(horizon, dynamics=dynamics)
         if self.stationary is None:
             return trend
@@ -58,11 +81,31 @@ def anti_projection(
     centre: bool = False,
     scale: bool = False,
 ) -> TrendEstimate:
-    """Separate common stochastic trends of ranks `trends` from stationary factors of ranks `factors`.
+    """Estimate common stochastic trends beside stationary factors (Chen, Giannerini, Goracci and Trapani).
 
-    The trends dominate the second moment, which gives their loadings roughly. Projecting those
-    away reveals the stationary factors, and subtracting these sharpens the trends. `centre` and
-    `scale` are as in `alpha_pca`; the means go with `.trend`.
+    The trends dominate the data's second moments, which gives their loadings roughly. Projecting those away reveals
+    the stationary factors, and subtracting these sharpens the trends. The result is a
+    `bayesmf.estimators.TrendEstimate`.
+
+    Parameters
+    ----------
+    y
+        The panel, in any form that `bayesmf.as_panel` takes. Missing cells are filled from a fit to the others.
+    trends
+        The row and column ranks of the trends, as a pair.
+    factors
+        The row and column ranks of the stationary factors, or None if there are none.
+    centre
+        Whether to remove each series' mean first. The result's signal and forecasts add it back.
+    scale
+        Whether to divide the rows and the columns by their typical sizes first. The result is in the units of ``y``.
+
+    Examples
+    --------
+    >>> y = bmf.simulate((200, 12, 10), trends=(1, 1), factors=(2, 1)).y
+    >>> estimate = bmf.estimators.anti_projection(y, trends=(1, 1), factors=(2, 1))
+    >>> estimate.trend.ranks, estimate.stationary.ranks
+    ((1, 1), (2, 1))
     """
     panel = checked_panel(y)
     trends = check_ranks("trends", trends, panel.shape)

@@ -33,11 +33,36 @@ class WhiteNoiseTest:
 def white_noise_test(
     x: Any, method: str = "rank", lags: int = 10, level: float = 0.05, *, draws: int = 1000, seed: int = 0
 ) -> WhiteNoiseTest:
-    """Test a panel, or a (time, series) array, for serial correlation up to `lags`.
+    """Test whether a set of series is white noise, with no correlation between any two of them at any lag.
 
-    "rank" is Tsay's (2020) test on rank correlations, and "max_correlation" that of Chang, Yao and Zhou
-    (2017), with `draws` bootstrap draws; both suit many series. "ljung_box" is Hosking's portmanteau
-    test, for few. Empty periods and constant series are dropped, and other gaps take the series' mean.
+    The result has the attributes ``statistic``, ``critical_value``, ``p_value``, ``reject`` and ``method``. Its array
+    ``by_lag`` holds each lag's statistic. The test takes the largest of those or, for Ljung–Box, their sum.
+
+    Parameters
+    ----------
+    x
+        A panel, an array of shape (time, series), or a single series. Empty periods and constant series are dropped,
+        and other missing cells take their series' mean.
+    method
+        ``"rank"`` is the test of Tsay (2020) on rank correlations, and ``"max_correlation"`` is the bootstrap test of
+        Chang, Yao and Zhou (2017). Both suit many series. ``"ljung_box"`` is Hosking's portmanteau test, which needs
+        far fewer series than periods.
+    lags
+        The longest lag to test.
+    level
+        The significance level behind ``critical_value`` and ``reject``.
+    draws
+        The number of bootstrap draws for ``"max_correlation"``.
+    seed
+        The seed of those draws.
+
+    Examples
+    --------
+    >>> noise = np.random.default_rng(0).normal(size=(200, 4))
+    >>> bmf.estimators.white_noise_test(noise).reject
+    False
+    >>> bmf.estimators.white_noise_test(noise.cumsum(axis=0)).reject
+    True
     """
     if np.ndim(x) in (1, 2):
         x = np.ma.filled(np.ma.asarray(x, dtype=float), np.nan).reshape(len(x), -1, 1)

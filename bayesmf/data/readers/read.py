@@ -51,55 +51,77 @@ def read_panel(
     empty_keys: Literal["drop", "fill"] | None = None,
     frequency: str | None = None,
 ) -> xr.DataArray:
-    """Read a panel from delimited text (compressed or not), Excel (.xlsx or .xls), Stata, Parquet or NetCDF.
+    """Read a panel from delimited text (compressed or not), Excel, Stata, Parquet or NetCDF.
 
-    The arguments given say how the table is laid out:
+    The result is a panel, as `bayesmf.as_panel` returns. The arguments that you give say how the table is laid out:
 
-    - long, a line for each cell: `time`, `row`, `col` and `value`
-    - a column for each variable: `time` and `row`, and `value` to pick some
-    - a column for each period: `row` and `col`
-    - a column for each series: `split` or, if the header has a line for each, `row` and `col`
-    - a column for each series, all in the one row "all": at most `time`
+    - For a line for each cell, give ``time``, ``row``, ``col`` and ``value``.
+    - For a column for each variable, give ``time`` and ``row``, and ``value`` to pick some variables.
+    - For a column for each period, give ``row`` and ``col``.
+    - For a column for each series, give ``split``. If the header has a line of row labels and a line of column
+      labels, give ``row`` and ``col`` instead.
+    - For dates beside series with plain names, give at most ``time``. The series then form one row, ``"all"``.
 
-    The format, encoding, separator, decimal mark, header line and form of the dates are told from the
-    content. Where that is ambiguous, an error names the argument that settles it.
+    The format, the encoding, the separator, the decimal mark, the header line and the form of the dates are
+    recognised from the content. Where the content is ambiguous, an error names the argument that settles it.
 
     Parameters
     ----------
     path
-        A local path or an open file; or a list of them, which are joined as `as_panel` joins sources. Each
-        file then takes those of the listed columns, and of the conditions in `where`, that it has.
+        A local path or an open file, or a list of them, which are joined by their labels. Each file of a list uses
+        those of the named columns, and of the conditions in ``where``, that it has.
     time, row, col
-        The key columns, in any case, which also name the panel's dimensions. Several columns are joined:
-        ``time=["year", "month"]``, ``col=["measure", "unit"]``. For keys in the header, just the name.
-        Names that the header lacks go to its unnamed columns, in order.
+        The names of the columns that hold the times, the row labels and the column labels, in upper or lower case.
+        They also name the panel's dimensions. A list joins several columns, as in ``time=["year", "month"]``. If the
+        labels stand in the header, the name only names the dimension. Names that the header lacks go to its unnamed
+        columns, in order.
     value
-        The column or columns that hold the numbers.
+        The name of the column that holds the numbers, or a list of such columns.
     split
-        Cuts a series' name into its (row, col) labels: a separator, a compiled pattern with two groups, or
-        a function. The times are in the first column unless `time` names another.
+        How to cut a series' name, such as ``FR_gdp``, into its row and column labels. It is a separator, a compiled
+        regular expression with two groups, or a function that returns the two labels. The times are in the first
+        column unless ``time`` names another.
     where
-        Keeps the lines that have these values: ``{"FREQ": "A", "AREA": ["FRA", "DEU"]}``.
+        A dict that keeps only the lines with certain values, such as ``{"FREQ": "A", "AREA": ["FRA", "DEU"]}``.
     rename
-        Replaces row and column labels: ``{"UK": "GBR"}``.
+        A dict that replaces row and column labels, such as ``{"UK": "GBR"}``.
     na_values
-        Further codes for a missing value, such as ``-99.99``. They never apply to labels.
+        A further code for a missing value, such as ``-99.99``, or a list of them. They never apply to labels.
     table
-        Which of several tables to read: its number from 0, or words of its title.
+        Which of several tables in the file to read, by its number from 0 or by words of its title.
     sheet
-        A workbook's sheet, by name or by number from 0.
-    sep, decimal, encoding
-        The separator, the decimal mark ("." or ",") and the encoding of a text file.
-    dayfirst, date_format
-        Whether 01/02/2020 is in February; or the times' `strptime` format, or "excel" for serial numbers.
+        Which sheet of a workbook to read, by its name or by its number from 0.
+    sep
+        The character between the cells of a text file.
+    decimal
+        The decimal mark, ``"."`` or ``","``.
+    encoding
+        The encoding of a text file, such as ``"cp1252"``.
+    dayfirst
+        True if 01/02/2020 is in February, and False if it is in January.
+    date_format
+        The ``strptime`` format of the times, such as ``"%d%m%Y"``, or ``"excel"`` for a spreadsheet's serial numbers.
     header
-        The columns' names, for a text file or a sheet that has no header.
+        A list of the columns' names, for a text file or a sheet that has no header.
     skip
-        Leaves out each line that has one of these cells, such as ``"Total"``.
+        The text of a cell, such as ``"Total"``, or a list of them. Every line that has such a cell is left out.
     empty_keys
-        For lines with numbers but an empty key: "drop" leaves them out, and "fill" repeats the key above.
+        What to do with a line that has numbers but lacks a time or a label. ``"drop"`` leaves it out, and ``"fill"``
+        repeats the one above. By default such a line is an error.
     frequency
-        Keeps the times of one kind: "year", "half-year", "quarter", "month", "week" or "date".
+        Which kind of time to keep from a file that mixes them: ``"year"``, ``"half-year"``, ``"quarter"``,
+        ``"month"``, ``"week"`` or ``"date"``.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> lines = ["quarter,FR_gdp,FR_cpi,DE_gdp,DE_cpi", "2020Q1,5.5,104,8.1,105", "2020Q2,4.8,105,7.4,106"]
+    >>> _ = Path("macro.csv").write_text("\\n".join(lines))
+    >>> y = bmf.read_panel("macro.csv", split="_")
+    >>> y.shape
+    (2, 2, 2)
+    >>> float(y.sel(time="2020Q2", row="DE", col="gdp"))
+    7.4
     """
     check_choice("empty_keys", empty_keys, (None, "drop", "fill"))
     check_choice("frequency", frequency, (None, *FREQUENCIES.values()))

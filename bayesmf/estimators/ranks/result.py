@@ -14,9 +14,25 @@ ABSENT = (0, 0)
 
 @dataclass(frozen=True, eq=False)
 class RankSelection:
-    """Chosen (row, column) ranks, each None where the block is absent or the method does not look for it.
+    """The ranks that `bayesmf.select_ranks` chose, with its reasons.
 
-    `reason` says in words what was chosen and why, and `evidence` holds the tables behind it.
+    Each block's ranks are a (row, column) pair. They are None if the block is absent, or if the method does not look
+    for it.
+
+    Attributes
+    ----------
+    method
+        The name of the method.
+    factors
+        The ranks of the stationary factors.
+    trends
+        The ranks of the common trends.
+    shocks
+        The ranks of the common shocks, which are white noise.
+    reason
+        A few sentences on what was chosen and why. They are meant for reading, and their wording may change.
+    evidence
+        A dict of the DataFrames behind the choice. Its keys depend on the method.
     """
 
     method: str

@@ -26,26 +26,46 @@ _METHODS: dict[str, Callable[..., RankSelection]] = {
 def select_ranks(
     y: Any, method: str = "auto", *, season: int | None = None, max_rank: int | None = None, **options: Any
 ) -> RankSelection:
-    """Choose the ranks of the stationary factors and, where the method can, of common trends and shocks.
+    """Choose the ranks of the stationary factors and, if the method can, of the common trends and shocks.
 
-    Args:
-        y: The panel.
-        method: "auto" copes with gaps, units, per-series means and drifts, and persistent noise.
-            The others are the papers' own, and expect data as the papers do: pass `centre=True` or
-            `scale=True` to have each series' mean, or the rows' and the columns' units, removed first.
-        season: For "auto", the period of a seasonal pattern that each series may have.
-        max_rank: The most that any rank may be. The default is 4 for "auto", 5 for "anti_projection",
-            no limit for "diagonal_path", and half the side's length for the ratios.
-        **options: By method, with their defaults.
+    The result is a `bayesmf.estimators.RankSelection`.
 
-            - "auto": `factors="auto"`, `trends="auto"`, `shocks=None`. A pair or None fixes that block.
-            - "eigenvalue_ratio": `moment="second"` (or "autocovariance", "lagged"), `alpha=0`, `lags=2`,
-              `two_step=False`.
-            - "max_ratio", "sum_ratio": `lags=2`, `two_step=True`.
-            - "anti_projection": `criterion="it1"` (or "flattened", "projected", "static", "it0", "it2"),
-              `constant=1` (or "subsamples").
-            - "diagonal_path": `test="rank"` (or "max_correlation", "ljung_box"), `lags=2`,
-              `test_lags=10`, `level=0.05`, `draws=1000`, `seed=0`.
+    Parameters
+    ----------
+    y
+        The panel, in any form that `bayesmf.as_panel` takes.
+    method
+        ``"auto"`` allows for missing cells, different units, each series' mean and drift, and persistent noise. The
+        rules from the papers are ``"eigenvalue_ratio"``, ``"max_ratio"``, ``"sum_ratio"``, ``"anti_projection"`` and
+        ``"diagonal_path"``, and they take the data as given.
+    season
+        For ``"auto"``, the length of a seasonal pattern that each series may have, as one whole number of periods.
+        Unlike the season of `bayesmf.MatrixFactorModel`, it cannot be a fraction or several lengths.
+    max_rank
+        The most that any rank may be. The default is 4 for ``"auto"``, 5 for ``"anti_projection"``, no limit for
+        ``"diagonal_path"``, and half the number of rows or columns for the three ratios.
+    **options
+        These depend on the method, and are shown with their defaults.
+
+        - ``"auto"`` takes ``factors="auto"``, ``trends="auto"`` and ``shocks=None``. Each may be ``"auto"``, a pair
+          that fixes the block's ranks, or None to leave the block out.
+        - Every other method takes ``centre=False`` and ``scale=False``, as `bayesmf.estimators.alpha_pca` does.
+        - ``"eigenvalue_ratio"`` takes the eigenvalues of ``moment="second"``, whose mean has the weight ``alpha=0``,
+          or of ``"autocovariance"`` or ``"lagged"``, which use ``lags=2``. ``two_step=False`` says whether to choose
+          again from the data projected on the other side's loadings.
+        - ``"max_ratio"`` and ``"sum_ratio"`` take ``lags=2`` and ``two_step=True``.
+        - ``"anti_projection"`` takes the paper's ``criterion="it1"``, or ``"flattened"``, ``"projected"``,
+          ``"static"``, ``"it0"`` or ``"it2"``. ``constant=1`` multiplies the constants in its ratios, and
+          ``constant="subsamples"`` tunes them.
+        - ``"diagonal_path"`` takes ``lags=2`` for the autocovariances. It passes ``test="rank"``, ``test_lags=10``,
+          ``level=0.05``, ``draws=1000`` and ``seed=0`` to `bayesmf.estimators.white_noise_test`.
+
+    Examples
+    --------
+    >>> y = bmf.simulate((200, 20, 15), trends=(1, 1), factors=(2, 2)).y
+    >>> chosen = bmf.select_ranks(y)
+    >>> chosen.trends, chosen.factors
+    ((1, 1), (2, 2))
     """
     check_choice("method", method, _METHODS)
     if max_rank is not None:
