@@ -1,4 +1,7 @@
-"""Every Python example runs: those of each page in one namespace, and those of the docstrings."""
+"""Every Python example runs: those of each page in one namespace, and those of the docstrings.
+
+Run it with ``pytest docs``.
+"""
 
 import ast
 import doctest
