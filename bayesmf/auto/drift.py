@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmf.core.specification import Specification
-from bayesmf.terms.recent_slope import recent_slopes
+from bayesmf.terms.drift.recent_slope import recent_slopes
 
 # A line explains 0.44 of a random walk on average, and under 0.3 of any clearly stationary series.
 DRIFTING_SHARE = 0.3

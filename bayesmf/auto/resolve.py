@@ -28,7 +28,7 @@ from bayesmf.models.inputs import Inputs, build_problem, learn_regressors
 from bayesmf.models.notes import panel_notes, warn_of_early_dates, warn_of_means
 from bayesmf.terms.correlation.term import RowCorrelation
 from bayesmf.terms.exog import Exog
-from bayesmf.terms.season import Season
+from bayesmf.terms.season.term import Season
 
 
 def resolve(

@@ -9,7 +9,7 @@ import scipy
 from bayesmf.core.specification import Specification
 from bayesmf.data.cycles import Cycle, cycles_of, is_dated
 from bayesmf.data.messages import warn
-from bayesmf.terms.season import is_length_of
+from bayesmf.terms.season.term import is_length_of
 
 # Holidays can take this share of a working year's days.
 HOLIDAYS = 0.05

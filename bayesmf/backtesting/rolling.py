@@ -29,7 +29,7 @@ from bayesmf.runtime.parallel import ordered_map
 from bayesmf.runtime.progress import Progress, progress_bar
 from bayesmf.statespace.pattern import gap_cells
 from bayesmf.terms.exog import Exog
-from bayesmf.terms.season import Season
+from bayesmf.terms.season.term import Season
 
 
 class Origin(NamedTuple):

@@ -3,11 +3,11 @@
 from bayesmf.terms.base import MeanTerm, ScaleTerm, Term
 from bayesmf.terms.blocks.term import BlockTerm, Factors, Shocks, Trends
 from bayesmf.terms.correlation.term import ColCorrelation, RowCorrelation
-from bayesmf.terms.drift import Drift
+from bayesmf.terms.drift.term import Drift
 from bayesmf.terms.exog import Exog
 from bayesmf.terms.intercept import Intercept
 from bayesmf.terms.noise.term import Noise
-from bayesmf.terms.season import Season
+from bayesmf.terms.season.term import Season
 from bayesmf.terms.series_volatility import SeriesVolatility
 from bayesmf.terms.student import StudentTails
 from bayesmf.terms.volatility import Volatility

@@ -6,7 +6,7 @@ import pytest
 
 import bayesmf as bmf
 from bayesmf.conditionals.randomness import Randomness
-from bayesmf.terms.recent_slope import recent_slopes, running_slopes
+from bayesmf.terms.drift.recent_slope import recent_slopes, running_slopes
 from bayesmf.terms.series_volatility import SeriesVolatility, log_sizes, surprises
 
 

@@ -9,7 +9,7 @@ import xarray as xr
 
 import bayesmf as bmf
 from bayesmf.auto.resolve import resolve
-from bayesmf.terms.season import Season
+from bayesmf.terms.season.term import Season
 
 FIXED = {
     "factors": None,

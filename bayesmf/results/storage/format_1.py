@@ -9,10 +9,10 @@ import numpy as np
 from bayesmf.core.parameters import NOISE_PACF, NOISE_SCALE, SLOPES, Blocks, Parameters
 from bayesmf.core.regressors import Regressors
 from bayesmf.results.record import Record
-from bayesmf.terms.drift import Drift
+from bayesmf.terms.drift.term import Drift
 from bayesmf.terms.exog import Exog
 from bayesmf.terms.intercept import Intercept
-from bayesmf.terms.season import Season
+from bayesmf.terms.season.term import Season
 from bayesmf.terms.student import StudentTails
 from bayesmf.terms.volatility import Volatility
 

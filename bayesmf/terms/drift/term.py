@@ -13,7 +13,7 @@ from bayesmf.core.regressors import Regressors
 from bayesmf.core.scaling import Scaling
 from bayesmf.core.specification import Specification
 from bayesmf.terms.base import Description, MeanTerm
-from bayesmf.terms.recent_slope import recent_slopes
+from bayesmf.terms.drift.recent_slope import recent_slopes
 
 
 @dataclass(frozen=True, eq=False)

@@ -22,8 +22,8 @@ from bayesmf.data.cycles import (
     most_days,
     share_of_cycle,
 )
-from bayesmf.terms import season_shapes
 from bayesmf.terms.base import Description, MeanTerm
+from bayesmf.terms.season.shapes import peaks, profiles, whitened
 
 # So many waves span a season of so many periods. A longer one learns what they miss as shapes.
 MOST_HARMONICS, LONGEST_WAVES = 12, 25
@@ -80,10 +80,8 @@ class Season(MeanTerm):
         grids = list(map(_grid, model.seasons, cycles))
         tables = [np.zeros((count, 0)) for count, _ in grids]
         for k in np.flatnonzero((np.array(model.seasons) > LONGEST_WAVES) | np.isin(clocks, list(MONTHS))):
-            for find in (season_shapes.peaks, season_shapes.profiles):
-                rest = season_shapes.whitened(
-                    values, _beside(replace(season, shapes=tuple(tables))._at(phases), exog)
-                )
+            for find in (peaks, profiles):
+                rest = whitened(values, _beside(replace(season, shapes=tuple(tables))._at(phases), exog))
                 new = find(rest, _slots(phases[k], len(tables[k])), *grids[k])
                 # As large as a wave, so that one prior suits both.
                 tables[k] = np.hstack([tables[k], (new - new.mean(0)) / (np.sqrt(2) * new.std(0))])
@@ -108,7 +106,7 @@ class Season(MeanTerm):
     def rough_fit(self, values: np.ndarray, exog: pd.DataFrame) -> np.ndarray:
         """The seasonal part of a panel, by least squares beside the user's regressors."""
         columns = self.values(values, exog.index)
-        found = season_shapes.whitened(by_series(values), _beside(columns, exog))
+        found = whitened(by_series(values), _beside(columns, exog))
         return (columns @ found.coefficients[: columns.shape[1]]).reshape(values.shape)
 
     def is_plain(self, times: pd.Index) -> bool:

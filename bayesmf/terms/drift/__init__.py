@@ -1,0 +1,1 @@
+"""Each series' slope in time."""
