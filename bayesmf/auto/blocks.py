@@ -11,7 +11,7 @@ from typing import Any
 from bayesmf.auto.evidence import Finding
 from bayesmf.auto.lags import long_lags, longer_memory
 from bayesmf.auto.rough_fit import RoughNoise
-from bayesmf.core.specification import Specification
+from bayesmf.core.specification import Specification, shortest_season
 from bayesmf.estimators import RankSelection
 from bayesmf.estimators.ranks.dimensions import has_clear_gap
 
@@ -35,12 +35,14 @@ def earned_blocks(
     if not chosen or _stand_out(selection):
         return model, []
     periods = len(noise.errors)
-    lags = long_lags(model.shortest_season, periods)
+    lags = long_lags(shortest_season(model), periods)
     if any(side.present for side in sides):
         reason = "the noise beside them is still correlated"
     elif PERIODS_FOR_EACH_STATE * sum(rows * cols for rows, cols in chosen.values()) > periods:
         reason = f"{periods} periods are too few for so many"
-    elif model.shortest_season and lags > model.shortest_season and longer_memory(noise.errors, lags).present:
+    elif (
+        shortest_season(model) and lags > shortest_season(model) and longer_memory(noise.errors, lags).present
+    ):
         reason = "each series has a changing season of its own, which the blocks would take from it"
     else:
         return model, []

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from bayesmf.core.specification import Specification
+from bayesmf.core.specification import Specification, shortest_season
 from bayesmf.terms.drift.recent_slope import recent_slopes
 
 # A line explains 0.44 of a random walk on average, and under 0.3 of any clearly stationary series.
@@ -29,7 +29,7 @@ def choose_drift(
         and not isinstance(asked.trends, tuple)
         and asked.drift_changes == Specification.drift_changes
     ):
-        if not recent_slopes(scaled, model.shortest_season).any():
+        if not recent_slopes(scaled, shortest_season(model)).any():
             return replace(model, drift=False), []
         note = 'drift="recent": in some columns, the recent slope of a series has tended to go on.'
         return replace(model, drift="recent"), [note]

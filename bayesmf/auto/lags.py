@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from bayesmf.auto.evidence import FEWEST_VALUES, PERIODS_FOR_EACH_LAG, STANDARD_ERRORS, Finding
-from bayesmf.core.specification import Specification
+from bayesmf.core.specification import Specification, shortest_season
 from bayesmf.terms.noise.start import raise_order
 
 # The long choice: enough for a cycle and for last year's change in quarters, at a modest cost.
@@ -22,7 +22,7 @@ def choose_lags(
 ) -> tuple[Specification, list[str]]:
     if model.noise_lags != "auto":
         return model, []
-    lags = long_lags(model.shortest_season, periods)
+    lags = long_lags(shortest_season(model), periods)
     memory = longer_memory(errors, lags)
     if not (memory.present or intricate):
         return replace(model, noise_lags=1), []
@@ -33,11 +33,11 @@ def choose_lags(
         else "are pooled, and cost little"
     )
     notes = [f"noise_lags={lags}: the later lags {reason}."]
-    if model.shortest_season and lags > model.shortest_season:
+    if shortest_season(model) and lags > shortest_season(model):
         # The part of a series that a block explains needs last season's lags as much as the rest does.
         arguments = {"lags": model.factors, "trend_lags": model.trends}
         longer: dict[str, Any] = {
-            name: model.shortest_season
+            name: shortest_season(model)
             for name, ranks in arguments.items()
             if ranks and getattr(model, name) == "auto"
         }

@@ -18,7 +18,7 @@ from bayesmf.auto.spikes import choose_spikes
 from bayesmf.auto.volatility import choose_volatility
 from bayesmf.core.anchor import Anchor
 from bayesmf.core.scaling import learn_scaling, with_own_scales
-from bayesmf.core.specification import Specification
+from bayesmf.core.specification import Specification, shortest_season, spikes_of
 from bayesmf.data import as_panel
 from bayesmf.data.exog import exog_at, has_data
 from bayesmf.estimators.gaps import checked_panel
@@ -72,7 +72,7 @@ def resolve(
     # The choices allow for a plain season themselves. Any other is taken out of what they see.
     season = learnt[Season.name]
     plain = season is None or season.is_plain(times)
-    counted = asked.shortest_season if plain else None
+    counted = shortest_season(asked) if plain else None
 
     def seasonal_part(values: np.ndarray) -> np.ndarray | float:
         return 0.0 if plain else season.rough_fit(values, exog)
@@ -120,7 +120,7 @@ def resolve(
         on_noise = on_correlation + on_spikes + on_lags + on_volatility
     model = replace(
         model,
-        noise_spikes=model.spikes,
+        noise_spikes=spikes_of(model),
         lags=model.block_lags["factors"],
         trend_lags=model.block_lags["trends"],
     )

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from bayesmf.core.specification import Specification
+from bayesmf.core.specification import Specification, season_lengths
 from bayesmf.data.cycles import Cycle, cycles_of, is_dated
 from bayesmf.data.messages import warn
 from bayesmf.terms.season.term import is_length_of
@@ -26,7 +26,7 @@ def on_the_calendar(
 ) -> tuple[Specification, list[str]]:
     """The model with its seasons in periods of the axis. ``seen`` marks the periods with data."""
     cycles, lengths, notes = cycles_of(times), [], []
-    for asked in model.seasons if is_dated(times) else ():
+    for asked in season_lengths(model.season) if is_dated(times) else ():
         if any(is_length_of(cycle, asked) for cycle in cycles):
             lengths.append(asked)
         elif meant := next((cycle for cycle in cycles if _means(asked, cycle, seen)), None):

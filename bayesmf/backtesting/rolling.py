@@ -13,6 +13,7 @@ from bayesmf.auto.resolve import resolve
 from bayesmf.backtesting import scores
 from bayesmf.backtesting.scores import Backtest
 from bayesmf.core.measurement import Measurement, by_position, checked_by_column
+from bayesmf.core.specification import season_lengths
 from bayesmf.data import as_panel
 from bayesmf.data.arguments import check_client, check_count
 from bayesmf.data.exog import exog_at, has_data
@@ -150,7 +151,7 @@ def _at_origin(
     prediction = cells.impute(record, len(future), future if future.size else None, start).aggregated()
     sample = measurement.undivided().transformed(prediction.draws().to_numpy())
     forecasts = scores.at_origin(
-        sample, values, length - late, _repeated(record.model.seasons), measurement.spans
+        sample, values, length - late, _repeated(season_lengths(record.model.season)), measurement.spans
     )
     rhat = forecast_rhat(diagnostics_of(record))
     progress.advance(1)

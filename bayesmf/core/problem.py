@@ -10,6 +10,7 @@ from bayesmf.core.anchor import Directions
 from bayesmf.core.parameters import NOISE_PACF, NOISE_SCALE, SLOPES
 from bayesmf.core.pooling import Pools
 from bayesmf.statespace import Pattern, missing_pattern
+from bayesmf.statespace.pattern import cut_pattern, known_cells
 
 
 @jax.tree_util.register_dataclass
@@ -52,13 +53,13 @@ class Problem(NamedTuple):
 
     def cut(self, periods: slice) -> "Problem":
         """With only these periods."""
-        pattern = self.pattern.cut(periods, self.noise_lags)
+        pattern = cut_pattern(self.pattern, periods, self.noise_lags)
         covariates = {name: values[periods] for name, values in self.covariates.items()}
         return Problem(self.y[periods], pattern, self.regressors[periods], self.prior, covariates)
 
     def without_aggregates(self) -> "Problem":
         """For a start, unless a row has nothing else. Means repeated over their spans would pass for a factor."""
-        known = self.pattern.known
+        known = known_cells(self.pattern)
         if self.pattern.aggregates is None or not known.reshape(self.shape).any((0, 2)).all():
             return self
         return self._replace(y=self.y * known, pattern=missing_pattern(known, self.noise_lags))

@@ -14,6 +14,7 @@ from bayesmf.data.arguments import check_choice, check_count, is_count
 
 Ranks = tuple[int, int]
 RankChoice = Ranks | Literal["auto"] | None
+SeasonChoice = float | tuple[float, ...] | None
 
 BLOCK_NAMES = ("trends", "factors", "shocks")
 
@@ -31,7 +32,7 @@ class Specification:
     intercept: bool = True
     drift: bool | Literal["recent"] | None = None
     drift_changes: int = 2
-    season: float | tuple[float, ...] | None = None
+    season: SeasonChoice = None
     transform: TransformChoice | Mapping[Any, TransformChoice] = field(default=None, hash=False)
     aggregation: AggregationChoice | Mapping[Any, AggregationChoice] = field(default=None, hash=False)
     errors: Literal["normal", "student"] = "normal"
@@ -64,40 +65,28 @@ class Specification:
     def ranks(self) -> dict[str, Ranks]:
         """Of the blocks that are present, once "auto" is resolved. The factors' block holds the noise's spikes too."""
         ranks = {name: value for name in BLOCK_NAMES if isinstance(value := getattr(self, name), tuple)}
-        if self.spikes and "factors" in ranks:
-            ranks["factors"] = ranks["factors"][0] + self.spikes[0], ranks["factors"][1] + self.spikes[1]
+        if (spikes := spikes_of(self)) and "factors" in ranks:
+            ranks["factors"] = ranks["factors"][0] + spikes[0], ranks["factors"][1] + spikes[1]
         return ranks
 
     @property
     def spikes(self) -> Ranks | None:
-        return None if self.noise_spikes == "auto" else self.noise_spikes
+        return spikes_of(self)
 
     @property
-    def seasons(self) -> tuple[float, ...]:
-        """Their lengths, from the shortest."""
-        return self.season if isinstance(self.season, tuple) else (self.season,) if self.season else ()
-
-    @property
-    def shortest_season(self) -> int | None:
-        """In whole periods."""
-        return round(self.seasons[0]) if self.season else None
+    def averages(self) -> bool:
+        return has_sums_or_means(self)
 
     @property
     def noise_order(self) -> int:
         """``noise_lags``, or the least that "auto" chooses."""
         return 1 if self.noise_lags == "auto" else self.noise_lags
 
-    @property
-    def averages(self) -> bool:
-        """Whether some column is observed as a sum or a mean of several periods."""
-        choices = self.aggregation.values() if isinstance(self.aggregation, Mapping) else [self.aggregation]
-        return any(own is not None and own[0] != "last" and own[1] > 1 for own in choices)
-
     def options(self) -> str:
         """The arguments that make this model, without those that add nothing."""
         idle: dict[str, Any] = {"shocks": None, "season": None, "transform": None, "errors": "normal"}
         idle |= {"aggregation": None, "volatility": "auto", "noise_correlation": None, "priors": Priors()}
-        idle |= {"intercept": True, "noise_spikes": None if self.spikes else self.noise_spikes}
+        idle |= {"intercept": True, "noise_spikes": None if spikes_of(self) else self.noise_spikes}
         idle |= {} if self.trends else {"trend_lags": self.trend_lags}
         idle |= {} if self.factors else {"lags": self.lags}
         idle |= {"drift_changes": self.drift_changes} if self.drift in (False, "recent") else {}
@@ -114,7 +103,28 @@ class Specification:
         }
 
 
-def _checked_season(value: Any) -> float | tuple[float, ...] | None:
+def spikes_of(model: Specification) -> Ranks | None:
+    """``noise_spikes``, where "auto" counts as none until it is resolved."""
+    return None if model.noise_spikes == "auto" else model.noise_spikes
+
+
+def has_sums_or_means(model: Specification) -> bool:
+    """Whether some column is observed as a sum or a mean of several periods."""
+    choices = model.aggregation.values() if isinstance(model.aggregation, Mapping) else [model.aggregation]
+    return any(own is not None and own[0] != "last" and own[1] > 1 for own in choices)
+
+
+def season_lengths(season: SeasonChoice) -> tuple[float, ...]:
+    """A model's ``season`` as a tuple, from the shortest."""
+    return season if isinstance(season, tuple) else (season,) if season else ()
+
+
+def shortest_season(model: Specification) -> int | None:
+    """In whole periods."""
+    return round(season_lengths(model.season)[0]) if model.season else None
+
+
+def _checked_season(value: Any) -> SeasonChoice:
     if value is None:
         return None
     lengths = list(value) if isinstance(value, tuple | list | np.ndarray) else [value]
@@ -127,29 +137,26 @@ def _checked_season(value: Any) -> float | tuple[float, ...] | None:
     return tuple(distinct) if len(distinct) > 1 else distinct[0]
 
 
+def _checked_ranks(name: str, value: Any) -> RankChoice:
+    wanted = f'ranks (rows, columns), each at least 1, such as (2, 2); or "auto"; or None for no {name}'
+    return _checked_pair(name, value, 1, wanted)
+
+
 def _checked_spikes(value: Any, factors: RankChoice) -> RankChoice:
-    if value is None or (isinstance(value, str) and value == "auto"):
-        return value  # type: ignore[return-value]
-    pair = tuple(value) if hasattr(value, "__iter__") else ()
-    if len(pair) != 2 or not all(is_count(count, 0) for count in pair) or not any(pair):
-        raise ValueError(
-            f'noise_spikes must be a pair of counts (rows, columns), such as (1, 2) or (0, 1); or "auto"; or None. '
-            f"It is {value!r}."
-        )
-    if not isinstance(factors, tuple):
+    wanted = 'counts (rows, columns), such as (1, 2) or (0, 1); or "auto"; or None'
+    spikes = _checked_pair("noise_spikes", value, 0, wanted)
+    if isinstance(spikes, tuple) and not isinstance(factors, tuple):
         raise ValueError(
             "noise_spikes share the factors' loadings, so give their ranks too, as in factors=(2, 2)."
         )
-    return int(pair[0]), int(pair[1])
+    return spikes
 
 
-def _checked_ranks(name: str, value: Any) -> RankChoice:
+def _checked_pair(name: str, value: Any, least: int, wanted: str) -> RankChoice:
+    """None, "auto", or two whole numbers that are not both zero."""
     if value is None or (isinstance(value, str) and value == "auto"):
         return value  # type: ignore[return-value]
     pair = tuple(value) if hasattr(value, "__iter__") else ()
-    if len(pair) != 2 or not all(is_count(rank, 1) for rank in pair):
-        raise ValueError(
-            f"{name} must be a pair of ranks (rows, columns), each at least 1, such as (2, 2); "
-            f'or "auto"; or None for no {name}. It is {value!r}.'
-        )
+    if len(pair) != 2 or not all(is_count(count, least) for count in pair) or not any(pair):
+        raise ValueError(f"{name} must be a pair of {wanted}. It is {value!r}.")
     return int(pair[0]), int(pair[1])

@@ -29,7 +29,7 @@ from bayesmf.statespace.aggregates import Aggregates
 from bayesmf.statespace.cross_section import CrossSection
 from bayesmf.statespace.gaps import solve_gaps
 from bayesmf.statespace.lags import materialise, shift, sum_lags
-from bayesmf.statespace.pattern import gap_cells, round_length
+from bayesmf.statespace.pattern import gap_cells, known_cells, paired_cells, round_length
 from bayesmf.terms import scale_terms
 from bayesmf.terms.correlation.term import sides_of
 
@@ -78,7 +78,7 @@ def redraw(
     ``values`` are draws of the same cells for each series alone. Those in the first ``held`` periods are kept.
     """
     observed, aggregates, lags = problem.pattern.observed, problem.pattern.aggregates, problem.noise_lags
-    drawn_cells, free = ~problem.pattern.known, ~observed | problem.pattern.paired
+    drawn_cells, free = ~known_cells(problem.pattern), ~observed | paired_cells(problem.pattern)
     time = np.arange(len(observed))[:, None]
     informed = time <= max([held - 1, *np.flatnonzero(observed.any(1))[-1:]])
     unknown, whole = free & informed & (time >= held), missing_pattern(np.ones_like(observed), lags)

@@ -38,6 +38,7 @@ from bayesmf.statespace import Pattern
 from bayesmf.statespace.filter import Belief, PathFilter
 from bayesmf.statespace.one_step_correlation import ErrorCorrelation
 from bayesmf.statespace.own_filter import OwnErrors, OwnFilter
+from bayesmf.statespace.pattern import longest_aggregate, paired_cells
 from bayesmf.terms.correlation.term import sides_of
 from bayesmf.terms.noise.simulation import prediction_filters
 from bayesmf.terms.volatility import Volatility
@@ -76,14 +77,14 @@ def one_step_ahead(parameters: Parameters, problem: Problem, progress: bool) -> 
 
 def published(pattern: Pattern) -> np.ndarray:
     """The cells at which a value arrives. That of an aggregate is the last of its span."""
-    return pattern.observed & ~pattern.paired
+    return pattern.observed & ~paired_cells(pattern)
 
 
 def _memory(blocks: Blocks, lags: int, pattern: Pattern) -> tuple[int, int]:
     """For how many periods the filters keep the blocks' values, and for how many of those they may revise them."""
     if not blocks:
         return 0, 0
-    states, longest = state_size(blocks), pattern.longest
+    states, longest = state_size(blocks), longest_aggregate(pattern)
     needed = max(lags + 1, longest, *(block.lags + is_integrated(name) for name, block in blocks.items()))
     # An aggregate never reveals the noise, so nothing cuts its links.
     linked = len(pattern.observed) if lags and longest > 1 else pattern.reach + 1

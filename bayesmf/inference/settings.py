@@ -6,7 +6,7 @@ import numpy as np
 
 from bayesmf.core.anchor import Directions
 from bayesmf.core.parameters import State
-from bayesmf.core.specification import Specification
+from bayesmf.core.specification import Specification, has_sums_or_means
 from bayesmf.data.arguments import check_choice, check_count
 from bayesmf.models.inputs import scale_terms_in
 from bayesmf.terms.base import METHODS
@@ -40,7 +40,7 @@ def checked_settings(
             raise ValueError(
                 f'method="{method}" cannot fit {term.as_argument(model)}. Use method="{term.methods[0]}".'
             )
-    if model.averages and method != "gibbs":
+    if has_sums_or_means(model) and method != "gibbs":
         raise ValueError(f'method="{method}" cannot fit an aggregation by sums or means. Use method="gibbs".')
     if thin is not None:
         thin = check_count("thin", thin, 1)

@@ -8,7 +8,7 @@ import xarray as xr
 
 from bayesmf.core.anchor import Anchor
 from bayesmf.core.measurement import Measurement
-from bayesmf.core.specification import BLOCK_NAMES, Specification
+from bayesmf.core.specification import BLOCK_NAMES, Specification, season_lengths, spikes_of
 from bayesmf.data import describe_cell
 from bayesmf.data.messages import show_some
 from bayesmf.terms import block_terms, mean_terms
@@ -22,7 +22,7 @@ SPARE_PERIODS = 4
 def check_sizes(model: Specification, panel: xr.DataArray, periods: int, exog: int) -> None:
     for name, ranks in model.ranks.items():
         if ranks[0] > panel.shape[1] or ranks[1] > panel.shape[2]:
-            spikes = ", with its noise_spikes," if name == "factors" and model.spikes else ""
+            spikes = ", with its noise_spikes," if name == "factors" and spikes_of(model) else ""
             raise ValueError(
                 f"{name}={ranks}{spikes} exceeds the panel's {panel.shape[1]} rows and {panel.shape[2]} columns. "
                 f"The ranks must be from (1, 1) to {panel.shape[1:]}."
@@ -36,7 +36,7 @@ def check_sizes(model: Specification, panel: xr.DataArray, periods: int, exog: i
         "lags": model.block_lags["factors"] if "factors" in model.ranks else 0,
         "trend_lags": model.block_lags["trends"] if "trends" in model.ranks else 0,
         "noise_lags": model.noise_order,
-        "season": round(max(model.seasons, default=0)),
+        "season": round(max(season_lengths(model.season), default=0)),
         "exog": exog,
     }
     name = max(uses, key=uses.__getitem__)
@@ -52,8 +52,8 @@ def under_anchor(model: Specification, panel: xr.DataArray, anchor: Anchor) -> S
     """The model with the anchor's ranks and drift, after checking that the two agree."""
     theirs: dict[str, Any] = dict.fromkeys(BLOCK_NAMES)
     theirs |= {name: (axes.row.shape[1], axes.col.shape[1]) for name, axes in anchor.directions.items()}
-    if model.spikes and theirs["factors"]:
-        theirs["factors"] = tuple(np.subtract(theirs["factors"], model.spikes).tolist())
+    if (spikes := spikes_of(model)) and theirs["factors"]:
+        theirs["factors"] = tuple(np.subtract(theirs["factors"], spikes).tolist())
     model = replace(
         model, **{name: ranks for name, ranks in theirs.items() if getattr(model, name) == "auto"}
     )

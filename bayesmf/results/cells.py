@@ -10,6 +10,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from bayesmf.core.parameters import State
 from bayesmf.core.problem import Problem
+from bayesmf.core.specification import has_sums_or_means
 from bayesmf.core.transforms import Log
 from bayesmf.data.arguments import check_choice, check_count
 from bayesmf.data.exog import future_exog
@@ -20,6 +21,7 @@ from bayesmf.results.pickling import pickled_as_call
 from bayesmf.results.prediction import Prediction, SeriesSampler
 from bayesmf.results.record import Record
 from bayesmf.results.simulator import Simulator
+from bayesmf.statespace.pattern import known_cells
 from bayesmf.terms.correlation.term import sides_of
 
 # One series' draws, or the panel of the means, may have so many entries. A series then takes several times 800 MB.
@@ -107,7 +109,7 @@ def missing_cells(
     # An aggregate that ends at the start needs the earlier periods of its span.
     begin = max(start + 1 - int(measurement.widths.max()), 0)
     simulator_of = _simulators(inputs, draws, problem, begin, seed)
-    drawn = ~problem.pattern.known.reshape(problem.shape)
+    drawn = ~known_cells(problem.pattern).reshape(problem.shape)
 
     def sampler(which: np.ndarray | slice, aggregated: bool = False) -> SeriesSampler:
         simulator = simulator_of(which)
@@ -131,7 +133,9 @@ def missing_cells(
 
     published = np.where(np.isnan(y), scaling.constants, y)
     single = np.where(measurement.widths > 1, scaling.constants / measurement.divisors, published)
-    as_published = prediction(published, True, inputs.y[: inputs.history]) if inputs.model.averages else None
+    as_published = (
+        prediction(published, True, inputs.y[: inputs.history]) if has_sums_or_means(inputs.model) else None
+    )
     return prediction(single, False, by_period(inputs), as_published)
 
 

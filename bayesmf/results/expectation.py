@@ -13,6 +13,7 @@ from bayesmf.core.parameters import Parameters, by_series, is_integrated, kron, 
 from bayesmf.core.problem import Problem
 from bayesmf.core.system import START_VARIANCE, cell_weights, log_period_scale
 from bayesmf.statespace.cross_section import CrossSection
+from bayesmf.statespace.pattern import paired_cells
 from bayesmf.terms.correlation.term import sides_of
 from bayesmf.terms.noise.simulation import prediction_filters
 
@@ -26,7 +27,7 @@ class Expectation:
     def __init__(self, parameters: Parameters, problem: Problem, patterns: np.ndarray) -> None:
         (periods, series), pattern = problem.y.shape, problem.pattern
         self.shape, self.mean = problem.y.shape, problem.regressors @ by_series(parameters.coefficients)
-        paired = pattern.paired
+        paired = paired_cells(pattern)
         unknown = np.flatnonzero(~pattern.observed | paired)
         moves = sparse.diags_array(
             [np.ones(paired.size), -1.0 * paired.ravel()[:-series]], offsets=[0, -series]

@@ -9,6 +9,7 @@ from bayesmf.results.simulator import Simulator
 from bayesmf.runtime.batches import some_of
 from bayesmf.runtime.threads import in_threads
 from bayesmf.statespace import Pattern
+from bayesmf.statespace.pattern import known_cells, longest_aggregate
 from bayesmf.terms.correlation.departures import MOST_PERIODS, departures
 from bayesmf.terms.correlation.term import sides_of
 
@@ -23,7 +24,7 @@ AVERAGED_DRAWS, MOST_LABELS = 20, 1000
 
 
 def edge_length(pattern: Pattern) -> int:
-    return max(EDGE, EDGE_SPANS * pattern.longest)
+    return max(EDGE, EDGE_SPANS * longest_aggregate(pattern))
 
 
 class JointSimulator:
@@ -39,9 +40,9 @@ class JointSimulator:
         patterns: np.ndarray,
     ) -> None:
         observed, lags, self.columns = problem.pattern.observed, problem.noise_lags, problem.shape[2]
-        longest, edge = problem.pattern.longest, edge_length(problem.pattern)
+        longest, edge = longest_aggregate(problem.pattern), edge_length(problem.pattern)
         # A series that is never observed tells the others nothing, and needs no longer a window than they do.
-        gappy = np.flatnonzero((~problem.pattern.known & observed.any(0)).any(1))
+        gappy = np.flatnonzero((~known_cells(problem.pattern) & observed.any(0)).any(1))
         recent = gappy[gappy >= start - (edge if lags else longest - 1)]
         first = start if not observed.any(0).all() else len(observed)
         first = min([first, len(observed) - 1, *recent[:1]])
@@ -50,7 +51,7 @@ class JointSimulator:
         begin = first - lags if first >= lags else 0
 
         alone, window = Simulator(draws, which, problem, begin, seed), problem.cut(slice(begin, None))
-        times, self.series = np.nonzero(~window.pattern.known)
+        times, self.series = np.nonzero(~known_cells(window.pattern))
         count = len(alone.chosen.path)
         if (size := 8 * count * len(times)) > MOST_BYTES:
             raise ValueError(

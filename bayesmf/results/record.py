@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from bayesmf.core.parameters import State
+from bayesmf.core.specification import spikes_of
 from bayesmf.data.arguments import check_count
 from bayesmf.inference.settings import Posterior, Settings
 from bayesmf.inference.start.warm import LastDraw
@@ -30,7 +31,7 @@ class Record(Inputs):
 
     def without_spikes(self) -> "Record":
         """For what describes the factors. It cannot predict, as part of its noise is gone."""
-        if not self.model.spikes:
+        if not spikes_of(self.model):
             return self
         return replace(
             self.with_draws(without_spikes(self.draws, self.model)),

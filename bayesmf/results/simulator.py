@@ -9,6 +9,7 @@ from bayesmf.core.parameters import Parameters, State, kron, pacf_of, state_slic
 from bayesmf.core.problem import Problem
 from bayesmf.core.system import log_period_scale
 from bayesmf.runtime.batches import take
+from bayesmf.statespace.pattern import known_cells, paired_cells
 from bayesmf.terms import block_terms
 from bayesmf.terms.noise.simulation import NoiseLaw, fill_noise, first_relevant, prediction_filters
 
@@ -61,8 +62,8 @@ class Simulator:
     ) -> None:
         self.problem, self.regressors, self.start, self.seed = problem, problem.regressors, start, seed
         self.scaled = np.where(problem.pattern.observed, problem.y, np.nan).reshape(problem.shape)
-        self.known = problem.pattern.known.reshape(problem.shape)
-        self.paired = problem.pattern.paired.reshape(problem.shape)
+        self.known = known_cells(problem.pattern).reshape(problem.shape)
+        self.paired = paired_cells(problem.pattern).reshape(problem.shape)
         self.which, self.all_parameters = which, draws.parameters
         # Only the small arrays are copied; those with an entry for each series are read as needed.
         small = draws.parameters._replace(coefficients=None, log_noise_scale=None, atanh_pacf=None)

@@ -20,6 +20,7 @@ from bayesmf.results.simulator import Simulator, extend, series_multipliers
 from bayesmf.runtime.batches import some_of, take
 from bayesmf.runtime.threads import in_threads
 from bayesmf.statespace import Pattern, missing_pattern
+from bayesmf.statespace.pattern import cut_pattern, known_cells, paired_cells
 from bayesmf.terms.correlation.term import sides_of
 from bayesmf.terms.noise.simulation import first_relevant, prediction_filters
 
@@ -55,7 +56,10 @@ class Weighed(NamedTuple):
 def expected(draws: State, problem: Problem, cells: Cells) -> np.ndarray:
     """(draw, cell). ``problem`` runs on into the future, and has no value there."""
     start = int((cells.times + 1 - cells.widths).min())
-    simulator, unknown = Simulator(draws, slice(None), problem, start, None), ~problem.pattern.known[start:]
+    simulator, unknown = (
+        Simulator(draws, slice(None), problem, start, None),
+        ~known_cells(problem.pattern)[start:],
+    )
     averaging = _averaging(cells, start, len(problem.y))
 
     def means(series: int) -> np.ndarray:
@@ -69,7 +73,7 @@ def ragged_edge(draws: State, problem: Problem, cells: Cells, patterns: np.ndarr
     """It hardly varies with the parameters, so a few draws give it for all. None if there is nothing to add."""
     periods, lags, pattern = draws.path.shape[1], problem.noise_lags, problem.pattern
     reach = lags + int(cells.widths.max()) - 1
-    open_cells = ~pattern.known[max(periods - reach, 0) : periods, cells.series].all(0)
+    open_cells = ~known_cells(pattern)[max(periods - reach, 0) : periods, cells.series].all(0)
     if not sides_of(draws.parameters) or not open_cells.any():
         return None
     begin = min(_first_period(pattern, own, periods, lags) for own in cells.series[open_cells])
@@ -107,7 +111,7 @@ def weigh(
     surprises = surprises if edge is None else surprises - edge.shift
     series, owner = np.unique(cells.series, return_inverse=True)
     begin = min(_first_period(problem.pattern, own, periods, lags) for own in series)
-    pattern, averaging = problem.pattern.cut(slice(begin, None), lags), _averaging(cells, begin, end)
+    pattern, averaging = cut_pattern(problem.pattern, slice(begin, None), lags), _averaging(cells, begin, end)
     free = [_free_directions(pattern, own) for own in series]
     mean_path = extend(draws, end - periods, None).path[:, periods:]
     parameters = extend(draws, end - periods, rng).parameters
@@ -155,13 +159,14 @@ def _first_period(pattern: Pattern, series: int, periods: int, lags: int) -> int
     """Of those that bear on a series' future noise. In one that is all gaps, an edge before its last value does."""
     last = int(np.flatnonzero(pattern.observed[:, series]).max(initial=0))
     return max(
-        first_relevant(pattern.known[:, series], max(lags, 1), periods), last - lags - edge_length(pattern)
+        first_relevant(known_cells(pattern)[:, series], max(lags, 1), periods),
+        last - lags - edge_length(pattern),
     )
 
 
 def _free_directions(pattern: Pattern, series: int) -> np.ndarray:
     """B (time, unknown): how a series can change without changing what is observed of it."""
-    unseen, paired = ~pattern.observed[:, series], pattern.paired[:, series]
+    unseen, paired = ~pattern.observed[:, series], paired_cells(pattern)[:, series]
     return (np.eye(len(unseen)) - np.eye(len(unseen), k=-1) * paired)[:, unseen | paired]
 
 

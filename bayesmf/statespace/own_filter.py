@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from bayesmf.statespace.pattern import Pattern
+from bayesmf.statespace.pattern import Pattern, paired_cells
 
 
 class OwnErrors(NamedTuple):
@@ -46,7 +46,7 @@ class OwnFilter:
 
     def __init__(self, taps: np.ndarray, sds: np.ndarray, pattern: Pattern, depth: int) -> None:
         self.taps_by_order, self.sds_by_order, self.pattern, self.depth = taps, sds, pattern, depth
-        self.paired = pattern.paired
+        self.paired = paired_cells(pattern)
         (self.width, series, draws), none = taps.shape[1:], np.zeros(0, int)
         # A transfer reaches one period further than a gap does.
         self.taps, self.residuals = np.zeros((2, series, draws, self.width + 1))

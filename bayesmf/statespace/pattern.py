@@ -26,29 +26,30 @@ class Pattern:
     reach: int = field(metadata={"static": True})
     aggregates: Aggregates | None = None  # if the panel mixes frequencies
 
-    @property
-    def known(self) -> Any:
-        """The cells whose own values are observed."""
-        return self.observed if self.aggregates is None else self.observed & ~self.aggregates.cells
 
-    @property
-    def paired(self) -> Any:
-        """The cells that share an aggregate with the one before."""
-        return self.observed & False if self.aggregates is None else self.aggregates.paired
+def known_cells(pattern: Pattern) -> Any:
+    """The cells whose own values are observed, and not only their mean with others."""
+    return pattern.observed if pattern.aggregates is None else pattern.observed & ~pattern.aggregates.cells
 
-    @property
-    def longest(self) -> int:
-        """The most periods that one value covers."""
-        return 1 if self.aggregates is None else self.aggregates.longest
 
-    def cut(self, periods: slice, lags: int) -> "Pattern":
-        """With only these periods, and without the aggregates that reach beyond them."""
-        if (own := self.aggregates) is None:
-            return missing_pattern(self.observed[periods], lags)
-        begin, end, _ = periods.indices(len(self.observed))
-        whole = ((own.first >= begin) & (own.last < end))[periods]
-        aggregates = Aggregates.of(own.paired[periods] & whole, own.longest)
-        return replace(missing_pattern(self.observed[periods] & whole, lags), aggregates=aggregates)
+def paired_cells(pattern: Pattern) -> Any:
+    """The cells that share an aggregate with the next period's."""
+    return pattern.observed & False if pattern.aggregates is None else pattern.aggregates.paired
+
+
+def longest_aggregate(pattern: Pattern) -> int:
+    """The most periods that one value covers."""
+    return 1 if pattern.aggregates is None else pattern.aggregates.longest
+
+
+def cut_pattern(pattern: Pattern, periods: slice, lags: int) -> Pattern:
+    """With only these periods, and without the aggregates that reach beyond them."""
+    if (own := pattern.aggregates) is None:
+        return missing_pattern(pattern.observed[periods], lags)
+    begin, end, _ = periods.indices(len(pattern.observed))
+    whole = ((own.first >= begin) & (own.last < end))[periods]
+    aggregates = Aggregates.of(own.paired[periods] & whole, own.longest)
+    return replace(missing_pattern(pattern.observed[periods] & whole, lags), aggregates=aggregates)
 
 
 def missing_pattern(observed: np.ndarray, lags: int, *, bridge: bool = True) -> Pattern:

@@ -23,7 +23,7 @@ from bayesmf.core.multipliers import Variables
 from bayesmf.core.parameters import Parameters, State, array_library
 from bayesmf.core.problem import Problem
 from bayesmf.core.scaling import span_changes
-from bayesmf.core.specification import Specification
+from bayesmf.core.specification import Specification, shortest_season
 from bayesmf.statespace.lags import materialise
 from bayesmf.statespace.linalg import cholesky, solve_root
 from bayesmf.terms.base import Description, ScaleTerm, SiteSource
@@ -73,7 +73,7 @@ class SeriesVolatility(ScaleTerm):
     ) -> np.ndarray:
         """Centred on each series' sample, so that the noise's scale stays that of a typical period."""
         errors, seen = (
-            surprises(scaled, model.shortest_season or 1, spans),
+            surprises(scaled, shortest_season(model) or 1, spans),
             ~np.isnan(scaled[:periods, :, None]),
         )
         logs = log_sizes(errors / np.maximum(np.sqrt(mean_square(errors[:periods])), SMALLEST_SIZE))

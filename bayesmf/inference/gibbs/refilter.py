@@ -22,6 +22,7 @@ from bayesmf.inference.gibbs.settling import rounds_needed
 from bayesmf.inference.gibbs.sweep import Data
 from bayesmf.runtime.batches import BATCH, map_draws, some_of, take
 from bayesmf.runtime.compiling import OncePerShape, compiled
+from bayesmf.statespace.pattern import known_cells, longest_aggregate
 from bayesmf.terms import scale_terms
 
 # Rounds of Gibbs updates run in pairs, one for each way to hold the gaps.
@@ -58,7 +59,7 @@ def refilter(draws: State, problem: Problem, first_change: int, seed: Any, progr
 
     lags, reach = problem.noise_lags, problem.pattern.reach
     width = max([lags, *(2 * block.lags + 1 for block in parameters.blocks.values()), 1])
-    touched = first_change - lags - SPANS_BACK * (problem.pattern.longest - 1)
+    touched = first_change - lags - SPANS_BACK * (longest_aggregate(problem.pattern) - 1)
     start = periods + (touched - MARGIN - width - periods) // WINDOW_STEP * WINDOW_STEP
     start, held = (start, width) if start > 0 else (0, 0)
     data, window = sweep.prepare(problem.cut(slice(start, periods))), draws.cut(slice(start, None))
@@ -84,11 +85,13 @@ def refilter(draws: State, problem: Problem, first_change: int, seed: Any, progr
     if any(scale.has_states for scale in parameters.scales):
         return settled()
     before_change = slice(touched - start - held, touched - start)
-    has_gaps = (problem.pattern.span & ~problem.pattern.known)[start:].any()
+    has_gaps = (problem.pattern.span & ~known_cells(problem.pattern))[start:].any()
     if held and not has_gaps and _forgets(partial(run, rounds=1), window, before_change):
         return redrawn(1)
     cost = periods * (series * (reach + 1) * (states**2 + 10 * lags) + 2 * reach**2 * states**3)
-    if problem.pattern.known.sum() == problem.pattern.observed.sum() and (reach == lags or cost < AFFORDABLE):
+    if known_cells(problem.pattern).sum() == problem.pattern.observed.sum() and (
+        reach == lags or cost < AFFORDABLE
+    ):
         return State(parameters, draw_paths(parameters, problem, seed, progress)[:, :periods])
     return settled()
 

@@ -8,13 +8,13 @@ columns, and each draw is then split: the factors are the corner that the past p
 import numpy as np
 
 from bayesmf.core.parameters import BlockParameters, Side, State, state_slices
-from bayesmf.core.specification import Specification
+from bayesmf.core.specification import Specification, spikes_of
 from bayesmf.estimators.moments import leading, oriented
 
 
 def without_spikes(draws: State, model: Specification) -> State:
     """The draws with only that corner as their factors."""
-    if not model.spikes or not isinstance(model.factors, tuple):
+    if not spikes_of(model) or not isinstance(model.factors, tuple):
         return draws
     blocks, slices = draws.parameters.blocks, state_slices(draws.parameters.blocks)
     (row, left), (col, right) = map(_corner, blocks["factors"], model.factors)

@@ -11,7 +11,7 @@ from bayesmf.core.multipliers import Variables
 from bayesmf.core.priors import Priors
 from bayesmf.core.regressors import Regressors
 from bayesmf.core.scaling import Scaling
-from bayesmf.core.specification import Specification
+from bayesmf.core.specification import Specification, shortest_season
 from bayesmf.terms.base import Description, MeanTerm
 from bayesmf.terms.drift.recent_slope import recent_slopes
 
@@ -45,7 +45,7 @@ class Drift(MeanTerm):
     @classmethod
     def learn(cls, model: Specification, scaled: np.ndarray, exog: pd.DataFrame) -> Self | None:
         if model.drift == "recent":
-            return cls(len(scaled), 0, recent_slopes(scaled, model.shortest_season), model.intercept)
+            return cls(len(scaled), 0, recent_slopes(scaled, shortest_season(model)), model.intercept)
         return cls(len(scaled), model.drift_changes, None, model.intercept) if model.drift else None
 
     @classmethod

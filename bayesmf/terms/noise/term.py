@@ -12,7 +12,7 @@ from bayesmf.core.multipliers import Variables
 from bayesmf.core.parameters import NOISE_PACF, NOISE_SCALE, Parameters, by_series, pacf_of
 from bayesmf.core.pooling import PooledQuantity
 from bayesmf.core.scaling import Scaling
-from bayesmf.core.specification import Specification
+from bayesmf.core.specification import Specification, spikes_of
 from bayesmf.terms.base import Description, Term
 
 # Near a unit root the likelihood is flat. If rows or columns could be tied closely in persistence, one that
@@ -32,8 +32,8 @@ class Noise(Term):
         if lags:
             centre = f"atanh {priors.noise_persistence:g} at lag 1, else 0"
             lines["atanh noise pacf *"] = f"Normal({centre}; {priors.noise_pacf_sd:g})"
-        if model.spikes:
-            law += "; and white noise along the factors' loadings and {} × {} more".format(*model.spikes)
+        if spikes := spikes_of(model):
+            law += "; and white noise along the factors' loadings and {} × {} more".format(*spikes)
         return Description("E", f"each series' noise: {law}", lines)
 
     @classmethod

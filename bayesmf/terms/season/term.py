@@ -12,7 +12,7 @@ from bayesmf.core.parameters import by_series
 from bayesmf.core.priors import Priors
 from bayesmf.core.regressors import Regressors
 from bayesmf.core.scaling import Scaling
-from bayesmf.core.specification import Specification
+from bayesmf.core.specification import Specification, season_lengths
 from bayesmf.data.cycles import (
     MONTHS,
     Cycle,
@@ -61,7 +61,7 @@ class Season(MeanTerm):
             return None
         prior, lengths = (
             f"Normal(0, {model.priors.season_sd:g})",
-            " and ".join(f"{own:g}" for own in model.seasons),
+            " and ".join(f"{own:g}" for own in season_lengths(model.season)),
         )
         return Description("D", f", season of {lengths} periods", {"season *": prior})
 
@@ -71,15 +71,20 @@ class Season(MeanTerm):
             return None
         times, values = exog.index, by_series(scaled)
         cycles = [
-            next((own for own in cycles_of(times) if is_length_of(own, n)), None) for n in model.seasons
+            next((own for own in cycles_of(times) if is_length_of(own, n)), None)
+            for n in season_lengths(model.season)
         ]
         clocks = tuple(COUNT if own is None else LOCAL if own.is_counted else own.name for own in cycles)
         season = cls(model.season, clocks, start=first_on_the_wall(times))
         phases = season._phases(times, len(values))
-        season = replace(season, first_phases=tuple(season._phases(times, round(model.seasons[-1]))))
-        grids = list(map(_grid, model.seasons, cycles))
+        season = replace(
+            season, first_phases=tuple(season._phases(times, round(season_lengths(model.season)[-1])))
+        )
+        grids = list(map(_grid, season_lengths(model.season), cycles))
         tables = [np.zeros((count, 0)) for count, _ in grids]
-        for k in np.flatnonzero((np.array(model.seasons) > LONGEST_WAVES) | np.isin(clocks, list(MONTHS))):
+        for k in np.flatnonzero(
+            (np.array(season_lengths(model.season)) > LONGEST_WAVES) | np.isin(clocks, list(MONTHS))
+        ):
             for find in (peaks, profiles):
                 rest = whitened(values, _beside(replace(season, shapes=tuple(tables))._at(phases), exog))
                 new = find(rest, _slots(phases[k], len(tables[k])), *grids[k])
