@@ -8,15 +8,13 @@ each series away from its own dynamics, which costs accuracy, and each cluster t
 from dataclasses import replace
 from typing import Any
 
-from bayesmf.auto.evidence import Finding
+from bayesmf.auto.evidence import PERIODS_FOR_EACH_STATE, Finding
 from bayesmf.auto.lags import long_lags, longer_memory
 from bayesmf.auto.rough_fit import RoughNoise
 from bayesmf.core.specification import Specification, shortest_season
 from bayesmf.estimators import RankSelection
 from bayesmf.estimators.ranks.dimensions import has_clear_gap
 
-# Each entry of the state brings a row of A and of Q to learn. This is a convention.
-PERIODS_FOR_EACH_STATE = 6
 # Where straight lines explain this much of the series (of a random walk, 0.44), shared growth is the main thing
 # that a panel shows, and one common trend is kept to describe it. It neither helps nor harms forecasts much.
 GROWING_SHARE = 0.8

@@ -7,12 +7,13 @@ import numpy as np
 from bayesmf.auto.rough_fit import least_squares
 from bayesmf.core.specification import BLOCK_NAMES, Specification
 from bayesmf.estimators import RankSelection, select_ranks
+from bayesmf.terms.exog import standardised
 
 
 def choose_ranks(
     model: Specification, values: np.ndarray, season: int | None
 ) -> tuple[Specification, RankSelection | None]:
-    """``values`` is the panel after the transform, `without_exog`, and with no season but that one."""
+    """``values`` is the transformed panel, `without_exog`. It may still have a plain ``season`` of that length."""
     asked = {name: getattr(model, name) for name in BLOCK_NAMES}
     if "auto" not in asked.values():
         return model, None
@@ -21,10 +22,13 @@ def choose_ranks(
 
 
 def without_exog(values: np.ndarray, exog: np.ndarray) -> np.ndarray:
-    """A regressor that moves every series would pass for a factor, and one that grows for a drift."""
+    """The panel less its regression on ``exog``.
+
+    A regressor that moves every series would pass for a factor, and one that grows for a drift.
+    """
     if not exog.size:
         return values
-    columns = np.column_stack([np.ones(len(exog)), (exog - exog.mean(0)) / np.maximum(exog.std(0), 1e-300)])
+    columns = np.column_stack([np.ones(len(exog)), standardised(exog)])
     flat = values.reshape(len(values), -1)
     slopes = least_squares(columns, np.nan_to_num(flat), ~np.isnan(flat))[1:]
     return values - (columns[:, 1:] @ slopes).reshape(values.shape)

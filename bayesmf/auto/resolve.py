@@ -1,8 +1,8 @@
 """From a model and a labelled panel to the inputs of a fit: the checks, the choices in their order, and the anchor."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,14 +13,15 @@ from bayesmf.auto.frequencies import judged_columns, linking_blocks
 from bayesmf.auto.lags import choose_lags
 from bayesmf.auto.ranks import choose_ranks, without_exog
 from bayesmf.auto.rough_fit import RoughNoise, rough_noise
-from bayesmf.auto.season import missed_seasons, on_the_calendar
+from bayesmf.auto.season import learn_season, missed_seasons, on_the_calendar
 from bayesmf.auto.spikes import choose_spikes
 from bayesmf.auto.volatility import choose_volatility
 from bayesmf.core.anchor import Anchor
 from bayesmf.core.scaling import learn_scaling, with_own_scales
-from bayesmf.core.specification import Specification, shortest_season, spikes_of
+from bayesmf.core.specification import Specification, spikes_of
 from bayesmf.data import as_panel
 from bayesmf.data.exog import exog_at, has_data
+from bayesmf.estimators import RankSelection
 from bayesmf.estimators.gaps import checked_panel
 from bayesmf.estimators.ranks.wild import calmed
 from bayesmf.models.checks import check_sizes, under_anchor
@@ -31,6 +32,17 @@ from bayesmf.terms.exog import Exog
 from bayesmf.terms.season.term import Season
 
 
+class Evidence(NamedTuple):
+    """What the choices after the ranks are made from."""
+
+    selection: RankSelection | None
+    history: np.ndarray  # the scaled panel, without wild periods and without what exog explains
+    periods: int  # that have data
+    wild_periods: int
+    coarse_columns: bool  # whether columns of a lower frequency are left out of the evidence
+    noise_of: Callable[[Specification], RoughNoise]  # what a rough fit of a model leaves
+
+
 def resolve(
     asked: Specification,
     y: Any,
@@ -39,12 +51,14 @@ def resolve(
     method: str,
     learnt: Mapping[str, Any] | None = None,
 ) -> Inputs:
-    """Only terms that ``method`` can fit are chosen. ``learnt`` has recipes of mean terms that are settled, by name."""
+    """Check the inputs and settle every "auto", choosing only terms that ``method`` can fit.
+
+    ``learnt`` holds, by name, the mean terms that a backtest has learnt already.
+    """
     panel = as_panel(y) if anchor else checked_panel(y)
     times, rows, cols = map(panel.get_index, panel.dims)
-    on_season: list[str] = []
-    if anchor is None or Season.arguments(anchor.regressors)["season"] != asked.season:
-        asked, on_season = on_the_calendar(asked, times, has_data(panel))
+    seen = has_data(panel)
+    asked, on_season = on_the_calendar(asked, times, seen, anchor)
     if anchor is not None:
         asked = under_anchor(asked, panel, anchor)
     scaling = (
@@ -55,7 +69,7 @@ def resolve(
     measurement = scaling.measurement
     warn_of_early_dates(panel, measurement)
     scaled, names = scaling.encode(panel), Exog.of(anchor.regressors).names if anchor else None
-    exog = exog_at(exog, times, has_data(panel), names)
+    exog = exog_at(exog, times, seen, names)
     with_data = np.flatnonzero(~np.isnan(scaled).all((1, 2)))
     if not len(with_data):
         raise ValueError("Every series of y is constant or missing, so there is nothing to fit.")
@@ -67,17 +81,11 @@ def resolve(
     periods = int(with_data[-1]) + 1
     scaled, regressors = scaled[:periods], exog.to_numpy()[:periods]
     learnt = {Season.name: anchor.regressors.part(Season)} if anchor else dict(learnt or {})
-    if Season.name not in learnt:
-        learnt[Season.name] = Season.learn(asked, scaled, exog)
-    # The choices allow for a plain season themselves. Any other is taken out of what they see.
-    season = learnt[Season.name]
-    plain = season is None or season.is_plain(times)
-    counted = shortest_season(asked) if plain else None
+    season = learn_season(asked, scaled, exog, learnt)
+    learnt[Season.name] = season.term
 
-    def seasonal_part(values: np.ndarray) -> np.ndarray | float:
-        return 0.0 if plain else season.rough_fit(values, exog)
-
-    calm, wild_periods = calmed(scaled - (seasonal := seasonal_part(scaled)), counted)
+    seasonal = season.part_to_remove(scaled)
+    calm, wild_periods = calmed(scaled - seasonal, season.plain_length)
     history, calm = without_exog(calm, regressors), calm + seasonal
     judged = judged_columns(asked, scaled, measurement.spans)
 
@@ -92,32 +100,10 @@ def resolve(
 
     values = measurement.forward(panel)[:periods]
     values = measurement.spread(values)[0] if judged.all() else values[..., judged]
-    ranked, selection = choose_ranks(asked, without_exog(values - seasonal_part(values), regressors), counted)
-    model, on_drift = choose_drift(asked, ranked, history, intricate=False)
-    on_blocks: list[str] = []
-    on_noise: list[str] = []
-    doubted = selection if asked.noise_correlation and method in RowCorrelation.methods else None
-    open_choices: tuple[Any, ...] = asked.noise_lags, asked.volatility, asked.noise_correlation
-    open_choices += (asked.noise_spikes,) if asked.noise_correlation and asked.factors else ()
-    if doubted is not None or asked.drift is None or "auto" in open_choices:
-        noise = noise_of(model)
-        sides, found = correlated_sides(noise), ranked
-        if doubted is not None:
-            ranked, on_blocks = earned_blocks(asked, ranked, doubted, noise, sides, share_of_lines(history))
-        # A panel that a few blocks and simple noise do not describe gets the richest noise, whose priors then decide.
-        intricate = bool(on_blocks) or any(side.present for side in sides)
-        if intricate and doubted is not None and not judged.all():
-            ranked, on_links = linking_blocks(asked, found, ranked, share_of_lines(history))
-            on_blocks = on_links or on_blocks
-        if intricate:
-            model, on_drift = choose_drift(asked, ranked, history, intricate)
-            noise = noise_of(model)
-            sides = correlated_sides(noise)
-        model, on_correlation = choose_correlation(model, sides, method, not judged.all())
-        model, on_lags = choose_lags(model, noise.errors, len(with_data), intricate)
-        model, on_volatility = choose_volatility(model, noise.errors, method, intricate, wild_periods)
-        model, on_spikes = choose_spikes(model, noise) if anchor is None else (model, [])
-        on_noise = on_correlation + on_spikes + on_lags + on_volatility
+    values = without_exog(values - season.part_to_remove(values), regressors)
+    ranked, selection = choose_ranks(asked, values, season.plain_length)
+    evidence = Evidence(selection, history, len(with_data), wild_periods, not judged.all(), noise_of)
+    model, on_blocks, on_terms = _choose_terms(asked, ranked, evidence, method, anchor is not None)
     model = replace(
         model,
         noise_spikes=spikes_of(model),
@@ -133,8 +119,43 @@ def resolve(
         *on_blocks,
         *panel_notes(panel, scaling),
         *on_season,
-        *missed_seasons(asked, times, without_exog(scaled, regressors)),
-        *on_drift,
-        *on_noise,
+        *missed_seasons(asked, times, scaled, regressors),
+        *on_terms,
     )
     return Inputs(model, panel, exog, anchor_of(model), selection, notes)
+
+
+def _choose_terms(
+    asked: Specification, found: Specification, evidence: Evidence, method: str, anchored: bool
+) -> tuple[Specification, list[str], list[str]]:
+    """Which of the ranks that were ``found`` stay, then the drift and the noise. Returns the notes on each too.
+
+    A panel is *intricate* if a few blocks and independent noise do not describe it. It gets the richest noise, and
+    the priors then decide how much of that to use.
+    """
+    selection, history, periods, wild_periods, coarse_columns, noise_of = evidence
+    model, on_drift = choose_drift(asked, found, history, intricate=False)
+    # Blocks can give way to correlated noise only if the model may have that.
+    doubted = selection if asked.noise_correlation and method in RowCorrelation.methods else None
+    open_choices: tuple[Any, ...] = asked.noise_lags, asked.volatility, asked.noise_correlation
+    open_choices += (asked.noise_spikes,) if asked.noise_correlation and asked.factors else ()
+    if doubted is None and asked.drift is not None and "auto" not in open_choices:
+        return model, [], on_drift
+
+    noise = noise_of(model)
+    sides, kept, on_blocks = correlated_sides(noise), found, list[str]()
+    if doubted is not None:
+        kept, on_blocks = earned_blocks(asked, found, doubted, noise, sides, share_of_lines(history))
+    intricate = bool(on_blocks) or any(side.present for side in sides)
+    if intricate and doubted is not None and coarse_columns:
+        kept, on_links = linking_blocks(asked, found, kept, share_of_lines(history))
+        on_blocks = on_links or on_blocks
+    if intricate:
+        model, on_drift = choose_drift(asked, kept, history, intricate)
+        noise = noise_of(model)
+        sides = correlated_sides(noise)
+    model, on_correlation = choose_correlation(model, sides, method, coarse_columns)
+    model, on_lags = choose_lags(model, noise.errors, periods, intricate)
+    model, on_volatility = choose_volatility(model, noise.errors, method, intricate, wild_periods)
+    model, on_spikes = (model, []) if anchored else choose_spikes(model, noise)
+    return model, on_blocks, on_drift + on_correlation + on_spikes + on_lags + on_volatility

@@ -1,15 +1,19 @@
-"""Reading ``season`` on a dated axis, and noticing a season that the user has not asked for."""
+"""Reading ``season`` on a dated axis, keeping it out of the other choices, and noticing one that is missing."""
 
+from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import scipy
 
-from bayesmf.core.specification import Specification, season_lengths
+from bayesmf.auto.ranks import without_exog
+from bayesmf.core.anchor import Anchor
+from bayesmf.core.specification import Specification, season_lengths, shortest_season
 from bayesmf.data.cycles import Cycle, cycles_of, is_dated
 from bayesmf.data.messages import warn
-from bayesmf.terms.season.term import is_length_of
+from bayesmf.terms.season.term import Season, is_length_of
 
 # Holidays can take this share of a working year's days.
 HOLIDAYS = 0.05
@@ -21,10 +25,35 @@ FEWEST_CYCLES, CLEAR_SHARE = 3, 0.3
 CHANCE = 0.001
 
 
+class LearntSeason(NamedTuple):
+    """A model's season, which the other choices must not mistake for a factor or for wild periods.
+
+    They allow for a plain season themselves, given its ``plain_length``. Any other is taken out of what they see.
+    """
+
+    term: Season | None
+    plain_length: int | None
+    exog: pd.DataFrame
+
+    def part_to_remove(self, values: np.ndarray) -> np.ndarray | float:
+        return 0.0 if self.term is None or self.plain_length else self.term.rough_fit(values, self.exog)
+
+
+def learn_season(
+    model: Specification, scaled: np.ndarray, exog: pd.DataFrame, learnt: Mapping[str, Any]
+) -> LearntSeason:
+    """From the panel, unless it is among the mean terms that are ``learnt`` already."""
+    term = learnt[Season.name] if Season.name in learnt else Season.learn(model, scaled, exog)
+    is_plain = term is not None and term.is_plain(exog.index)
+    return LearntSeason(term, shortest_season(model) if is_plain else None, exog)
+
+
 def on_the_calendar(
-    model: Specification, times: pd.Index, seen: np.ndarray
+    model: Specification, times: pd.Index, seen: np.ndarray, anchor: Anchor | None
 ) -> tuple[Specification, list[str]]:
     """The model with its seasons in periods of the axis. ``seen`` marks the periods with data."""
+    if anchor is not None and Season.arguments(anchor.regressors)["season"] == model.season:
+        return model, []  # the anchor's fit has read them already
     cycles, lengths, notes = cycles_of(times), [], []
     for asked in season_lengths(model.season) if is_dated(times) else ():
         if any(is_length_of(cycle, asked) for cycle in cycles):
@@ -44,10 +73,13 @@ def on_the_calendar(
     return (replace(model, season=tuple(set(lengths))) if notes else model), notes
 
 
-def missed_seasons(model: Specification, times: pd.Index, scaled: np.ndarray) -> list[str]:
+def missed_seasons(model: Specification, times: pd.Index, scaled: np.ndarray, exog: np.ndarray) -> list[str]:
     """A note, if the panel has a clear season and the model has none."""
     cycles = [] if model.season else [cycle for cycle in cycles_of(times) if cycle.name in PARTS]
-    clear = sorted((cycle for cycle in cycles if _is_clear(cycle, scaled)), key=lambda cycle: cycle.periods)
+    if not cycles:
+        return []
+    values = without_exog(scaled, exog)
+    clear = sorted((cycle for cycle in cycles if _is_clear(cycle, values)), key=lambda cycle: cycle.periods)
     if not clear:
         return []
     lengths = tuple(map(_rounded, clear))
@@ -62,7 +94,10 @@ def _rounded(cycle: Cycle) -> float:
 
 
 def _means(length: float, cycle: Cycle, seen: np.ndarray) -> bool:
-    """Whether it counts the days that the axis leaves out, or only the periods that have data."""
+    """Whether ``length`` is the cycle, counted otherwise than in periods of the axis.
+
+    It may count days that the axis leaves out, as 7 does for a working week; or only the periods that have data.
+    """
     if is_length_of(cycle._replace(periods=cycle.days / cycle.step), length):
         return True
     if cycle.is_counted:
@@ -73,7 +108,7 @@ def _means(length: float, cycle: Cycle, seen: np.ndarray) -> bool:
 
 
 def _points_with_data(seen: np.ndarray, periods: int) -> int:
-    """Of a cycle of so many periods."""
+    """How many positions in a cycle of so many periods usually have data."""
     counts = np.bincount(np.flatnonzero(seen) % periods)
     return int((counts > counts.max(initial=0) / 2).sum())
 

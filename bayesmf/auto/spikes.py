@@ -5,18 +5,17 @@ from dataclasses import replace
 
 import numpy as np
 
+from bayesmf.auto.evidence import PERIODS_FOR_EACH_STATE, STANDARD_ERRORS
 from bayesmf.auto.rough_fit import RoughNoise
 from bayesmf.core.specification import Specification
 from bayesmf.estimators import mar, projected
+from bayesmf.estimators.misfit import unchecked
 from bayesmf.terms.blocks.spikes import memories
 
 # So many are tried on each side. A sweep's cost grows with the cube of the state, which must stay within this size.
 SPIKES, MOST_STATES = 2, 30
-# Each entry of that state needs so many periods.
-PERIODS_FOR_EACH_STATE = 6
-# The factors' weakest memory must be this many times the strongest of the other directions', and so many standard
-# errors from none.
-CLEAR_GAP, STANDARD_ERRORS = 2.0, 3.0
+# The past must predict the weakest factor this many times as well as any further direction, and beyond chance.
+CLEAR_GAP = 2.0
 
 
 def choose_spikes(model: Specification, noise: RoughNoise) -> tuple[Specification, list[str]]:
@@ -40,8 +39,10 @@ def choose_spikes(model: Specification, noise: RoughNoise) -> tuple[Specificatio
 
 
 def _memories(values: np.ndarray, ranks: np.ndarray) -> list[np.ndarray]:
-    """Of each side's directions in a rough fit, falling, and then a zero."""
-    with warnings.catch_warnings(action="ignore"):
-        law = mar(projected(values, tuple(ranks)).factors.to_numpy())
+    """For each side of a rough fit, how well the past predicts its directions, in falling order, and then a zero."""
+    with unchecked():
+        factors = projected(values, tuple(ranks)).factors.to_numpy()
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # it need not converge fully
+        law = mar(factors)
     sides = (law.row_cov, law.row_transition), (law.col_cov, law.col_transition)
     return [np.r_[memories(np.linalg.inv(np.linalg.cholesky(cov)), own)[1], 0.0] for cov, own in sides]

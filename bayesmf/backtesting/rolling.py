@@ -32,6 +32,9 @@ from bayesmf.statespace.pattern import gap_cells
 from bayesmf.terms.exog import Exog
 from bayesmf.terms.season.term import Season
 
+# A backtest's chains are short, so their R-hat may exceed 1 by twice as much as a fit's before it warns.
+LOOSE_RHAT_LIMIT = 2 * RHAT_LIMIT - 1
+
 
 class Origin(NamedTuple):
     forecasts: Any  # from scores.at_origin
@@ -123,9 +126,9 @@ def backtest(
 
     labels = pd.Index(times[np.array(lengths) - 1], name="origin")
     rhat = pd.Series([origin.rhat for origin in results], labels, name="forecast_rhat")
-    if (rhat > 2 * RHAT_LIMIT - 1).any():
+    if apart := (rhat > LOOSE_RHAT_LIMIT).sum():
         warn(
-            f"The chains disagree on some forecasts at {(rhat > 2 * RHAT_LIMIT - 1).sum()} of {len(rhat)} origins "
+            f"The chains disagree on some forecasts at {apart} of {len(rhat)} origins "
             f"(R-hat up to {rhat.max():.2f}). Raise draws and warmup if the scores must be precise."
         )
     spacing = int(np.median(np.diff(lengths))) if len(lengths) > 1 else horizon

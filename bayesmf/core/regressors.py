@@ -32,18 +32,19 @@ class Columns(ABC):
         """For each column that is pooled, of the typical series' coefficient."""
 
     @abstractmethod
-    def variables(self, coefficients: np.ndarray, scaling: Scaling, cells: tuple[Hashable, ...]) -> Variables:
-        """Draws (draw, column, p1, p2) as the user sees them. ``cells`` names the last two axes."""
+    def variables(
+        self, coefficients: np.ndarray, scaling: Scaling, cells: tuple[Hashable, ...], brief: bool
+    ) -> Variables:
+        """Draws (draw, column, p1, p2) as the user sees them. ``cells`` names the last two axes.
 
-    def in_brief(self) -> "Columns":
-        """The same, with no more `variables` than it takes to check that the chains agree on them."""
-        return self
+        ``brief`` asks for no more of a large variable than it takes to check that the chains agree on it.
+        """
 
     def known(self, times: np.ndarray, series: Any) -> Any:
         """A part of the mean that needs no coefficient, in scaled units, (time, …). ``series`` indexes a table."""
         return 0.0
 
-    def labels(self, times: pd.Index) -> dict[Hashable, Any]:
+    def labels(self, times: pd.Index, brief: bool) -> dict[Hashable, Any]:
         """Of the dimensions that `variables` adds, unless they count from zero."""
         return {}
 

@@ -70,11 +70,11 @@ def learn_scaling(
     panel: xr.DataArray, transform: Any, aggregation: Any = None, intercept: bool = True
 ) -> Scaling:
     """``transform``, ``aggregation`` and ``intercept`` are the model's."""
-    measurement = Measurement.of(transform, aggregation, panel)
-    values, plain = (
-        measurement.forward(panel),
-        np.array([own == Transform() for own in measurement.transforms]),
-    )
+    transform = by_position("transform", transform, panel)
+    aggregation = by_position("aggregation", aggregation, panel)
+    measurement = Measurement.from_positions(transform, aggregation, panel.shape[2])
+    values = measurement.forward(panel)
+    plain = np.array([own == Transform() for own in measurement.transforms])
     seen = ~np.isnan(values)
     count = seen.sum(0)
     lowest, highest = np.fmin.reduce(panel.to_numpy()), np.fmax.reduce(panel.to_numpy())
@@ -93,10 +93,6 @@ def learn_scaling(
         spread = np.where(count == 0, error * unit / scale, spread)
     centre = centre if intercept else np.zeros_like(centre)
     constants = np.where(constant, lowest, np.nan)
-    transform, aggregation = (
-        by_position("transform", transform, panel),
-        by_position("aggregation", aggregation, panel),
-    )
     return Scaling(transform, centre, row_scale, col_scale, spread, count == 0, constants, 1.0, aggregation)
 
 

@@ -47,7 +47,7 @@ def signal(record: Record, component: str | None) -> Prediction:
     constants = scaling.constants / scaling.measurement.divisors
     known = np.where(np.isnan(constants), np.nan, constants if with_level else neutral)
 
-    draws = record.without_spikes().draws
+    draws = record.draws_without_spikes
 
     def sampler(which: np.ndarray | slice) -> SeriesSampler:
         simulator = Simulator(draws, which, problem, 0, None)

@@ -16,10 +16,12 @@ from bayesmf.estimators import Estimate, subspace_distance
 from bayesmf.results.joint_simulator import JointSimulator
 from bayesmf.results.record import Record
 from bayesmf.results.simulator import Simulator
+from bayesmf.runtime.batches import evenly_spaced
 from bayesmf.statespace import missing_pattern
 from bayesmf.terms.correlation.term import sides_of
 
-REPLICATES = 20
+# The posterior is taken from so many draws, and an estimator's usual distance from so many simulated panels.
+DRAWS, REPLICATES = 200, 20
 # An estimate disagrees if it is so many standard deviations, in logs, beyond its usual distance, and that far
 # from the posterior in any case.
 STANDARD_DEVIATIONS = 3.5
@@ -29,12 +31,12 @@ Estimator = Callable[[np.ndarray], dict[str, Estimate]]
 
 
 def compare_estimators(record: Record) -> pd.DataFrame:
-    thinned = record.thinned(200)
-    shown = thinned.without_spikes()
-    chosen = _suitable(shown.model.ranks, record.y.shape)
+    thinned = record.thinned(DRAWS)
+    problem, some = record.problem, thinned.draws_without_spikes
+    ranks = {name: block.ranks for name, block in some.parameters.blocks.items()}
+    chosen = _suitable(ranks, record.y.shape)
     if not chosen:
         raise ValueError("The model has no trends or factors that an estimator could check.")
-    problem, some = record.problem, shown.draws
     observed, shape, slices = problem.pattern.observed, record.y.shape, state_slices(some.parameters.blocks)
 
     def detrended(values: np.ndarray) -> np.ndarray:
@@ -69,7 +71,7 @@ def compare_estimators(record: Record) -> pd.DataFrame:
 
     everything = np.arange(len(some.path))
     actual, usual = distances(problem.y.reshape(shape), everything), []
-    picked = np.arange(REPLICATES)[:, None] * len(everything) // REPLICATES
+    picked = evenly_spaced(REPLICATES, len(everything))[:, None]
     unseen = problem._replace(pattern=missing_pattern(np.zeros_like(observed), problem.noise_lags))
     for draw, panel in zip(
         picked, _replicates(thinned.draws, picked, unseen, record.settings.seed), strict=True

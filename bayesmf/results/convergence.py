@@ -1,6 +1,5 @@
 """How each engine's run went, in words."""
 
-from dataclasses import replace
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -22,12 +21,8 @@ def diagnostics_of(record: Record) -> pd.DataFrame:
 def _diagnose(record: Record) -> pd.DataFrame:
     if record.settings.method in ("em", "svi"):
         return diagnose({})
-    regressors = record.anchor.regressors
-    brief = replace(regressors, parts=tuple(part.in_brief() for part in regressors.parts))
-    named = {
-        str(name): values
-        for name, values in variables.labelled_draws(record, record.posterior, brief).items()
-    }
+    draws = variables.labelled_draws(record, record.posterior, brief=True)
+    named = {str(name): values for name, values in draws.items()}
     return diagnose(
         named | {"forecast_mean": next_periods.means(record), "forecast_sd": next_periods.sds(record)}
     )

@@ -5,6 +5,7 @@ import numpy as np
 from bayesmf.core.parameters import State
 from bayesmf.core.problem import Problem
 from bayesmf.inference.joint_noise import redraw
+from bayesmf.inference.limits import MOST_DRAW_BYTES
 from bayesmf.results.simulator import Simulator
 from bayesmf.runtime.batches import some_of
 from bayesmf.runtime.threads import in_threads
@@ -18,7 +19,6 @@ from bayesmf.terms.correlation.term import sides_of
 EDGE = 12
 # With aggregates the edge is at least so many spans, by which time an earlier one is all but forgotten.
 EDGE_SPANS = 4
-MOST_BYTES = 2e9
 # So many draws give the past innovations closely enough. With more labels on a side they would have no weight.
 AVERAGED_DRAWS, MOST_LABELS = 20, 1000
 
@@ -53,11 +53,11 @@ class JointSimulator:
         alone, window = Simulator(draws, which, problem, begin, seed), problem.cut(slice(begin, None))
         times, self.series = np.nonzero(~known_cells(window.pattern))
         count = len(alone.chosen.path)
-        if (size := 8 * count * len(times)) > MOST_BYTES:
+        if (size := 8 * count * len(times)) > MOST_DRAW_BYTES:
             raise ValueError(
                 f"Correlated noise needs joint draws, and {count:,} of {len(times):,} missing cells would take "
-                f"{size / 1e9:.1f} GB, past the limit of {MOST_BYTES / 1e9:g} GB. Ask for draws("
-                f"{int(MOST_BYTES / 8 / len(times))}) or fewer, or fit with noise_correlation=None."
+                f"{size / 1e9:.1f} GB, past the limit of {MOST_DRAW_BYTES / 1e9:g} GB. Ask for draws("
+                f"{int(MOST_DRAW_BYTES / 8 / len(times))}) or fewer, or fit with noise_correlation=None."
             )
         values = np.empty((count, len(times)))
 

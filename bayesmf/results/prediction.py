@@ -12,13 +12,13 @@ import xarray as xr
 from bayesmf.data.arguments import check_count
 from bayesmf.data.labels import find_labels, series_selection
 from bayesmf.data.messages import printable, show_some
+from bayesmf.inference.limits import MOST_DRAW_BYTES
 from bayesmf.plots import canvas, series
+from bayesmf.runtime.batches import evenly_spaced
 from bayesmf.runtime.threads import in_threads
 
 # Draws of one series, given its row and column, at the periods whose values are not known: (period, draw).
 SeriesSampler = Callable[[int, int], np.ndarray]
-
-MOST_BYTES = 2e9
 
 
 class Prediction:
@@ -75,13 +75,13 @@ class Prediction:
         The default is one for each draw of the fit. More than that use the fit's draws again.
         """
         count = self._count if count is None else check_count("count", count, 1)
-        if (size := 8 * count * self._known.size) > MOST_BYTES:
+        if (size := 8 * count * self._known.size) > MOST_DRAW_BYTES:
             raise ValueError(
                 f"{count:,} draws of {self._known.size:,} cells would take {size / 1e9:.1f} GB, past the limit of "
-                f"{MOST_BYTES / 1e9:g} GB. Ask for at most {int(MOST_BYTES / 8 / self._known.size):,}, or use "
-                "mean, std or quantile, which hold no draws."
+                f"{MOST_DRAW_BYTES / 1e9:g} GB. Ask for at most {int(MOST_DRAW_BYTES / 8 / self._known.size):,}, "
+                "or use mean, std or quantile, which hold no draws."
             )
-        which = np.arange(count) * self._count // count
+        which = evenly_spaced(count, self._count)
         return self._label(self._reduce(np.transpose, count, which), draw=np.arange(count))
 
     def to_frame(self, quantiles: Sequence[float] = (0.05, 0.5, 0.95)) -> pd.DataFrame:

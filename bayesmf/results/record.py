@@ -1,12 +1,12 @@
 """A fit as plain data."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import jax
 import numpy as np
 
 from bayesmf.core.parameters import State
-from bayesmf.core.specification import spikes_of
 from bayesmf.data.arguments import check_count
 from bayesmf.inference.settings import Posterior, Settings
 from bayesmf.inference.start.warm import LastDraw
@@ -29,14 +29,10 @@ class Record(Inputs):
     def with_draws(self, draws: State) -> "Record":
         return replace(self, posterior=self.posterior._replace(draws=draws))
 
-    def without_spikes(self) -> "Record":
-        """For what describes the factors. It cannot predict, as part of its noise is gone."""
-        if not spikes_of(self.model):
-            return self
-        return replace(
-            self.with_draws(without_spikes(self.draws, self.model)),
-            model=replace(self.model, noise_spikes=None),
-        )
+    @cached_property
+    def draws_without_spikes(self) -> State:
+        """For describing the factors. They cannot predict, as part of their noise is gone."""
+        return without_spikes(self.draws, self.model)
 
     def thinned(self, draws: int) -> "Record":
         """With about so many draws in all, evenly spaced in each chain."""

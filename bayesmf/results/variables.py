@@ -9,7 +9,6 @@ import numpy as np
 import xarray as xr
 
 from bayesmf.core.multipliers import Variables
-from bayesmf.core.regressors import Regressors
 from bayesmf.data.arguments import check_choice
 from bayesmf.inference.settings import Posterior
 from bayesmf.models.inputs import Inputs, pooled_priors
@@ -66,29 +65,26 @@ def loadings(record: Record, block: str, rotation: str | None) -> Loadings:
         )
     check_choice("rotation", rotation, (None, "varimax"))
     own = block_variables(
-        record.without_spikes().draws, block, record.anchor.scaling, record.y.dims, rotation is not None
+        record.draws_without_spikes, block, record.anchor.scaling, record.y.dims, rotation is not None
     )
     dataset = _dataset(
-        {f"{block} {key}": value for key, value in own.items()},
-        record,
-        record.posterior.chains,
-        record.anchor.regressors,
+        {f"{block} {key}": value for key, value in own.items()}, record, record.posterior.chains
     )
     return Loadings(**{key: dataset[f"{block} {key}"].copy() for key in own})
 
 
-def labelled_draws(inputs: Inputs, posterior: Posterior, regressors: Regressors | None = None) -> xr.Dataset:
-    """Every variable of every term. Some share their memory with the draws."""
+def labelled_draws(inputs: Inputs, posterior: Posterior, brief: bool = False) -> xr.Dataset:
+    """Every variable of every term. Some share their memory with the draws. ``brief`` is for diagnostics."""
     draws = without_spikes(posterior.draws, inputs.model)
     parameters, dims = draws.parameters, inputs.y.dims
     scaling, pools = inputs.anchor.scaling, inputs.problem.prior.pools
-    regressors = regressors or inputs.anchor.regressors
+    regressors = inputs.anchor.regressors
     variables: Variables = {}
     for name in parameters.blocks:
         variables |= free_variables(draws, name, scaling, dims)
     for part in regressors.parts:
         variables |= part.variables(
-            parameters.coefficients[:, regressors.owners == part.name], scaling, dims[1:]
+            parameters.coefficients[:, regressors.owners == part.name], scaling, dims[1:], brief
         )
     variables |= Noise.variables(parameters, scaling, dims[1:])
     spreads = pools.stacked().floor + np.exp(pools.stack(parameters.log_spreads, axis=1))
@@ -96,13 +92,13 @@ def labelled_draws(inputs: Inputs, posterior: Posterior, regressors: Regressors 
     for scale in parameters.scales:
         variables |= scale.variables(dims)
     return _dataset(
-        {name: own for name, own in variables.items() if own[1].size}, inputs, posterior.chains, regressors
+        {name: own for name, own in variables.items() if own[1].size}, inputs, posterior.chains, brief
     )
 
 
-def _dataset(variables: Variables, inputs: Inputs, chains: int, regressors: Regressors) -> xr.Dataset:
+def _dataset(variables: Variables, inputs: Inputs, chains: int, brief: bool = False) -> xr.Dataset:
     """Split the draws into chains, and label every dimension."""
-    y = inputs.y
+    y, regressors = inputs.y, inputs.anchor.regressors
     dataset = xr.Dataset(
         {
             name: (("chain", "draw", *dims), values.reshape(chains, len(values) // chains, *values.shape[1:]))
@@ -115,7 +111,7 @@ def _dataset(variables: Variables, inputs: Inputs, chains: int, regressors: Regr
     ]
     labels["effect"] = ["series", "row", "col"]
     for part in regressors.parts:
-        labels |= part.labels(y.get_index(y.dims[0]))
+        labels |= part.labels(y.get_index(y.dims[0]), brief)
     return dataset.assign_coords(
         {
             dim: labels[dim] if dim in labels else np.arange(size) + str(dim).endswith("_lag")

@@ -54,8 +54,15 @@ class Exog(MeanTerm):
     def prior_sds(self, priors: Priors) -> list[float]:
         return [priors.exog_sd] * len(self.names)
 
-    def variables(self, coefficients: np.ndarray, scaling: Scaling, cells: tuple[Hashable, ...]) -> Variables:
+    def variables(
+        self, coefficients: np.ndarray, scaling: Scaling, cells: tuple[Hashable, ...], brief: bool
+    ) -> Variables:
         return {"exog": (("regressor", *cells), coefficients * scaling.scale / self.scale[:, None, None])}
 
-    def labels(self, times: pd.Index) -> dict[Hashable, Any]:
+    def labels(self, times: pd.Index, brief: bool) -> dict[Hashable, Any]:
         return {"regressor": list(self.names)}
+
+
+def standardised(exog: np.ndarray) -> np.ndarray:
+    """Regressors (time, regressor) with mean 0 and variance 1, for a rough fit. A constant one becomes zero."""
+    return (exog - exog.mean(0)) / np.maximum(exog.std(0), 1e-300)

@@ -54,7 +54,9 @@ class Intercept(MeanTerm):
     def prior_sds(self, priors: Priors) -> list[float]:
         return []
 
-    def variables(self, coefficients: np.ndarray, scaling: Scaling, cells: tuple[Hashable, ...]) -> Variables:
+    def variables(
+        self, coefficients: np.ndarray, scaling: Scaling, cells: tuple[Hashable, ...], brief: bool
+    ) -> Variables:
         return (
             {"intercept": (cells, coefficients[:, 0] * scaling.scale + scaling.centre)} if self.free else {}
         )

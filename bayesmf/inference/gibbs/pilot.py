@@ -8,7 +8,7 @@ from bayesmf.core.parameters import State
 from bayesmf.core.problem import Problem
 from bayesmf.inference import em
 from bayesmf.inference.start.search import quick_problem
-from bayesmf.runtime.batches import take
+from bayesmf.runtime.batches import evenly_spaced, take
 from bayesmf.runtime.threads import in_threads
 
 # The pilot is judged on its own second half, which is this share of the warmup.
@@ -52,7 +52,7 @@ def largest_rhat(draws: State, count: int) -> float:
 def log_densities(draws: State, problem: Problem, count: int) -> np.ndarray:
     """(chain, draw): the log density of a few of each chain's draws, by the measure that chose the start."""
     quick, parameters = quick_problem(problem), draws.parameters.without_scales()
-    which = np.arange(count * SCORED_DRAWS) * len(draws.path) // (count * SCORED_DRAWS)
+    which = evenly_spaced(count * SCORED_DRAWS, len(draws.path))
     scores = in_threads(lambda draw: float(em.step(take(parameters, draw), quick)[1]), which)
     return np.nan_to_num(scores, nan=-np.inf).reshape(count, -1)
 

@@ -83,11 +83,13 @@ class Drift(MeanTerm):
     def prior_sds(self, priors: Priors) -> list[float]:
         return [priors.drift_sd] + [priors.drift_change_sd] * self.changes if self.kinds else []
 
-    def variables(self, coefficients: np.ndarray, scaling: Scaling, cells: tuple[Hashable, ...]) -> Variables:
+    def variables(
+        self, coefficients: np.ndarray, scaling: Scaling, cells: tuple[Hashable, ...], brief: bool
+    ) -> Variables:
         if self.recent is not None:
             coefficients = np.broadcast_to(self.recent, (len(coefficients), 1, *self.recent.shape))
         slopes = coefficients * scaling.scale
         return {"drift": (cells, slopes[:, 0]), "drift_change": (("knot", *cells), slopes[:, 1:])}
 
-    def labels(self, times: pd.Index) -> dict[Hashable, Any]:
+    def labels(self, times: pd.Index, brief: bool) -> dict[Hashable, Any]:
         return {"knot": times[np.minimum(self.knots, len(times) - 1)].rename("knot")}

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -23,15 +24,18 @@ from bayesmf.data.cycles import (
     share_of_cycle,
 )
 from bayesmf.terms.base import Description, MeanTerm
+from bayesmf.terms.exog import standardised
 from bayesmf.terms.season.shapes import peaks, profiles, whitened
 
-# So many waves span a season of so many periods. A longer one learns what they miss as shapes.
+# 12 harmonics span any season of up to 25 periods. A longer one learns what they miss as shapes.
 MOST_HARMONICS, LONGEST_WAVES = 12, 25
 # A shape has a value for each period of the season, but no more than a year has days.
 MOST_SLOTS = 365
-# A length stands for a month or a year if it is off by less than a period or a day, and by less than this share.
+# Results show so many periods of a season at most, and the diagnostics so many.
+MOST_SHOWN, MOST_DIAGNOSED = 366, 25
+# A length stands for a month or a year if it is within a period or a day of that, and within this share of it.
 ROUNDING = 0.02
-# How a season tells the time: by counting periods, or by the clock on the wall, or as a name in MONTHS says.
+# A season finds its place in its cycle by counting periods, by the local clock, or by the date (a name in MONTHS).
 COUNT, LOCAL = "count", "local"
 
 
@@ -49,8 +53,7 @@ class Season(MeanTerm):
     clocks: tuple[str, ...] = ()
     first_phases: tuple[np.ndarray, ...] = ()  # of the periods in the longest season's first cycle
     shapes: tuple[np.ndarray, ...] = ()  # (slot, shape)
-    start: Any = None  # the time from which the clock on the wall counts
-    most_shown: int = MOST_SLOTS + 1  # of its periods, in results
+    start: Any = None  # the local time from which a LOCAL clock counts
 
     name = "season"
     result_names = ("seasonal", "season_period")
@@ -59,34 +62,25 @@ class Season(MeanTerm):
     def describe(cls, model: Specification) -> Description | None:
         if not model.season:
             return None
-        prior, lengths = (
-            f"Normal(0, {model.priors.season_sd:g})",
-            " and ".join(f"{own:g}" for own in season_lengths(model.season)),
-        )
+        prior = f"Normal(0, {model.priors.season_sd:g})"
+        lengths = " and ".join(f"{own:g}" for own in season_lengths(model.season))
         return Description("D", f", season of {lengths} periods", {"season *": prior})
 
     @classmethod
     def learn(cls, model: Specification, scaled: np.ndarray, exog: pd.DataFrame) -> Self | None:
         if not model.season:
             return None
-        times, values = exog.index, by_series(scaled)
-        cycles = [
-            next((own for own in cycles_of(times) if is_length_of(own, n)), None)
-            for n in season_lengths(model.season)
-        ]
+        times, values, lengths = exog.index, by_series(scaled), season_lengths(model.season)
+        cycles = [next((own for own in cycles_of(times) if is_length_of(own, n)), None) for n in lengths]
         clocks = tuple(COUNT if own is None else LOCAL if own.is_counted else own.name for own in cycles)
         season = cls(model.season, clocks, start=first_on_the_wall(times))
         phases = season._phases(times, len(values))
-        season = replace(
-            season, first_phases=tuple(season._phases(times, round(season_lengths(model.season)[-1])))
-        )
-        grids = list(map(_grid, season_lengths(model.season), cycles))
+        season = replace(season, first_phases=tuple(season._phases(times, round(lengths[-1]))))
+        grids = list(map(_grid, lengths, cycles))
         tables = [np.zeros((count, 0)) for count, _ in grids]
-        for k in np.flatnonzero(
-            (np.array(season_lengths(model.season)) > LONGEST_WAVES) | np.isin(clocks, list(MONTHS))
-        ):
+        for k in np.flatnonzero((np.array(lengths) > LONGEST_WAVES) | np.isin(clocks, list(MONTHS))):
             for find in (peaks, profiles):
-                rest = whitened(values, _beside(replace(season, shapes=tuple(tables))._at(phases), exog))
+                rest = whitened(values, _with_exog(replace(season, shapes=tuple(tables))._at(phases), exog))
                 new = find(rest, _slots(phases[k], len(tables[k])), *grids[k])
                 # As large as a wave, so that one prior suits both.
                 tables[k] = np.hstack([tables[k], (new - new.mean(0)) / (np.sqrt(2) * new.std(0))])
@@ -99,11 +93,11 @@ class Season(MeanTerm):
 
     @property
     def lengths(self) -> tuple[float, ...]:
-        return self.length if isinstance(self.length, tuple) else (self.length,)
+        return season_lengths(self.length)
 
     @property
     def kinds(self) -> list[str]:
-        return ["season"] * self._in_first_cycle(np.zeros(1, int)).shape[1]
+        return ["season"] * (sum(map(len, self._waves)) + sum(table.shape[1] for table in self.shapes))
 
     def values(self, exog: np.ndarray, times: pd.Index) -> np.ndarray:
         return self._at(self._phases(times, len(exog)))
@@ -111,11 +105,11 @@ class Season(MeanTerm):
     def rough_fit(self, values: np.ndarray, exog: pd.DataFrame) -> np.ndarray:
         """The seasonal part of a panel, by least squares beside the user's regressors."""
         columns = self.values(values, exog.index)
-        found = whitened(by_series(values), _beside(columns, exog))
+        found = whitened(by_series(values), _with_exog(columns, exog))
         return (columns @ found.coefficients[: columns.shape[1]]).reshape(values.shape)
 
     def is_plain(self, times: pd.Index) -> bool:
-        """Whether it is one mean for each period of a count."""
+        """Whether it equals a dummy for each position in one short cycle, with no regard to the calendar."""
         length, counted = self.lengths[0], (np.diff(local_count(times, len(times))) == 1).all()
         short = len(self.lengths) == 1 and length % 1 == 0 and length <= LONGEST_WAVES
         return short and counted and not set(self.clocks) & set(MONTHS)
@@ -123,22 +117,20 @@ class Season(MeanTerm):
     def prior_sds(self, priors: Priors) -> list[float]:
         return [priors.season_sd] * len(self.kinds)
 
-    def variables(self, coefficients: np.ndarray, scaling: Scaling, cells: tuple[Hashable, ...]) -> Variables:
-        columns = self._in_first_cycle(self._shown_periods)
+    def variables(
+        self, coefficients: np.ndarray, scaling: Scaling, cells: tuple[Hashable, ...], brief: bool
+    ) -> Variables:
+        columns = self._in_first_cycle(self._shown_periods(brief))
         seasonal = np.einsum("sq,dqij->dsij", columns, coefficients * scaling.scale, optimize=True)
         return {"seasonal": (("season_period", *cells), seasonal)}
 
-    def in_brief(self) -> Self:
-        return replace(self, most_shown=LONGEST_WAVES)
+    def labels(self, times: pd.Index, brief: bool) -> dict[Hashable, Any]:
+        return {"season_period": self._shown_periods(brief)}
 
-    def labels(self, times: pd.Index) -> dict[Hashable, Any]:
-        return {"season_period": self._shown_periods}
-
-    @property
-    def _shown_periods(self) -> np.ndarray:
-        """Those of the longest season's first cycle, or some of them."""
+    def _shown_periods(self, brief: bool) -> np.ndarray:
+        """Those of the longest season's first cycle, or evenly spaced ones among them."""
         length = round(max(self.lengths))
-        return np.arange(0, length, -(-length // self.most_shown))
+        return np.arange(0, length, -(-length // (MOST_DIAGNOSED if brief else MOST_SHOWN)))
 
     def _in_first_cycle(self, periods: np.ndarray) -> np.ndarray:
         return self._at([own[periods] for own in self.first_phases] or [periods / self.lengths[0]])
@@ -154,23 +146,31 @@ class Season(MeanTerm):
             for length, clock in zip(self.lengths, self.clocks or (COUNT,) * len(self.lengths), strict=True)
         ]
 
-    def _at(self, phases: list[np.ndarray]) -> np.ndarray:
-        columns, frequencies = [], np.zeros(0)
-        for length, phase in zip(self.lengths, phases, strict=True):
+    @cached_property
+    def _waves(self) -> list[np.ndarray]:
+        """For each length, its waves: 2k is the cosine of harmonic k + 1, and 2k + 1 its sine."""
+        waves, frequencies = [], np.zeros(0)
+        for length in self.lengths:
             wave = np.arange(min(2 * int(length // 2) - (length % 2 == 0), 2 * MOST_HARMONICS))
-            # The seventh wave of the week is the first of the day.
+            # A shorter season may have the wave already: the seventh of the week is the first of the day.
             wave = wave[~np.isclose((wave[:, None] // 2 + 1) / length, frequencies, rtol=1e-3, atol=0).any(1)]
             frequencies = np.r_[frequencies, (wave // 2 + 1) / length]
+            waves.append(wave)
+        return waves
+
+    def _at(self, phases: list[np.ndarray]) -> np.ndarray:
+        """The regressors (time, column) at these `_phases`."""
+        columns = []
+        for wave, phase in zip(self._waves, phases, strict=True):
             angle = 2 * np.pi * phase[:, None] * (wave // 2 + 1)
             columns.append(np.where(wave % 2 == 0, np.cos(angle), np.sin(angle)))
         shapes = [table[_slots(phase, len(table))] for table, phase in zip(self.shapes, phases, strict=False)]
         return np.hstack(columns + shapes)
 
 
-def _beside(columns: np.ndarray, exog: pd.DataFrame) -> np.ndarray:
+def _with_exog(columns: np.ndarray, exog: pd.DataFrame) -> np.ndarray:
     """A regressor such as the temperature has a season too, so the two must be fitted together."""
-    own = exog.to_numpy()[: len(columns)]
-    return np.hstack([columns, (own - own.mean(0)) / np.maximum(own.std(0), 1e-300)])
+    return np.hstack([columns, standardised(exog.to_numpy()[: len(columns)])])
 
 
 def _grid(length: float, cycle: Cycle | None) -> tuple[int, int]:
