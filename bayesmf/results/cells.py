@@ -11,7 +11,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from bayesmf.core.parameters import State
 from bayesmf.core.problem import Problem
 from bayesmf.core.specification import has_sums_or_means
-from bayesmf.core.transforms import Log
+from bayesmf.core.transforms import Log, Transform
 from bayesmf.data.arguments import check_choice, check_count
 from bayesmf.data.exog import future_exog
 from bayesmf.data.lengthening import lengthen
@@ -26,7 +26,7 @@ from bayesmf.terms.correlation.term import sides_of
 
 # One series' draws, or the panel of the means, may have so many entries. A series then takes several times 800 MB.
 MOST_AHEAD = 100_000_000
-# The limit that follows is kept within these.
+# The limit on the horizon that follows from that is kept between these two.
 LONGEST_HORIZONS = 1000, 100_000
 
 
@@ -43,27 +43,38 @@ def signal(record: Record, component: str | None) -> Prediction:
         part for part in record.anchor.regressors.parts if component in (None, "deterministic", part.name)
     ]
     columns = np.isin(owners, [part.name for part in parts])
-    with_level, neutral = bool(columns[0]), [isinstance(own, Log) for own in scaling.measurement.transforms]
-    constants = scaling.constants / scaling.measurement.divisors
+    with_level, measurement, draws = bool(columns[0]), scaling.measurement, record.draws_without_spikes
+    transforms = np.array(measurement.transforms)
+    # A sum is so many times its mean. That holds for the level, and for other parts if they are in the data's units.
+    multiples = np.where(with_level | (transforms == Transform()), measurement.divisors, 1)
+    neutral = [isinstance(own, Log) for own in transforms]
+    constants = scaling.constants / measurement.divisors
     known = np.where(np.isnan(constants), np.nan, constants if with_level else neutral)
 
-    draws = record.draws_without_spikes
-
-    def sampler(which: np.ndarray | slice) -> SeriesSampler:
+    def sampler(which: np.ndarray | slice, aggregated: bool = False) -> SeriesSampler:
         simulator = Simulator(draws, which, problem, 0, None)
 
         def series(row: int, col: int) -> np.ndarray:
             values = simulator.signal(row, col, slice(None), columns, blocks)
-            values += np.reshape(
-                sum(part.known(np.arange(len(values)), (row, col)) for part in parts), (-1, 1)
-            )
-            return scaling.decode(values, (row, col), with_level)
+            fixed = sum(part.known(np.arange(len(values)), (row, col)) for part in parts)
+            values += np.reshape(fixed, (-1, 1))
+            if not aggregated:
+                return scaling.decode(values, (row, col), with_level)
+            means = running_means(values, measurement.widths[col])
+            return scaling.decode(means, (row, col), with_level) * multiples[col]
 
         return series
 
-    template = lengthen(record.y, 0).copy(data=np.broadcast_to(known, record.y.shape))
-    history = by_period(record) if component in (None, "deterministic") else None
-    return Prediction(component or "signal", template, len(record.draws.path), sampler, history)
+    def prediction(
+        known: np.ndarray, aggregated: bool, data: xr.DataArray, *more: Prediction | None
+    ) -> Prediction:
+        template = lengthen(record.y, 0).copy(data=np.broadcast_to(known, record.y.shape))
+        history = data if component in (None, "deterministic") else None
+        own = partial(sampler, aggregated=aggregated)
+        return Prediction(component or "signal", template, len(draws.path), own, history, *more)
+
+    as_published = prediction(known * multiples, True, record.y) if has_sums_or_means(record.model) else None
+    return prediction(known, False, by_period(record), as_published)
 
 
 def checked_horizon(horizon: Any, least: int, y: xr.DataArray, draws: int) -> int:

@@ -55,6 +55,19 @@ def test_fine_draws_add_up_to_what_was_published(fit):
     assert any("'gdp'" in note and "geometric" in note for note in fit.notes)
 
 
+@pytest.mark.parametrize(("component", "multiple"), [(None, 3), ("factors", 1)])
+def test_the_signal_can_be_aggregated_too(fit, component, multiple):
+    signal = fit.signal(component)
+    draws, totals = signal.draws(20), signal.aggregated().draws(20)
+    expected = {
+        "gdp": multiple * np.exp(np.log(draws.sel(series="gdp")).rolling(time=3).mean()),
+        "rate": draws.sel(series="rate").rolling(time=2).mean(),
+        "output": draws.sel(series="output"),
+    }
+    for name, values in expected.items():
+        xr.testing.assert_allclose(totals.sel(series=name), values)
+
+
 def test_the_months_are_recovered(fit):
     truth, bands = mixed.fine_values(60)[:PERIODS, :, 2:], fit.impute().quantile([0.05, 0.5, 0.95])
     low, middle, high = on_scale(bands, 1)[..., 2:]
