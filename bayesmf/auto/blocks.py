@@ -1,8 +1,9 @@
-"""Whether the blocks that `bayesmf.select_ranks` found earn their place.
+"""Whether to keep the blocks that `bayesmf.select_ranks` found.
 
 It counts every direction in which series move together. Where those are a few factors, the blocks are the right
-model. In many real panels they only stand in for the correlation of the series' surprises. They then take part of
-each series away from its own dynamics, which costs accuracy, and each cluster that they could explain is a mode.
+model. In many real panels they only mimic a correlation between the series' surprises. The part of a series that
+they explain then follows their dynamics and not its own, which harms forecasts. And each cluster of series that
+they could explain is another mode of the posterior.
 """
 
 from dataclasses import replace
@@ -11,6 +12,7 @@ from typing import Any
 from bayesmf.auto.evidence import PERIODS_FOR_EACH_STATE, Finding
 from bayesmf.auto.lags import long_lags, longer_memory
 from bayesmf.auto.rough_fit import RoughNoise
+from bayesmf.auto.wording import as_arguments
 from bayesmf.core.specification import Specification, shortest_season
 from bayesmf.estimators import RankSelection
 from bayesmf.estimators.ranks.dimensions import has_clear_gap
@@ -28,30 +30,35 @@ def earned_blocks(
     sides: list[Finding],
     share_of_lines: float,
 ) -> tuple[Specification, list[str]]:
-    """``model`` without the automatic blocks that do not, and a note if there are any."""
+    """``model`` without those automatic blocks that are not worth keeping, and a note if any is in doubt."""
     chosen = {name: ranks for name, ranks in model.ranks.items() if getattr(asked, name) == "auto"}
     if not chosen or _stand_out(selection):
         return model, []
-    periods = len(noise.errors)
-    lags = long_lags(shortest_season(model), periods)
+    periods, season = len(noise.errors), shortest_season(model)
+    lags = long_lags(season, periods)
     if any(side.present for side in sides):
-        reason = "the noise beside them is still correlated"
+        reason = "the series' surprises stay correlated even with them in the model"
     elif PERIODS_FOR_EACH_STATE * sum(rows * cols for rows, cols in chosen.values()) > periods:
-        reason = f"{periods} periods are too few for so many"
-    elif (
-        shortest_season(model) and lags > shortest_season(model) and longer_memory(noise.errors, lags).present
-    ):
-        reason = "each series has a changing season of its own, which the blocks would take from it"
+        reason = f"{periods} periods are too few to estimate them"
+    elif season and lags > season and longer_memory(noise.errors, lags).present:
+        reason = "they would distort the changing seasonal pattern that each series has"
     else:
         return model, []
     keeps_trend = "trends" in chosen and share_of_lines > GROWING_SHARE
-    ranks: dict[str, Any] = dict.fromkeys(chosen) | ({"trends": (1, 1)} if keeps_trend else {})
-    kept = "Only the main common trend is kept" if keeps_trend else "None of those is kept"
-    note = f"{kept}: no clear gap parts them from the noise, and {reason}. Give their ranks to keep them all."
-    return replace(model, **ranks), [note]
+    kept: dict[str, Any] = dict.fromkeys(chosen) | ({"trends": (1, 1)} if keeps_trend else {})
+    note = f"The common movements that were found do not stand out clearly from the noise, and {reason}. "
+    note += (
+        "The model keeps just one common trend, because most series rise or fall steadily."
+        if keeps_trend
+        else "The model leaves them out."
+    )
+    if kept != chosen:
+        note += f" To keep all that were found, pass {as_arguments(chosen)}."
+    return replace(model, **kept), [note]
 
 
 def _stand_out(selection: RankSelection) -> bool:
+    """Whether the search found some directions, each of them far stronger than the noise."""
     steps = selection.evidence["search"]
     steps = steps[steps["data"] == steps["data"].iloc[0]]
     return bool((~steps["is_noise"]).any()) and has_clear_gap(

@@ -1,11 +1,13 @@
 """Whether the noise that a rough fit leaves is still correlated across rows or across columns."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from bayesmf.auto.evidence import STANDARD_ERRORS, WHITENING_LAGS, Finding
 from bayesmf.auto.rough_fit import RoughNoise
+from bayesmf.auto.wording import gibbs_note
 from bayesmf.core.parameters import by_series, kron
 from bayesmf.core.specification import Specification
 from bayesmf.estimators.ranks.weighted import AdjustedPanel
@@ -32,17 +34,19 @@ def choose_correlation(
     if model.noise_correlation != "auto":
         return model, []
     found = [name for name, side in zip(("rows", "cols"), sides, strict=True) if side.present]
-    reason = "the series' surprises move together in more ways than the blocks explain."
+    across = " and across ".join("columns" if name == "cols" else name for name in found)
+    beyond = ", beyond what the common trends and factors explain" if model.ranks else ""
+    reasons = [f"the series' surprises are correlated across {across}{beyond}."] if found else []
     if coarse_columns and (found or not model.ranks) and "cols" not in found:
-        reason = reason if found else "without a block, nothing else lets one frequency inform the other."
-        found = [*found, "cols"]
+        found.append("cols")
+        link = "correlation across columns lets the more frequent series inform the less frequent ones."
+        reasons.append(link.capitalize() if reasons else link)
     if not found:
         return replace(model, noise_correlation=None), []
-    choice = "both" if len(found) > 1 else found[0]
-    if method not in RowCorrelation.methods:
-        note = f'noise_correlation="{choice}" would suit, but only method="gibbs" has it: {reason}'
-        return replace(model, noise_correlation=None), [note]
-    return replace(model, noise_correlation=choice), [f'noise_correlation="{choice}": {reason}']  # type: ignore[arg-type]
+    choice: Any = "both" if len(found) > 1 else found[0]
+    available = method in RowCorrelation.methods
+    note = gibbs_note("noise_correlation", choice, " ".join(reasons), available)
+    return replace(model, noise_correlation=choice if available else None), [note]
 
 
 def correlated_sides(noise: RoughNoise) -> list[Finding]:
@@ -83,7 +87,10 @@ def _weighted_residuals(noise: RoughNoise) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _excess(standard: np.ndarray, seen: np.ndarray, taken: np.ndarray) -> Finding:
-    """Of the rows. A product of two different periods' terms estimates a squared correlation without bias."""
+    """The mean over rows of the sum of their squared correlations with the other rows, less what chance gives.
+
+    A product of two different periods' terms estimates a squared correlation without bias.
+    """
     step = -(-standard.shape[1] // MOST_LABELS)
     standard, seen, taken = (values[:, ::step] for values in (standard, seen, taken))
     pairs, labels = seen @ seen.mT, standard.shape[1]

@@ -31,10 +31,13 @@ def choose_drift(
     ):
         if not recent_slopes(scaled, shortest_season(model)).any():
             return replace(model, drift=False), []
-        note = 'drift="recent": in some columns, the recent slope of a series has tended to go on.'
+        note = (
+            'drift="recent": forecasts continue part of each series\' recent rise or fall, in the columns where '
+            "such movements have tended to last."
+        )
         return replace(model, drift="recent"), [note]
     if asked.trends == "auto" and not model.trends and share_of_lines(scaled) > DRIFTING_SHARE:
-        note = "drift=True: the series share no trend, but straight lines explain much of them."
+        note = "drift=True: the series share no common trend, but many rise or fall steadily, each at its own rate."
         return replace(model, drift=True), [note]
     return replace(model, drift=model.trends is not None), []
 

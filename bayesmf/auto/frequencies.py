@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from bayesmf.auto.drift import DRIFTING_SHARE
+from bayesmf.auto.wording import as_arguments
 from bayesmf.core.specification import Specification
 
 # The largest rank of a block that is kept for this alone. Higher ones cost much, and nowcast no better.
@@ -32,9 +33,10 @@ def judged_columns(model: Specification, scaled: np.ndarray, spans: np.ndarray) 
 def linking_blocks(
     asked: Specification, found: Specification, earned: Specification, share_of_lines: float
 ) -> tuple[Specification, list[str]]:
-    """For an intricate panel, the main directions of the blocks that were ``found``, or else one, and a note.
+    """Blocks of low rank that link the frequencies, and a note.
 
-    The note is empty if the blocks that were ``earned`` stand.
+    They are the main directions of the blocks that were ``found``, or one new block if none was. If all that were
+    found were also ``earned``, those stay, with no note.
     """
     free = [name for name in ("trends", "factors") if getattr(asked, name) == "auto"]
     if not free or (found.ranks and earned.ranks == found.ranks):
@@ -55,5 +57,8 @@ def linking_blocks(
         # The trend carries the recent growth and moves with each update, which a series' recent slope would not.
         if model.drift is None and model.drift_changes == Specification.drift_changes:
             model = replace(model, drift=True, drift_changes=0)
-    kept = " and ".join(f"{name}={own}" for name, own in ranks.items())
-    return model, [f"{kept}: the main directions that the series share link their frequencies."]
+    note = (
+        f"{as_arguments(ranks)}: the model has these common movements so that the more frequent series can inform "
+        "the less frequent ones."
+    )
+    return model, [note]

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from bayesmf.auto.evidence import FEWEST_VALUES, PERIODS_FOR_EACH_LAG, STANDARD_ERRORS, Finding
+from bayesmf.auto.wording import as_arguments
 from bayesmf.core.specification import Specification, shortest_season
 from bayesmf.terms.noise.start import raise_order
 
@@ -22,27 +23,30 @@ def choose_lags(
 ) -> tuple[Specification, list[str]]:
     if model.noise_lags != "auto":
         return model, []
-    lags = long_lags(shortest_season(model), periods)
+    season = shortest_season(model)
+    lags = long_lags(season, periods)
     memory = longer_memory(errors, lags)
     if not (memory.present or intricate):
         return replace(model, noise_lags=1), []
     model = replace(model, noise_lags=lags)
     reason = (
-        f"cut the noise's variance by about {memory.size:.0%}"
+        f"the lags after the first cut the variance of the one-step errors by about {memory.size:.0%}"
         if memory.present
-        else "are pooled, and cost little"
+        else "the data show no clear need for more than one lag, but the prior shrinks those that are not needed"
     )
-    notes = [f"noise_lags={lags}: the later lags {reason}."]
-    if shortest_season(model) and lags > shortest_season(model):
+    notes = [f"noise_lags={lags}: {reason}."] if lags > 1 else []
+    if season and lags > season:
         # The part of a series that a block explains needs last season's lags as much as the rest does.
         arguments = {"lags": model.factors, "trend_lags": model.trends}
         longer: dict[str, Any] = {
-            name: shortest_season(model)
-            for name, ranks in arguments.items()
-            if ranks and getattr(model, name) == "auto"
+            name: season for name, ranks in arguments.items() if ranks and getattr(model, name) == "auto"
         }
         model = replace(model, **longer)
-        notes += [f"{' and '.join(longer)}: a season's worth, as the noise has."] if longer else []
+        if longer:
+            notes.append(
+                f"{as_arguments(longer)}: the series depend on their values a whole season earlier, so their "
+                "common movements may too."
+            )
     return model, notes
 
 

@@ -61,7 +61,8 @@ def on_the_calendar(
         elif meant := next((cycle for cycle in cycles if _means(asked, cycle, seen)), None):
             lengths.append(_rounded(meant))
             notes.append(
-                f"season={asked:g} follows the {meant.name}, which takes {lengths[-1]:g} periods here."
+                f"season={asked:g} follows the {meant.name}, "
+                f"which takes {lengths[-1]:g} periods on this time axis."
             )
         else:
             lengths.append(asked)
@@ -84,8 +85,8 @@ def missed_seasons(model: Specification, times: pd.Index, scaled: np.ndarray, ex
         return []
     lengths = tuple(map(_rounded, clear))
     return [
-        f"The series repeat themselves each {' and each '.join(cycle.name for cycle in clear)}, and the model has "
-        f"no season. Pass season={lengths if len(lengths) > 1 else lengths[0]}."
+        f"The series show a pattern that repeats each {' and each '.join(cycle.name for cycle in clear)}, but the "
+        f"model has no season. Pass season={lengths if len(lengths) > 1 else lengths[0]}."
     ]
 
 

@@ -34,7 +34,10 @@ def choose_spikes(model: Specification, noise: RoughNoise) -> tuple[Specificatio
     if (weakest < CLEAR_GAP * beyond).any() or weakest.prod() < STANDARD_ERRORS / np.sqrt(periods):
         return model, []
     rows, cols = (wide - ranks).tolist()
-    note = f"noise_spikes={rows, cols}: white noise shares the factors' loadings on one side, and is told from them."
+    note = (
+        f"noise_spikes={rows, cols}: part of the noise moves the same rows, or the same columns, as the factors do. "
+        "The model counts that part as noise, because the past does not predict it."
+    )
     return replace(model, noise_spikes=(rows, cols)), [note]
 
 

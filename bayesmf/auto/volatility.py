@@ -12,6 +12,7 @@ from bayesmf.auto.evidence import (
     WHITENING_LAGS,
     Finding,
 )
+from bayesmf.auto.wording import gibbs_note
 from bayesmf.core.specification import Specification
 from bayesmf.terms.noise.start import burg, mean_square
 from bayesmf.terms.volatility import Volatility
@@ -29,7 +30,7 @@ SMALLEST_INNOVATION = 0.3
 def choose_volatility(
     model: Specification, errors: np.ndarray, method: str, intricate: bool, wild_periods: int
 ) -> tuple[Specification, list[str]]:
-    """``errors`` are without the ``wild_periods``. Only a common volatility keeps those from widening the blocks."""
+    """``errors`` are without the ``wild_periods``, which only a common volatility keeps from inflating the blocks."""
     if model.volatility != "auto":
         return model, []
     choice: Literal["series", "common"]
@@ -37,29 +38,34 @@ def choose_volatility(
     # Only the common volatility reaches the blocks, so beside them it wins if it is the larger.
     outweighed = model.ranks and common.present and common.size > own.size
     if intricate or (own.present and not outweighed):
-        choice, reason = "series", "each series may have calm and stormy times of its own."
+        choice, reason = (
+            "series",
+            "each series' intervals widen after its own large changes, and narrow in calm times.",
+        )
     elif common.present:
-        choice, reason = "common", f"the size of the noise drifts by about {common.size:.0%}."
+        choice, reason = (
+            "common",
+            f"the size of the noise varies over time by about {common.size:.0%}, in all series together.",
+        )
     elif wild_periods:
-        choice, reason = "common", "a few periods are wild in most series at once."
+        choice, reason = "common", "in a few periods, most series make extreme moves at once."
     else:
         return replace(model, volatility=None), []
-    if method not in Volatility.methods:
-        note = f'volatility="{choice}" would suit, but only method="gibbs" has it: {reason}'
-        return replace(model, volatility=None), [note]
-    return replace(model, volatility=choice), [f'volatility="{choice}": {reason}']
+    available = method in Volatility.methods
+    note = gibbs_note("volatility", choice, reason, available)
+    return replace(model, volatility=choice if available else None), [note]
 
 
 def _changes_in_size(errors: np.ndarray, lags: int) -> tuple[Finding, Finding]:
-    """Of single series' innovations against the rest, and of all together."""
+    """Lasting changes in the size of single series' innovations relative to the rest, and of all together."""
     innovations = burg(errors, min(lags, WHITENING_LAGS))[1]
     sizes = np.abs(innovations) / np.sqrt(mean_square(innovations))
     count = (~np.isnan(sizes)).sum(1, keepdims=True)
     typical = np.nansum(sizes, 1, keepdims=True) / np.where(count > 0, count, np.nan) + SMALLEST_SIZE
-    return lasting_changes(np.log(sizes / typical + SMALLEST_INNOVATION)), lasting_changes(np.log(typical))
+    return _lasting_changes(np.log(sizes / typical + SMALLEST_INNOVATION)), _lasting_changes(np.log(typical))
 
 
-def lasting_changes(logs: np.ndarray) -> Finding:
+def _lasting_changes(logs: np.ndarray) -> Finding:
     """The standard deviation of the lasting part of log sizes (time, series), which are NaN in gaps."""
     logs = logs[~np.isnan(logs).all(1)]
     if len(logs) < FEWEST_VALUES:

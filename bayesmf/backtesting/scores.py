@@ -128,10 +128,8 @@ def collect(
 
 
 def _score(forecasts: xr.Dataset, spacing: int) -> pd.DataFrame:
-    series, scale = (
-        [*forecasts["actual"].dims[2:]],
-        forecasts["mase_scale"].where(forecasts["mase_scale"] > 0),
-    )
+    series = [*forecasts["actual"].dims[2:]]
+    scale = forecasts["mase_scale"].where(forecasts["mase_scale"] > 0)
     # Every method is scored on the same cells.
     scored = forecasts.where(forecasts["crps"].notnull().all("forecaster"))
     errors, crps = scored["actual"] - scored["mean"], scored["crps"]

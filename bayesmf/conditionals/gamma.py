@@ -25,8 +25,6 @@ def draw_gamma(shape: Array, count: int, randomness: Randomness) -> Array:
 def _running_count(flags: Array) -> Array:
     """How many flags come before each: a cumulative sum by matrix products, which XLA runs far faster."""
     side = math.isqrt(len(flags)) + 1
-    table, before = (
-        widen(flags.astype(jnp.float32), side**2).reshape(side, side),
-        np.tri(side, k=-1, dtype="f"),
-    )
+    table = widen(flags.astype(jnp.float32), side**2).reshape(side, side)
+    before = np.tri(side, k=-1, dtype="f")
     return (table @ before.T + (before @ table.sum(1))[:, None]).reshape(-1)[: len(flags)].astype(jnp.int32)

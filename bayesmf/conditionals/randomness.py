@@ -59,10 +59,8 @@ class Randomness:
             best = jnp.argmax(_finite(log_density(candidates)), axis=0)
             return current + jnp.asarray(_CLIMBING_STEPS)[best] * width
         stretch, place, pick = self.uniform(3, *current.shape)
-        offset, spacing = (
-            jnp.minimum(jnp.floor(place * LATTICE_POINTS), LATTICE_POINTS - 1),
-            width * (0.5 + stretch),
-        )
+        offset = jnp.minimum(jnp.floor(place * LATTICE_POINTS), LATTICE_POINTS - 1)
+        spacing = width * (0.5 + stretch)
         values = _finite(log_density(current + (np.arange(LATTICE_POINTS).reshape(axis) - offset) * spacing))
         cumulative = jnp.tensordot(np.tri(LATTICE_POINTS), jnp.exp(values - values.max(0)), 1)
         return current + ((cumulative < pick * cumulative[-1]).sum(0) - offset) * spacing

@@ -146,10 +146,8 @@ def _move_effects(
             information.sum(1 - axis) + jnp.diag(own), linear, randomness.normal(*linear.shape)
         )
         move = jnp.broadcast_to(jnp.expand_dims(move.T, 2 - axis), effects.mean.shape)
-        effects, whitened = (
-            effects._replace(mean=effects.mean + move),
-            whitened + _apply(response, by_series(move).T),
-        )
+        effects = effects._replace(mean=effects.mean + move)
+        whitened = whitened + _apply(response, by_series(move).T)
     return whitened
 
 

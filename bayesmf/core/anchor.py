@@ -40,10 +40,8 @@ def own_directions(blocks: Blocks, path: np.ndarray) -> dict[str, Directions]:
     directions = {}
     for name, where in state_slices(blocks).items():
         block = blocks[name]
-        (rows, row_part), (cols, col_part) = (
-            np.linalg.qr(block.row.loadings),
-            np.linalg.qr(block.col.loadings),
-        )
+        rows, row_part = np.linalg.qr(block.row.loadings)
+        cols, col_part = np.linalg.qr(block.col.loadings)
         values = row_part @ path[:, where].reshape(-1, *block.ranks) @ col_part.T
         values = values - values.mean(0)
         row, col = _principal(rows, values), _principal(cols, values.mT)

@@ -41,7 +41,7 @@ def checked_by_column(name: str, value: Any, check: Callable[[str, Any], Any]) -
 
 
 def by_position(name: str, value: Any, panel: xr.DataArray) -> Any:
-    """The same with the columns' positions for their labels."""
+    """A choice by column, keyed by the columns' positions in place of their labels."""
     if not isinstance(value, Mapping):
         return value
     labels, dim = panel.get_index(panel.dims[2]), panel.dims[2]
@@ -114,7 +114,7 @@ class Measurement(NamedTuple):
         return self._apply("forward", published / self.divisors if self.is_mixed else published)
 
     def log_slopes(self, published: np.ndarray) -> np.ndarray:
-        """Of `transformed`."""
+        """The log of the derivative of `transformed`, which converts a density."""
         return self._apply("log_slope", published / self.divisors) - np.log(self.divisors)
 
     def published(self, values: np.ndarray, col: int) -> np.ndarray:

@@ -17,7 +17,7 @@ Variables = dict[str, tuple[tuple[Hashable, ...], np.ndarray]]
 class Scale:
     """The values of one scale term, in one state of a chain or, with a leading axis, in many draws.
 
-    Every default means that the term has no part in that matter.
+    Each default changes nothing, so a term defines only the members that concern it.
     """
 
     # The fields that are kept with the draws and have an entry for each period, along their first own axis.

@@ -52,9 +52,8 @@ class Parameters(NamedTuple):
     coefficients: Any  # (regressors, p1, p2): the intercept, then the slopes
     log_noise_scale: Any  # (p1, p2)
     atanh_pacf: Any  # (noise lags, p1, p2)
-    log_spreads: dict[
-        str, Any
-    ]  # by pool, (quantity, 3): of series, row and column effects, above their floor
+    # By pool, (quantity, 3): of series, row and column effects, above their floor.
+    log_spreads: dict[str, Any]
     scales: tuple[Scale, ...] = ()  # of the scale terms that the model has, in the order of the terms
 
     def noise_scale(self, log_scale: Any = None) -> Any:

@@ -58,7 +58,10 @@ class Problem(NamedTuple):
         return Problem(self.y[periods], pattern, self.regressors[periods], self.prior, covariates)
 
     def without_aggregates(self) -> "Problem":
-        """For a start, unless a row has nothing else. Means repeated over their spans would pass for a factor."""
+        """For finding a start, where means that are repeated over their spans would pass for a factor.
+
+        They stay if some row has no other data.
+        """
         known = known_cells(self.pattern)
         if self.pattern.aggregates is None or not known.reshape(self.shape).any((0, 2)).all():
             return self

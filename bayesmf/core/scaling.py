@@ -12,9 +12,9 @@ from bayesmf.core.measurement import Measurement, by_position
 from bayesmf.core.transforms import Log, Transform
 from bayesmf.data import additive_fit, separable_scale
 
-# Fewer equal values than this may be chance, as with a price that is new. In a shorter panel, all periods do.
+# Fewer equal values than this may be chance, as with a price that is new. A shorter panel needs them all.
 CONSTANT_AFTER = 12
-# A series' own scale counts so many changes of the size that is usual in its row and column beside its own.
+# A series' own scale is shrunk towards that of its row and column, which counts as so many observed changes.
 USUAL_CHANGES = 3
 
 
@@ -108,7 +108,7 @@ def with_own_scales(scaling: Scaling, scaled: np.ndarray) -> Scaling:
 
 
 def span_changes(values: np.ndarray, spans: np.ndarray | int) -> np.ndarray:
-    """Of each series (time, series), from the value that was published before."""
+    """Each series' change (time, series) since the value that was published ``spans`` periods before."""
     earlier = np.broadcast_to(np.arange(len(values))[:, None] - spans, values.shape)
     return np.where(earlier >= 0, values - np.take_along_axis(values, earlier.clip(0), 0), np.nan)
 

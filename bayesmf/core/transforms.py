@@ -14,7 +14,7 @@ TransformChoice = str | tuple[str, float, float] | None
 
 @dataclass(frozen=True)
 class Transform:
-    """This one changes nothing."""
+    """The identity, and the base of the other transforms."""
 
     def forward(self, values: np.ndarray) -> np.ndarray:
         return values
@@ -23,7 +23,7 @@ class Transform:
         return values
 
     def log_slope(self, values: np.ndarray) -> np.ndarray:
-        """Of `forward`, at values in the data's units."""
+        """The log of the derivative of `forward`, at values in the data's units."""
         return np.zeros_like(values)
 
     def outside(self, values: np.ndarray) -> np.ndarray:

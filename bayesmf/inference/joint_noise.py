@@ -124,10 +124,8 @@ def _redraw(state: State, panel: Array, window: Window, randomness: Randomness) 
             State(parameters, state.path), problem, surprises, len(panel), randomness
         )
     sides = {side.axis: side.standardised() for side in sides_of(parameters) if side.loadings.size}
-    law, correlation = (
-        noise_of(parameters, problem.pattern),
-        CrossSection(sides, window.patterns, problem.shape[1:]),
-    )
+    law = noise_of(parameters, problem.pattern)
+    correlation = CrossSection(sides, window.patterns, problem.shape[1:])
     drawn, steps = correlation.draw(len(panel), randomness.normal), jnp.zeros((), int)
     past = NoiseFilter(law.taps, law.weights * window.informed)
 

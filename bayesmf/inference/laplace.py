@@ -125,11 +125,9 @@ def _pull_back(gradient: Array, metric: Metric) -> Array:
 
 def _structured(mode: Sites, parameters: Parameters, curvature: Callable[[np.ndarray], np.ndarray]) -> Metric:
     sizes = {name: mode[name].size for name in sorted(mode)}
-    ends, size, series = (
-        dict(zip(sizes, np.cumsum([*sizes.values()]), strict=True)),
-        sum(sizes.values()),
-        sizes["intercept"],
-    )
+    ends = dict(zip(sizes, np.cumsum([*sizes.values()]), strict=True))
+    size = sum(sizes.values())
+    series = sizes["intercept"]
     # The coefficients come first, for the ridges below.
     series_sites = dict.fromkeys(["intercept", SLOPES, *parameters.pooled])
     ranges = [np.arange(ends[name] - sizes[name], ends[name]) for name in series_sites if name in sizes]

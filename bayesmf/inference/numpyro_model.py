@@ -22,9 +22,8 @@ class NumPyroModel:
             sites = jax.jit(to_sites)(start.state.parameters, start.problem)
             self.init_values: dict[str, np.ndarray] = jax.device_get(sites)
             if sides_of(start.state.parameters) and len((gaps := gaps_of(start.problem))[0]):
-                self.init_values["gaps"] = np.reshape(np.asarray(fitted_values(*start)), start.problem.shape)[
-                    gaps
-                ]
+                fitted = np.asarray(fitted_values(*start)).reshape(start.problem.shape)
+                self.init_values["gaps"] = fitted[gaps]
 
     def __call__(self, observed: bool = True) -> None:
         joint_model(self._start.problem, observed)

@@ -1,4 +1,4 @@
-"""Whether a model suits a panel and an anchor, and which series it treats apart."""
+"""Whether a model suits a panel and an anchor."""
 
 from dataclasses import replace
 from typing import Any

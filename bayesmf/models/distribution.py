@@ -134,10 +134,8 @@ class MatrixStateSpace(Distribution):
             score, in_gaps = partial(log_likelihood, self.state_space()), 0.0
         else:
             own = self.noise_filter(self.pattern)
-            score, in_gaps = (
-                partial(correlated.log_likelihood, *self._blocks_system(), own, self.roots),
-                jnp.nan,
-            )
+            score = partial(correlated.log_likelihood, *self._blocks_system(), own, self.roots)
+            in_gaps = jnp.nan
         residuals = jnp.where(self.pattern.observed, by_series(value - self.location), in_gaps)
         return jnp.vectorize(score, signature="(t,n)->()")(residuals)
 

@@ -143,8 +143,6 @@ def _pool(quantities: list[PooledQuantity], usual_floors: np.ndarray, spread: fl
     for own, quantity in zip(floor, quantities, strict=True):
         if quantity.side_floor is not None:
             own[1:] = quantity.side_floor
-    centre, sd = (
-        np.array([quantity.centre for quantity in quantities]),
-        np.array([quantity.sd for quantity in quantities]),
-    )
+    centre = np.array([quantity.centre for quantity in quantities])
+    sd = np.array([quantity.sd for quantity in quantities])
     return Pool(centre, sd, floor, np.full(len(quantities), spread))

@@ -1,4 +1,4 @@
-"""What a fit says of its panel: the series that it treats apart, and the options that the data seem to call for."""
+"""What a fit says of its panel: which series get special treatment, and which options the data seem to call for."""
 
 import numpy as np
 import pandas as pd
@@ -21,7 +21,7 @@ FAR_FROM_ZERO = 4.0
 def panel_notes(panel: xr.DataArray, scaling: Scaling) -> list[str]:
     measurement = scaling.measurement
     return [
-        *_series_apart(panel, scaling),
+        *_on_special_series(panel, scaling),
         *_on_aggregates(panel, measurement),
         *_on_spacing(panel, measurement),
         *_on_counts(panel, scaling),
@@ -50,23 +50,31 @@ def warn_of_early_dates(panel: xr.DataArray, measurement: Measurement) -> None:
             first = describe_cell(panel, np.append(cells[0], col))
             warn(
                 f"aggregation takes {first} to cover the {measurement.spans[col]} "
-                "periods that end there, but the calendar's span begins there. If the values are dated by their "
-                "first period, move them to the last: as_panel([fine, coarse]) does that."
+                "periods that end at that date, but on the calendar such a span begins at that date. If the values "
+                "are dated by their first period, move them to the last. as_panel([monthly, quarterly]) does that "
+                "when it is given each frequency as a frame of its own."
             )
 
 
-def _series_apart(panel: xr.DataArray, scaling: Scaling) -> list[str]:
+def _on_special_series(panel: xr.DataArray, scaling: Scaling) -> list[str]:
     notes = []
-    for flags, what in (
-        (scaling.unobserved, "Never observed, so predicted from row and column alone, with wide intervals"),
-        (~np.isnan(scaling.constants), "Constant, so left out of the model and predicted to stay so"),
+    for flags, what, treatment in (
+        (
+            scaling.unobserved,
+            "Never observed",
+            "Such a series is predicted from the others in its row and column, with wide intervals.",
+        ),
+        (
+            ~np.isnan(scaling.constants),
+            "Constant",
+            "Such a series is left out of the model, and is predicted to keep its value.",
+        ),
     ):
         if flags.any():
             first = describe_cell(panel, (0, *np.argwhere(flags)[0]))
             first = first.removeprefix(f"{panel.dims[0]}={show(panel.get_index(panel.dims[0])[0])}, ")
-            notes.append(
-                f"{what}: {first}" + (f" and {flags.sum() - 1} more series." if flags.sum() > 1 else ".")
-            )
+            more = f" and {flags.sum() - 1} more series" if flags.sum() > 1 else ""
+            notes.append(f"{what}: {first}{more}. {treatment}")
     return notes
 
 
@@ -74,18 +82,22 @@ def _on_aggregates(panel: xr.DataArray, measurement: Measurement) -> list[str]:
     notes, labels = [], panel.get_index(panel.dims[2])
     if len(early := np.argwhere(measurement.too_early(len(panel)) & ~np.isnan(panel.to_numpy()))):
         notes.append(
-            f"Left out, as its span begins before the panel does: {describe_cell(panel, early[0])}"
+            "A sum or mean is left out if the periods that it covers begin before the panel does: "
+            + describe_cell(panel, early[0])
             + (f" and {len(early) - 1} more" if len(early) > 1 else "")
-            + ". Begin the panel with empty periods to use such values."
+            + ". To use such values, add empty periods at the start of the panel."
         )
     transforms = np.array(measurement.transforms)
     logged = np.array([isinstance(own, Log) for own in transforms])
     for flags, how in (
-        (logged, "by the geometric approximation: the mean of the logs"),
-        (~logged & (transforms != Transform()), "approximately, by the mean after the transform"),
+        (logged, "Under logs the model uses the geometric mean of its periods"),
+        (~logged & (transforms != Transform()), "The model averages its periods after the transform"),
     ):
         if (averaged := flags & (measurement.widths > 1)).any():
-            notes.append(f"The periods of {show_some(labels[averaged])} are aggregated {how}.")
+            notes.append(
+                f"Each sum or mean of {show_some(labels[averaged])} is matched approximately. {how}, which is "
+                "close to their plain mean unless they differ widely."
+            )
     return notes
 
 
@@ -95,9 +107,9 @@ def _on_spacing(panel: xr.DataArray, measurement: Measurement) -> list[str]:
     spacings = np.gcd.reduce(np.gcd.reduce(seen * (times - seen.argmax(0).astype(np.int32))))
     spacings[(measurement.spans > 1) | (seen.sum(0).max(0) < FEWEST_SPACED)] = 1
     return [
-        f"Seen only once in {spacing} periods, and read as the value of that one period: "
-        f"{show_some(labels[spacings == spacing])}. For a total of the {spacing}, pass "
-        f"aggregation={{{show(labels[spacings == spacing][0])}: ('sum', {spacing})}}, and for an average, 'mean'."
+        f"Seen only once in {spacing} periods: {show_some(labels[spacings == spacing])}. Each value is taken to "
+        f"describe that one period alone. If it is the total of {spacing} periods, pass "
+        f"aggregation={{{show(labels[spacings == spacing][0])}: ('sum', {spacing})}}; for an average, use 'mean'."
         for spacing in np.unique(spacings[spacings > 1])
     ]
 
@@ -110,6 +122,6 @@ def _on_counts(panel: xr.DataArray, scaling: Scaling) -> list[str]:
     if not counts.any():
         return []
     return [
-        f"Small counts, whose predictions can fall below zero: {show_some(labels[counts])}. "
+        f"These columns hold small counts, so their predictions can fall below zero: {show_some(labels[counts])}. "
         'transform="log1p" keeps them at zero or above.'
     ]

@@ -43,7 +43,7 @@ def contradiction(before: Record, after: Record, changed: np.ndarray) -> str | N
     far, several = np.abs(new) > FAR, count >= FEWEST_CELLS
     findings = {
         "most of its history is revised by far more than its noise": _mean(revisions > FAR, old_seen) > 0.5,
-        "its values are off to one side": several
+        "its values are off to one side of what the fit expected": several
         & (np.abs(_mean(new, fresh)) > BIAS + STANDARD_ERRORS / np.sqrt(count.clip(1)))
         & (np.abs(_mean(np.sign(new), fresh)) > BIAS),
         "most of its values are far outside their bands": several & (_mean(far, fresh) >= 0.5),
@@ -62,7 +62,7 @@ def contradiction(before: Record, after: Record, changed: np.ndarray) -> str | N
             return (
                 f"The new data contradict the fit in the series of {cell}: {reason}"
                 + (f", and {others} more series are at odds too" if others else "")
-                + ". An update keeps the parameters, so its bands may miss. Check the data's units and base, "
+                + ". An update keeps the parameters, so its bands may miss. Check the data's units and base year, "
                 "then use update(..., refit=True)."
             )
     return None

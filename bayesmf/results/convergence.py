@@ -54,14 +54,14 @@ def problems(record: Record, diagnostics: pd.DataFrame) -> list[str]:
     found, stats = [disagreement(diagnostics)], record.posterior.sample_stats
     if not record.posterior.report.get("converged", True):
         found.append(
-            f"{method} was still improving when it reached its limit of steps. Go on with init= this "
-            'fit, try lower ranks, or use method="gibbs".'
+            f"{method} was still improving when it reached its limit of steps. Pass this fit as init= to "
+            'go on, try lower ranks, or use method="gibbs".'
         )
     if record.posterior.report.get("missed_mode"):
         found.append(
-            "There is another mode as good as the one that these draws describe: the blocks could as well follow "
-            "other series, and no chain went there. The intervals leave that doubt out. Raise the ranks, so that "
-            "the blocks can follow both."
+            "There is another mode as good as the one that these draws describe: the trends and factors fit the "
+            "data equally well if they follow another group of series. No chain went there, so the intervals leave "
+            "that doubt out. Raise the ranks, so that the model can follow both groups."
         )
     if "diverging" in stats and stats["diverging"].any():
         found.append(
@@ -76,6 +76,7 @@ def restart_note(record: Record) -> list[str]:
     if "pilot_log_density" not in report:
         return []
     return [
-        f"Halfway through warmup the chains were still apart (R-hat {report['pilot_rhat']:.2f}; log densities "
-        f"within {np.ptp(report['pilot_log_density']):,.0f}), so all were dispersed afresh about the best."
+        f"Halfway through the warmup the chains still disagreed (R-hat {report['pilot_rhat']:.2f}), and some fitted "
+        f"the data clearly worse, by up to {np.ptp(report['pilot_log_density']):,.0f} in log density. All were "
+        "restarted near the best one."
     ]

@@ -81,7 +81,7 @@ def disagreement(diagnostics: pd.DataFrame) -> str | None:
         message += f"They agree on the forecasts, means and spreads alike (R-hat {rhat:.2f}). "
     if apart.index.str.startswith(("trends", "factors", "shocks")).any():
         return message + (
-            "Try lower ranks, as a weak block can settle in several places; or more draws and warmup, with "
-            "init= this fit. fit.diagnostics lists every variable."
+            "Try lower ranks, as a weak trend or factor can follow different series in different chains; or more "
+            "draws and warmup, passing this fit as init=. fit.diagnostics lists every variable."
         )
     return message + "Try more draws and warmup, or fewer noise_lags. fit.diagnostics lists every variable."

@@ -112,11 +112,9 @@ def _factorised(precision: sparse.sparray) -> "sparse.linalg.SuperLU":
 def _noise_whitener(parameters: Parameters, periods: int) -> sparse.csr_array:
     """K, for series that all start from their stationary laws in the first period."""
     taps, relative = prediction_filters(by_series(pacf_of(parameters.atanh_pacf)))
-    order, weights, logs = (
-        np.minimum(np.arange(periods), len(taps) - 1),
-        cell_weights(parameters),
-        log_period_scale(parameters),
-    )
+    order = np.minimum(np.arange(periods), len(taps) - 1)
+    weights = cell_weights(parameters)
+    logs = log_period_scale(parameters)
     roots = (1.0 if weights is None else np.sqrt(weights)) / (
         by_series(parameters.noise_scale()) * relative[order]
     )

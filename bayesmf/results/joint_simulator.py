@@ -19,7 +19,7 @@ from bayesmf.terms.correlation.term import sides_of
 EDGE = 12
 # With aggregates the edge is at least so many spans, by which time an earlier one is all but forgotten.
 EDGE_SPANS = 4
-# So many draws give the past innovations closely enough. With more labels on a side they would have no weight.
+# So many draws give the past innovations closely enough. Beyond so many labels on a side, they would get no weight.
 AVERAGED_DRAWS, MOST_LABELS = 20, 1000
 
 

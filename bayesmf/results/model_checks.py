@@ -56,11 +56,9 @@ def with_log_likelihood(record: Record, draws: int, progress: bool) -> Any:
     slopes = scaling.measurement.log_slopes(record.y.to_numpy()) - np.log(scaling.scale)
     densities = one_step_ahead(record.draws.parameters, problem, progress)
     densities += np.where(observed, slopes, 0.0).sum((1, 2))
-    posterior, time, with_data = (
-        labelled_draws(record, record.posterior),
-        record.y.dims[0],
-        observed.any((1, 2)),
-    )
+    posterior = labelled_draws(record, record.posterior)
+    time = record.y.dims[0]
+    with_data = observed.any((1, 2))
     values = densities[:, with_data].reshape(posterior.sizes["chain"], posterior.sizes["draw"], -1)
     coords = {
         "chain": posterior["chain"],

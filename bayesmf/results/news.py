@@ -64,7 +64,8 @@ def news(new: Record, old: Record, target: Any, exog: Any, progress: bool) -> Ne
     width = scaling.measurement.widths[col]
     if not np.isnan(scaling.constants[row, col]) or time + 1 < width:
         raise ValueError(
-            f"target is {describe_cell(y, cell)}, which is constant or begins before the panel. Choose another cell."
+            f"target is {describe_cell(y, cell)}, which lies in a constant series, or covers periods before the "
+            "panel's start. Choose another cell."
         )
     regressors = np.vstack([new.exog, future_exog(exog, y, new.exog)])
     functional = np.zeros(y.shape)

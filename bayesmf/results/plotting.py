@@ -42,8 +42,6 @@ def plot_components(record: Record, row: Any, col: Any, levels: Sequence[float],
     if not isinstance(transform, Log):
         # The other parts are on the transform's scale, where they add up.
         bands["signal"] = bands["signal"].copy(data=transform.forward(bands["signal"].to_numpy()))
-        data, intercept = (
-            data.copy(data=transform.forward(data.to_numpy())),
-            float(transform.forward(np.array(intercept))),
-        )
+        data = data.copy(data=transform.forward(data.to_numpy()))
+        intercept = float(transform.forward(np.array(intercept)))
     return series.components(bands, intercept, data, isinstance(transform, Log), ax)

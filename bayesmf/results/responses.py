@@ -37,17 +37,13 @@ def responses(record: Record, shock: Any, horizon: int, size: float | None) -> P
     if size is not None and not (isinstance(size, Real) and math.isfinite(size)):
         raise ValueError(f"size must be a finite number, or None for one standard deviation, not {size!r}.")
     problem, periods, table = record.lengthened_problem(1), len(record.y), record.y.shape[1:]
-    patterns, measurement = (
-        past_patterns(record.draws, problem, record.anchor.regressors.periods),
-        scaling.measurement,
-    )
+    patterns = past_patterns(record.draws, problem, record.anchor.regressors.periods)
+    measurement = scaling.measurement
     origin = np.array([np.ravel_multi_index(source, table)])
 
     def sampler(which: np.ndarray | slice, aggregated: bool = False) -> SeriesSampler:
-        simulator, parameters = (
-            Simulator(record.draws, which, problem, periods, None),
-            take(record.draws.parameters, which),
-        )
+        simulator = Simulator(record.draws, which, problem, periods, None)
+        parameters = take(record.draws.parameters, which)
         common = 1.0 if simulator.period_scale is None else simulator.period_scale[periods, :, None]
         own_ratio, cross_ratio = _student_moments(simulator.df)
 
@@ -71,9 +67,8 @@ def responses(record: Record, shock: Any, horizon: int, size: float | None) -> P
                 else cross_ratio * impulses.correlations(parameters, patterns, own, origin)[:, 0, 0]
             )
             noise = impulses.noise_responses(pacf_of(parameters.atanh_pacf[:, :, row, col].T), horizon + 1)
-            values = (path * impulses.loadings_of(parameters, own)).sum(
-                2
-            ).T + noise * linked * source_sd * noise_sd(row, col)
+            of_blocks = (path * impulses.loadings_of(parameters, own)).sum(2).T
+            values = of_blocks + noise * linked * source_sd * noise_sd(row, col)
             values *= gain * scaling.scale[row, col]
             if not aggregated:
                 return values

@@ -39,7 +39,7 @@ NOTICEABLE, TYPICALLY_NOTICEABLE, STANDARD_ERRORS = 0.15, 0.07, 4.0
 
 @dataclass(frozen=True, eq=False)
 class Scenario(Inputs):
-    """A fit's inputs, with the given cells after its ``periods``. Like a forecast's draws, they move no covariate."""
+    """A fit's inputs, with the given cells after its ``periods``. Those do not move the series' volatility."""
 
     periods: int
 
@@ -94,7 +94,7 @@ def conditional_forecast(record: Record, scenario: Scenario, progress: bool) -> 
             return forecast_from(scenario, _resampled(draws, tries, weights, rng), record.settings.seed)
         if not has_states or not chosen.all() or share * MOST_TRIES / len(tries) < LEAST_SHARE:
             break
-    if has_states:  # their own chance blurs the weights too much to judge by
+    if has_states:  # the random sizes of future innovations make the weights too noisy to judge by
         return None
     prediction = under_same_parameters()
     return None if _would_move(prediction, tries[0].log_density) else prediction

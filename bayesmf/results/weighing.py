@@ -56,10 +56,8 @@ class Weighed(NamedTuple):
 def expected(draws: State, problem: Problem, cells: Cells) -> np.ndarray:
     """(draw, cell). ``problem`` runs on into the future, and has no value there."""
     start = int((cells.times + 1 - cells.widths).min())
-    simulator, unknown = (
-        Simulator(draws, slice(None), problem, start, None),
-        ~known_cells(problem.pattern)[start:],
-    )
+    simulator = Simulator(draws, slice(None), problem, start, None)
+    unknown = ~known_cells(problem.pattern)[start:]
     averaging = _averaging(cells, start, len(problem.y))
 
     def means(series: int) -> np.ndarray:
@@ -70,7 +68,7 @@ def expected(draws: State, problem: Problem, cells: Cells) -> np.ndarray:
 
 
 def ragged_edge(draws: State, problem: Problem, cells: Cells, patterns: np.ndarray) -> Edge | None:
-    """It hardly varies with the parameters, so a few draws give it for all. None if there is nothing to add."""
+    """The `Edge`, or None if it adds nothing. It hardly varies with the parameters, so a few draws give it."""
     periods, lags, pattern = draws.path.shape[1], problem.noise_lags, problem.pattern
     reach = lags + int(cells.widths.max()) - 1
     open_cells = ~known_cells(pattern)[max(periods - reach, 0) : periods, cells.series].all(0)
@@ -156,7 +154,7 @@ def _averaging(cells: Cells, begin: int, end: int) -> np.ndarray:
 
 
 def _first_period(pattern: Pattern, series: int, periods: int, lags: int) -> int:
-    """Of those that bear on a series' future noise. In one that is all gaps, an edge before its last value does."""
+    """The first period that bears on a series' future noise, but at most `edge_length` before its last lags."""
     last = int(np.flatnonzero(pattern.observed[:, series]).max(initial=0))
     return max(
         first_relevant(known_cells(pattern)[:, series], max(lags, 1), periods),

@@ -23,10 +23,8 @@ class ErrorCorrelation:
         )
         # The series at each label of the longer side and of the shorter.
         self.cells = np.moveaxis(np.arange(table[0] * table[1]).reshape(table), long, 0)
-        self.short_side, short = (
-            (shared, own),
-            shared @ shared.mT + own[..., None] ** 2 * np.eye(own.shape[1]),
-        )
+        self.short_side = (shared, own)
+        short = shared @ shared.mT + own[..., None] ** 2 * np.eye(own.shape[1])
         self.short_precision, self.short_log_determinant = np.linalg.inv(short), np.linalg.slogdet(short)[1]
         self.shares = np.full((draws, *self.cells.shape), np.inf)
         self.inverses = np.empty((*self.shares.shape, own.shape[1]))

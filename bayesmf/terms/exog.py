@@ -30,7 +30,10 @@ class Exog(MeanTerm):
 
     @classmethod
     def learn(cls, model: Specification, scaled: np.ndarray, exog: pd.DataFrame) -> Self | None:
-        """One that has not moved yet takes its scale from the later periods, and its coefficients keep their prior."""
+        """In a backtest a regressor may not have moved yet.
+
+        It then takes its scale from the later periods, and its coefficients keep their prior.
+        """
         whole, values = exog.to_numpy(), exog.to_numpy()[: len(scaled)]
         for name in exog.columns[np.ptp(whole, axis=0) == 0]:
             raise ValueError(

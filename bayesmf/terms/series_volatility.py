@@ -72,10 +72,8 @@ class SeriesVolatility(ScaleTerm):
         cls, model: Specification, scaled: np.ndarray, periods: int, spans: np.ndarray | int = 1
     ) -> np.ndarray:
         """Centred on each series' sample, so that the noise's scale stays that of a typical period."""
-        errors, seen = (
-            surprises(scaled, shortest_season(model) or 1, spans),
-            ~np.isnan(scaled[:periods, :, None]),
-        )
+        errors = surprises(scaled, shortest_season(model) or 1, spans)
+        seen = ~np.isnan(scaled[:periods, :, None])
         logs = log_sizes(errors / np.maximum(np.sqrt(mean_square(errors[:periods])), SMALLEST_SIZE))
         centred = logs - (logs[:periods] * seen).sum(0) / np.maximum(seen.sum(0), 1)
         return centred * seen.any(0)

@@ -90,9 +90,8 @@ class StudentTails(ScaleTerm):
         df, squares = own.degrees_of_freedom, innovations**2 / own.weights
         gamma = draw_gamma((df + 1) / 2, squares.size, randomness).reshape(squares.shape)
         weights = 2 * gamma / (df + squares)
-        return state.parameters.with_scale(replace(own, weights=weights)), innovations * jnp.sqrt(
-            weights / own.weights
-        )
+        rescaled = innovations * jnp.sqrt(weights / own.weights)
+        return state.parameters.with_scale(replace(own, weights=weights)), rescaled
 
     @property
     def cell_weights(self) -> Any:

@@ -99,9 +99,8 @@ class Volatility(ScaleTerm):
         )
         unscaled = ((innovations**2).sum(1) + (shocks**2).sum(1)) * jnp.exp(2 * own.path)
         moved = _draw_path(own, unscaled, problem.pattern.span.sum(1) + path.shape[1], held, randomness)
-        return parameters.with_scale(replace(own, path=moved)), innovations * jnp.exp(own.path - moved)[
-            :, None
-        ]
+        rescaled = innovations * jnp.exp(own.path - moved)[:, None]
+        return parameters.with_scale(replace(own, path=moved)), rescaled
 
     @property
     def log_period_scale(self) -> Any:

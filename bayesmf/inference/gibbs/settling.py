@@ -38,8 +38,8 @@ def rounds_needed(draws: State, prepare: Callable[[State], State], advance: Adva
             return rounds + max(rounds // 2, SPARE_ROUNDS)
         rounds *= 2
     warn(
-        f"After {MOST_ROUNDS} rounds the states had not settled on the new data, so the result may be off. "
-        "Use update(..., refit=True), whose chains are checked by R-hat."
+        f"After {MOST_ROUNDS} rounds of sampling, the paths of the trends, factors or volatility had not settled on "
+        "the new data, so the result may be off. Use update(..., refit=True), whose chains are checked by R-hat."
     )
     return MOST_ROUNDS
 

@@ -47,9 +47,8 @@ def sweep(state: State, data: Data, randomness: Randomness) -> tuple[State, Arra
         # Under white noise the data pin the path down, and the collapsed moves do not repay their compiling.
         if problem.noise_lags:
             moves = data.hard * np.int64(affordable_moves(state.path.shape[1]))
-            parameters = move_dynamics(
-                parameters, problem.prior, state.path, *evidence, moves, randomness
-            )  # 3
+            # 3
+            parameters = move_dynamics(parameters, problem.prior, state.path, *evidence, moves, randomness)
         prior = path_prior(State(parameters, state.path))
         state = draw_path(state, evidence, prior, randomness)  # 4
     path, errors = state.path, gaps.errors_at(state, problem) if has_blocks else gaps.errors

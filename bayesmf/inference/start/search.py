@@ -93,7 +93,10 @@ def start_and_rival(guesses: list[State], problem: Problem) -> tuple[Start, Bloc
 
 
 def _unlinked(state: State, problem: Problem, quick: Problem) -> State:
-    """With no loadings in the columns that EM did not see. In the anchor, its arbitrary ones would hold them there."""
+    """With zero loadings in the aggregated columns, which EM did not see.
+
+    Its values for them are arbitrary, and the anchor would centre their prior on those.
+    """
     seen, fitted = (own.pattern.observed.reshape(own.shape).any((0, 1)) for own in (problem, quick))
     blocks, kept = dict(state.parameters.blocks), (fitted | ~seen)[:, None]
     for name, block in blocks.items():

@@ -62,9 +62,8 @@ def _record(
     _settings: Any,
     _posterior: Any,
 ) -> Record:
-    model = replace(
-        model, noise_correlation=None, noise_spikes=None
-    )  # they did not exist, and are not off by default
+    # These options did not exist, and their default is not None.
+    model = replace(model, noise_correlation=None, noise_spikes=None)
     return Record(model, y, exog, anchor, rank_selection, notes, _settings, _posterior)
 
 

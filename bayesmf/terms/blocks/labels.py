@@ -23,10 +23,8 @@ def block_variables(
     if rotate:
         # In scaled units, so that no column's unit decides the rotation.
         left, right = (varimax(side.loadings.mean(0))[1].T for side in block)
-        sides, path = (
-            [transform_side(block.row, left), transform_side(block.col, right)],
-            left @ path @ right.T,
-        )
+        sides = [transform_side(block.row, left), transform_side(block.col, right)]
+        path = left @ path @ right.T
     variables: Variables = {"path": ((dims[0], f"{name}_row", f"{name}_col"), path)}
     units = scaling.row_scale, scaling.col_scale
     for label, side, dim, unit in zip(("row", "col"), sides, dims[1:], units, strict=True):

@@ -38,7 +38,7 @@ def departures(innovations: np.ndarray, rows: np.ndarray, cols: np.ndarray) -> n
     expected, unexplained = _filled(standard.clip(-LARGEST_INNOVATION, LARGEST_INNOVATION), seen, rows, cols)
     if not _departs(expected + unexplained, rows, cols):
         return np.zeros((0, series))
-    # In lines of its own, what was drawn for a gap has no chance correlation with what is known.
+    # What was drawn for the gaps gets lines of its own, so that it has no chance correlation with what is known.
     ages = np.sqrt(0.5 ** (np.arange(periods)[::-1, None] / HALF_LIFE))
     patterns = _rescaled(np.vstack([ages * expected, (ages * unexplained)[~seen.all(1)]]), weight)
     _, sizes, axes = np.linalg.svd(patterns, full_matrices=False)

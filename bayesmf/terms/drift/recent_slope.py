@@ -23,11 +23,9 @@ UNJUDGED_SHARE = 1 / 4
 def recent_slopes(scaled: np.ndarray, season: int | None) -> np.ndarray:
     """A table (row, col) from a panel (time, row, col). It is zero in columns whose slopes do not last."""
     (periods, *table), season = scaled.shape, season or 1
-    values, ahead = (
-        _without_season(scaled.reshape(periods, -1), season),
-        np.clip(season, SHORTEST_TEST, LONGEST_TEST),
-    )
-    # Without the bridges, a quarterly series in a monthly panel would have no change to be judged by.
+    values = _without_season(scaled.reshape(periods, -1), season)
+    ahead = np.clip(season, SHORTEST_TEST, LONGEST_TEST)
+    # Without interpolation, a quarterly series in a monthly panel would have no change to be judged by.
     bridged = pd.DataFrame(values).interpolate(limit_area="inside").to_numpy()
     later = pd.DataFrame((bridged[ahead:] - values[:-ahead]) / ahead)
     # Without the floor, a series that is a perfect line would decide for its whole column.

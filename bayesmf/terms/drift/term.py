@@ -23,9 +23,8 @@ class Drift(MeanTerm):
     periods: int
     changes: int
     recent: np.ndarray | None = None  # (row, col): slopes that are known beforehand, and leave no coefficient
-    centred: bool = (
-        True  # zero at the middle period; or else, without an intercept, just before the first period
-    )
+    # Whether it averages zero over the sample. Without an intercept it is zero just before the first period instead.
+    centred: bool = True
 
     name = "drift"
     result_names = ("drift", "drift_change", "knot")
@@ -35,7 +34,7 @@ class Drift(MeanTerm):
         if model.drift is False:
             return None
         if model.drift == "recent":
-            return Description("D", ", its recent slope, damped")
+            return Description("D", ", a damped share of its recent slope")
         text = f", drift with {model.drift_changes} changes" if model.drift_changes else ", drift"
         prior = f"Normal(0, {model.priors.drift_sd:g}); changes Normal(0, {model.priors.drift_change_sd:g})"
         return Description(

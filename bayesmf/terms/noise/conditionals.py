@@ -60,10 +60,8 @@ def draw_noise_law(
         return update_scale(parameters, squares, count, effects[NOISE_SCALE], randomness), noise
 
     likelihood, own = NoiseLikelihood.of(noise, parameters, problem), effects[NOISE_PACF]
-    atanh_pacf, log_spreads = (
-        by_series(parameters.atanh_pacf),
-        jnp.asarray(parameters.log_spreads[NOISE_PACF]),
-    )
+    atanh_pacf = by_series(parameters.atanh_pacf)
+    log_spreads = jnp.asarray(parameters.log_spreads[NOISE_PACF])
     if lags > 1:
         moved = partial(move_roots, log_likelihood=likelihood.at, randomness=randomness)
         atanh_pacf, own = lax.cond(hard, moved, lambda *same: same, atanh_pacf, own)

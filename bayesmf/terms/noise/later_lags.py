@@ -37,9 +37,8 @@ def move_later_lags(
     (lags, series), mean, sd = current.shape, by_series(effects.mean)[1:], effects.sd[1:, None]
 
     def target(values: Array) -> Array:
-        return likelihood.at(pacf_of(jnp.vstack([first, values]))) + normal_log_density(values, mean, sd).sum(
-            0
-        )
+        fit = likelihood.at(pacf_of(jnp.vstack([first, values])))
+        return fit + normal_log_density(values, mean, sd).sum(0)
 
     def improve(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         point = carry[0]

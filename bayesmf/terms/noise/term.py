@@ -33,7 +33,7 @@ class Noise(Term):
             centre = f"atanh {priors.noise_persistence:g} at lag 1, else 0"
             lines["atanh noise pacf *"] = f"Normal({centre}; {priors.noise_pacf_sd:g})"
         if spikes := spikes_of(model):
-            law += "; and white noise along the factors' loadings and {} × {} more".format(*spikes)
+            law += f"; and white noise that shares the factors' loadings, with {spikes} more directions"
         return Description("E", f"each series' noise: {law}", lines)
 
     @classmethod
