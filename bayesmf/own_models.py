@@ -31,17 +31,35 @@ def predict(
     *,
     seed: int = 0,
 ) -> Prediction:
-    """Forecast with any model whose likelihood is a `bayesmf.models.MatrixStateSpace`.
+    """Forecast from the draws of your own NumPyro model, and return a `bayesmf.Prediction`.
+
+    The model's likelihood must be a `bayesmf.models.MatrixStateSpace` without correlated noise.
 
     Parameters
     ----------
     law
-        ``law(sample, observed)`` builds that distribution from one draw of each site. Here ``observed`` has
-        ``horizon`` more periods than ``y``, so anything that varies in time must take its length from it.
+        A function ``law(sample, observed)`` that builds that distribution. ``sample`` is a dict with one draw of each
+        site. ``observed`` is the mask of observed cells, with ``horizon`` more periods than ``y``, so anything that
+        varies in time must take its length from it.
     samples
-        Draws along the first axis, as ``MCMC.get_samples()`` gives them.
+        A dict of arrays with the draws along their first axis, as ``MCMC.get_samples()`` gives them.
     y
-        The panel, in the units in which the model saw it. The forecast has the same.
+        The panel (time, row, col), in the units in which the model saw it. The forecast has the same units.
+    horizon
+        The number of periods to forecast.
+    seed
+        The same seed gives the same draws.
+
+    Examples
+    --------
+    Here one random walk moves all series, and made-up values stand in for a sampler's draws.
+
+    >>> def law(sample, observed):
+    ...     trends = bmf.models.Block(np.ones((6, 1)), np.ones((3, 1)))
+    ...     return bmf.models.MatrixStateSpace(observed, sample["noise_scale"], trends=trends)
+    >>> samples = {"noise_scale": np.linspace(0.5, 1.5, 20)}
+    >>> bmf.predict(law, samples, np.log(y / y[0]), horizon=2).draws().shape
+    (20, 2, 6, 3)
     """
     panel, seed = lengthen(as_panel(y), check_count("horizon", horizon, 1)), check_count("seed", seed, 0)
     samples = {name: np.asarray(values) for name, values in samples.items()}

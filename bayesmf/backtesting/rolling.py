@@ -60,23 +60,46 @@ def backtest(
     client: Any = None,
     progress: bool = True,
 ) -> Backtest:
-    """Forecast from several past origins, and score the forecasts beside naive ones.
+    """Forecast from several past dates, score the forecasts beside naive ones, and return a `bayesmf.Backtest`.
 
-    Each fit sees only the periods before its origin, and starts from the first origin's fit. Whatever
-    is "auto" is chosen there, as are the shapes of a long season. Future values of ``exog`` are taken as known.
+    The model is fitted again at each of these dates, which are called origins, to the data up to there. Whatever is
+    ``"auto"`` is chosen at the first origin, as are the shapes of a long season, and the later fits start from that
+    one. It warns if the chains disagree on the forecasts at some origin, with an R-hat above 1.1.
 
     Parameters
     ----------
+    model
+        A `bayesmf.MatrixFactorModel`.
+    y
+        The whole panel (time, row, col), as an array or a DataArray, with NaN for missing cells.
+    horizon
+        How many periods to forecast from each origin.
     origins
-        How many, ``step`` periods apart, with the last forecast ending where ``y`` does; or a list of
-        training lengths.
+        The number of origins, placed so that the last forecast ends where ``y`` does. Or a list with the number of
+        periods that each fit may see.
+    step
+        The number of periods between origins, if ``origins`` is a number.
     method, draws, warmup, chains, thin, seed
-        As for `MatrixFactorModel.fit`, with lighter defaults: scores need fewer draws than R-hat does.
+        As for `bayesmf.MatrixFactorModel.fit`. The defaults are lighter, because scores need fewer draws.
+    exog
+        Regressors, as for a fit, that also cover the periods which are forecast. Their future values are taken as
+        known.
     delays
-        By column, how many periods late it is published: ``{"gdp": 2}`` hides that column's last two periods at
-        each origin. The hidden cells are nowcast, and scored as the horizons 0, -1 and so on.
+        How many periods late the data are published, as a dict by column or one number for all. ``{"gdp": 2}`` hides
+        that column's last two periods at each origin. The hidden cells are nowcast, and scored as the horizons 0, -1
+        and so on.
     client
         A Dask client, on whose workers the origins run. The scores are those of a local run.
+    progress
+        Whether to show a progress bar.
+
+    Examples
+    --------
+    >>> result = bmf.backtest(fit.model, y, horizon=4, origins=2)
+    >>> list(result.scores.index.names)
+    ['forecaster', 'horizon']
+    >>> result.scores.loc["model", ["relative_rmse", "coverage"]].shape
+    (4, 2)
     """
     check_client(client)
     panel = as_panel(y)

@@ -26,21 +26,27 @@ Forecasts = dict[str | None, dict[str, np.ndarray]]
 
 @dataclass(frozen=True, eq=False)
 class Backtest:
-    """What `backtest` returns. Everything is after the model's transform, and aggregates are as published.
+    """The scores and forecasts that `bayesmf.backtest` returns.
+
+    All values are after the model's transform, and a column with an ``aggregation`` is scored as it is published.
+    The forecasters are ``"model"``, ``"naive"``, which repeats the last value, and, if the model has a season,
+    ``"seasonal_naive"``.
 
     Attributes
     ----------
     scores
-        By forecaster and horizon. ``rmse``, ``crps`` and ``coverage`` (of 90% intervals) pool all series.
-        ``relative_rmse`` and ``relative_crps`` (to the naive forecast) and ``mase`` are medians over
-        series, so no unit dominates. ``dm_statistic`` and ``dm_p_value`` test the model against the line's
-        forecaster; a negative statistic favours the model.
+        A DataFrame indexed by forecaster and horizon. ``rmse``, ``crps`` and ``coverage`` (of 90% intervals) pool all
+        series. ``relative_rmse`` and ``relative_crps`` are ratios to the naive forecast. They and ``mase`` are medians
+        over series, so that no unit dominates. ``dm_statistic`` and ``dm_p_value`` are a Diebold–Mariano test of the
+        model against the line's forecaster; a negative statistic favours the model.
     forecasts
-        Every forecast's mean, interval and CRPS, and what happened. An origin is the last period seen.
+        A Dataset by forecaster, origin, horizon, row and column. It holds each forecast's ``mean``, the ``lower`` and
+        ``upper`` ends of its 90% interval and its ``crps``; the ``actual`` value; and ``mase_scale``, the divisor of
+        ``mase``. An origin is labelled by the last period that its fit saw.
     model
-        The model, with "auto" resolved at the first origin.
+        The `bayesmf.MatrixFactorModel`, with every ``"auto"`` as it was chosen at the first origin.
     rhat
-        The largest R-hat of the forecast means at each origin.
+        A Series with the largest R-hat of the forecasts' means and spreads at each origin. It is NaN for EM and SVI.
     """
 
     scores: pd.DataFrame
@@ -49,7 +55,14 @@ class Backtest:
     rhat: pd.Series
 
     def plot(self, *, ax: Any = None) -> Any:
-        """Relative scores and coverage by horizon. Returns the axes."""
+        """Draw the scores by horizon, with a line for each forecaster, and return the axes as a flat array.
+
+        Parameters
+        ----------
+        ax
+            Your own matplotlib axes, one for each of ``relative_rmse``, ``mase``, ``relative_crps`` and ``coverage``.
+            By default a new figure is made.
+        """
         return backtest_scores(self.scores, ax=ax)
 
     def __repr__(self) -> str:

@@ -24,9 +24,12 @@ class Directions(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Anchor:
-    """A panel's scales, and the directions that identify the loadings.
+    """What a fit's prior took from its data, found as ``fit.anchor``.
 
-    ``fit.model.fit(y, anchor=fit.anchor)`` uses exactly the prior of an earlier fit, whatever ``y`` holds.
+    It holds the series' means and scales, the recipes of the drift, the season and the regressors, and the
+    directions that identify the loadings. Its contents are internal, and it has one use:
+    ``fit.model.fit(y, anchor=fit.anchor)`` fits another panel under exactly the earlier fit's prior. That panel needs
+    the same rows and columns, in the same order.
     """
 
     scaling: Scaling

@@ -10,29 +10,48 @@ RELATIVE_SCALE_SD = 1.0
 
 @dataclass(frozen=True, kw_only=True)
 class Priors:
-    """Priors in scaled units, in which each series has mean 0 and changes of about 1 from period to period.
+    """The adjustable numbers of the prior, for the ``priors`` argument of `bayesmf.MatrixFactorModel`.
+
+    They refer to scaled data, in which each series has mean 0 and typically changes by about 1 in a period, so the
+    defaults suit data in any unit. Each is a keyword argument and takes a positive number, unless stated otherwise.
+
+    The drift, the season, the regressors and the noise have pooled priors. Their fields describe the typical series,
+    and each row, column and series departs from that by an amount that is learnt from the data.
 
     Attributes
     ----------
     loading_sd
-        Of each loading about its anchor, whose entries have mean square 1.
+        The standard deviation of each loading about its first estimate, whose entries have mean square 1.
     transition_sd
-        Of each entry of A and B at lag 1, and that over √lag later, before the prior is cut to the stable region.
-    innovation_scale, innovation_log_sd
-        Median, and standard deviation of the log, of the size of a block's innovations.
-    noise_scale, noise_log_sd
-        The same for the noise innovations of a typical series.
-    noise_persistence, noise_pacf_sd
-        The median of a typical series' first partial autocorrelation (later ones centre on 0), and the
-        standard deviation of the inverse hyperbolic tangent of each.
+        The standard deviation of each entry of the autoregressive matrices A and B at lag 1. At a later lag it is
+        divided by the square root of the lag. The prior is then restricted to stable dynamics.
+    innovation_scale
+        The median size of the innovations of the trends, the factors and the shocks.
+    innovation_log_sd
+        The standard deviation of the log of that size. It must exceed 1.
+    noise_scale
+        The median standard deviation of the typical series' noise innovations.
+    noise_log_sd
+        The standard deviation of the log of that scale.
+    noise_persistence
+        The median of the typical series' first noise autocorrelation, between -1 and 1. The partial
+        autocorrelations at later lags centre on 0.
+    noise_pacf_sd
+        The standard deviation of the inverse hyperbolic tangent of each partial autocorrelation of the noise.
     intercept_sd
-        In multiples of the series' standard deviation, or the panel's if that is larger.
-    drift_sd, drift_change_sd, season_sd, exog_sd
-        Of a typical series' slope per period, changes in it, seasonal terms, and response to a
-        standardised regressor.
+        The standard deviation of a series' intercept about its sample mean. It is in multiples of the series'
+        standard deviation, or of the panel's if that is larger.
+    drift_sd
+        The standard deviation of the typical series' slope per period, under ``drift=True``.
+    drift_change_sd
+        The standard deviation of each change in that slope.
+    season_sd
+        The standard deviation of each of the typical series' seasonal coefficients.
+    exog_sd
+        The standard deviation of the typical series' response to a regressor that rises by one standard deviation.
     pooling_spread
-        The median of how far rows, columns and single series stray from the typical series. Each such
-        spread is learnt.
+        The median of how far rows, columns and single series depart from the typical series, beyond a small floor.
+        A larger value pools less.
     """
 
     loading_sd: float = 1.0

@@ -10,10 +10,17 @@ from bayesmf.terms.correlation.term import sides_of
 
 
 class NumPyroModel:
-    """A plain NumPyro model of one panel. Call it with no argument, or with ``observed=False`` to draw ``y``.
+    """The model of one panel as a NumPyro model function, which `bayesmf.MatrixFactorModel.numpyro_model` returns.
 
-    ``init_values`` holds EM's estimate of every site, for ``numpyro.infer.init_to_value``. Sites and ``y``
-    are in scaled units. With correlated noise, the missing cells are a site too: ``gaps``.
+    Pass it to NumPyro's ``NUTS``, ``SVI``, ``Predictive`` or handlers, or to `bayesmf.inference.Gibbs`. It holds the
+    data, so it needs no arguments. Its sites, and the panel in the site ``y``, are in the scaled units of the priors.
+    With correlated noise, the missing cells are a latent site named ``gaps``.
+
+    Attributes
+    ----------
+    init_values
+        A dict with a starting value for each latent site, for ``numpyro.infer.init_to_value``. They are EM's
+        estimates, or neutral values for Student errors, volatility and correlation, which EM does not fit.
     """
 
     def __init__(self, start: Start) -> None:
@@ -26,4 +33,5 @@ class NumPyroModel:
                 self.init_values["gaps"] = fitted[gaps]
 
     def __call__(self, observed: bool = True) -> None:
+        """Run the model. With ``observed=False`` it draws the site ``y`` instead of conditioning on the data."""
         joint_model(self._start.problem, observed)

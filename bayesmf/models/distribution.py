@@ -29,10 +29,26 @@ from bayesmf.terms.correlation.term import sides_of
 
 
 class Block(NamedTuple):
-    """``row_loadings @ X[t] @ col_loadings.T``, where ``X[t] = Σ_l A[l] X[t-l] B[l]' + U[t]``.
+    """The parameters of the trends, the factors or the shocks in a `bayesmf.models.MatrixStateSpace`.
 
-    For trends that is the law of the increments. Transitions are (k, k) or (lags, k, k); leave both out for
-    white noise or a plain random walk. The covariances of ``U``'s rows and columns default to identities.
+    The block adds ``row_loadings @ X[t] @ col_loadings.T`` to the panel, where X is a ``k1 × k2`` matrix with
+    ``X[t] = Σ A[l] X[t-l] B[l]' + U[t]``. For trends, it is the increments of X that follow this law. Without the two
+    transitions, X is white noise, or for trends a random walk.
+
+    Parameters
+    ----------
+    row_loadings
+        An array (rows, k1).
+    col_loadings
+        An array (columns, k2).
+    row_transition
+        A, as an array (k1, k1) for one lag, or (lags, k1, k1).
+    col_transition
+        B, likewise, with as many lags as A.
+    row_cov
+        The covariance (k1, k1) of the rows of U. The default is the identity.
+    col_cov
+        The covariance (k2, k2) of the columns of U. The default is the identity.
     """
 
     row_loadings: Any
@@ -44,27 +60,33 @@ class Block(NamedTuple):
 
 
 class MatrixStateSpace(Distribution):
-    """The law of a (time, row, col) panel: ``mean`` + up to three blocks + autoregressive noise.
+    """The distribution of a whole panel (time, row, col), for use as the likelihood in your own NumPyro model.
+
+    The panel is ``mean``, plus up to three blocks of common movements, plus each series' autoregressive noise. The
+    paths of the blocks and the missing cells are integrated out. It needs 64-bit floats, so call
+    ``numpyro.enable_x64()`` first. `bayesmf.predict` turns the draws of such a model into a forecast.
 
     Parameters
     ----------
     observed
-        Booleans (time, row, col), known before tracing. Other cells are ignored, and NaN in samples.
+        A boolean NumPy array (time, row, col), such as ``~np.isnan(y)``. It cannot depend on the model's sites. The
+        cells where it is false are ignored, and are NaN in samples.
     noise_scale
-        The standard deviation of each series' innovations; broadcasts to (row, col).
+        The standard deviation of each series' noise innovations, as anything that broadcasts to (row, col).
     trends, factors, shocks
-        Each a `Block`, or None.
+        Each is a `bayesmf.models.Block`, or None to leave that block out.
     mean
-        Broadcasts to (time, row, col).
+        Anything that broadcasts to (time, row, col).
     noise_pacf
-        The noise's partial autocorrelations, each in (-1, 1): (lags,) or (lags, row, col).
+        The noise's partial autocorrelations, each between -1 and 1, as an array (lags,) or (lags, row, col). By
+        default the noise is white.
     noise_weights
-        Multipliers (time, row, col) of the noise innovations' precision.
+        An array (time, row, col) that multiplies the precision of the noise's innovations, as for Student t errors.
     log_volatility
-        The log of a multiplier (time,) of every innovation's standard deviation.
+        An array (time,) with the log of a multiplier of every innovation's standard deviation, the blocks' included.
     row_correlation, col_correlation
-        Correlation matrices of the noise's innovations. With either, ``log_prob`` needs every cell observed: make
-        the gaps latent sites. Samples may have gaps.
+        Correlation matrices, (row, row) and (col, col), of the noise's innovations. With either, ``log_prob`` needs
+        every cell observed, so make the gaps latent sites. Samples may have gaps.
     """
 
     support = constraints.independent(constraints.real, 3)
@@ -117,6 +139,7 @@ class MatrixStateSpace(Distribution):
         super().__init__(event_shape=shape, validate_args=False)
 
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+        """Return the log density of the observed cells of ``value``, a panel or a batch of panels."""
         observed = self.pattern.observed
         if self.roots is not None and not isinstance(observed, jax.core.Tracer) and not np.all(observed):
             raise ValueError(
@@ -141,6 +164,7 @@ class MatrixStateSpace(Distribution):
 
     @jax.jit(static_argnames="sample_shape")
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        """Return panels drawn with the JAX random ``key``, as an array of ``sample_shape`` + (time, row, col)."""
         periods, series = self.pattern.observed.shape
         (design, law), whole = self._blocks_system(), np.ones((periods, series), bool)
         # Correlated series must all run through every period, whether they are seen or not.
@@ -159,7 +183,7 @@ class MatrixStateSpace(Distribution):
         return jnp.vectorize(panel, signature="(t,n)->(t,r,c)")(normals)
 
     def state_space(self) -> StateSpace:
-        """Of the model without its correlation."""
+        """Return the model in the form that ``bayesmf.statespace`` takes, without its mean and its correlation."""
         return StateSpace(
             *self._blocks_system(), noise_precision(self.noise_filter(self.pattern), self.pattern)
         )
@@ -169,6 +193,7 @@ class MatrixStateSpace(Distribution):
         return design_of(self.blocks, series), dynamics_of(self.blocks, periods, self.log_volatility)
 
     def noise_filter(self, pattern: Pattern) -> NoiseFilter:
+        """Return the filter that whitens the noise, for a ``pattern`` from ``bayesmf.statespace.missing_pattern``."""
         weights = combined_weights(self.noise_weights, self.log_volatility)
         return noise_filter(by_series(self.noise_pacf), by_series(self.noise_scale), pattern, weights)
 

@@ -1,6 +1,7 @@
 """Plots of labelled arrays. They return their axes, and matplotlib is imported only when one is drawn.
 
-The two exported here need no fit. The others are reached through the methods of `Fit`, `Prediction` and `Backtest`.
+The two exported here need no fit. The others are methods of `bayesmf.Fit`, `bayesmf.Prediction` and
+`bayesmf.Backtest`.
 """
 
 from bayesmf.plots.evidence import ranks

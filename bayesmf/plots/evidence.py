@@ -40,7 +40,23 @@ TESTS = {
 
 
 def ranks(selection: RankSelection, *, ax: Any = None) -> np.ndarray:
-    """The evidence behind a result of `select_ranks`, with the chosen ranks ringed. Returns the axes."""
+    """Draw the evidence for a choice of ranks, and return the matplotlib axes as a flat array.
+
+    Rings mark the chosen ranks. Which charts there are depends on the method that chose them.
+
+    Parameters
+    ----------
+    selection
+        What `bayesmf.select_ranks` returned, or a fit's ``rank_selection``.
+    ax
+        Your own axes, one for each chart. By default a new figure is made.
+
+    Examples
+    --------
+    >>> axes = bmf.plots.ranks(bmf.select_ranks(np.log(y)))
+    >>> axes[0].get_title()
+    'co-movement left in the residuals'
+    """
     if not isinstance(selection, RankSelection):
         raise TypeError(f"Pass what bayesmf.select_ranks returns, not {type(selection).__name__}.")
     evidence = selection.evidence

@@ -13,10 +13,23 @@ MOST_COLUMN_LABELS, COLUMN_LABEL_WIDTH = 20, 32
 
 
 def missing(y: Any, *, ax: Any = None) -> np.ndarray:
-    """Where a panel's cells are missing. Returns two axes.
+    """Draw where a panel's cells are missing, and return the two matplotlib axes as an array.
 
-    The first has time across and a stripe for each series, grouped by row. The second has the share of
-    periods that each series lacks, by row and column.
+    The first has time across and a stripe for each series, grouped by row. The second has the share of periods that
+    each series lacks, by row and column.
+
+    Parameters
+    ----------
+    y
+        A panel (time, row, col), as an array or a DataArray, with NaN for missing cells.
+    ax
+        Two axes of your own. By default a new figure is made.
+
+    Examples
+    --------
+    >>> over_time, shares = bmf.plots.missing(y)
+    >>> over_time.get_title()
+    'Each series over time'
     """
     from matplotlib import colors, ticker
 

@@ -13,11 +13,19 @@ from bayesmf.terms.correlation.term import SideCorrelation, sides_of
 
 @dataclass(frozen=True, eq=False)
 class NoiseCorrelation:
-    """Draws (chain, draw, label, other label) of the two sides' correlation matrices.
+    """The draws of the correlation between the series' surprises, as `bayesmf.Fit.noise_correlation` returns them.
 
-    Cells ``(i, j)`` and ``(k, l)`` of one period have the correlation ``row[i, k] × col[j, l]``. A side that the
-    model leaves uncorrelated is the identity. Where single pairs of series clearly depart from that product,
-    predictions allow for it too.
+    The noise innovations of the cells ``(i, j)`` and ``(k, l)`` in one period have the correlation
+    ``row[i, k] × col[j, l]``. A side that the model leaves uncorrelated is the identity. Where single pairs of series
+    clearly depart from that product, predictions allow for it, but these matrices do not show it.
+
+    Attributes
+    ----------
+    row
+        The correlations across rows, as a DataArray (chain, draw, row, other row). The last dimension has the name of
+        the row dimension after ``other_``, such as ``other_country``.
+    col
+        The same across columns.
     """
 
     row: xr.DataArray

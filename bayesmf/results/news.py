@@ -37,13 +37,33 @@ ROUNDING = 1e-7
 
 
 class News(pd.DataFrame):
-    """What `Fit.news` returns: a line for each cell that was released or revised, the largest impact first.
+    """Why the prediction of one cell moved, as the DataFrame that `bayesmf.Fit.news` returns.
 
-    ``attrs`` holds the ``target``, and its prediction ``before`` and ``after``.
+    It has a line for each cell that was released or revised, with the largest impact first, and these columns:
+
+    - ``kind`` is ``"release"`` or ``"revision"``. A last line of the kind ``"model"`` holds whatever else moved the
+      prediction, such as new parameters after a refit.
+    - ``time``, ``row`` and ``col`` are the cell's labels.
+    - ``expected`` is what the earlier data implied for a release, or the old value of a revised cell.
+    - ``actual`` is the new value, and ``surprise`` is that less the expected one.
+    - ``weight`` is how far a unit of surprise moves the target.
+    - ``impact`` is how far this surprise moved it, in the target's units.
+
+    ``attrs["target"]`` names the cell that is predicted, and ``attrs["before"]`` and ``attrs["after"]`` hold its two
+    predictions. The impacts sum to their difference.
     """
 
     def plot(self, most: int = 12, *, ax: Any = None) -> np.ndarray:
-        """The steps from the old prediction to the new, for the ``most`` influential series. Returns the axes."""
+        """Draw the steps from the old prediction to the new, and return the one matplotlib axes in an array.
+
+        Parameters
+        ----------
+        most
+            How many of the largest steps get a bar of their own. A step is one series' releases, or its revisions.
+            The rest share one bar.
+        ax
+            Your own axes. By default a new figure is made.
+        """
         return waterfall(self, most, ax)
 
 

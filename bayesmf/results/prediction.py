@@ -22,17 +22,36 @@ SeriesSampler = Callable[[int, int], np.ndarray]
 
 
 class Prediction:
-    """The posterior of a forecast, an imputation or a signal, in the user's units.
+    """The posterior distribution of some cells of a panel, in the data's units and with its labels.
 
-    Every method works through the series one at a time, from the same draws, so repeated calls agree. Draws of
-    all cells are held only under correlated noise.
+    `bayesmf.Fit.forecast`, `bayesmf.Fit.impute`, `bayesmf.Fit.signal`, `bayesmf.Fit.responses` and
+    `bayesmf.predict` return one; you do not build it yourself. Nothing is drawn until you call a method. Every call
+    uses the same random numbers, so repeated calls agree. A cell that was observed, or that a scenario gives, keeps
+    its value in an imputation or a forecast.
 
     Attributes
     ----------
     name
-        What is predicted.
+        What is predicted, such as ``"forecast"``. The arrays that the methods return have this name.
     history
-        The observed panel, if it is in the same units.
+        The observed panel, as a DataArray, which `bayesmf.Prediction.plot` draws beside the bands. It is None if the
+        prediction cannot be compared with the data, as an impulse response cannot.
+
+    Examples
+    --------
+    >>> forecast = fit.forecast(4)
+    >>> forecast.mean().shape
+    (4, 6, 3)
+    >>> forecast.quantile([0.05, 0.95]).dims
+    ('quantile', 'year', 'country', 'variable')
+    >>> list(forecast.sel(country="JPN").to_frame().columns)
+    ['mean', 'std', '5%', '50%', '95%']
+
+    The draws are joint, so a sum over countries has the right spread.
+
+    >>> employment = forecast.draws(20).sel(variable="emp").sum("country")
+    >>> employment.dims
+    ('draw', 'year')
     """
 
     def __init__(
@@ -44,25 +63,38 @@ class Prediction:
         history: xr.DataArray | None = None,
         aggregated: "Prediction | None" = None,
     ) -> None:
-        """``known`` is NaN where values are drawn; ``sampler`` takes the positions among ``count`` draws to use."""
+        # ``known`` is NaN where values are drawn; ``sampler`` takes the positions among ``count`` draws to use.
         self.name, self.history = name, history
         self._known, self._count, self._sampler, self._aggregated = known, count, sampler, aggregated
         self._recipe: Callable[[], Prediction] | None = None
 
     def aggregated(self) -> "Prediction":
-        """The same draws as they would be published: a column with an ``aggregation`` holds, in each period, the
-        sum or the mean of the span that ends there. In March, that is the first quarter."""
+        """Return a `bayesmf.Prediction` of the same draws as they would be published.
+
+        In a column with an ``aggregation``, each period then holds the sum or the mean of the span that ends there.
+        For quarterly GDP in a monthly panel, March holds the first quarter. A span that begins before the panel gives
+        NaN. Other columns stay as they are.
+        """
         return self if self._aggregated is None else self._aggregated
 
     def mean(self) -> xr.DataArray:
+        """Return the mean of each cell's draws, as a DataArray (time, row, col)."""
         return self._label(self._reduce(lambda draws: draws.mean(1)[None], 1)[0])
 
     def std(self) -> xr.DataArray:
+        """Return each cell's standard deviation, as a DataArray (time, row, col). It is zero for a known cell."""
         spread = self._reduce(lambda draws: draws.std(1)[None], 1)[0]
         return self._label(np.where(np.isnan(self._known.to_numpy()), spread, 0.0))
 
     def quantile(self, q: float | Sequence[float]) -> xr.DataArray:
-        """One probability gives a panel; several put the dimension ``quantile`` in front."""
+        """Return quantiles of each cell, as a DataArray.
+
+        Parameters
+        ----------
+        q
+            A probability, which gives the dimensions (time, row, col); or a list of probabilities, which puts the
+            dimension ``quantile`` in front of those.
+        """
         levels = _checked_levels("q", q)
         values = self._reduce(lambda draws: _quantiles(draws, levels), len(levels))
         if np.ndim(q) == 0:
@@ -70,9 +102,16 @@ class Prediction:
         return self._label(values, quantile=levels)
 
     def draws(self, count: int | None = None) -> xr.DataArray:
-        """Joint draws of all cells, spread evenly over the chains, along a first dimension ``draw``.
+        """Return joint draws of all cells, as a DataArray (draw, time, row, col).
 
-        The default is one for each draw of the fit. More than that use the fit's draws again.
+        Use them for anything that involves several cells, such as a total or a growth rate. A result of over 2 GB is
+        refused.
+
+        Parameters
+        ----------
+        count
+            The number of draws, which are spread evenly over the chains. The default is one for each draw of the fit.
+            A larger number uses the fit's draws of the parameters more than once.
         """
         count = self._count if count is None else check_count("count", count, 1)
         if (size := 8 * count * self._known.size) > MOST_DRAW_BYTES:
@@ -85,7 +124,15 @@ class Prediction:
         return self._label(self._reduce(np.transpose, count, which), draw=np.arange(count))
 
     def to_frame(self, quantiles: Sequence[float] = (0.05, 0.5, 0.95)) -> pd.DataFrame:
-        """One line for each cell, with its mean, standard deviation and quantiles."""
+        """Return a DataFrame with a line for each cell, indexed by time, row and column.
+
+        Its columns are ``mean``, ``std`` and one for each quantile, named like ``5%``.
+
+        Parameters
+        ----------
+        quantiles
+            A list of probabilities.
+        """
         levels = _checked_levels("quantiles", quantiles)
 
         def statistics(draws: np.ndarray) -> np.ndarray:
@@ -98,7 +145,19 @@ class Prediction:
         return pd.DataFrame(values.reshape(len(columns), -1).T, index.set_names(self._known.dims), columns)
 
     def sel(self, labels: dict[Any, Any] | None = None, **named: Any) -> "Prediction":
-        """Some rows and columns only, by label: ``p.sel(country=["Japan", "Chile"])``. The draws stay the same."""
+        """Return a `bayesmf.Prediction` of some rows and columns only.
+
+        The draws stay the same, and so do all three dimensions. To select periods, use ``sel`` on the array that
+        another method returns.
+
+        Parameters
+        ----------
+        labels
+            A dict from the name of the row or column dimension to a label or a list of labels. Use it for a name
+            that cannot be a keyword.
+        **named
+            The same as keywords, such as ``country=["JPN", "USA"]``.
+        """
         labels, (_, *dims) = (labels or {}) | named, self._known.dims
         for dim in labels.keys() - dims:
             raise ValueError(f"sel chooses along {dims[0]!r} and {dims[1]!r}, not {dim!r}.")
@@ -125,10 +184,20 @@ class Prediction:
         history: int | None = None,
         ax: Any = None,
     ) -> np.ndarray:
-        """Fan charts of the series with these labels (one or a list each), with the data. Returns the axes.
+        """Draw a fan chart for each series, with its data, and return the matplotlib axes as a flat array.
 
-        Past 25 series, a side left open shows only its best observed labels. ``levels`` are the bands'
-        probabilities, and ``history`` is the number of past periods shown.
+        Parameters
+        ----------
+        row, col
+            A label or a list of labels. None means all of them. If that makes more than 25 series, a side that is
+            None shows only its best observed labels.
+        levels
+            The probabilities of the bands.
+        history
+            The number of past periods to show; 0 hides the data. By default a forecast shows four times its horizon,
+            and at least 36.
+        ax
+            Your own matplotlib axes, one for each series. By default a new figure is made.
         """
         ends = canvas.probabilities(levels)
         history = history if history is None else check_count("history", history, 0)

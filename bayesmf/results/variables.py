@@ -40,10 +40,28 @@ def is_reserved(name: Hashable) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Loadings:
-    """Draws of one block, with dimensions (chain, draw, …). Its signal is ``row @ path[t] @ col'``.
+    """The draws of the trends, the factors or the shocks, as `bayesmf.Fit.loadings` returns them.
 
-    The path (for trends, its increments) follows ``X[t] = Σ A[l] X[t-l] B[l]' + U[t]``, with A in
-    ``row_transition``, B in ``col_transition``, and ``Cov(vec U) = col_cov ⊗ row_cov``.
+    Their part of the panel is ``row @ path[t] @ col.T``, after the transform. The path, or for trends its increments,
+    follows ``X[t] = Σ A[l] X[t-l] B[l]' + U[t]``. Each attribute is a DataArray whose first dimensions are ``chain``
+    and ``draw``. Its further dimensions are given below, where k1 and k2 are the row and column ranks.
+
+    Attributes
+    ----------
+    row
+        The row loadings (row, k1).
+    col
+        The column loadings (col, k2).
+    path
+        X over time (time, k1, k2).
+    row_transition
+        A (lag, k1, k1). It is empty if there are no lags.
+    col_transition
+        B (lag, k2, k2).
+    row_cov
+        The covariance of the rows of U (k1, k1).
+    col_cov
+        The covariance of the columns of U (k2, k2), so that ``Cov(vec U) = col_cov ⊗ row_cov``.
     """
 
     row: xr.DataArray

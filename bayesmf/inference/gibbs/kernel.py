@@ -21,10 +21,18 @@ class GibbsState(NamedTuple):
 
 
 class Gibbs(MCMCKernel):
-    """The blocked Gibbs sampler as a kernel: ``MCMC(Gibbs(model.numpyro_model(y)), …)``.
+    """The package's Gibbs sampler, as a kernel for NumPyro's ``MCMC``.
 
-    Its conditionals are those of that model alone, so it cannot run a model that handlers have changed.
-    ``extra_fields=("path",)`` collects the states.
+    Use it as ``MCMC(Gibbs(model.numpyro_model(y)), num_warmup=200, num_samples=1000)``, with 64-bit floats enabled.
+    The manual's page on NumPyro has a whole example. Passing ``extra_fields=("path",)`` to ``MCMC.run`` collects the
+    paths of the trends, the factors and the shocks too.
+
+    Parameters
+    ----------
+    model
+        What `bayesmf.MatrixFactorModel.numpyro_model` returned, for a model without ``noise_correlation``. The
+        sampler's updates are those of that model alone, so it cannot run one that handlers have changed. Use NUTS
+        for those.
     """
 
     def __init__(self, model: NumPyroModel) -> None:
@@ -41,15 +49,18 @@ class Gibbs(MCMCKernel):
 
     @property
     def model(self) -> NumPyroModel:
+        """The NumPyro model that is sampled."""
         return self._model
 
     @property
     def sample_field(self) -> str:
+        """The name of the state's field that holds the values of the sites."""
         return "z"
 
     def init(
         self, rng_key: Array, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any
     ) -> Any:
+        """Return the first state, at the model's ``init_values`` or at ``init_params``. ``MCMC`` calls this."""
         require_float64()
         self._normals = normals_needed(sweep.sweep, self._model._start.state, self._data)
 
@@ -60,6 +71,8 @@ class Gibbs(MCMCKernel):
         return (jax.vmap(one) if _is_batch(rng_key) else one)(rng_key, init_params)
 
     def sample(self, state: GibbsState, model_args: Any, model_kwargs: Any) -> GibbsState:
+        """Return the state after one more sweep over all unknowns. ``MCMC`` calls this."""
+
         def one(state: GibbsState) -> GibbsState:
             problem, (key, use) = self._data.problem, jax.random.split(state.rng_key)
             current = State(from_sites(state.z, problem), state.path)

@@ -15,15 +15,26 @@ Labelled = TypeVar("Labelled")
 
 
 def writable(data: Labelled) -> Labelled:
-    """`data` with labels that xarray and ArviZ can write, as in ``writable(fit.idata).to_netcdf(path)``.
+    """Return ``data`` with labels that xarray and ArviZ can write to a NetCDF file.
 
     Periods become their first days, and other labels that are neither numbers nor plain timestamps become text. A
-    character that NetCDF forbids in a name becomes ``_``. The values are shared with `data`, which stays as it is.
+    character that NetCDF forbids in a name becomes ``_``. The result is of the same kind as ``data`` and shares its
+    values; ``data`` itself stays as it is.
 
     Parameters
     ----------
     data
-        A DataArray, such as a panel or ``forecast.mean()``; a Dataset; or ArviZ data, such as ``fit.predictive()``.
+        A DataArray, such as a panel or ``forecast.mean()``; a Dataset; or ArviZ data, such as ``fit.idata``.
+
+    Examples
+    --------
+    xarray cannot write an axis of pandas periods, but it can write their first days.
+
+    >>> dated = y.assign_coords(year=pd.period_range("1950", periods=70, freq="Y"))
+    >>> plain = bmf.writable(dated)
+    >>> plain.get_index("year")[0]
+    Timestamp('1950-01-01 00:00:00')
+    >>> plain.to_netcdf("panel.nc")
     """
     given: Any = data
     if isinstance(given, xr.DataArray | xr.Dataset):
