@@ -95,7 +95,9 @@ def backtest(
 
     Examples
     --------
-    >>> result = bmf.backtest(fit.model, y, horizon=4, origins=2)
+    So few origins and draws only keep the example quick.
+
+    >>> result = bmf.backtest(fit.model, y, horizon=4, origins=2, draws=50, warmup=20)
     >>> list(result.scores.index.names)
     ['forecaster', 'horizon']
     >>> result.scores.loc["model", ["relative_rmse", "coverage"]].shape
