@@ -9,7 +9,7 @@ import jax
 from bayesmf import fitting
 from bayesmf.auto.resolve import resolve
 from bayesmf.core.anchor import Anchor
-from bayesmf.core.specification import Specification
+from bayesmf.core.specification import Specification, has_sums_or_means
 from bayesmf.data.arguments import check_client
 from bayesmf.data.messages import printable
 from bayesmf.fit import Fit, run_and_warn
@@ -146,7 +146,7 @@ class MatrixFactorModel(Specification):
 
         Here "auto" leaves the volatility constant and the noise uncorrelated.
         """
-        if self.averages:
+        if has_sums_or_means(self):
             raise ValueError("numpyro_model cannot hold an aggregation by sums or means. Use fit.")
         inputs = resolve(self, y, exog, anchor, "nuts")
         with jax.enable_x64(True):

@@ -32,13 +32,14 @@ from bayesmf.results import (
     plotting,
     responses,
     scenarios,
-    summary,
     updating,
     variables,
 )
 from bayesmf.results.news import News, news
 from bayesmf.results.record import Record
 from bayesmf.results.storage import files
+from bayesmf.results.summary.display import Summary
+from bayesmf.results.summary.tables import summarise
 
 # `MatrixFactorModel`, which imports this module and so cannot be named here.
 Model = TypeVar("Model", bound=Specification)
@@ -113,8 +114,8 @@ class Fit(Generic[Model]):
         """
         return convergence.diagnostics_of(self._record)
 
-    def summary(self) -> summary.Summary:
-        """The fit on one screen, as a `~bayesmf.results.summary.Summary`.
+    def summary(self) -> Summary:
+        """The fit on one screen, as a `~bayesmf.results.summary.display.Summary`.
 
         It says how much of the movement is common, what the factors look like, and whether the chains agree.
 
@@ -123,7 +124,7 @@ class Fit(Generic[Model]):
         >>> list(fit.summary().common.loc["variable"].index)
         ['rgdpna', 'emp', 'avh']
         """
-        return summary.summarise(self._record, self.diagnostics)
+        return summarise(self._record, self.diagnostics)
 
     def loadings(
         self, block: str = "factors", rotation: Literal["varimax"] | None = None

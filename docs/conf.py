@@ -34,5 +34,8 @@ python_maximum_signature_line_length = 90
 toc_object_entries_show_parents = "hide"
 
 html_theme = "furo"
+html_static_path = ["static"]
+html_css_files = ["wide.css"]
+smartquotes = False  # they would turn "auto" into something that Python does not take
 html_title = f"{project} {release}"
 copybutton_exclude = ".linenos, .gp, .go"

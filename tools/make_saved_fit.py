@@ -33,6 +33,21 @@ FITS: dict[str, tuple[dict[str, Any], str]] = {
     "svi": (PLAIN, "svi"),
     "em": (PLAIN | {"priors": bmf.Priors(loading_sd=0.8)}, "em"),
     "auto_ranks": ({"shocks": (1, 1)}, "gibbs"),
+    "correlated": (
+        {
+            "factors": None,
+            "trends": None,
+            "drift": "recent",
+            "volatility": "series",
+            "noise_correlation": "both",
+        },
+        "gibbs",
+    ),
+    "mixed": (
+        PLAIN | {"transform": {"tea": ("logit", -99, 99)}, "aggregation": {"café": ("sum", 4)}},
+        "gibbs",
+    ),
+    "spikes": (PLAIN | {"noise_spikes": (1, 1), "intercept": False, "season": (2.5, 4)}, "em"),
 }
 
 
@@ -50,6 +65,8 @@ def make(name: str) -> bmf.Fit:
         product=["tea", "café", "rice", "salt"][: y.shape[2]],
     )
     exog = None
+    if name == "mixed":
+        y[times.quarter < 4, :, 1] = np.nan
     if name == "regressors":
         y = y.copy(data=np.exp(y.to_numpy() / 10))
         exog = pd.DataFrame({"price": np.cos(np.arange(len(y)))}, times)
@@ -74,6 +91,7 @@ def figures(fit: bmf.Fit) -> dict[str, Any]:
 
     summary = fit.summary()
     found |= {f"summary.{name}": getattr(summary, name) for name in ("variance", "dynamics", "convergence")}
+    found["summary.common"] = summary.common
     # The wording may change, but not the counts of draws and chains.
     found["summary.counts"] = re.findall(r"\d+", summary.header["Method"])
 

@@ -80,6 +80,10 @@ def examples() -> dict[str, Any]:
         "fit.loadings()": fit.loadings(),
         "fit.summary()": fit.summary(),
         "fit.forecast()": fit.forecast(1),
+        "fit.news()": fit.news(fit, dict(zip(fit.y.dims, ("2015Q1", "north", "tea"), strict=True))),
+        "fit.noise_correlation()": bmf.load(
+            PROMISES / "saved" / "0.2.0" / "correlated.nc"
+        ).noise_correlation(),
         "model.numpyro_model()": open_model,
         "model.numpyro_model().init_values": {
             name: own.shape for name, own in open_model.init_values.items()

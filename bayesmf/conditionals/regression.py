@@ -16,6 +16,7 @@ from bayesmf.conditionals.randomness import Randomness
 from bayesmf.core.parameters import Blocks, Parameters, by_series, pacf_of
 from bayesmf.core.problem import Hyperparameters, Problem
 from bayesmf.core.system import design_of, spans_of
+from bayesmf.estimators.moments import direction_pairs
 from bayesmf.statespace.lags import lagged, materialise
 from bayesmf.statespace.linalg import cholesky, solve_root
 from bayesmf.statespace.spans import filtered_products
@@ -166,10 +167,8 @@ def _update_loadings(
     if all(blocks[name].ranks[axis] == size for name in names):
         return blocks
 
-    # Which row factor and which column factor each entry of the state pairs up.
     ranks = np.array([blocks[name].ranks for name in names])
-    offsets = np.cumsum(ranks, axis=0) - ranks
-    pairs = np.concatenate([np.indices(r).reshape(2, -1).T + o for r, o in zip(ranks, offsets, strict=True)])
+    pairs = direction_pairs(ranks)
     select, partner = np.eye(rank)[pairs[:, axis]], other[:, pairs[:, 1 - axis]]
     moments, score = (
         x.reshape(*prior.intercept_sd.shape, *x.shape[1:]).swapaxes(0, axis) for x in (moments, score)
@@ -185,7 +184,7 @@ def _update_loadings(
     own += gaussian.draw_constrained(precision, linear, randomness.normal(size, rank), constraint, shortfall)
     return {
         name: blocks[name]._replace(**{side: blocks[name][axis]._replace(loadings=part)})
-        for name, part in zip(names, jnp.split(own, offsets[1:, axis], axis=1), strict=True)
+        for name, part in zip(names, jnp.split(own, np.cumsum(ranks[:-1, axis]), axis=1), strict=True)
     }
 
 

@@ -70,14 +70,6 @@ class Specification:
         return ranks
 
     @property
-    def spikes(self) -> Ranks | None:
-        return spikes_of(self)
-
-    @property
-    def averages(self) -> bool:
-        return has_sums_or_means(self)
-
-    @property
     def noise_order(self) -> int:
         """``noise_lags``, or the least that "auto" chooses."""
         return 1 if self.noise_lags == "auto" else self.noise_lags

@@ -8,7 +8,7 @@ import pytest
 
 import bayesmf as bmf
 from bayesmf.auto.resolve import resolve
-from bayesmf.results.commonality import _movement_of
+from bayesmf.results.summary.commonality import _movement_of
 from bayesmf.terms.correlation.term import RowCorrelation
 from tests.problems import MODEL, quick
 

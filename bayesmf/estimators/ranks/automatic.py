@@ -97,7 +97,7 @@ def automatic(
         picks += f", cut to max_rank={max_rank}"
     if wild:
         why += f" This ignores {wild} extreme {'period' if wild == 1 else 'periods'}."
-    reason = f"Chose {picks}. {why}" if picks else "Every rank was given."
+    reason = f"Found {picks}. {why}" if picks else "Every rank was given."
     return RankSelection("auto", chosen["factors"], chosen["trends"], chosen["shocks"], reason, evidence)
 
 

@@ -4,27 +4,13 @@ import html
 import textwrap
 from dataclasses import dataclass
 
-import numpy as np
 import pandas as pd
 
-from bayesmf.core.parameters import by_series, kron, state_slices
 from bayesmf.data.messages import printable
-from bayesmf.results import convergence
-from bayesmf.results.commonality import SURPRISES, common_shares, series_shares
-from bayesmf.results.portraits import plain, portraits
-from bayesmf.results.record import Record
-from bayesmf.runtime.batches import some_of
-from bayesmf.terms import block_terms
-from bayesmf.terms.blocks.spikes import without_spikes
-from bayesmf.terms.noise.term import Noise
+from bayesmf.results.summary.commonality import SURPRISES
+from bayesmf.results.summary.portraits import plain
 
-# Enough for two digits of a median and of a 90% interval.
-DRAWS_USED = 200
-# The common shares visit every cell in every draw, so a large panel gives them fewer draws.
-CELLS_VISITED, FEWEST_DRAWS = 5_000_000, 10
 WIDTH, LABELS_SHOWN, FACTORS_SHOWN = 100, 12, 4
-# From this autocorrelation on, half of a surprise is still there after 35 periods.
-WANDERING = 0.98
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,45 +89,6 @@ class Summary:
         return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
 
 
-def summarise(record: Record, diagnostics: pd.DataFrame) -> Summary:
-    y = record.y
-    times = y.get_index(y.dims[0]).astype(str)
-    sizes = " × ".join(f"{size} {dim}" for dim, size in y.sizes.items())
-    header = {
-        "Data": f"{sizes}, {times[0]} to {times[-1]}, {float(y.isnull().mean()):.1%} missing",
-        "Model": record.model.options(),
-        "Method": convergence.describe_run(record),
-    }
-    variance, dynamics = _describe_draws(record)
-    count = np.clip(CELLS_VISITED // y.size, FEWEST_DRAWS, DRAWS_USED)
-    draws = some_of(record.draws, min(len(record.draws.path), count))
-    shares = series_shares(record, draws)
-    notes = (
-        *record.notes,
-        *_wandering_note(dynamics),
-        *convergence.restart_note(record),
-        *convergence.problems(record, diagnostics),
-    )
-    return Summary(
-        header,
-        variance,
-        dynamics,
-        _condense(diagnostics, list(record.model.ranks)),
-        notes,
-        common_shares(record, draws, shares),
-        portraits(record, draws, shares),
-    )
-
-
-def _wandering_note(dynamics: pd.DataFrame) -> list[str]:
-    if dynamics["median"].get("noise: median autocorrelation", 0.0) < WANDERING:
-        return []
-    return [
-        "The noise's autocorrelation is close to 1, so most series wander on their own: a surprise does not "
-        "fade, and forecast bands keep widening. That is usual for data in levels."
-    ]
-
-
 def _common_lines(common: pd.DataFrame) -> list[tuple[str, str]]:
     parts, lines = common.columns[: common.columns.get_loc("common")], []
     if parts.empty:
@@ -170,65 +117,6 @@ def _factor_lines(factors: pd.DataFrame, dims: pd.Index) -> list[tuple[str, str]
     if len(entries) > FACTORS_SHOWN:
         lines += [("", f"and {len(entries) - FACTORS_SHOWN} smaller entries, in summary().factors")]
     return lines
-
-
-def _describe_draws(record: Record) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The tables of variance shares and of dynamics."""
-    problem, regressors = record.problem, record.anchor.regressors
-    draws = some_of(record.draws, min(len(record.draws.path), DRAWS_USED))
-    parameters, path = without_spikes(draws, record.model)
-    fitted, last = problem.pattern.observed.any(0), np.flatnonzero(problem.pattern.observed.any(1))[-1]
-
-    def variance_of_changes(loadings: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        changes, loadings = np.diff(columns[..., : last + 1, :], axis=-2), loadings[:, fitted]
-        return ((loadings.mT @ loadings) * (changes.mT @ changes)).sum((1, 2)) / last
-
-    variances: dict[str, np.ndarray] = {}
-    dynamics: dict[str, np.ndarray] = {}
-    for name, where in reversed(state_slices(parameters.blocks).items()):
-        row, col = parameters.blocks[name]
-        variances[name] = variance_of_changes(kron(row.loadings, col.loadings), path[..., where])
-        dynamics |= block_terms()[name].summary_lines(parameters.blocks[name])
-    if len(regressors.parts) > 1:
-        # The part of the mean that is known is a line, and counts as one more regressor.
-        step = regressors.known(np.ones(1)) - regressors.known(np.zeros(1))
-        slopes = np.broadcast_to(step, parameters.coefficients[:, :1].shape)
-        variances["drift, season, exog"] = variance_of_changes(
-            by_series(np.hstack([parameters.coefficients, slopes])).mT,
-            np.column_stack([problem.regressors, np.arange(len(problem.y))]),
-        )
-
-    variances["noise"] = Noise.variance_of_changes(parameters, fitted)
-    dynamics |= Noise.summary_lines(parameters, fitted)
-    for scale in parameters.scales:
-        variances["noise"] *= scale.cut(slice(last + 1)).variance_ratio(
-            problem.covariates, problem.pattern.observed
-        )
-        dynamics |= scale.summary_lines()
-    if record.model.spikes:
-        row, col = draws.parameters.blocks["factors"]
-        wide = draws.path[..., state_slices(draws.parameters.blocks)["factors"]]
-        variances["noise"] += (
-            variance_of_changes(kron(row.loadings, col.loadings), wide) - variances["factors"]
-        )
-    total = sum(variances.values())
-    return _intervals({name: part / total for name, part in variances.items()}), _intervals(dynamics)
-
-
-def _condense(diagnostics: pd.DataFrame, blocks: list[str]) -> pd.DataFrame:
-    """One line for each block, one for the other parameters, and two for the forecasts."""
-
-    def group(name: str) -> str:
-        head = name.split("_")[0]
-        forecasts = {"forecast_mean": "forecast means", "forecast_sd": "forecast spreads"}
-        return head if head in blocks else forecasts.get(name, "other parameters")
-
-    return diagnostics.groupby(group, sort=False).agg({"max_rhat": "max", "min_ess_bulk": "min"})
-
-
-def _intervals(draws: dict[str, np.ndarray]) -> pd.DataFrame:
-    lines = {name: np.quantile(values, [0.5, 0.05, 0.95]) for name, values in draws.items()}
-    return pd.DataFrame.from_dict(lines, orient="index", columns=["median", "5%", "95%"])
 
 
 def _wrap(text: str, lead: str) -> str:

@@ -27,8 +27,8 @@ def series_shares(record: Record, draws: State) -> dict[str, np.ndarray]:
     for index in range(len(draws.path)):
         draw = take(draws, index)
         whole = _block_signals(draw)
-        parts = _block_signals(take(corners, index)) if record.model.spikes else dict(whole)
-        if record.model.spikes:
+        parts = _block_signals(take(corners, index)) if record.model.noise_spikes else dict(whole)
+        if record.model.noise_spikes:
             parts[SURPRISES] = whole["factors"] - parts["factors"]
         parts["noise"] = problem.y - problem.regressors @ by_series(draw.parameters.coefficients)
         parts["noise"] -= sum(whole.values())

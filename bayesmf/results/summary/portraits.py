@@ -7,8 +7,8 @@ import pandas as pd
 
 from bayesmf.core.parameters import State, state_slices
 from bayesmf.data.messages import show
-from bayesmf.results.commonality import SURPRISES, mean_over
 from bayesmf.results.record import Record
+from bayesmf.results.summary.commonality import SURPRISES, mean_over
 from bayesmf.terms.blocks.spikes import without_spikes
 from bayesmf.terms.correlation.term import sides_of
 

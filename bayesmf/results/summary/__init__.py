@@ -1,0 +1,1 @@
+"""The summary of a fit: its tables, and how they print."""
