@@ -57,7 +57,7 @@ def test_auto_respects_given_blocks():
     capped = select_ranks(y, trends=None, max_rank=2)
     assert capped.factors == (2, 2)
     assert "max_rank=2" in capped.reason
-    assert select_ranks(y).reason.startswith("Chose 1 × 1 trends and 2 × 2 stationary factors.")
+    assert select_ranks(y).reason.startswith("Found 1 × 1 trends and 2 × 2 stationary factors.")
 
 
 def test_auto_tells_shocks_from_factors():
