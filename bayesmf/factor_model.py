@@ -36,21 +36,21 @@ class MatrixFactorModel(Specification):
     ----------
     factors, trends, shocks
         The ranks of the stationary factors F, the common trends G and the memoryless shocks W. (2, 3) means two
-        patterns across the rows and three across the columns. None leaves a block out. For the first two,
-        "auto" chooses from the data.
+        patterns across the rows and three across the columns. None leaves a block out. "auto", the default
+        for the first two, chooses from the data.
     lags, trend_lags
         The order of the matrix autoregression of the factors, and of the trends' increments. "auto" gives
         1 and 0, or the season's length for both if the noise is given lags that span a season.
     noise_lags
         The order of each series' autoregressive noise E; 0 is white. "auto" chooses between one lag and
-        five, or one more than the season.
+        several: five, or one more than a season of 5 to 12 periods. A short panel gets fewer.
     intercept
         False suits series whose mean is known to be zero, such as centred ones.
     drift
         Whether each series has a slope in time. "recent" continues a damped share of its recent slope, which is
         fixed before the fit. None chooses from the data, and is True if ``trends`` are given.
     drift_changes
-        At how many evenly spaced times that slope may change. Forecasts continue the last slope.
+        With ``drift=True``, at how many evenly spaced times the slope may change. Forecasts continue the last slope.
     season
         The number of periods in a seasonal cycle, such as 12 or 52.18; or several, such as (24, 168). On an axis
         of dates, a season follows the calendar.

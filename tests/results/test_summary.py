@@ -77,6 +77,7 @@ def test_movement_is_read_as_each_series_is_published():
     published[1] = months[1].rolling(3).mean().where(months.index % 3 == 2)
     published[2] = months[2].where(months.index % 4 == 0)
     published.loc[10:15, 0] = np.nan
+    published.loc[45, 2] = months.loc[45, 2]  # one close pair must not set the step
     model = bmf.MatrixFactorModel(factors=None, trends=None, aggregation={1: ("mean", 3)})
     inputs = resolve(model, published.to_numpy()[:, None], None, None, "gibbs")
     expected = [published[col].diff(step).var(ddof=0) for col, step in enumerate([1, 3, 4])]
@@ -88,3 +89,21 @@ def test_labels_stay_text_in_a_notebook(fit):
     shown = replace(fit, y=fit.y.assign_coords(row=labels))._repr_html_()
     assert "<b0>" not in shown
     assert "&lt;b0&gt;" in shown
+
+
+@pytest.mark.filterwarnings("error")
+def test_labels_of_any_kind_print_as_they_are(fit):
+    rows = pd.Index([(k, "x") for k in range(fit.y.shape[1])], tupleize_cols=False)
+    cols = ["Korea, Rep.", "n" * 200, *"abc"]
+    summary = replace(fit, y=fit.y.assign_coords(row=("row", rows.to_numpy()), col=cols)).summary()
+    assert list(summary.common.xs("row").index) == list(rows)
+    assert "'Korea, Rep.' (" in " ".join(repr(summary).split())
+    assert "n" * 31 not in repr(summary)
+
+
+def test_a_constant_row_follows_no_factor(sim):
+    y = sim.y.assign_coords(row=list("Zbcdef")).copy(deep=True)
+    y[:, 0] = 3.0
+    summary = MODEL.fit(y, "em", draws=20).summary()
+    assert not summary.factors["rows"].str.contains("Z").any()
+    assert summary.common.loc["row", "common"].isna().tolist() == [True] + [False] * 5

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmf.core.parameters import State, by_series, kron, state_slices
+from bayesmf.core.specification import spikes_of
 from bayesmf.results.record import Record
 from bayesmf.runtime.batches import take
 from bayesmf.terms.blocks.spikes import without_spikes
@@ -23,12 +24,12 @@ SURPRISES = "surprises"
 def series_shares(record: Record, draws: State) -> dict[str, np.ndarray]:
     """Each part's share (draw, row, col) of the movement. NaN marks a series with under two changes."""
     problem, movement = record.problem, _movement_of(record)
-    corners, variances = without_spikes(draws, record.model), []
+    spikes, corners, variances = spikes_of(record.model), without_spikes(draws, record.model), []
     for index in range(len(draws.path)):
         draw = take(draws, index)
         whole = _block_signals(draw)
-        parts = _block_signals(take(corners, index)) if record.model.noise_spikes else dict(whole)
-        if record.model.noise_spikes:
+        parts = _block_signals(take(corners, index)) if spikes else dict(whole)
+        if spikes:
             parts[SURPRISES] = whole["factors"] - parts["factors"]
         parts["noise"] = problem.y - problem.regressors @ by_series(draw.parameters.coefficients)
         parts["noise"] -= sum(whole.values())
@@ -51,8 +52,11 @@ def common_shares(record: Record, draws: State, shares: dict[str, np.ndarray]) -
         low, high = np.quantile(common, [0.05, 0.95], axis=0)
         columns = {name: part.mean(0) for name, part in parts.items()}
         tables[dim] = pd.DataFrame(columns | {"common": common.mean(0), "5%": low, "95%": high})
-    lines = [(dim, label) for dim in tables for label in record.y.get_index(dim)]
-    return pd.concat(tables).set_axis(pd.MultiIndex.from_tuples(lines))
+    labels = [label for dim in tables for label in record.y.get_index(dim)]
+    # pandas' own constructors would unpack labels that are tuples, and turn integers beside floats into floats.
+    codes, unique = pd.factorize(np.fromiter(labels, object))
+    levels = [list(tables), pd.Index(unique, dtype=object, tupleize_cols=False)]
+    return pd.concat(tables).set_axis(pd.MultiIndex(levels, [np.repeat([0, 1], record.y.shape[1:]), codes]))
 
 
 def mean_over(share: np.ndarray, axis: int | tuple[int, ...]) -> np.ndarray:
@@ -71,12 +75,14 @@ def _block_signals(draw: State) -> dict[str, np.ndarray]:
 def _movement_of(record: Record) -> Callable[[np.ndarray], np.ndarray]:
     """The variance of the changes in values (time, series), read only when and as each series is published.
 
-    A change spans the series' shortest step, so that neither a gap nor a coarser frequency distorts it.
+    A change spans the series' most usual step, so that neither a gap nor a coarser frequency distorts it.
     """
     seen = by_series(record.y.notnull().to_numpy()) & record.problem.pattern.observed
     time, series = np.arange(len(seen))[:, None], np.arange(seen.shape[1])
     latest = np.maximum.accumulate(np.where(seen, time, -len(seen)))
-    steps = np.where(seen[1:], time[1:] - latest[:-1], len(seen)).min(0, initial=len(seen))
+    gaps = np.where(seen[1:] & (latest[:-1] >= 0), time[1:] - latest[:-1], 0)
+    tally = np.bincount((gaps * len(series) + series).ravel(), minlength=seen.size).reshape(seen.shape)
+    steps = 1 + tally[1:].argmax(0)
     earlier = np.maximum(time - steps, 0)
     used = seen & seen[earlier, series] & (time >= steps)
     counts = np.where(used.sum(0) > 1, used.sum(0), np.nan)

@@ -4,6 +4,7 @@ import html
 import textwrap
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 
 from bayesmf.data.messages import printable
@@ -24,7 +25,8 @@ class Summary:
     common
         A DataFrame with a line for each row and each column of the panel, such as ``common.loc["country"]``. It
         gives the share of the movement that each block explains, and in ``surprises`` the share that is noise which
-        the other rows (for a column, the other columns) explain. ``common`` is their sum, and has a 90% interval.
+        the other rows (for a column, the other columns) explain, with all of any ``noise_spikes``. ``common`` is
+        their sum, and has a 90% interval.
         Movement is the variance of a series' changes, once its own drift, season and regressors are removed.
     factors
         A DataFrame with a line for each entry of each block, the largest first. It gives the entry's share of all
@@ -33,8 +35,8 @@ class Summary:
     dynamics
         The median and a 90% interval of the blocks' largest roots, the noise's autocorrelation and the like.
     variance
-        The same for each term's share of the mean squared change of the scaled series. Unlike ``common``, it
-        counts steady growth and seasons as change. It is not printed.
+        The median and a 90% interval of each term's share of the mean squared change of the scaled series. Unlike
+        ``common``, it counts steady growth and seasons as change. It is not printed.
     convergence
         The largest R-hat and the smallest effective sample size in each group of variables.
     notes
@@ -98,10 +100,13 @@ def _common_lines(common: pd.DataFrame) -> list[tuple[str, str]]:
         if own.empty:
             continue
         split = ", ".join(f"{part} {own[part].mean():.0%}" for part in parts)
-        shares = [f"{plain(label)} {share:.0%}" for label, share in own["common"].items()]
+        shares = [f"{plain(label)} ({share:.0%})" for label, share in own["common"].items()]
         if len(shares) > LABELS_SHOWN:
-            shares = [*shares[:4], f"({len(shares) - 8:,} more)", *shares[-4:]]
-        lines += [(f"by {dim}", f"{own['common'].mean():.0%} on average ({split})"), ("", ", ".join(shares))]
+            shares = [*shares[:4], f"{len(shares) - 8:,} more", *shares[-4:]]
+        lines += [
+            (f"by {plain(dim)}", f"{own['common'].mean():.0%} on average ({split})"),
+            ("", ", ".join(shares)),
+        ]
     return lines
 
 
@@ -110,12 +115,13 @@ def _factor_lines(factors: pd.DataFrame, dims: pd.Index) -> list[tuple[str, str]
     for name, own in factors.drop(entries.index[FACTORS_SHOWN:]).iterrows():
         text = "the strongest pattern in the noise's correlation"
         if name != SURPRISES:
-            text = f"{own['share']:.0%} of movement; low {plain(own['lowest'])}, high {plain(own['highest'])}"
+            text = f"{own['share']:.0%} of movement; " if np.isfinite(own["share"]) else ""
+            text += f"low {plain(own['lowest'])}, high {plain(own['highest'])}"
             text += f"  {own['path']}" if printable(own["path"]) == own["path"] else ""
-        sides = own[["rows", "cols"]].set_axis(dims).dropna()
-        lines += [(str(name), text), *(("", f"{dim}: {signs}") for dim, signs in sides.items())]
+        sides = own[["rows", "cols"]].set_axis(dims).fillna("no clear pattern")
+        lines += [(str(name), text), *(("", f"{plain(dim)}: {signs}") for dim, signs in sides.items())]
     if len(entries) > FACTORS_SHOWN:
-        lines += [("", f"and {len(entries) - FACTORS_SHOWN} smaller entries, in summary().factors")]
+        lines += [("", f"summary().factors has all {len(entries)} entries.")]
     return lines
 
 

@@ -15,14 +15,20 @@ from bayesmf.terms.correlation.term import sides_of
 COLUMNS = ["share", "rows", "cols", "lowest", "highest", "path"]
 # A label is named if its loading has a clear sign, and is at least this share of the largest.
 NOTABLE = 0.25
-NAMED = 4
+NAMED, LONGEST_LABEL = 4, 30
 BARS, MOST_BARS = "▁▂▃▄▅▆▇█", 24
 
 
 def portraits(record: Record, draws: State, shares: dict[str, np.ndarray]) -> pd.DataFrame:
     """A line for each entry of each block, the largest first, and one for the noise's correlation."""
     times, *labels = (record.y.get_index(dim) for dim in record.y.dims)
-    periods = np.flatnonzero(record.problem.pattern.observed.any(1))[-1] + 1
+    observed = record.problem.pattern.observed.reshape(record.y.shape)
+    periods = np.flatnonzero(observed.any((1, 2)))[-1] + 1
+
+    def signs(axis: int, loadings: np.ndarray) -> str | None:
+        fitted = observed.any((0, 2 - axis))  # a row of constants keeps the loadings that it started with
+        return _signs(labels[axis][fitted], loadings[:, fitted])
+
     (parameters, paths), lines = without_spikes(draws, record.model), {}
     for name, where in state_slices(parameters.blocks).items():
         block, path = parameters.blocks[name], paths[:, :periods, where]
@@ -33,21 +39,24 @@ def portraits(record: Record, draws: State, shares: dict[str, np.ndarray]) -> pd
         for (i, j), share, mean in zip(np.ndindex(block.ranks), own_shares, path.mean(0).T, strict=True):
             lines[f"{name}[{i}, {j}]"] = {
                 "share": share,
-                "rows": _signs(labels[0], block.row.loadings[..., i]),
-                "cols": _signs(labels[1], block.col.loadings[..., j]),
+                "rows": signs(0, block.row.loadings[..., i]),
+                "cols": signs(1, block.col.loadings[..., j]),
                 "lowest": times[mean.argmin()],
                 "highest": times[mean.argmax()],
                 "path": _sketch(mean),
             }
     lines = dict(sorted(lines.items(), key=lambda line: -line[1]["share"]))
-    if sides := [side for side in sides_of(parameters) if len(labels[side.axis]) > 1]:
-        lines[SURPRISES] = {
-            f"{side.side}s": _signs(labels[side.axis], side.strongest_pattern()) for side in sides
-        }
+    patterns = {
+        f"{side.side}s": signs(side.axis, side.strongest_pattern())
+        for side in sides_of(parameters)
+        if len(labels[side.axis]) > 1
+    }
+    if any(patterns.values()):
+        lines[SURPRISES] = patterns
     return pd.DataFrame(list(lines.values()), list(lines), COLUMNS, dtype=object).astype({"share": float})
 
 
-def _signs(labels: pd.Index, loadings: np.ndarray) -> str:
+def _signs(labels: pd.Index, loadings: np.ndarray) -> str | None:
     """From draws (draw, label): the labels that move with the factor and against it, the strongest first."""
     (low, high), mean = np.quantile(loadings, [0.05, 0.95], axis=0), loadings.mean(0)
     notable = (low * high > 0) & (abs(mean) >= NOTABLE * abs(mean).max())
@@ -59,12 +68,21 @@ def _signs(labels: pd.Index, loadings: np.ndarray) -> str:
         for mark, own in groups.items()
         if len(own)
     ]
-    return "; ".join(named) or "no clear loading"
+    return "; ".join(named) or None
 
 
 def plain(label: Hashable) -> str:
-    """Without the quotes that an error message would give it."""
-    return label if isinstance(label, str) else show(label)
+    """Short, and in quotes only if a comma would split it in a list."""
+    if isinstance(label, float | np.floating):
+        return f"{label:.7g}"
+    if not isinstance(label, str):
+        return show(label)
+    short = (
+        label
+        if len(label) <= LONGEST_LABEL
+        else f"{label[: LONGEST_LABEL // 2]}…{label[-LONGEST_LABEL // 2 :]}"
+    )
+    return repr(short) if "," in short else short
 
 
 def _sketch(path: np.ndarray) -> str:

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmf.core.parameters import by_series, kron, state_slices
+from bayesmf.core.specification import spikes_of
 from bayesmf.results import convergence
 from bayesmf.results.record import Record
 from bayesmf.results.summary.commonality import common_shares, series_shares
@@ -94,7 +95,7 @@ def _describe_draws(record: Record) -> tuple[pd.DataFrame, pd.DataFrame]:
             problem.covariates, problem.pattern.observed
         )
         dynamics |= scale.summary_lines()
-    if record.model.noise_spikes:
+    if spikes_of(record.model):
         row, col = draws.parameters.blocks["factors"]
         wide = draws.path[..., state_slices(draws.parameters.blocks)["factors"]]
         variances["noise"] += (

@@ -38,6 +38,8 @@ class BlockTerm(Term):
             "A, B": f"Normal(0, {priors.transition_sd:g} / √lag), cut to the stable region",
             "scale of U": f"LogNormal(log {priors.innovation_scale:g}, {priors.innovation_log_sd:g})",
         }
+        if not (cls.lags_argument and getattr(model, cls.lags_argument)):
+            del lines["A, B"]
         return Description(cls.symbol, f"{cls.name}, {size}: {law}", lines, cls.summand)
 
     @classmethod

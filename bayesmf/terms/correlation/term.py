@@ -62,7 +62,8 @@ class SideCorrelation(ScaleTerm):
     def describe(cls, model: Specification) -> Description | None:
         if model.noise_correlation == "auto":
             return None if cls.axis else Description("E", "; correlated if the data show it")
-        return Description("E", f"; correlated across {cls.noun}") if cls.is_in(model) else None
+        prior = {"correlations": f"Up to {MOST_DIRECTIONS} patterns a side, each shrunk towards zero"}
+        return Description("E", f"; correlated across {cls.noun}", prior) if cls.is_in(model) else None
 
     @classmethod
     def _sizes(cls, problem: Problem) -> tuple[int, int]:
