@@ -110,6 +110,8 @@ def order_dims(array: xr.DataArray, names: Sequence[Hashable | None]) -> xr.Data
             f"A panel has three dimensions (time, row, col), but this DataArray has {array.dims}. "
             "Add one with expand_dims, or remove one with sel."
         )
+    if not all(isinstance(dim, str) for dim in array.dims):
+        raise TypeError(f"The dimensions' names must be text, unlike {array.dims}. Change them with rename.")
     for role, name in zip(ROLES, names, strict=True):
         if name is not None and name not in array.dims:
             raise ValueError(f"{role}={show(name)} is not among the dimensions {show_some(array.dims)}.")

@@ -74,7 +74,10 @@ def disagreement(diagnostics: pd.DataFrame) -> str | None:
     worst = apart.iloc[0]
     others = f", and also on {', '.join(apart.index[1:5])}" if len(apart) > 1 else ""
     where = f" at {worst['worst']}" if worst["worst"] else ""
-    message = f"The chains disagree on {apart.index[0]} (R-hat {worst['max_rhat']:.2f}{where}){others}. "
+    digits = 2 if round(worst["max_rhat"], 2) > RHAT_LIMIT else 3
+    message = (
+        f"The chains disagree on {apart.index[0]} (R-hat {worst['max_rhat']:.{digits}f}{where}){others}. "
+    )
     if (rhat := forecast_rhat(diagnostics)) > RHAT_LIMIT:
         message += "The forecasts differ between chains too, so do not rely on them yet. "
     elif not np.isnan(rhat):
@@ -84,4 +87,7 @@ def disagreement(diagnostics: pd.DataFrame) -> str | None:
             "Try lower ranks, as a weak trend or factor can follow different series in different chains; or more "
             "draws and warmup, passing this fit as init=. fit.diagnostics lists every variable."
         )
-    return message + "Try more draws and warmup, or fewer noise_lags. fit.diagnostics lists every variable."
+    return (
+        message
+        + "Try more draws and warmup, thin=10, or fewer noise_lags. fit.diagnostics lists every variable."
+    )

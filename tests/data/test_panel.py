@@ -34,6 +34,11 @@ def test_array_becomes_a_labelled_float64_copy(dtype):
     np.testing.assert_array_equal(panel, array)
 
 
+def test_dimensions_named_by_numbers_are_refused():
+    with pytest.raises(TypeError, match="names must be text"):
+        as_panel(xr.DataArray(np.ones((6, 2, 2)), dims=[0, 1, 2]))
+
+
 def test_jax_array_becomes_writable_numpy():
     import jax.numpy as jnp
 

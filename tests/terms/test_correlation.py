@@ -117,6 +117,7 @@ def test_the_summary_gives_what_the_other_labels_explain(fit):
         assert sd.max() < 0.1
     assert sorted(summary.factors.loc["surprises", "rows"]) == sorted("+ a, b, c, d")
     assert summary.factors.loc["surprises", "cols"] == "+ 0, 2; - 1"
+    assert "col: + 0, 2; - 1" in repr(summary)
 
 
 @pytest.mark.parametrize(

@@ -74,7 +74,7 @@ def automatic(
     why = "Fewer than two series vary over enough periods to show anything in common."
     if levels.usable.sum() >= _FEWEST_SERIES:
         common = _common_part(values, levels, season, max_rank)
-        why = "The series move together no more than independent ones would."
+        why = "The test sees no clear common pattern, though among few series it can miss one."
         if common.fit.factors.size:
             found, evidence, why = _sort_by_persistence(levels, common, given)
             search = rivals.Search(common.fit, next(iter(common.paths.values())), common.major is not None)

@@ -53,9 +53,12 @@ class Summary:
 
     def _readings(self) -> dict[str, list[tuple[str, str]]]:
         """By title, lines that each have a lead and a text."""
+        dims = self.common.index.unique(0)
+        # A side with a single label has nothing to compare.
+        shown = [dim for dim in dims if len(self.common.xs(dim)) > 1] or [dims[0]]
         readings = {
-            "How much of the movement from period to period is common": _common_lines(self.common),
-            "What the factors look like": _factor_lines(self.factors, self.common.index.unique(0)),
+            "How much of the movement from period to period is common": _common_lines(self.common, shown),
+            "What the factors look like": _factor_lines(self.factors, dims, shown),
         }
         return {title: lines for title, lines in readings.items() if lines}
 
@@ -91,13 +94,16 @@ class Summary:
         return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
 
 
-def _common_lines(common: pd.DataFrame) -> list[tuple[str, str]]:
+def _common_lines(common: pd.DataFrame, shown: list[str]) -> list[tuple[str, str]]:
     parts, lines = common.columns[: common.columns.get_loc("common")], []
     if parts.empty:
         return [("none", "The model has no block and no correlated noise, so each series moves alone.")]
-    for dim in common.index.unique(0):
+    for dim in shown:
         own = common.xs(dim).dropna().sort_values("common", ascending=False, kind="stable")
         if own.empty:
+            continue
+        if not own["common"].any():
+            lines += [(f"by {plain(dim)}", "none, as the model has no block and no correlation on this side")]
             continue
         split = ", ".join(f"{part} {own[part].mean():.0%}" for part in parts)
         shares = [f"{plain(label)} ({share:.0%})" for label, share in own["common"].items()]
@@ -110,7 +116,7 @@ def _common_lines(common: pd.DataFrame) -> list[tuple[str, str]]:
     return lines
 
 
-def _factor_lines(factors: pd.DataFrame, dims: pd.Index) -> list[tuple[str, str]]:
+def _factor_lines(factors: pd.DataFrame, dims: pd.Index, shown: list[str]) -> list[tuple[str, str]]:
     entries, lines = factors.drop(SURPRISES, errors="ignore"), []
     for name, own in factors.drop(entries.index[FACTORS_SHOWN:]).iterrows():
         text = "the strongest pattern in the noise's correlation"
@@ -118,7 +124,7 @@ def _factor_lines(factors: pd.DataFrame, dims: pd.Index) -> list[tuple[str, str]
             text = f"{own['share']:.0%} of movement; " if np.isfinite(own["share"]) else ""
             text += f"low {plain(own['lowest'])}, high {plain(own['highest'])}"
             text += f"  {own['path']}" if printable(own["path"]) == own["path"] else ""
-        sides = own[["rows", "cols"]].set_axis(dims).fillna("no clear pattern")
+        sides = own[["rows", "cols"]].set_axis(dims)[shown].fillna("no clear pattern")
         lines += [(str(name), text), *(("", f"{plain(dim)}: {signs}") for dim, signs in sides.items())]
     if len(entries) > FACTORS_SHOWN:
         lines += [("", f"summary().factors has all {len(entries)} entries.")]
