@@ -28,6 +28,7 @@ autodoc_typehints = "none"  # most arguments take several types, which the docst
 autodoc_preserve_defaults = True
 autodoc_inherit_docstrings = False
 napoleon_google_docstring = False
+napoleon_use_param = False  # it would repeat the text of arguments that are described together
 napoleon_attr_annotations = False
 napoleon_custom_sections = [("Attributes", "params_style")]
 python_maximum_signature_line_length = 90
@@ -35,7 +36,7 @@ toc_object_entries_show_parents = "hide"
 
 html_theme = "furo"
 html_static_path = ["static"]
-html_css_files = ["wide.css"]
-smartquotes = False  # they would turn "auto" into something that Python does not take
+html_css_files = ["manual.css"]
+smartquotes_action = "D"  # dashes only, so that "auto" can be copied into Python
 html_title = f"{project} {release}"
 copybutton_exclude = ".linenos, .gp, .go"
