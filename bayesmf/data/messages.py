@@ -3,7 +3,7 @@
 import inspect
 import sys
 import warnings
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
@@ -25,11 +25,11 @@ def show(label: Any) -> str:
     return str(label)
 
 
-def show_some(labels: Iterable[Any], limit: int = 8) -> str:
+def show_some(labels: Iterable[Any], limit: int = 8, written: Callable[[Any], str] = show) -> str:
     """The first few of `labels`, and a count of the rest."""
     labels = list(labels)
     rest = f" and {len(labels) - limit:,} more" if len(labels) > limit else ""
-    return ", ".join(map(show, labels[:limit])) + rest
+    return ", ".join(map(written, labels[:limit])) + rest
 
 
 def show_cell(dims: Sequence[Hashable], labels: Sequence[pd.Index], position: Sequence[int]) -> str:

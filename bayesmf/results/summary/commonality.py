@@ -28,8 +28,9 @@ def series_shares(record: Record, draws: State) -> dict[str, np.ndarray]:
     for index in range(len(draws.path)):
         draw = take(draws, index)
         whole = _block_signals(draw)
-        parts = _block_signals(take(corners, index)) if spikes else dict(whole)
+        parts = dict(whole)
         if spikes:
+            parts |= _block_signals(take(corners, index))
             parts[SURPRISES] = whole["factors"] - parts["factors"]
         parts["noise"] = problem.y - problem.regressors @ by_series(draw.parameters.coefficients)
         parts["noise"] -= sum(whole.values())

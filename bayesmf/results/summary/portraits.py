@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmf.core.parameters import State, state_slices
-from bayesmf.data.messages import show
+from bayesmf.data.messages import show, show_some
 from bayesmf.results.record import Record
 from bayesmf.results.summary.commonality import SURPRISES, mean_over
 from bayesmf.terms.blocks.spikes import without_spikes
@@ -62,12 +62,7 @@ def _signs(labels: pd.Index, loadings: np.ndarray) -> str | None:
     notable = (low * high > 0) & (abs(mean) >= NOTABLE * abs(mean).max())
     order = np.argsort(-abs(mean), kind="stable")
     groups = {mark: order[(notable & (sign * mean > 0))[order]] for mark, sign in (("+", 1), ("-", -1))}
-    named = [
-        f"{mark} {', '.join(map(plain, labels[own[:NAMED]]))}"
-        + f" and {len(own) - NAMED:,} more" * (len(own) > NAMED)
-        for mark, own in groups.items()
-        if len(own)
-    ]
+    named = [f"{mark} {show_some(labels[own], NAMED, plain)}" for mark, own in groups.items() if len(own)]
     return "; ".join(named) or None
 
 
