@@ -1,13 +1,13 @@
 """Write small fits that stand for those users have kept: ``python tools/make_saved_fit.py FOLDER [NAME …]``.
 
 Run it with a release installed, and give ``tests/promises/saved/<release>``. Beside each fit goes a JSON file
-of what the release computes from it. Files that are there already are left alone.
+of what the release computes from it. Files that are there already are left alone. Then run
+``tools/record_predictions.py`` on the same folder.
 """
 
 import argparse
 import dataclasses
 import json
-import re
 import warnings
 from pathlib import Path
 from typing import Any
@@ -48,15 +48,34 @@ FITS: dict[str, tuple[dict[str, Any], str]] = {
         "gibbs",
     ),
     "spikes": (PLAIN | {"noise_spikes": (1, 1), "intercept": False, "season": (2.5, 4)}, "em"),
+    # What most users have: "auto" chooses all but what the data are.
+    "default": ({}, "gibbs"),
+    "default_logs": ({"transform": "log"}, "gibbs"),
+    "default_season": ({"season": 4}, "gibbs"),
 }
 
 
-def make(name: str) -> bmf.Fit:
-    arguments, method = FITS[name]
+def penn_cut(years: int, countries: int) -> xr.DataArray:
+    """A small real panel, with a late start, a hole and a ragged edge."""
+    y = bmf.datasets.penn_world_table()[-years:].sel(
+        country=["USA", "JPN", "DEU", "FRA", "GBR", "ITA"][:countries], variable=["emp", "rgdpna", "rnna"]
+    )
+    y = y.copy()
+    y[:2, 2, 0] = y[years // 2, 1, 1] = y[-1, 3, 2] = np.nan
+    return y
+
+
+def data_for(name: str) -> tuple[xr.DataArray, pd.DataFrame | None]:
+    if name == "default":
+        return np.log(penn_cut(30, 4)), None
+    if name == "default_logs":
+        return penn_cut(40, 6), None
     y = bmf.simulate((PERIODS, 3, 2), factors=(1, 1), trends=None, missing=0.1, seed=0).y
     if name == "auto_ranks":  # On this larger panel, "auto" finds both a trend and a factor.
         ranks = dict.fromkeys(("factors", "trends", "shocks"), (1, 1))
         y = bmf.simulate((2 * PERIODS, 5, 4), **ranks, noise=0.3, missing=0.1, seed=5).y
+    if name == "default_season":
+        y = bmf.simulate((2 * PERIODS, 3, 2), factors=(1, 1), trends=None, season=4, missing=0.05, seed=1).y
     times = pd.period_range("2010Q1", periods=len(y), freq="Q")
     y = y.rename(time="quarter", row="region", col="product").rename("sales").assign_attrs(unit="kg")
     y = y.assign_coords(
@@ -70,6 +89,14 @@ def make(name: str) -> bmf.Fit:
     if name == "regressors":
         y = y.copy(data=np.exp(y.to_numpy() / 10))
         exog = pd.DataFrame({"price": np.cos(np.arange(len(y)))}, times)
+    if name == "default_season":
+        exog = pd.DataFrame({"price": np.cos(np.arange(len(y)))}, times)
+        y = y.copy(data=y.to_numpy() - exog.to_numpy()[:, :, None])
+    return y, exog
+
+
+def make(name: str) -> bmf.Fit:
+    (arguments, method), (y, exog) = FITS[name], data_for(name)
     model = bmf.MatrixFactorModel(**arguments)
     return model.fit(y, method, draws=DRAWS, warmup=100, chains=2, seed=3, exog=exog, progress=False)
 
@@ -92,8 +119,6 @@ def figures(fit: bmf.Fit) -> dict[str, Any]:
     summary = fit.summary()
     found |= {f"summary.{name}": getattr(summary, name) for name in ("variance", "dynamics", "convergence")}
     found["summary.common"] = summary.common
-    # The wording may change, but not the counts of draws and chains.
-    found["summary.counts"] = re.findall(r"\d+", summary.header["Method"])
 
     predictions = {
         "forecast": fit.forecast(HORIZON, exog=future_exog(fit)),

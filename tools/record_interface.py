@@ -1,7 +1,8 @@
 """Record the public interface of a release: ``python tools/record_interface.py RELEASE``.
 
 Run it with that release installed. It writes ``tests/promises/interfaces/RELEASE.txt``, with a line for each
-name, and the tests hold every later version to it through `broken`. A line is ``name: kind detail``:
+name, and the tests hold every later version to it through ``tools/check_interface.py``.
+A line is ``name: kind detail``:
 
 - ``bayesmf.data:simulate`` is ``from bayesmf.data import simulate``, and a dot after that leads to a member.
 - ``<fit.summary()>`` is what that call returns; `examples` makes each of these.
@@ -9,7 +10,6 @@ name, and the tests hold every later version to it through `broken`. A line is `
 """
 
 import argparse
-import ast
 import dataclasses
 import importlib
 import inspect
@@ -17,7 +17,7 @@ import json
 import pkgutil
 import subprocess
 import sys
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from functools import cache, cached_property
 from pathlib import Path
 from types import ModuleType
@@ -42,7 +42,6 @@ PLUMBING = {"pytree_data_fields"}
 # Every other path that the manual names is in some `__all__`.
 OUTSIDE_ALL = ["bayesmf:__version__"]
 REQUIRED = "required"
-IS_KIND = {"class": inspect.isclass, "module": inspect.ismodule, "function": callable}
 
 Lines = Iterator[tuple[str, str]]
 
@@ -54,11 +53,12 @@ def examples() -> dict[str, Any]:
     selection = bmf.select_ranks(bmf.simulate((60, 6, 5), factors=(1, 1), noise=0.3).y)
     y = bmf.simulate((30, 6, 4), factors=(1, 1), trends=None).y
     distributed = bmf.estimators.distributed_pca(y, (1, 1), (2, 2))
-    # This model has every kind of site.
+    # This model has every kind of site. All that shapes them is given, because a default may change.
     model = bmf.MatrixFactorModel(
         factors=(2, 2), trends=(1, 1), shocks=(1, 1), lags=1, trend_lags=1, noise_lags=1, drift=True
     )
-    open_model = dataclasses.replace(model, errors="student", volatility="common").numpyro_model(y)
+    model = dataclasses.replace(model, intercept=True, drift_changes=2, errors="student", volatility="common")
+    open_model = dataclasses.replace(model, noise_correlation=None, noise_spikes=None).numpyro_model(y)
     with jax.enable_x64(True):
         sites = {}
 
@@ -82,7 +82,7 @@ def examples() -> dict[str, Any]:
         "fit.forecast()": fit.forecast(1),
         "fit.news()": fit.news(fit, dict(zip(fit.y.dims, ("2015Q1", "north", "tea"), strict=True))),
         "fit.noise_correlation()": bmf.load(
-            PROMISES / "saved" / "0.2.0" / "correlated.nc"
+            PROMISES / "saved" / "59c185b" / "correlated.nc"
         ).noise_correlation(),
         "model.numpyro_model()": open_model,
         "model.numpyro_model().init_values": {
@@ -160,7 +160,7 @@ def signature(function: Callable[..., Any], *, method: bool = False) -> str:
     return str(inspect.Signature(parameters))
 
 
-def _member(owner: Any, name: str) -> str:
+def describe_member(owner: Any, name: str) -> str:
     """The description of a member of a class or of an instance, or AttributeError."""
     kind = owner if isinstance(owner, type) else type(owner)
     static = inspect.getattr_static(kind, name, None)
@@ -189,7 +189,7 @@ def _members(prefix: str, owner: Any, known: set[str]) -> Lines:
     names = _member_names(kind) | (set() if owner is kind else set(getattr(owner, "__dict__", ())))
     for name in sorted(names - known - PLUMBING - set(getattr(kind, "_fields", ()))):
         if not name.startswith("_") or name == "__call__":
-            yield f"{prefix}.{name}", _member(owner, name)
+            yield f"{prefix}.{name}", describe_member(owner, name)
 
 
 def _describe(value: Any) -> str:
@@ -225,137 +225,6 @@ def record() -> Lines:
             yield f"<{call}>", f"instance {classes[bases[0]]}"
         yield from _members(f"<{call}>", result, _member_names(bases[0]) if bases else set())
     yield from commands().items()
-
-
-def read(path: Path) -> dict[str, str]:
-    return dict(line.split(": ", 1) for line in path.read_text(encoding="utf-8").splitlines())
-
-
-def broken(recorded: Mapping[str, str]) -> list[str]:
-    """The recorded lines that the installed package no longer honours, each with the reason."""
-    problems = []
-    for name, description in recorded.items():
-        try:
-            reasons = list(_check(name, *description.partition(" ")[::2]))
-        except (ImportError, AttributeError, KeyError) as error:
-            reasons = [f"is lost ({error})"]
-        problems += [f"{name} {reason}" for reason in reasons]
-    return problems + _newly_required(recorded)
-
-
-def _resolve(path: str) -> Any:
-    if path.startswith("<"):
-        return examples()[path[1:-1]]
-    module, name = path.split(":")
-    namespace: dict[str, Any] = {}
-    exec(f"from {module} import {name}", namespace)
-    return namespace[name]
-
-
-def _check(name: str, kind: str, detail: str) -> Iterator[str]:
-    if kind in ("command", "flag"):
-        yield from _check_flag(name, detail)
-    elif kind == "module" and ":" not in name:
-        importlib.import_module(name)
-        if detail and name not in loaded_with_the_package():
-            yield "is no longer reachable after a bare `import bayesmf`"
-    elif kind in ("attribute", "method", "tuple", "entry"):
-        path, member = name.rsplit(".", 1)
-        yield from _check_member(_resolve(path), member, kind, detail)
-    elif kind == "instance":
-        if not isinstance(_resolve(name), _resolve(detail)):
-            yield f"is no longer a {detail}"
-    else:
-        yield from _check_export(name, kind, detail)
-
-
-def _check_export(path: str, kind: str, detail: str) -> Iterator[str]:
-    value, (module, name) = _resolve(path), path.split(":")
-    if kind != "name" and name not in getattr(sys.modules[module], "__all__", [name]):
-        yield "has left `__all__`, so `import *` misses it"
-    if kind == "alias" and value is not _resolve(detail):
-        yield f"is no longer {detail}"
-    elif kind == "value" and repr(value) != detail:
-        yield f"was {detail}, and is {value!r}"
-    elif kind in IS_KIND and not IS_KIND[kind](value):
-        yield f"is no longer a {kind}"
-    elif kind in ("class", "function") and detail:
-        yield from incompatible(detail, signature(value))
-
-
-def _check_member(owner: Any, name: str, kind: str, detail: str) -> Iterator[str]:
-    if kind == "tuple":
-        # Programs unpack these, so even a new field breaks them.
-        if " ".join(owner._fields) != detail:
-            yield f"were {detail}, and are {' '.join(owner._fields)}"
-    elif kind == "entry":
-        # An entry is a shape, which must stay, or a table's columns, which may grow.
-        old, new = ast.literal_eval(detail), owner[name]
-        if old != (tuple(own for own in new if own in old) if old and isinstance(old[0], str) else new):
-            yield f"was {old}, and is {new}"
-    else:
-        found, _, parameters = _member(owner, name).partition(" ")
-        if found != kind:
-            yield f"has turned from {kind} to {found}"
-        elif kind == "method":
-            yield from incompatible(detail, parameters)
-
-
-def _check_flag(name: str, detail: str) -> Iterator[str]:
-    found = commands()[name].partition(" ")[2]
-    if not detail:
-        return
-    old, new = json.loads(detail), json.loads(found)
-    for fact in ("values", "default"):
-        if old.get(fact) != new.get(fact) and not (fact == "default" and old.get(REQUIRED)):
-            yield f"had {fact} {old.get(fact)}, and has {new.get(fact)}"
-    if old.get("repeats") and not new.get("repeats"):
-        yield "can no longer be repeated"
-    if "choices" in new and not ("choices" in old and set(old["choices"]) <= set(new["choices"])):
-        yield f"takes only {new['choices']}"
-
-
-def _newly_required(recorded: Mapping[str, str]) -> list[str]:
-    """The flags that a recorded command now demands, and did not."""
-    return [
-        f"{name} is now required"
-        for name, description in commands().items()
-        if f'"{REQUIRED}"' in description
-        and f'"{REQUIRED}"' not in recorded.get(name, "")
-        and name.rsplit(" ", 1)[0] in {"$", *recorded}
-    ]
-
-
-def _parameters(text: str) -> tuple[list[str], set[str], dict[str, str | None], set[str]]:
-    """The names by position, the names by keyword, each default, and which of * and ** there are."""
-    own = ast.parse(f"def f{text}: pass").body[0].args
-    positional = [argument.arg for argument in own.posonlyargs + own.args]
-    nodes = [None] * (len(positional) - len(own.defaults)) + own.defaults + own.kw_defaults
-    names = positional + [argument.arg for argument in own.kwonlyargs]
-    defaults = {name: node and ast.unparse(node) for name, node in zip(names, nodes, strict=True)}
-    stars = {star for star, argument in (("*", own.vararg), ("**", own.kwarg)) if argument}
-    return positional, set(names[len(own.posonlyargs) :]), defaults, stars
-
-
-def incompatible(old: str, new: str) -> Iterator[str]:
-    """Why a call that suits the first signature might not suit the second, or might mean something else."""
-    positional, keywords, defaults, stars = _parameters(old)
-    new_positional, new_keywords, new_defaults, new_stars = _parameters(new)
-    for name, default in defaults.items():
-        if name not in new_defaults:
-            yield f"has lost the argument {name}"
-        elif name in positional and new_positional[positional.index(name) :][:1] != [name]:
-            yield f"no longer takes {name} in position {positional.index(name) + 1}"
-        elif name in keywords - new_keywords:
-            yield f"no longer takes {name} by keyword"
-        elif default is not None and new_defaults[name] != default:
-            yield f"had {name}={default}, and has {new_defaults[name] or 'no default'}"
-    for name, default in new_defaults.items():
-        if name not in defaults and default is None:
-            yield f"has the new required argument {name}"
-    if "*" in stars and len(new_positional) > len(positional):
-        yield "takes a new argument in front of *"
-    yield from (f"has lost its {star} arguments" for star in sorted(stars - new_stars))
 
 
 if __name__ == "__main__":

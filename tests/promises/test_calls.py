@@ -1,5 +1,6 @@
 """Calls as a program for release 50dbaff makes them, where a signature alone proves too little."""
 
+import ast
 from pathlib import Path
 
 import matplotlib
@@ -11,6 +12,7 @@ from matplotlib import pyplot
 import bayesmf as bmf
 from bayesmf.results import Fit, plots
 from bayesmf.results.storage import read_fields, save
+from tools.check_interface import UPGRADING, listed_defaults
 
 SAVED = Path(__file__).parent / "saved" / "50dbaff" / "auto_ranks.nc"
 SCORES = pd.DataFrame(
@@ -68,7 +70,9 @@ def test_the_storage_functions_read_and_write(loaded, tmp_path):
 
 @pytest.mark.parametrize("method", RANK_OPTIONS)
 def test_select_ranks_keeps_its_options_and_their_defaults(method, loaded):
-    plain, spelled = (bmf.select_ranks(loaded.y, method, **own) for own in ({}, RANK_OPTIONS[method]))
+    listed = listed_defaults(UPGRADING.read_text(encoding="utf-8"), f'select_ranks(method="{method}")')
+    options = RANK_OPTIONS[method] | {name: ast.literal_eval(value) for name, value in listed}
+    plain, spelled = (bmf.select_ranks(loaded.y, method, **own) for own in ({}, options))
     assert plain.reason == spelled.reason
     for name, table in plain.evidence.items():
         pd.testing.assert_frame_equal(table, spelled.evidence[name])

@@ -1,25 +1,28 @@
 """A program written against a release keeps working. Only public names belong in this folder."""
 
 import dataclasses
+import re
+from functools import cache
 from pathlib import Path
 
 import pytest
 
 import bayesmf as bmf
-from tools.record_interface import broken, incompatible, read
+from tools.check_interface import UPGRADING, broken, incompatible, read
+from tools.record_interface import record
 
 RECORDS = sorted((Path(__file__).parent / "interfaces").glob("*.txt"))
 
 
 def test_every_release_has_its_interface_and_its_fits():
     releases = {path.stem for path in RECORDS}
-    assert "50dbaff" in releases
+    assert {"50dbaff", "59c185b"} <= releases
     assert releases == {path.parent.name for path in Path(__file__).parent.glob("saved/*/*.nc")}
 
 
 @pytest.mark.parametrize("path", RECORDS, ids=lambda path: path.stem)
 def test_the_package_accepts_what_a_release_did(path):
-    problems = broken(read(path))
+    problems = broken(read(path), UPGRADING.read_text(encoding="utf-8"))
     assert not problems, "\n".join(problems)
 
 
@@ -92,3 +95,60 @@ def test_changes_to_the_package_are_found(monkeypatch):
     assert "bayesmf.plots:missing has left `__all__`" in found
     assert "bayesmf:Priors has lost the argument loading_sd" in found
     assert "bayesmf:MatrixFactorModel.fit had seed=0, and has 1" in found
+
+
+# The name of a recorded line, what the page calls its owner, and an argument that has a default.
+CHANGED = {
+    "function": ("bayesmf:simulate", "simulate", "seed"),
+    "class": ("bayesmf:MatrixFactorModel", "MatrixFactorModel", "errors"),
+    "method": ("bayesmf:MatrixFactorModel.fit", "MatrixFactorModel.fit", "method"),
+    "result": ("<fit.news()>.plot", "fit.news().plot", "most"),
+    "flag": ("$ demo --out", "bayesmf demo", "--out"),
+}
+
+
+@cache
+def present_lines():
+    return dict(record())
+
+
+@pytest.fixture(params=CHANGED)
+def change(request):
+    """A record in which one default was 'earlier', and the owner, argument and present value to list."""
+    name, owner, argument = CHANGED[request.param]
+    present = present_lines()[name]
+    pattern = r'(?<="default": ")[^"]+' if request.param == "flag" else rf"(?<=\b{argument}=)[^,)]+"
+    # A page may use either kind of quotes.
+    value = re.search(pattern, present)[0].replace("'", '"')
+    return {name: re.sub(pattern, "'earlier'", present)}, owner, argument, value
+
+
+def test_a_default_may_change_where_the_page_lists_it(change):
+    recorded, owner, argument, value = change
+    page = f"| Call | New | Earlier |\n|---|---|---|\n| `{owner}` | `other=1`, `{argument}={value}` | `{argument}=0` |"
+    assert not broken(recorded, page)
+
+
+@pytest.mark.parametrize(
+    "page",
+    [
+        "",
+        "`{owner}` now has `{argument}={value}`.",
+        "| `other` | `{argument}={value}` |",
+        "| `{owner}.other` | `{argument}={value}` |",
+        "| `{owner}` | `other={value}` |",
+        "| `{owner}` | `{argument}=other` | `{argument}={value}` |",
+        "| `{owner}` | `other=1` |\n| `other` | `{argument}={value}` |",
+    ],
+)
+def test_a_default_that_the_page_does_not_list_is_refused(change, page):
+    recorded, owner, argument, value = change
+    (found,) = broken(recorded, page.format(owner=owner, argument=argument, value=value))
+    assert "'earlier'" in found
+    assert "docs/upgrading.md does not list" in found
+
+
+@pytest.mark.parametrize(("new", "reason"), [("(a, b)", "no default"), ("(a, *, b=None)", "b in position 2")])
+def test_the_page_excuses_nothing_but_a_new_default(new, reason):
+    (found,) = incompatible("(a, b=1)", new, [("b", "None")])
+    assert reason in found

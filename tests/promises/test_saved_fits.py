@@ -1,4 +1,8 @@
-"""A fit saved by a release opens, whole. Never write the kept files again: add a folder for each release."""
+"""A fit saved by a release opens, whole. Never write the kept files again: add a folder for each release.
+
+What is stored, and what follows from it without random numbers, is held here to rounding. Of simulated figures only
+the labels are: ``test_predictions.py`` holds their distributions.
+"""
 
 import json
 from functools import cache
@@ -17,6 +21,10 @@ load = cache(bmf.load)
 # a few cells of these tables by far more than rounding, whereas a change of the draws would move them all.
 RANKED = ("diagnostics", "summary.convergence")
 MOST_MOVED = 0.25
+TABLES = (*RANKED, "summary.variance", "summary.dynamics", "summary.common")
+SIMULATED = ("forecast.mean", "forecast.std", "forecast.quantiles", "impute.mean", "impute.std")
+# Some releases recorded the numbers in a sentence of the summary.
+WORDING = ("summary.counts",)
 
 
 def each(pattern):
@@ -52,16 +60,41 @@ def lines_of(table, labels):
     return {"index": [table["index"][k] for k in lines], "columns": columns}
 
 
-def test_no_fit_of_the_first_release_has_gone():
-    names = {"format_1", "student", "volatility", "regressors", "nuts", "svi", "em", "auto_ranks"}
-    assert {path.stem for path in SAVED.glob("50dbaff/*.nc")} == names
+def promised(kept):
+    """A record without wording, and without the values that depend on random numbers."""
+    kept = {name: own for name, own in kept.items() if name not in WORDING}
+    for name in SIMULATED:
+        kept[name] = {key: own for key, own in kept[name].items() if key not in ("values", "weighted_means")}
+    return kept
+
+
+@pytest.mark.parametrize(
+    ("release", "names"),
+    [
+        ("50dbaff", "format_1 student volatility regressors nuts svi em auto_ranks"),
+        ("59c185b", "correlated mixed spikes default default_logs default_season"),
+    ],
+)
+def test_no_fit_of_a_release_has_gone(release, names):
+    assert {path.stem for path in SAVED.glob(f"{release}/*.nc")} == set(names.split())
+
+
+def test_the_kept_default_fits_hold_what_auto_chose():
+    plain, logs, season = (load(SAVED / "59c185b" / f"default{end}.nc") for end in ("", "_logs", "_season"))
+    assert (plain.model.noise_correlation, plain.model.drift, plain.model.volatility) == (
+        "both",
+        "recent",
+        "series",
+    )
+    assert (logs.model.transform, logs.model.trends) == ("log", (1, 1))
+    assert (season.model.season, list(season.exog)) == (4, ["price"])
 
 
 @each("*/*.nc")
 def test_a_kept_fit_gives_what_its_release_computed(path):
-    kept = json.loads(path.with_suffix(".json").read_text(encoding="utf-8"))
+    kept = promised(json.loads(path.with_suffix(".json").read_text(encoding="utf-8")))
     found = figures_of(path)
-    found = found | {name: lines_of(found[name], kept[name]["index"]) for name in RANKED}
+    found = found | {name: lines_of(found[name], kept[name]["index"]) for name in TABLES if name in kept}
     cells = {name: {"columns": kept[name].pop("columns")} for name in RANKED}
     problems = list(differences(kept, found))
     assert not problems, "\n".join(problems)
@@ -80,11 +113,11 @@ def test_the_comparison_finds_a_changed_or_lost_figure():
 
 
 @each("*/*.csv")
-def test_files_of_every_format_still_forecast_as_they_did(path):
+def test_the_table_of_a_forecast_keeps_its_lines_and_columns(path):
     expected = pd.read_csv(path, index_col=[0, 1, 2], keep_default_na=False)
     found = load(path.with_suffix(".nc")).forecast(3, exog=np.ones(3)).to_frame()
     assert [tuple(map(str, cell)) for cell in found.index] == list(expected.index)
-    np.testing.assert_allclose(found, expected, rtol=1e-8)
+    assert list(found.columns) == list(expected.columns)
 
 
 @each("*/*.nc")
