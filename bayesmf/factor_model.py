@@ -7,20 +7,22 @@ from typing import Any, Literal, Self
 import jax
 
 from bayesmf import fitting
+from bayesmf.auto.innovations import placed_factors
 from bayesmf.auto.resolve import resolve
 from bayesmf.core.anchor import Anchor
 from bayesmf.core.specification import Specification, has_sums_or_means
 from bayesmf.data.arguments import check_client
 from bayesmf.data.messages import printable
 from bayesmf.fit import Fit, run_and_warn
+from bayesmf.inference.cut.engine import axes_of
 from bayesmf.inference.limits import check_reach
-from bayesmf.inference.numpyro_model import NumPyroModel
-from bayesmf.inference.settings import checked_settings
+from bayesmf.inference.numpyro_model import InnovationsModel, NumPyroModel
+from bayesmf.inference.settings import check_engine, checked_settings
 from bayesmf.inference.start.guesses import first_guesses
 from bayesmf.inference.start.search import find_start
 from bayesmf.models.description import describe
+from bayesmf.models.plan import plan_of
 from bayesmf.results.containers import inference_data
-from bayesmf.results.model_checks import predictive_groups
 
 Method = Literal["gibbs", "nuts", "svi", "em"]
 
@@ -94,6 +96,7 @@ class MatrixFactorModel(Specification):
         warmup: int = 500,
         chains: int = 4,
         thin: int | None = None,
+        cut: bool | Literal["auto"] = "auto",
         seed: int = 0,
         init: Any = None,
         exog: Any = None,
@@ -134,7 +137,8 @@ class MatrixFactorModel(Specification):
         >>> again.method
         'gibbs'
         """
-        settings = checked_settings(self, method, draws, warmup, chains, seed, thin)
+        settings = checked_settings(method, draws, warmup, chains, seed, thin, cut)
+        check_engine(placed_factors(self, method, anchor, quietly=True), settings)
         check_client(client)
         if client is not None and method in ("em", "svi"):
             raise ValueError(f'client runs chains, and method="{method}" has none. Leave it out.')
@@ -142,14 +146,19 @@ class MatrixFactorModel(Specification):
         return run_and_warn(resolve(self, y, exog, anchor, method), settings, init, progress, **options)
 
     def numpyro_model(self, y: Any, *, exog: Any = None, anchor: Anchor | None = None) -> NumPyroModel:
-        """The model of this panel as a plain NumPyro model, with the states integrated out.
+        """The model of this panel as a plain NumPyro model.
 
-        Here "auto" leaves the volatility constant and the noise uncorrelated.
+        With factors in the innovations it is the model that `fit` fits. With factors in the levels their paths are
+        integrated out, and "auto" leaves the volatility constant and the noise uncorrelated.
         """
-        if has_sums_or_means(self):
-            raise ValueError("numpyro_model cannot hold an aggregation by sums or means. Use fit.")
         inputs = resolve(self, y, exog, anchor, "nuts")
         with jax.enable_x64(True):
+            if inputs.model.factors_in == "innovations":
+                return InnovationsModel(plan_of(inputs), axes_of(inputs.anchor))
+            if has_sums_or_means(self):
+                raise ValueError(
+                    "With factors in the levels, numpyro_model cannot hold an aggregation by sums or means. Use fit."
+                )
             guesses = list(first_guesses(inputs.model, inputs.problem))
             check_reach(inputs.problem, guesses[0].path.shape[1], "numpyro_model")
             return NumPyroModel(find_start(guesses, inputs.problem))
@@ -159,10 +168,9 @@ class MatrixFactorModel(Specification):
 
         The groups are ``prior`` and ``prior_predictive``. ``y`` gives the panels their shape and the prior its scale.
         """
-        settings = checked_settings(self, "gibbs", draws, 0, 1, seed, None)
+        settings = checked_settings("gibbs", draws, 0, 1, seed, None)
         inputs = resolve(self, y, exog, None, settings.method)
-        prior = fitting.sample_prior(inputs, settings)
-        return inference_data(predictive_groups("prior", inputs, prior, settings.seed))
+        return inference_data(fitting.prior_groups(inputs, settings))
 
     def __repr__(self) -> str:
         return printable(f"MatrixFactorModel({self.options()})\n\n{describe(self)}")

@@ -35,6 +35,8 @@ from bayesmf.results import (
     updating,
     variables,
 )
+from bayesmf.results.innovations.ranks import rank_probabilities
+from bayesmf.results.innovations.record import of_its_kind
 from bayesmf.results.news import News, news
 from bayesmf.results.record import Record
 from bayesmf.results.storage import files
@@ -140,6 +142,20 @@ class Fit(Generic[Model]):
         ('country', 'trends_row')
         """
         return variables.loadings(self._record, block, rotation)
+
+    def rank_probabilities(self) -> xr.DataArray:
+        """The probability of each pair of ranks, as a DataArray (row_rank, col_rank).
+
+        A draw's rank is where the eigenvalues of its correlation across rows, or columns, fall most steeply. Rank 0
+        says that no eigenvalue stands out, so that side shares little. A fit with its factors in the levels first
+        fits the innovations of what its trends leave, which takes a few seconds.
+
+        Examples
+        --------
+        >>> fit.rank_probabilities().dims
+        ('row_rank', 'col_rank')
+        """
+        return rank_probabilities(fitting.innovations_record(self._record))
 
     def noise_correlation(self) -> correlation.NoiseCorrelation:
         """Draws of the noise's two correlation matrices, as a `~bayesmf.results.correlation.NoiseCorrelation`.
@@ -403,7 +419,9 @@ class Fit(Generic[Model]):
 
     @cached_property
     def _record(self) -> Record:
-        return Record(**{item.name.lstrip("_"): getattr(self, item.name) for item in fields(self)})
+        return of_its_kind(
+            Record(**{item.name.lstrip("_"): getattr(self, item.name) for item in fields(self)})
+        )
 
 
 def from_record(record: Record) -> Fit[Any]:

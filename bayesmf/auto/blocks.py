@@ -7,7 +7,6 @@ they could explain is another mode of the posterior.
 """
 
 from dataclasses import replace
-from typing import Any
 
 from bayesmf.auto.evidence import PERIODS_FOR_EACH_STATE, Finding
 from bayesmf.auto.lags import long_lags, longer_memory
@@ -17,10 +16,6 @@ from bayesmf.core.specification import Specification, shortest_season
 from bayesmf.estimators import RankSelection
 from bayesmf.estimators.ranks.dimensions import has_clear_gap
 
-# Where straight lines explain this much of the series (of a random walk, 0.44), shared growth is the main thing
-# that a panel shows, and one common trend is kept to describe it. It neither helps nor harms forecasts much.
-GROWING_SHARE = 0.8
-
 
 def earned_blocks(
     asked: Specification,
@@ -28,11 +23,10 @@ def earned_blocks(
     selection: RankSelection,
     noise: RoughNoise,
     sides: list[Finding],
-    share_of_lines: float,
 ) -> tuple[Specification, list[str]]:
     """``model`` without those automatic blocks that are not worth keeping, and a note if any is in doubt."""
     chosen = {name: ranks for name, ranks in model.ranks.items() if getattr(asked, name) == "auto"}
-    if not chosen or _stand_out(selection):
+    if not chosen or stand_out(selection):
         return model, []
     periods, season = len(noise.errors), shortest_season(model)
     lags = long_lags(season, periods)
@@ -44,20 +38,14 @@ def earned_blocks(
         reason = "they would distort the changing seasonal pattern that each series has"
     else:
         return model, []
-    keeps_trend = "trends" in chosen and share_of_lines > GROWING_SHARE
-    kept: dict[str, Any] = dict.fromkeys(chosen) | ({"trends": (1, 1)} if keeps_trend else {})
-    note = f"The common movements that were found do not stand out clearly from the noise, and {reason}. "
-    note += (
-        "The model keeps just one common trend, because most series rise or fall steadily."
-        if keeps_trend
-        else "The model leaves them out."
+    note = (
+        f"The common movements that were found in the levels do not stand out clearly from the noise, and {reason}. "
+        f"The model leaves them out. To keep them, pass {as_arguments(chosen)}."
     )
-    if kept != chosen:
-        note += f" To keep all that were found, pass {as_arguments(chosen)}."
-    return replace(model, **kept), [note]
+    return replace(model, **dict.fromkeys(chosen)), [note]  # type: ignore[arg-type]
 
 
-def _stand_out(selection: RankSelection) -> bool:
+def stand_out(selection: RankSelection) -> bool:
     """Whether the search found some directions, each of them far stronger than the noise."""
     steps = selection.evidence["search"]
     steps = steps[steps["data"] == steps["data"].iloc[0]]

@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayesmf.auto.blocks import earned_blocks
+from bayesmf.auto.blocks import earned_blocks, stand_out
 from bayesmf.auto.correlation import choose_correlation, correlated_sides
 from bayesmf.auto.drift import choose_drift, share_of_lines
 from bayesmf.auto.frequencies import judged_columns, linking_blocks
+from bayesmf.auto.innovations import innovations_anchor, innovations_model, placed_factors
 from bayesmf.auto.lags import choose_lags
 from bayesmf.auto.ranks import choose_ranks, without_exog
 from bayesmf.auto.rough_fit import RoughNoise, rough_noise
@@ -55,6 +56,7 @@ def resolve(
 
     ``learnt`` holds, by name, the mean terms that a backtest has learnt already.
     """
+    asked = placed_factors(asked, method, anchor)
     panel = as_panel(y) if anchor else checked_panel(y)
     times, rows, cols = map(panel.get_index, panel.dims)
     seen = has_data(panel)
@@ -81,6 +83,7 @@ def resolve(
     periods = int(with_data[-1]) + 1
     scaled, regressors = scaled[:periods], exog.to_numpy()[:periods]
     learnt = {Season.name: anchor.regressors.part(Season)} if anchor else dict(learnt or {})
+    learnt_before = dict(learnt)
     season = learn_season(asked, scaled, exog, learnt)
     learnt[Season.name] = season.term
 
@@ -98,11 +101,27 @@ def resolve(
             model, build_problem(model, anchor_of(model), np.where(judged, calm, np.nan), regressors, times)
         )
 
+    def in_innovations(selection: RankSelection | None, notes: list[str]) -> Inputs:
+        model = innovations_model(asked, panel)
+        check_sizes(model, panel, len(with_data), exog.shape[1])
+        own = anchor or innovations_anchor(model, panel, scaling, exog, learnt_before)
+        notes = [
+            *notes,
+            *panel_notes(panel, scaling),
+            *on_season,
+            *missed_seasons(asked, times, scaled, regressors),
+        ]
+        return Inputs(model, panel, exog, own, selection, tuple(notes))
+
+    if asked.factors_in == "innovations":
+        return in_innovations(None, [])
     values = measurement.forward(panel)[:periods]
     values = measurement.spread(values)[0] if judged.all() else values[..., judged]
     values = without_exog(values - season.part_to_remove(values), regressors)
     ranked, selection = choose_ranks(asked, values, season.plain_length)
     evidence = Evidence(selection, history, len(with_data), wild_periods, not judged.all(), noise_of)
+    if asked.factors_in == "auto" and not _shows_blocks(asked, ranked, evidence):
+        return in_innovations(selection, [])
     model, on_blocks, on_terms = _choose_terms(asked, ranked, evidence, method, anchor is not None)
     model = replace(
         model,
@@ -125,6 +144,14 @@ def resolve(
     return Inputs(model, panel, exog, anchor_of(model), selection, notes)
 
 
+def _shows_blocks(asked: Specification, found: Specification, evidence: Evidence) -> bool:
+    """Whether the panel has trends or factors in its levels that are worth keeping."""
+    if not found.ranks or evidence.selection is None or stand_out(evidence.selection):
+        return bool(found.ranks)
+    noise = evidence.noise_of(choose_drift(asked, found, evidence.history, intricate=False)[0])
+    return bool(earned_blocks(asked, found, evidence.selection, noise, correlated_sides(noise))[0].ranks)
+
+
 def _choose_terms(
     asked: Specification, found: Specification, evidence: Evidence, method: str, anchored: bool
 ) -> tuple[Specification, list[str], list[str]]:
@@ -145,7 +172,7 @@ def _choose_terms(
     noise = noise_of(model)
     sides, kept, on_blocks = correlated_sides(noise), found, list[str]()
     if doubted is not None:
-        kept, on_blocks = earned_blocks(asked, found, doubted, noise, sides, share_of_lines(history))
+        kept, on_blocks = earned_blocks(asked, found, doubted, noise, sides)
     intricate = bool(on_blocks) or any(side.present for side in sides)
     if intricate and doubted is not None and coarse_columns:
         kept, on_links = linking_blocks(asked, found, kept, share_of_lines(history))

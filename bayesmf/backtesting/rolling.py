@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesmf import fitting
+from bayesmf.auto.innovations import placed_factors
 from bayesmf.auto.resolve import resolve
 from bayesmf.backtesting import scores
 from bayesmf.backtesting.scores import Backtest
@@ -19,7 +20,7 @@ from bayesmf.data.arguments import check_client, check_count
 from bayesmf.data.exog import exog_at, has_data
 from bayesmf.data.messages import show, warn
 from bayesmf.factor_model import MatrixFactorModel, Method
-from bayesmf.inference.settings import Settings, checked_settings
+from bayesmf.inference.settings import Settings, check_engine, checked_settings
 from bayesmf.inference.start.warm import LastDraw
 from bayesmf.models.checks import SPARE_PERIODS
 from bayesmf.models.inputs import Inputs
@@ -109,7 +110,8 @@ def backtest(
         raise ValueError(
             f"A backtest uses the name {dim!r} itself. Rename that dimension: y.rename({dim}=...)."
         )
-    settings = checked_settings(model, method, draws, warmup, chains, seed, thin)
+    settings = checked_settings(method, draws, warmup, chains, seed, thin)
+    check_engine(placed_factors(model, method, None, quietly=True), settings)
     horizon = cells.checked_horizon(horizon, 1, panel, settings.chains * settings.draws)
     lengths = _training_lengths(origins, check_count("step", step, 1), len(panel), horizon)
     values = Measurement.of(model.transform, model.aggregation, panel).undivided().forward(panel)
@@ -133,7 +135,7 @@ def backtest(
         model = resolved[0].model  # type: ignore[assignment]
         learnt[Season.name] = resolved[0].anchor.regressors.part(Season)
     options = {}
-    if method == "gibbs":
+    if method == "gibbs" and model.factors_in == "levels":
         shapes = [gap_cells(own.problem.pattern, own.problem.noise_lags).shape[1:] for own in resolved]
         options["gap_shape"] = tuple(np.max(shapes, axis=0))
 

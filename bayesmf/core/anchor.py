@@ -13,6 +13,7 @@ import pandas as pd
 from bayesmf.core.parameters import BlockParameters, Blocks, Side, state_slices
 from bayesmf.core.regressors import Regressors
 from bayesmf.core.scaling import Scaling
+from bayesmf.core.structures import Structures
 from bayesmf.estimators.moments import oriented
 
 
@@ -36,6 +37,7 @@ class Anchor:
     regressors: Regressors
     directions: dict[str, Directions]
     labels: tuple[pd.Index, pd.Index]  # of the rows and the columns
+    structures: Structures | None = None  # with factors in the innovations
 
 
 def own_directions(blocks: Blocks, path: np.ndarray) -> dict[str, Directions]:

@@ -17,6 +17,17 @@ RankChoice = Ranks | Literal["auto"] | None
 SeasonChoice = float | tuple[float, ...] | None
 
 BLOCK_NAMES = ("trends", "factors", "shocks")
+# What the other options come to with factors in the innovations.
+INNOVATIONS: dict[str, Any] = {
+    "trends": None,
+    "lags": 1,
+    "trend_lags": 0,
+    "noise_lags": 1,
+    "drift": "recent",
+    "volatility": "series",
+    "noise_correlation": "both",
+    "noise_spikes": None,
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,6 +35,7 @@ class Specification:
     """The fields of `bayesmf.MatrixFactorModel`, which documents them."""
 
     factors: RankChoice = "auto"
+    factors_in: Literal["auto", "innovations", "levels"] = "auto"
     trends: RankChoice = "auto"
     shocks: RankChoice = None
     lags: int | Literal["auto"] = "auto"
@@ -35,7 +47,7 @@ class Specification:
     season: SeasonChoice = None
     transform: TransformChoice | Mapping[Any, TransformChoice] = field(default=None, hash=False)
     aggregation: AggregationChoice | Mapping[Any, AggregationChoice] = field(default=None, hash=False)
-    errors: Literal["normal", "student"] = "normal"
+    errors: Literal["auto", "normal", "student"] = "auto"
     volatility: Literal["common", "series", "auto"] | None = "auto"
     noise_correlation: Literal["rows", "cols", "both", "auto"] | None = "auto"
     noise_spikes: RankChoice = "auto"
@@ -55,7 +67,12 @@ class Specification:
         check_choice("drift", self.drift, (None, True, False, "recent"))
         for name, check in (("transform", checked_transform), ("aggregation", checked_aggregation)):
             object.__setattr__(self, name, checked_by_column(name, getattr(self, name), check))
-        check_choice("errors", self.errors, ("normal", "student"))
+        check_choice("errors", self.errors, ("auto", "normal", "student"))
+        check_choice("factors_in", self.factors_in, ("auto", "innovations", "levels"))
+        if self.factors_in == "auto" and self.factors != "auto":
+            object.__setattr__(self, "factors_in", "levels")
+        if self.factors_in == "levels" and self.errors == "auto":
+            object.__setattr__(self, "errors", "normal")
         check_choice("volatility", self.volatility, ("auto", None, "common", "series"))
         check_choice("noise_correlation", self.noise_correlation, ("auto", None, "rows", "cols", "both"))
         if not isinstance(self.priors, Priors):
@@ -76,12 +93,15 @@ class Specification:
 
     def options(self) -> str:
         """The arguments that make this model, without those that add nothing."""
-        idle: dict[str, Any] = {"shocks": None, "season": None, "transform": None, "errors": "normal"}
+        idle: dict[str, Any] = {"shocks": None, "season": None, "transform": None}
+        idle |= {"errors": "normal" if self.factors_in == "levels" else "auto"}
+        idle |= {"factors_in": "auto" if self.factors == "auto" else "levels"}
         idle |= {"aggregation": None, "volatility": "auto", "noise_correlation": None, "priors": Priors()}
         idle |= {"intercept": True, "noise_spikes": None if spikes_of(self) else self.noise_spikes}
         idle |= {} if self.trends else {"trend_lags": self.trend_lags}
         idle |= {} if self.factors else {"lags": self.lags}
         idle |= {"drift_changes": self.drift_changes} if self.drift in (False, "recent") else {}
+        idle |= INNOVATIONS if self.factors_in == "innovations" else {}
         values = {item.name: getattr(self, item.name) for item in fields(self)}
         return ", ".join(f"{k}={v!r}" for k, v in values.items() if k not in idle or v != idle[k])
 

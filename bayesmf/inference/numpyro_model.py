@@ -4,8 +4,11 @@ import jax
 import numpy as np
 
 from bayesmf.core.system import fitted_values
+from bayesmf.inference.cut.sweep import Axes, Sweep
+from bayesmf.inference.joint_nuts import joint_model_of, start_of
 from bayesmf.inference.start.search import Start
 from bayesmf.models.density import gaps_of, joint_model, to_sites
+from bayesmf.models.plan import Plan
 from bayesmf.terms.correlation.term import sides_of
 
 
@@ -35,3 +38,15 @@ class NumPyroModel:
     def __call__(self, observed: bool = True) -> None:
         """Run the model. With ``observed=False`` it draws the site ``y`` instead of conditioning on the data."""
         joint_model(self._start.problem, observed)
+
+
+class InnovationsModel(NumPyroModel):
+    """With factors in the innovations. Its ``init_values`` are a draw of the cut posterior."""
+
+    def __init__(self, plan: Plan, axes: Axes | None) -> None:
+        self._sweep = Sweep(plan, axes)
+        self._joint = joint_model_of(self._sweep)
+        self.init_values = start_of(self._joint, self._sweep, np.random.default_rng(0))
+
+    def __call__(self, observed: bool = True) -> None:
+        self._joint(observed)

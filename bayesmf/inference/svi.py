@@ -44,7 +44,7 @@ def run_svi(guesses: list[State], problem: Problem, settings: Settings, progress
             guide, elbo = _optimise(guide, np.float64(sizes[0]), key, metric, problem)
             trace.append(elbo)
             bar.advance(ROUND)
-            if len(trace) > 1 and not _gains(*trace[-2:]):
+            if len(trace) > 1 and not gains(*trace[-2:]):
                 sizes.pop(0)
     z, log_weights = _draw(guide, metric, problem, settings.chains * settings.draws, rng)
     report = {"elbo": np.concatenate(trace), "pareto_k": pareto_k(log_weights), "converged": not sizes}
@@ -65,7 +65,7 @@ def pareto_k(log_weights: np.ndarray) -> float:
     return float(scipy.stats.genpareto.fit(excess / np.median(excess), 0.5, floc=0, scale=1)[0])
 
 
-def _gains(before: np.ndarray, after: np.ndarray) -> bool:
+def gains(before: np.ndarray, after: np.ndarray) -> bool:
     before, after = before[np.isfinite(before)], after[np.isfinite(after)]
     if min(len(before), len(after)) < 2:
         return True

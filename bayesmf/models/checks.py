@@ -12,6 +12,7 @@ from bayesmf.core.specification import BLOCK_NAMES, Specification, season_length
 from bayesmf.data import describe_cell
 from bayesmf.data.messages import show_some
 from bayesmf.terms import block_terms, mean_terms
+from bayesmf.terms.season.term import Season
 
 # Each series' moments take the square of the state's size, and the path's draw its cube.
 MOST_STATES = 100
@@ -50,21 +51,7 @@ def check_sizes(model: Specification, panel: xr.DataArray, periods: int, exog: i
 
 def under_anchor(model: Specification, panel: xr.DataArray, anchor: Anchor) -> Specification:
     """The model with the anchor's ranks and drift, after checking that the two agree."""
-    theirs: dict[str, Any] = dict.fromkeys(BLOCK_NAMES)
-    theirs |= {name: (axes.row.shape[1], axes.col.shape[1]) for name, axes in anchor.directions.items()}
-    if (spikes := spikes_of(model)) and theirs["factors"]:
-        theirs["factors"] = tuple(np.subtract(theirs["factors"], spikes).tolist())
-    model = replace(
-        model, **{name: ranks for name, ranks in theirs.items() if getattr(model, name) == "auto"}
-    )
-    for term in mean_terms().values():
-        theirs |= term.arguments(anchor.regressors)
-    model = replace(model, drift=theirs["drift"] if model.drift is None else model.drift)
-    for name, block in block_terms().items():
-        if name in anchor.directions and (argument := block.lags_argument):
-            theirs[argument] = len(anchor.directions[name].transition)
-            if getattr(model, argument) == "auto":
-                model = replace(model, **{argument: theirs[argument]})
+    model, theirs = (_as_innovations if model.factors_in == "innovations" else _as_levels)(model, anchor)
     for name, value in theirs.items():
         if getattr(model, name) != value:
             raise ValueError(f"anchor is from a model with {name}={value!r}, not {getattr(model, name)!r}.")
@@ -87,3 +74,33 @@ def under_anchor(model: Specification, panel: xr.DataArray, anchor: Anchor) -> S
             "Leave anchor out."
         )
     return model
+
+
+def _as_innovations(model: Specification, anchor: Anchor) -> tuple[Specification, dict[str, Any]]:
+    """The model, and the arguments that it must have."""
+    if anchor.structures is None:
+        return model, {"factors_in": "levels"}
+    axes = anchor.directions["factors"]
+    theirs = {"factors": (axes.row.shape[1], axes.col.shape[1])} | Season.arguments(anchor.regressors)
+    return replace(model, factors=theirs["factors"] if model.factors == "auto" else model.factors), theirs
+
+
+def _as_levels(model: Specification, anchor: Anchor) -> tuple[Specification, dict[str, Any]]:
+    if anchor.structures is not None:
+        return model, {"factors_in": "innovations"}
+    theirs: dict[str, Any] = dict.fromkeys(BLOCK_NAMES)
+    theirs |= {name: (axes.row.shape[1], axes.col.shape[1]) for name, axes in anchor.directions.items()}
+    if (spikes := spikes_of(model)) and theirs["factors"]:
+        theirs["factors"] = tuple(np.subtract(theirs["factors"], spikes).tolist())
+    model = replace(
+        model, **{name: ranks for name, ranks in theirs.items() if getattr(model, name) == "auto"}
+    )
+    for term in mean_terms().values():
+        theirs |= term.arguments(anchor.regressors)
+    model = replace(model, drift=theirs["drift"] if model.drift is None else model.drift)
+    for name, block in block_terms().items():
+        if name in anchor.directions and (argument := block.lags_argument):
+            theirs[argument] = len(anchor.directions[name].transition)
+            if getattr(model, argument) == "auto":
+                model = replace(model, **{argument: theirs[argument]})
+    return model, theirs

@@ -1,8 +1,8 @@
 """A fit's predictions: the signal, the missing cells and the future."""
 
 from collections.abc import Callable
-from functools import lru_cache, partial
-from typing import Any
+from functools import lru_cache, partial, singledispatch
+from typing import Any, Protocol
 
 import numpy as np
 import xarray as xr
@@ -10,7 +10,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from bayesmf.core.parameters import State
 from bayesmf.core.problem import Problem
-from bayesmf.core.specification import has_sums_or_means
+from bayesmf.core.specification import BLOCK_NAMES, has_sums_or_means
 from bayesmf.core.transforms import Log, Transform
 from bayesmf.data.arguments import check_choice, check_count
 from bayesmf.data.exog import future_exog
@@ -30,20 +30,37 @@ MOST_AHEAD = 100_000_000
 LONGEST_HORIZONS = 1000, 100_000
 
 
+class CellSource(Protocol):
+    def missing_cells(self, row: int, col: int) -> np.ndarray: ...
+
+
 def components(record: Record) -> list[str]:
-    return [*record.model.ranks, "deterministic", *(part.name for part in record.anchor.regressors.parts)]
+    implied = ["trends"] if record.model.factors_in == "innovations" else []
+    parts = (part.name for part in record.anchor.regressors.parts)
+    return [*record.model.ranks, *implied, "deterministic", *parts]
+
+
+@singledispatch
+def signal_sampler(
+    record: Record, which: np.ndarray | slice, columns: np.ndarray, blocks: list[str]
+) -> SeriesSampler:
+    """In scaled units: the sum of these blocks, and of the mean terms' regressors that ``columns`` marks."""
+    simulator = Simulator(record.draws_without_spikes, which, record.problem, 0, None)
+    return lambda row, col: simulator.signal(row, col, slice(None), columns, blocks)
 
 
 @pickled_as_call
 def signal(record: Record, component: str | None) -> Prediction:
     check_choice("component", component, (None, *components(record)))
-    scaling, owners, problem = record.anchor.scaling, record.anchor.regressors.owners, record.problem
-    blocks = [name for name in record.model.ranks if component in (None, name)]
+    scaling, owners = record.anchor.scaling, record.anchor.regressors.owners
+    blocks = (
+        list(record.model.ranks) if component is None else [name for name in BLOCK_NAMES if name == component]
+    )
     parts = [
         part for part in record.anchor.regressors.parts if component in (None, "deterministic", part.name)
     ]
     columns = np.isin(owners, [part.name for part in parts])
-    with_level, measurement, draws = bool(columns[0]), scaling.measurement, record.draws_without_spikes
+    with_level, measurement = bool(columns[0]), scaling.measurement
     transforms = np.array(measurement.transforms)
     # A sum is so many times its mean. That holds for the level, and for other parts if they are in the data's units.
     multiples = np.where(with_level | (transforms == Transform()), measurement.divisors, 1)
@@ -52,10 +69,10 @@ def signal(record: Record, component: str | None) -> Prediction:
     known = np.where(np.isnan(constants), np.nan, constants if with_level else neutral)
 
     def sampler(which: np.ndarray | slice, aggregated: bool = False) -> SeriesSampler:
-        simulator = Simulator(draws, which, problem, 0, None)
+        scaled = signal_sampler(record, which, columns, blocks)
 
         def series(row: int, col: int) -> np.ndarray:
-            values = simulator.signal(row, col, slice(None), columns, blocks)
+            values = scaled(row, col)
             fixed = sum(part.known(np.arange(len(values)), (row, col)) for part in parts)
             values += np.reshape(fixed, (-1, 1))
             if not aggregated:
@@ -71,7 +88,7 @@ def signal(record: Record, component: str | None) -> Prediction:
         template = lengthen(record.y, 0).copy(data=np.broadcast_to(known, record.y.shape))
         history = data if component in (None, "deterministic") else None
         own = partial(sampler, aggregated=aggregated)
-        return Prediction(component or "signal", template, len(draws.path), own, history, *more)
+        return Prediction(component or "signal", template, len(record.draws.path), own, history, *more)
 
     as_published = prediction(known * multiples, True, record.y) if has_sums_or_means(record.model) else None
     return prediction(known, False, by_period(record), as_published)
@@ -82,10 +99,12 @@ def checked_horizon(horizon: Any, least: int, y: xr.DataArray, draws: int) -> in
     return check_count("horizon", horizon, least, longest, f", for {draws:,} draws of {y[0].size:,} series")
 
 
+@singledispatch
 def impute(record: Record, horizon: int = 0, exog: Any = None, start: int = 0) -> Prediction:
     return missing_cells(record, record.draws, record.settings.seed, "imputation", start, horizon, exog)
 
 
+@singledispatch
 def forecast(record: Record, horizon: int, exog: Any) -> Prediction:
     return missing_cells(record, record.draws, record.settings.seed, "forecast", len(record.y), horizon, exog)
 
@@ -113,14 +132,34 @@ def missing_cells(
 
     ``covariates`` replace those that the scale terms would derive from the panel.
     """
-    y, scaling, count = lengthen(inputs.y, horizon), inputs.anchor.scaling, len(draws.path)
-    future = future_exog(exog, y, inputs.exog)
-    problem, measurement = inputs.lengthened_problem(horizon, future.to_numpy()), scaling.measurement
+    y = lengthen(inputs.y, horizon)
+    problem = inputs.lengthened_problem(horizon, future_exog(exog, y, inputs.exog).to_numpy())
     problem = problem._replace(covariates=covariates or problem.covariates)
-    # An aggregate that ends at the start needs the earlier periods of its span.
-    begin = max(start + 1 - int(measurement.widths.max()), 0)
-    simulator_of = _simulators(inputs, draws, problem, begin, seed)
+    simulator_of = _simulators(inputs, draws, problem, first_needed(inputs, start), seed)
     drawn = ~known_cells(problem.pattern).reshape(problem.shape)
+    return as_prediction(inputs, y, name, start, len(draws.path), drawn, simulator_of)
+
+
+def first_needed(inputs: Inputs, start: int) -> int:
+    """An aggregate that ends at the start needs the earlier periods of its span."""
+    return max(start + 1 - int(inputs.anchor.scaling.measurement.widths.max()), 0)
+
+
+def as_prediction(
+    inputs: Inputs,
+    y: xr.DataArray,
+    name: str,
+    start: int,
+    count: int,
+    drawn: np.ndarray,
+    simulator_of: Callable[[np.ndarray | slice], CellSource],
+) -> Prediction:
+    """``y`` from period ``start`` on. The simulators give its cells that are ``drawn``, from `first_needed` on."""
+    scaling, measurement, begin = (
+        inputs.anchor.scaling,
+        inputs.anchor.scaling.measurement,
+        first_needed(inputs, start),
+    )
 
     def sampler(which: np.ndarray | slice, aggregated: bool = False) -> SeriesSampler:
         simulator = simulator_of(which)

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterable
+from functools import singledispatch
 from typing import Any
 
 import numpy as np
@@ -28,13 +29,16 @@ STANDARD_DEVIATIONS = 3.5
 NOTICEABLE = 0.05
 
 Estimator = Callable[[np.ndarray], dict[str, Estimate]]
+# By estimator and block: of the row loadings, the column loadings and the signal.
+Distances = dict[tuple[str, str], np.ndarray]
 
 
+@singledispatch
 def compare_estimators(record: Record) -> pd.DataFrame:
     thinned = record.thinned(DRAWS)
     problem, some = record.problem, thinned.draws_without_spikes
     ranks = {name: block.ranks for name, block in some.parameters.blocks.items()}
-    chosen = _suitable(ranks, record.y.shape)
+    chosen = suitable(ranks, record.y.shape)
     if not chosen:
         raise ValueError("The model has no trends or factors that an estimator could check.")
     observed, shape, slices = problem.pattern.observed, record.y.shape, state_slices(some.parameters.blocks)
@@ -63,7 +67,7 @@ def compare_estimators(record: Record) -> pd.DataFrame:
                 (label, name): part for label, run in chosen.items() for name, part in run(values).items()
             }
         return {
-            key: _distances(
+            key: distances_between(
                 (part.row_loadings, part.col_loadings, detrended(part.signal().to_numpy())), truths[key[1]]
             )
             for key, part in found.items()
@@ -79,9 +83,14 @@ def compare_estimators(record: Record) -> pd.DataFrame:
         usual.append(distances(_like_data(panel, problem), draw))
     means = {name: truth(name, everything) for name in slices}
     spreads = {
-        name: np.mean([_distances(truth(name, draw), means[name]) for draw in picked], 0) for name in slices
+        name: np.mean([distances_between(truth(name, draw), means[name]) for draw in picked], 0)
+        for name in slices
     }
+    return verdicts(actual, usual, spreads)
 
+
+def verdicts(actual: Distances, usual: list[Distances], spreads: dict[str, np.ndarray]) -> pd.DataFrame:
+    """From the distances on the data, those on simulated panels, and each block's spread in the posterior."""
     lines = {}
     for (label, name), own in actual.items():
         logs = np.log(np.maximum([replicate[label, name] for replicate in usual], 1e-12))
@@ -106,14 +115,14 @@ def _like_data(panel: np.ndarray, problem: Problem) -> np.ndarray:
     return panel if aggregates is None else aggregates.means(by_series(panel)).reshape(panel.shape)
 
 
-def _distances(own: tuple[Any, ...], reference: tuple[Any, ...]) -> np.ndarray:
+def distances_between(own: tuple[Any, ...], reference: tuple[Any, ...]) -> np.ndarray:
     difference = np.sqrt(np.nansum((own[2] - reference[2]) ** 2) / np.nansum(reference[2] ** 2))
     return np.array(
         [subspace_distance(own[0], reference[0]), subspace_distance(own[1], reference[1]), difference]
     )
 
 
-def _suitable(ranks: dict[str, Ranks], shape: tuple[int, ...]) -> dict[str, Estimator]:
+def suitable(ranks: dict[str, Ranks], shape: tuple[int, ...]) -> dict[str, Estimator]:
     """Principal components would take white shocks for factors, and trends would swamp factors."""
     trends, factors = ranks.get("trends"), ranks.get("factors")
 

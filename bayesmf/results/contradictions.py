@@ -4,6 +4,8 @@ A lone outlier is not: real data have them, and a refit would change little. The
 learn, in each series' innovations at the posterior mean.
 """
 
+from functools import singledispatch
+
 import jax
 import numpy as np
 import pandas as pd
@@ -29,7 +31,7 @@ FEWEST_CELLS = 4
 
 def contradiction(before: Record, after: Record, changed: np.ndarray) -> str | None:
     """A warning's text, if one is due. ``changed`` marks the cells that are new or revised."""
-    (old, old_sd), (new, _) = _innovations(before), _innovations(after)
+    (old, old_sd), (new, _) = mean_innovations(before), mean_innovations(after)
     old_seen, seen = before.problem.pattern.observed, after.problem.pattern.observed
     revisions = np.abs(after.problem.y[: len(old)] - before.problem.y) / old_sd
     # Small revisions come with most releases, and would dilute the evidence of the rest.
@@ -68,7 +70,8 @@ def contradiction(before: Record, after: Record, changed: np.ndarray) -> str | N
     return None
 
 
-def _innovations(record: Record) -> tuple[np.ndarray, np.ndarray]:
+@singledispatch
+def mean_innovations(record: Record) -> tuple[np.ndarray, np.ndarray]:
     """(time, series): the noise's standardised innovations, with gaps bridged by lines; and each series' scale."""
     problem, some = record.problem, some_of(record.draws, AVERAGED_DRAWS)
     mean = jax.tree.map(lambda leaf: leaf.mean(0), some.parameters).resumed(

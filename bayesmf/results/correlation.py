@@ -1,6 +1,7 @@
 """The correlation of the noise's innovations, with labels."""
 
 from dataclasses import dataclass
+from functools import singledispatch
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import xarray as xr
 
 from bayesmf.inference.limits import MOST_DRAW_BYTES
 from bayesmf.results.record import Record
-from bayesmf.terms.correlation.term import SideCorrelation, sides_of
+from bayesmf.terms.correlation.term import sides_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +37,7 @@ class NoiseCorrelation:
 
 
 def noise_correlation(record: Record) -> NoiseCorrelation:
-    sides, chains, count = _sides(record), record.posterior.chains, len(record.draws.path)
+    sides, chains, count = correlated_sides(record), record.posterior.chains, len(record.draws.path)
     draws = {"chain": np.arange(chains), "draw": np.arange(count // chains)}
 
     def side(axis: int) -> xr.DataArray:
@@ -58,14 +59,16 @@ def noise_correlation(record: Record) -> NoiseCorrelation:
 
 def mean_correlations(record: Record) -> list[xr.DataArray]:
     """Of the rows and of the columns, without holding a matrix for each draw."""
-    sides = _sides(record)
+    sides = correlated_sides(record)
     means = (
         sides[axis].mean_matrix() if axis in sides else np.eye(record.y.shape[1 + axis]) for axis in (0, 1)
     )
     return [_labelled(mean, record, axis, {}) for axis, mean in enumerate(means)]
 
 
-def _sides(record: Record) -> dict[int, SideCorrelation]:
+@singledispatch
+def correlated_sides(record: Record) -> dict[int, Any]:
+    """By axis, what has the methods ``matrices`` and ``mean_matrix``."""
     if not record.model.noise_correlation:
         raise ValueError(
             "This fit has noise_correlation=None, so its series' noise is independent. Fit with "

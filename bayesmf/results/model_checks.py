@@ -1,13 +1,14 @@
 """Prior and posterior predictive draws, and predictive log-likelihoods, in ArviZ's groups."""
 
 from dataclasses import replace
+from functools import singledispatch
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from bayesmf.data.lengthening import lengthen
-from bayesmf.inference.one_step_ahead import one_step_ahead, published
+from bayesmf.inference.one_step_ahead import one_step_ahead
 from bayesmf.inference.prior_draws import draw_prior
 from bayesmf.inference.settings import Posterior
 from bayesmf.models.inputs import Inputs, scale_terms_in
@@ -20,16 +21,15 @@ from bayesmf.terms.volatility import Volatility
 
 def predictive_groups(name: str, inputs: Inputs, sample: Posterior, seed: int) -> dict[str, xr.Dataset]:
     """The draws under ``name``, each with a replicate of the panel: its signal plus fresh noise."""
-    draws, observed = labelled_draws(inputs, sample), lengthen(inputs.y, 0)
     unseen = replace(inputs, y=inputs.y * np.nan)
-    panels = (
-        cells.missing_cells(unseen, sample.draws, seed, "y", 0, covariates=inputs.problem.covariates)
-        .aggregated()
-        .draws()
-        .to_numpy()
-    )
+    panels = cells.missing_cells(unseen, sample.draws, seed, "y", 0, covariates=inputs.problem.covariates)
+    return as_groups(name, inputs, labelled_draws(inputs, sample), panels.aggregated().draws().to_numpy())
+
+
+def as_groups(name: str, inputs: Inputs, draws: xr.Dataset, panels: np.ndarray) -> dict[str, xr.Dataset]:
+    observed = lengthen(inputs.y, 0)
     panels[:, np.isnan(observed.to_numpy())] = np.nan
-    panels = panels.reshape(sample.chains, -1, *observed.shape)
+    panels = panels.reshape(draws.sizes["chain"], -1, *observed.shape)
     coords = {"chain": draws["chain"], "draw": draws["draw"], **observed.coords}
     return {
         name: draws,
@@ -38,6 +38,7 @@ def predictive_groups(name: str, inputs: Inputs, sample: Posterior, seed: int) -
     }
 
 
+@singledispatch
 def with_predictive_groups(record: Record, draws: int) -> Any:
     posterior, seed = record.thinned(draws).posterior, record.settings.seed
     prior = Posterior(draw_prior(record.problem, draws, seed), 1, posterior.directions, {}, {})
@@ -48,13 +49,11 @@ def with_predictive_groups(record: Record, draws: int) -> Any:
 
 
 def with_log_likelihood(record: Record, draws: int, progress: bool) -> Any:
-    _check_scorable(record)
     record = record.thinned(draws)
-    problem, scaling = record.problem, record.anchor.scaling
+    densities, scaling = log_densities(record, progress), record.anchor.scaling
     # The Jacobian makes models with different scales and transforms comparable.
-    observed = published(problem.pattern).reshape(record.y.shape)
+    observed = ~np.isnan(scaling.encode(record.y))
     slopes = scaling.measurement.log_slopes(record.y.to_numpy()) - np.log(scaling.scale)
-    densities = one_step_ahead(record.draws.parameters, problem, progress)
     densities += np.where(observed, slopes, 0.0).sum((1, 2))
     posterior = labelled_draws(record, record.posterior)
     time = record.y.dims[0]
@@ -67,6 +66,13 @@ def with_log_likelihood(record: Record, draws: int, progress: bool) -> Any:
     }
     pointwise = xr.Dataset({"observed": (("chain", "draw", time), values)}, coords)
     return inference_data({"posterior": posterior, "log_likelihood": pointwise})
+
+
+@singledispatch
+def log_densities(record: Record, progress: bool) -> np.ndarray:
+    """(draw, time), in scaled units."""
+    _check_scorable(record)
+    return one_step_ahead(record.draws.parameters, record.problem, progress)
 
 
 def _check_scorable(record: Record) -> None:

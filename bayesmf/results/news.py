@@ -4,9 +4,10 @@ Given the parameters, a prediction is linear in the data. A revision counts with
 release counts with its new weight, times how far it is from what the revised old data led one to expect.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import partial, singledispatch
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -93,22 +94,25 @@ def news(new: Record, old: Record, target: Any, exog: Any, progress: bool) -> Ne
 
     was = lengthen(old.y, len(new.y) - len(old.y)).where(new.y.notnull().to_numpy())
     changed = np.nonzero(~np.isnan(scaling.encode(new.y)) & (was.to_numpy() != new.y.to_numpy()))
-    views = _View(old, regressors, functional), _View(new, regressors, functional)
+    views = view_of(old, regressors, functional), view_of(new, regressors, functional)
     effects = _mean_effects(*views, was, changed, progress)
     result = _table(new, was, changed, effects, (row, col))
     result.attrs["target"] = describe_cell(y, cell)
     return result
 
 
-class _View:
+@singledispatch
+def view_of(record: Record, regressors: np.ndarray, target: np.ndarray) -> "View":
+    return _LevelsView(record, regressors, target)
+
+
+class View(ABC):
     """One fit's part in the comparison: a few of its draws and its data, both carried to the target's period."""
 
     def __init__(self, record: Record, regressors: np.ndarray, target: np.ndarray) -> None:
         horizon, scaling = len(target) - len(record.y), record.anchor.scaling
         self.record, self.future = record, regressors[len(record.y) :]
         self.problem = record.lengthened_problem(horizon, self.future)
-        self.draws: State = extend(some_of(record.draws, DRAWS), horizon, None)
-        self.patterns = past_patterns(record.draws, self.problem, record.anchor.regressors.periods)
         self.target, self.seed = by_series(target), record.settings.seed
         known = record.anchor.regressors.known(np.arange(len(target)))
         self.unit = (target * scaling.scale).sum()
@@ -118,6 +122,25 @@ class _View:
         """Other data, under the volatility that the fit's own data imply."""
         other = replace(self.record, y=y).lengthened_problem(len(self.future), self.future)
         return other._replace(covariates=self.problem.covariates)
+
+    @abstractmethod
+    def expectations(self, draw: int, *problems: Problem) -> list[Any]:
+        """For each, an object with the methods ``completed`` and ``weights`` of an `Expectation`."""
+
+    def predicted(self, expectation: Expectation) -> float:
+        """The target, after the transform."""
+        return self.offset + self.unit * (self.target * expectation.completed(self.problem.y)).sum()
+
+
+class _LevelsView(View):
+    def __init__(self, record: Record, regressors: np.ndarray, target: np.ndarray) -> None:
+        super().__init__(record, regressors, target)
+        self.draws: State = extend(some_of(record.draws, DRAWS), len(self.future), None)
+        self.patterns = past_patterns(record.draws, self.problem, record.anchor.regressors.periods)
+
+    def expectations(self, draw: int, *problems: Problem) -> list[Expectation]:
+        parameters = self.parameters(draw)
+        return [Expectation(parameters, problem, self.patterns) for problem in problems]
 
     def parameters(self, draw: int) -> Parameters:
         """With Student weights, which no draw keeps, drawn given its path."""
@@ -133,13 +156,9 @@ class _View:
             own = own.with_scale(replace(tails, weights=weights))
         return own
 
-    def predicted(self, expectation: Expectation) -> float:
-        """The target, after the transform."""
-        return self.offset + self.unit * (self.target * expectation.completed(self.problem.y)).sum()
-
 
 def _mean_effects(
-    earlier: _View, later: _View, was: xr.DataArray, changed: tuple[np.ndarray, ...], progress: bool
+    earlier: View, later: View, was: xr.DataArray, changed: tuple[np.ndarray, ...], progress: bool
 ) -> Effects:
     """``was`` holds the old values of the cells that both fits have, and ``changed`` lists those of the table."""
     new, times = later.record, changed[0]
@@ -151,9 +170,10 @@ def _mean_effects(
         return sum((back < widths) * cells[times - back, series] for back in range(widths.max(initial=1)))
 
     def one(draw: int) -> Effects:
-        first = Expectation(earlier.parameters(draw), earlier.problem, earlier.patterns)
-        parameters = later.parameters(draw)
-        then, now = (Expectation(parameters, own, later.patterns) for own in (revised, later.problem))
+        (first,), (then, now) = (
+            earlier.expectations(draw, earlier.problem),
+            later.expectations(draw, revised, later.problem),
+        )
         surprises = np.where(had, revised.y - unrevised.y, later.problem.y - then.completed(revised.y))
         weights = over_spans(np.where(had, then.weights(later.target), now.weights(later.target)))
         surprises = over_spans(surprises) / widths

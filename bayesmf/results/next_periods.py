@@ -1,5 +1,7 @@
 """What each draw expects of the next periods, after the transform. The chains must agree on these above all."""
 
+from functools import singledispatch
+
 import numpy as np
 import xarray as xr
 
@@ -13,6 +15,7 @@ from bayesmf.terms.exog import Exog
 HORIZON = 4
 
 
+@singledispatch
 def means(record: Record) -> xr.DataArray:
     """Each draw's expected path, with ``exog`` at its mean."""
     anchor, periods = record.anchor, len(record.y)
@@ -27,9 +30,10 @@ def means(record: Record) -> xr.DataArray:
     values += anchor.regressors.known(periods + np.arange(HORIZON))
     values *= anchor.scaling.scale
     values += anchor.scaling.centre
-    return _labelled(values, record)
+    return labelled(values, record)
 
 
+@singledispatch
 def sds(record: Record) -> xr.DataArray:
     """Each draw's size of the next period's surprise, the blocks' part included."""
     scaling, periods = record.anchor.scaling, len(record.y)
@@ -38,14 +42,14 @@ def sds(record: Record) -> xr.DataArray:
     for row, col in np.argwhere(np.isnan(scaling.constants)):
         values[:, 0, row, col] = simulator.surprise_sd(row, col, periods)
     values *= scaling.scale
-    return _labelled(values, record)
+    return labelled(values, record)
 
 
 def _lengthened(record: Record, horizon: int) -> Problem:
     return record.lengthened_problem(horizon, np.tile(Exog.of(record.anchor.regressors).centre, (horizon, 1)))
 
 
-def _labelled(values: np.ndarray, record: Record) -> xr.DataArray:
+def labelled(values: np.ndarray, record: Record) -> xr.DataArray:
     future, chains = lengthen(record.y, values.shape[1])[len(record.y) :], record.posterior.chains
     coords = {"chain": np.arange(chains), "draw": np.arange(len(values) // chains), **future.coords}
     return xr.DataArray(values.reshape(chains, -1, *future.shape), coords, ("chain", "draw", *future.dims))

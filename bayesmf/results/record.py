@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import jax
 import numpy as np
@@ -26,7 +27,7 @@ class Record(Inputs):
     def draws(self) -> State:
         return self.posterior.draws
 
-    def with_draws(self, draws: State) -> "Record":
+    def with_draws(self, draws: Any) -> "Record":
         return replace(self, posterior=self.posterior._replace(draws=draws))
 
     @cached_property

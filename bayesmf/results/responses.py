@@ -5,7 +5,8 @@ usually do on such a surprise: ``Cov(y[T + 1 + h], u) / Var(u)`` times its size,
 """
 
 import math
-from functools import partial
+from collections.abc import Callable
+from functools import partial, singledispatch
 from numbers import Real
 from typing import Any
 
@@ -36,12 +37,42 @@ def responses(record: Record, shock: Any, horizon: int, size: float | None) -> P
         )
     if size is not None and not (isinstance(size, Real) and math.isfinite(size)):
         raise ValueError(f"size must be a finite number, or None for one standard deviation, not {size!r}.")
+    measurement, table, sampler = (
+        scaling.measurement,
+        record.y.shape[1:],
+        response_sampler(record, source, horizon, size),
+    )
+
+    def as_published(which: np.ndarray | slice) -> SeriesSampler:
+        single = sampler(which)
+
+        def series(row: int, col: int) -> np.ndarray:
+            width = measurement.widths[col]
+            means = running_means(np.pad(single(row, col), ((width - 1, 0), (0, 0))), width)[width - 1 :]
+            return means * measurement.divisors[col] if measurement.transforms[col] == Transform() else means
+
+        return series
+
+    time, *sides = record.y.dims
+    coords = {time if "horizon" in sides else "horizon": np.arange(horizon + 1)}
+    coords |= {dim: record.y.get_index(dim) for dim in sides}
+    known = np.broadcast_to(np.where(np.isnan(scaling.constants), np.nan, 0.0), (horizon + 1, *table))
+    prediction = partial(
+        Prediction, "response", xr.DataArray(known, coords, tuple(coords)), len(record.draws.path)
+    )
+    return prediction(sampler, None, prediction(as_published))
+
+
+@singledispatch
+def response_sampler(
+    record: Record, source: tuple[int, ...], horizon: int, size: float | None
+) -> Callable[[np.ndarray | slice], SeriesSampler]:
     problem, periods, table = record.lengthened_problem(1), len(record.y), record.y.shape[1:]
     patterns = past_patterns(record.draws, problem, record.anchor.regressors.periods)
-    measurement = scaling.measurement
+    scaling = record.anchor.scaling
     origin = np.array([np.ravel_multi_index(source, table)])
 
-    def sampler(which: np.ndarray | slice, aggregated: bool = False) -> SeriesSampler:
+    def sampler(which: np.ndarray | slice) -> SeriesSampler:
         simulator = Simulator(record.draws, which, problem, periods, None)
         parameters = take(record.draws.parameters, which)
         common = 1.0 if simulator.period_scale is None else simulator.period_scale[periods, :, None]
@@ -69,23 +100,11 @@ def responses(record: Record, shock: Any, horizon: int, size: float | None) -> P
             noise = impulses.noise_responses(pacf_of(parameters.atanh_pacf[:, :, row, col].T), horizon + 1)
             of_blocks = (path * impulses.loadings_of(parameters, own)).sum(2).T
             values = of_blocks + noise * linked * source_sd * noise_sd(row, col)
-            values *= gain * scaling.scale[row, col]
-            if not aggregated:
-                return values
-            width = measurement.widths[col]
-            means = running_means(np.pad(values, ((width - 1, 0), (0, 0))), width)[width - 1 :]
-            return means * measurement.divisors[col] if measurement.transforms[col] == Transform() else means
+            return values * gain * scaling.scale[row, col]
 
         return series
 
-    time, *sides = record.y.dims
-    coords = {time if "horizon" in sides else "horizon": np.arange(horizon + 1)}
-    coords |= {dim: record.y.get_index(dim) for dim in sides}
-    known = np.broadcast_to(np.where(np.isnan(scaling.constants), np.nan, 0.0), (horizon + 1, *table))
-    prediction = partial(
-        Prediction, "response", xr.DataArray(known, coords, tuple(coords)), len(record.draws.path)
-    )
-    return prediction(sampler, None, prediction(partial(sampler, aggregated=True)))
+    return sampler
 
 
 def _student_moments(df: np.ndarray | None) -> tuple[Any, Any]:

@@ -5,6 +5,7 @@ the cheapest: resample the draws by that likelihood; find that it would change n
 """
 
 from dataclasses import dataclass
+from functools import singledispatch
 from typing import Any
 
 import jax
@@ -64,6 +65,7 @@ def scenario_of(record: Record, horizon: int, given: Any, exog: Any) -> Scenario
     return Scenario(record.model, y, regressors, record.anchor, None, (), periods)
 
 
+@singledispatch
 def conditional_forecast(record: Record, scenario: Scenario, progress: bool) -> Prediction | None:
     """From the fit's own draws; None if they cannot stand for the posterior given the scenario."""
     draws, horizon, given = record.draws, len(scenario.y) - len(record.y), _given_cells(scenario)

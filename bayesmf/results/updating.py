@@ -2,6 +2,7 @@
 
 import zlib
 from dataclasses import replace
+from functools import singledispatch
 from typing import Any
 
 import numpy as np
@@ -29,16 +30,26 @@ def merge(record: Record, y_new: Any, exog: Any) -> tuple[xr.DataArray, pd.DataF
 def refiltered(record: Record, y: xr.DataArray, exog: pd.DataFrame, progress: bool) -> Record:
     moved, changed, rng = replace(record, y=y, exog=exog), changed_cells(record, y), rng_for(record, y)
     check_fitted(record, y, changed)
-    draws = extend(record.draws, len(y) - len(record.y), rng)
     # A revised regressor changes the noise of every series.
     firsts = np.flatnonzero((exog.to_numpy()[: len(record.y)] != record.exog.to_numpy()).any(1))[:1].tolist()
     firsts += [first_affected(y, changed)] if changed.any() else []
+    moved = with_new_states(record, moved, min(firsts, default=None), rng, progress)
     if not firsts:
-        return moved.with_draws(draws)
-    moved = moved.with_draws(refilter(draws, moved.padded_problem, min(firsts), rng, progress))
+        return moved
     if message := contradiction(record, moved, changed):
         warn(message)
     return moved
+
+
+@singledispatch
+def with_new_states(
+    record: Record, moved: Record, first: int | None, rng: np.random.Generator, progress: bool
+) -> Record:
+    """``moved`` has the new data, which bear on the states from period ``first`` on, if on any."""
+    draws = extend(record.draws, len(moved.y) - len(record.y), rng)
+    return moved.with_draws(
+        draws if first is None else refilter(draws, moved.padded_problem, first, rng, progress)
+    )
 
 
 def changed_cells(record: Record, y: xr.DataArray) -> np.ndarray:

@@ -3,15 +3,18 @@
 from collections.abc import Hashable
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
+from functools import singledispatch
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from bayesmf.core.multipliers import Variables
+from bayesmf.core.specification import BLOCK_NAMES
 from bayesmf.data.arguments import check_choice
 from bayesmf.inference.settings import Posterior
 from bayesmf.models.inputs import Inputs, pooled_priors
+from bayesmf.results.cells import components
 from bayesmf.results.record import Record
 from bayesmf.terms import TERMS
 from bayesmf.terms.blocks.labels import block_variables, free_variables
@@ -29,6 +32,8 @@ RESULT_NAMES = (
     "pooling_spread*",
     "forecast_mean*",
     "forecast_sd",
+    "own_dynamics*",
+    "volatility_exponent*",
 )
 
 
@@ -77,20 +82,25 @@ class Loadings:
 
 
 def loadings(record: Record, block: str, rotation: str | None) -> Loadings:
-    if block not in record.model.ranks:
-        raise ValueError(
-            f"The model has no block {block!r}. It has: {', '.join(record.model.ranks) or 'none'}."
-        )
     check_choice("rotation", rotation, (None, "varimax"))
-    own = block_variables(
-        record.draws_without_spikes, block, record.anchor.scaling, record.y.dims, rotation is not None
-    )
-    dataset = _dataset(
+    # Trends are factors too, and are the only ones that some fits have.
+    block = "trends" if block == "factors" and list(record.model.ranks) == ["trends"] else block
+    if block not in (blocks := [name for name in components(record) if name in BLOCK_NAMES]):
+        raise ValueError(f"The model has no block {block!r}. It has: {', '.join(blocks) or 'none'}.")
+    own = loading_variables(record, block, rotation is not None)
+    dataset = as_dataset(
         {f"{block} {key}": value for key, value in own.items()}, record, record.posterior.chains
     )
     return Loadings(**{key: dataset[f"{block} {key}"].copy() for key in own})
 
 
+@singledispatch
+def loading_variables(record: Record, block: str, rotate: bool) -> Variables:
+    """Keyed by the fields of `Loadings`."""
+    return block_variables(record.draws_without_spikes, block, record.anchor.scaling, record.y.dims, rotate)
+
+
+@singledispatch
 def labelled_draws(inputs: Inputs, posterior: Posterior, brief: bool = False) -> xr.Dataset:
     """Every variable of every term. Some share their memory with the draws. ``brief`` is for diagnostics."""
     draws = without_spikes(posterior.draws, inputs.model)
@@ -109,12 +119,12 @@ def labelled_draws(inputs: Inputs, posterior: Posterior, brief: bool = False) ->
     variables["pooling_spread"] = ("pooled", "effect"), spreads
     for scale in parameters.scales:
         variables |= scale.variables(dims)
-    return _dataset(
+    return as_dataset(
         {name: own for name, own in variables.items() if own[1].size}, inputs, posterior.chains, brief
     )
 
 
-def _dataset(variables: Variables, inputs: Inputs, chains: int, brief: bool = False) -> xr.Dataset:
+def as_dataset(variables: Variables, inputs: Inputs, chains: int, brief: bool = False) -> xr.Dataset:
     """Split the draws into chains, and label every dimension."""
     y, regressors = inputs.y, inputs.anchor.regressors
     dataset = xr.Dataset(

@@ -9,7 +9,8 @@ from numpyro.infer.mcmc import MCMCKernel
 from bayesmf.conditionals.randomness import normals_needed
 from bayesmf.core.parameters import State
 from bayesmf.inference.gibbs import sweep
-from bayesmf.inference.numpyro_model import NumPyroModel
+from bayesmf.inference.gibbs.cut_kernel import CutKernel
+from bayesmf.inference.numpyro_model import InnovationsModel, NumPyroModel
 from bayesmf.models.density import from_sites, to_sites
 from bayesmf.models.distribution import require_float64
 
@@ -40,12 +41,16 @@ class Gibbs(MCMCKernel):
             raise TypeError(
                 "Gibbs samples only what MatrixFactorModel.numpyro_model(y) returns. Use NUTS for other models."
             )
+        self._model = model
+        self._cut = CutKernel(model._sweep, model._joint) if isinstance(model, InnovationsModel) else None
+        if self._cut:
+            return
         if any(scale.second_stage for scale in model._start.state.parameters.scales):
             raise ValueError(
                 "Gibbs learns noise_correlation in a second stage, so it does not sample this joint model. Use "
                 "NUTS on it, or MatrixFactorModel.fit."
             )
-        self._model, self._data = model, sweep.prepare(model._start.problem)
+        self._data = sweep.prepare(model._start.problem)
 
     @property
     def model(self) -> NumPyroModel:
@@ -62,6 +67,8 @@ class Gibbs(MCMCKernel):
     ) -> Any:
         """Return the first state, at the model's ``init_values`` or at ``init_params``. ``MCMC`` calls this."""
         require_float64()
+        if self._cut:
+            return (jax.vmap(self._cut.init) if _is_batch(rng_key) else self._cut.init)(rng_key)
         self._normals = normals_needed(sweep.sweep, self._model._start.state, self._data)
 
         def one(key: Array, sites: dict[str, Array] | None) -> GibbsState:
@@ -81,7 +88,8 @@ class Gibbs(MCMCKernel):
             )
             return GibbsState(to_sites(parameters, problem), path, key)
 
-        return (jax.vmap(one) if _is_batch(state.rng_key) else one)(state)
+        step: Any = self._cut.sample if self._cut else one
+        return (jax.vmap(step) if _is_batch(state.rng_key) else step)(state)
 
 
 def _is_batch(key: Array) -> bool:

@@ -21,14 +21,14 @@ class LastDraw(NamedTuple):
 
     model: Specification
     anchor: Anchor
-    parameters: Parameters
+    parameters: Parameters | None  # None with factors in the innovations, which say nothing of level blocks
 
 
 def hints_from(init: Any, inputs: Inputs) -> list[Hint]:
     if init is None:
         return []
     if isinstance(init, LastDraw):
-        return [_hint_from_fit(init, inputs)]
+        return [] if init.parameters is None else [_hint_from_fit(init, inputs)]
     if isinstance(init, TrendEstimate):
         return [_hint_from_estimates({"trends": init.trend, "factors": init.stationary}, inputs)]
     if not isinstance(init, Estimate):

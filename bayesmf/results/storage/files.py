@@ -12,11 +12,12 @@ from uuid import uuid4
 import numpy as np
 
 from bayesmf.core.specification import Specification
+from bayesmf.results.innovations.record import of_its_kind
 from bayesmf.results.record import Record
 from bayesmf.results.storage import arrays, format_1, tree
 from bayesmf.results.storage.groups import portable_tree
 
-FORMAT = 2
+FORMAT = 3
 # By earlier format, what builds today's types from the records that it laid out differently.
 MIGRATIONS = {1: format_1.BUILDERS}
 PRIVATE_GROUP = "bayesmf"
@@ -93,7 +94,7 @@ def read_record(path: str | os.PathLike[str], model_class: type[Specification]) 
             builders = (
                 tree.record_types() | {"Model": model_class, "Record": Record} | MIGRATIONS.get(found, {})
             )
-            return tree.build(builders["Record"], tree.decode(nodes, vectors, builders))
+            return of_its_kind(tree.build(builders["Record"], tree.decode(nodes, vectors, builders)))
     except tree.UnknownContentError as error:
         raise ValueError(
             f"{path} was saved by bayesmf {writer} and holds {error}, which bayesmf {version('bayesmf')} "

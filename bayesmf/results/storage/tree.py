@@ -16,9 +16,15 @@ from bayesmf.core.priors import Priors
 from bayesmf.core.regressors import Regressors
 from bayesmf.core.scaling import Scaling
 from bayesmf.core.specification import Specification
+from bayesmf.core.structures import Structures
 from bayesmf.data.messages import show, warn
 from bayesmf.estimators import RankSelection
 from bayesmf.inference.settings import Posterior, Settings
+from bayesmf.models.components import correlation
+from bayesmf.models.components.factors import Dynamics
+from bayesmf.models.components.kronecker import Correlations
+from bayesmf.models.components.scales import Scales
+from bayesmf.models.draws import Draws
 from bayesmf.results.storage import arrays, labels
 from bayesmf.terms import mean_terms, scale_terms
 
@@ -27,17 +33,23 @@ from bayesmf.terms import mean_terms, scale_terms
 RECORDS: dict[str, type] = {
     "Anchor": Anchor,
     "BlockParameters": BlockParameters,
+    "Correlations": Correlations,
+    "CorrelationSide": correlation.Side,
     "Directions": Directions,
+    "Draws": Draws,
+    "Dynamics": Dynamics,
     "Model": Specification,
     "Parameters": Parameters,
     "Posterior": Posterior,
     "Priors": Priors,
     "RankSelection": RankSelection,
     "Regressors": Regressors,
+    "Scales": Scales,
     "Scaling": Scaling,
     "Settings": Settings,
     "Side": Side,
     "State": State,
+    "Structures": Structures,
 }
 Builders = Mapping[str, Callable[..., Any]]
 

@@ -6,7 +6,7 @@ the noise whose innovations the other rows explain in the same period, or for a 
 taken for each series and then averaged, so no series counts for more because of its unit.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 
 import numpy as np
 import pandas as pd
@@ -53,6 +53,11 @@ def common_shares(record: Record, draws: State, shares: dict[str, np.ndarray]) -
         low, high = np.quantile(common, [0.05, 0.95], axis=0)
         columns = {name: part.mean(0) for name, part in parts.items()}
         tables[dim] = pd.DataFrame(columns | {"common": common.mean(0), "5%": low, "95%": high})
+    return by_label(record, tables)
+
+
+def by_label(record: Record, tables: dict[Hashable, pd.DataFrame]) -> pd.DataFrame:
+    """The rows' table above the columns'."""
     labels = [label for dim in tables for label in record.y.get_index(dim)]
     # pandas' own constructors would unpack labels that are tuples, and turn integers beside floats into floats.
     codes, unique = pd.factorize(np.fromiter(labels, object))

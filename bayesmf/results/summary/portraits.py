@@ -27,7 +27,7 @@ def portraits(record: Record, draws: State, shares: dict[str, np.ndarray]) -> pd
 
     def signs(axis: int, loadings: np.ndarray) -> str | None:
         fitted = observed.any((0, 2 - axis))  # a row of constants keeps the loadings that it started with
-        return _signs(labels[axis][fitted], loadings[:, fitted])
+        return signed_labels(labels[axis][fitted], loadings[:, fitted])
 
     (parameters, paths), lines = without_spikes(draws, record.model), {}
     for name, where in state_slices(parameters.blocks).items():
@@ -43,7 +43,7 @@ def portraits(record: Record, draws: State, shares: dict[str, np.ndarray]) -> pd
                 "cols": signs(1, block.col.loadings[..., j]),
                 "lowest": times[mean.argmin()],
                 "highest": times[mean.argmax()],
-                "path": _sketch(mean),
+                "path": sketch(mean),
             }
     lines = dict(sorted(lines.items(), key=lambda line: -line[1]["share"]))
     patterns = {
@@ -56,7 +56,7 @@ def portraits(record: Record, draws: State, shares: dict[str, np.ndarray]) -> pd
     return pd.DataFrame(list(lines.values()), list(lines), COLUMNS, dtype=object).astype({"share": float})
 
 
-def _signs(labels: pd.Index, loadings: np.ndarray) -> str | None:
+def signed_labels(labels: pd.Index, loadings: np.ndarray) -> str | None:
     """From draws (draw, label): the labels that move with the factor and against it, the strongest first."""
     (low, high), mean = np.quantile(loadings, [0.05, 0.95], axis=0), loadings.mean(0)
     notable = (low * high > 0) & (abs(mean) >= NOTABLE * abs(mean).max())
@@ -80,7 +80,7 @@ def plain(label: Hashable) -> str:
     return repr(short) if "," in short else short
 
 
-def _sketch(path: np.ndarray) -> str:
+def sketch(path: np.ndarray) -> str:
     heights = np.array([part.mean() for part in np.array_split(path, min(len(path), MOST_BARS))])
     levels = np.rint((heights - heights.min()) / (np.ptp(heights) or 1) * (len(BARS) - 1))
     return "".join(BARS[int(level)] for level in levels)

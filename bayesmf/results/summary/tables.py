@@ -1,5 +1,7 @@
 """The tables and the notes of a summary, from a fit's draws."""
 
+from functools import singledispatch
+
 import numpy as np
 import pandas as pd
 
@@ -32,10 +34,7 @@ def summarise(record: Record, diagnostics: pd.DataFrame) -> Summary:
         "Model": record.model.options(),
         "Method": convergence.describe_run(record),
     }
-    variance, dynamics = _describe_draws(record)
-    count = np.clip(CELLS_VISITED // y.size, FEWEST_DRAWS, DRAWS_USED)
-    draws = some_of(record.draws, min(len(record.draws.path), count))
-    shares = series_shares(record, draws)
+    variance, dynamics, common, factors = tables_of(record)
     notes = (
         *record.notes,
         *_wandering_note(dynamics),
@@ -43,14 +42,17 @@ def summarise(record: Record, diagnostics: pd.DataFrame) -> Summary:
         *convergence.problems(record, diagnostics),
     )
     return Summary(
-        header,
-        variance,
-        dynamics,
-        _condense(diagnostics, list(record.model.ranks)),
-        notes,
-        common_shares(record, draws, shares),
-        portraits(record, draws, shares),
+        header, variance, dynamics, _condense(diagnostics, list(record.model.ranks)), notes, common, factors
     )
+
+
+@singledispatch
+def tables_of(record: Record) -> tuple[pd.DataFrame, ...]:
+    """The summary's ``variance``, ``dynamics``, ``common`` and ``factors``."""
+    count = np.clip(CELLS_VISITED // record.y.size, FEWEST_DRAWS, DRAWS_USED)
+    draws = some_of(record.draws, min(len(record.draws.path), count))
+    shares = series_shares(record, draws)
+    return *_describe_draws(record), common_shares(record, draws, shares), portraits(record, draws, shares)
 
 
 def _wandering_note(dynamics: pd.DataFrame) -> list[str]:
@@ -102,7 +104,7 @@ def _describe_draws(record: Record) -> tuple[pd.DataFrame, pd.DataFrame]:
             variance_of_changes(kron(row.loadings, col.loadings), wide) - variances["factors"]
         )
     total = sum(variances.values())
-    return _intervals({name: part / total for name, part in variances.items()}), _intervals(dynamics)
+    return intervals({name: part / total for name, part in variances.items()}), intervals(dynamics)
 
 
 def _condense(diagnostics: pd.DataFrame, blocks: list[str]) -> pd.DataFrame:
@@ -116,6 +118,6 @@ def _condense(diagnostics: pd.DataFrame, blocks: list[str]) -> pd.DataFrame:
     return diagnostics.groupby(group, sort=False).agg({"max_rhat": "max", "min_ess_bulk": "min"})
 
 
-def _intervals(draws: dict[str, np.ndarray]) -> pd.DataFrame:
+def intervals(draws: dict[str, np.ndarray]) -> pd.DataFrame:
     lines = {name: np.quantile(values, [0.5, 0.05, 0.95]) for name, values in draws.items()}
     return pd.DataFrame.from_dict(lines, orient="index", columns=["median", "5%", "95%"])

@@ -29,6 +29,8 @@ from bayesmf.terms.season.shapes import peaks, profiles, whitened
 
 # 12 harmonics span any season of up to 25 periods. A longer one learns what they miss as shapes.
 MOST_HARMONICS, LONGEST_WAVES = 12, 25
+# With factors in the innovations, a season as long as a year of weeks has all its harmonics, and no shapes.
+LONGEST_COMPLETE = 53
 # A shape has a value for each period of the season, but no more than a year has days.
 MOST_SLOTS = 365
 # Results show so many periods of a season at most, and the diagnostics so many.
@@ -54,6 +56,7 @@ class Season(MeanTerm):
     first_phases: tuple[np.ndarray, ...] = ()  # of the periods in the longest season's first cycle
     shapes: tuple[np.ndarray, ...] = ()  # (slot, shape)
     start: Any = None  # the local time from which a LOCAL clock counts
+    most_harmonics: int = MOST_HARMONICS
 
     name = "season"
     result_names = ("seasonal", "season_period")
@@ -76,6 +79,8 @@ class Season(MeanTerm):
         season = cls(model.season, clocks, start=first_on_the_wall(times))
         phases = season._phases(times, len(values))
         season = replace(season, first_phases=tuple(season._phases(times, round(lengths[-1]))))
+        if model.factors_in == "innovations" and lengths[-1] <= LONGEST_COMPLETE:
+            return replace(season, most_harmonics=LONGEST_COMPLETE // 2)
         grids = list(map(_grid, lengths, cycles))
         tables = [np.zeros((count, 0)) for count, _ in grids]
         for k in np.flatnonzero((np.array(lengths) > LONGEST_WAVES) | np.isin(clocks, list(MONTHS))):
@@ -98,6 +103,13 @@ class Season(MeanTerm):
     @property
     def kinds(self) -> list[str]:
         return ["season"] * (sum(map(len, self._waves)) + sum(table.shape[1] for table in self.shapes))
+
+    @property
+    def harmonics(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each column, its harmonic and the length of its season. A shape counts as a first harmonic."""
+        numbers = [wave // 2 + 1.0 for wave in self._waves] + [np.ones(own.shape[1]) for own in self.shapes]
+        lengths = [np.full(len(own), n) for own, n in zip(numbers, self.lengths * 2, strict=False)]
+        return np.concatenate(numbers), np.concatenate(lengths)
 
     def values(self, exog: np.ndarray, times: pd.Index) -> np.ndarray:
         return self._at(self._phases(times, len(exog)))
@@ -151,7 +163,7 @@ class Season(MeanTerm):
         """For each length, its waves: 2k is the cosine of harmonic k + 1, and 2k + 1 its sine."""
         waves, frequencies = [], np.zeros(0)
         for length in self.lengths:
-            wave = np.arange(min(2 * int(length // 2) - (length % 2 == 0), 2 * MOST_HARMONICS))
+            wave = np.arange(min(2 * int(length // 2) - (length % 2 == 0), 2 * self.most_harmonics))
             # A shorter season may have the wave already: the seventh of the week is the first of the day.
             wave = wave[~np.isclose((wave[:, None] // 2 + 1) / length, frequencies, rtol=1e-3, atol=0).any(1)]
             frequencies = np.r_[frequencies, (wave // 2 + 1) / length]

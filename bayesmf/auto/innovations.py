@@ -1,0 +1,101 @@
+"""Whether the factors may be in the innovations, and the model and the anchor if they are."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesmf.core.anchor import Anchor
+from bayesmf.core.parameters import by_series
+from bayesmf.core.priors import Priors
+from bayesmf.core.scaling import Scaling, with_own_scales
+from bayesmf.core.specification import INNOVATIONS, Specification
+from bayesmf.data.messages import warn
+from bayesmf.models.components.correlation import LONGEST_DENSE, LOW_RANK
+from bayesmf.models.components.own_dynamics import DRIFT, MOST_SETTINGS, draw_structures
+from bayesmf.models.inputs import learn_regressors
+from bayesmf.models.observations.gaps import patterns_of
+from bayesmf.terms.season.term import Season
+
+# Higher ranks forecast no better.
+USUAL_RANK = 2
+# The settings are halved, down to the fewest, until their tables have so few entries and their filters so few steps.
+FEWEST_SETTINGS, MOST_ENTRIES, MOST_STEPS = 32, 1.5e8, 1e10
+
+
+def placed_factors(
+    model: Specification, method: str, anchor: Anchor | None, quietly: bool = False
+) -> Specification:
+    """The model with its factors in the levels if its other arguments need that, or in its anchor's place."""
+    obstacles = [] if model.factors_in == "levels" else _obstacles(model) + ['method="em"'] * (method == "em")
+    if model.factors_in == "auto" and (obstacles or anchor):
+        in_levels = obstacles or (anchor is not None and anchor.structures is None)
+        return replace(model, factors_in="levels" if in_levels else "innovations")
+    if not obstacles:
+        return model
+    # A variant of a default fit's model is no error. What was chosen for the innovations is then chosen afresh.
+    if not quietly:
+        warn(
+            f"Factors in the innovations cannot go with {' or '.join(obstacles)}, so this fit looks for factors in "
+            'the levels instead. Pass factors_in="levels" to ask for that.'
+        )
+    chosen: dict[str, Any] = {"factors": "auto"} if model.factors == (USUAL_RANK, USUAL_RANK) else {}
+    if method != "gibbs":
+        names = "volatility", "noise_correlation"
+        chosen |= {name: "auto" for name in names if getattr(model, name) == INNOVATIONS[name]}
+    return replace(model, factors_in="levels", **chosen)
+
+
+def _obstacles(model: Specification) -> list[str]:
+    """The arguments that only the levels' model has. Under "auto", a given order or drift keeps its exact meaning."""
+    defaults, asked = Specification(), model.factors_in == "innovations"
+    allowed = {name: [getattr(defaults, name), value] for name, value in INNOVATIONS.items()}
+    allowed |= {name: [getattr(defaults, name)] for name in ("shocks", "intercept", "drift_changes")}
+    allowed |= {} if asked else {"noise_lags": ["auto"], "drift": [None]}
+    allowed |= {"errors": ["auto", "normal"], "volatility": ["auto", "series", None]}
+    obstacles = [
+        f"{name}={getattr(model, name)!r}" for name, own in allowed.items() if getattr(model, name) not in own
+    ]
+    used = {name: getattr(model.priors, name) for name in ("noise_scale", "noise_log_sd")}
+    return (
+        obstacles
+        + ["factors=None"] * (model.factors is None)
+        + ["these priors"] * (model.priors != Priors(**used))
+    )
+
+
+def innovations_model(asked: Specification, panel: xr.DataArray) -> Specification:
+    sizes = panel.shape[1:]
+    ranks = tuple(min(USUAL_RANK, size) for size in sizes) if asked.factors == "auto" else asked.factors
+    assert isinstance(ranks, tuple)
+    if any(size > LONGEST_DENSE and rank > LOW_RANK for size, rank in zip(sizes, ranks, strict=True)):
+        raise ValueError(
+            f"factors={ranks} is too high: in the innovations, a side of more than {LONGEST_DENSE} labels has a rank "
+            f"of at most {LOW_RANK}."
+        )
+    chosen = INNOVATIONS | {"factors": ranks, "volatility": asked.volatility and "series"}
+    return replace(asked, factors_in="innovations", **chosen)
+
+
+def innovations_anchor(
+    model: Specification, panel: xr.DataArray, scaling: Scaling, exog: pd.DataFrame, learnt: Mapping[str, Any]
+) -> Anchor:
+    """``learnt`` holds, by name, the mean terms that a backtest has learnt already."""
+    scaled = scaling.encode(panel)
+    scaled = scaled[: np.flatnonzero(~np.isnan(scaled).all((1, 2)))[-1] + 1]
+    scaling = with_own_scales(scaling, scaled)
+    learnt = {name: part for name, part in learnt.items() if name != Season.name or part is not None}
+    regressors = learn_regressors(replace(model, drift=True, drift_changes=0), scaled, exog, learnt)
+    published, continues = (
+        by_series(own).T for own in (~np.isnan(scaled), scaling.measurement.spread(scaled)[1])
+    )
+    gap_periods = (~published[published.any(1)]).any(0).sum()
+    entries = len(scaled) * (2 * len(published) + gap_periods) / MOST_ENTRIES
+    states = DRIFT + len(regressors.kinds) - 1
+    steps = len(scaled) * states**2 * len(patterns_of(published, continues)) / MOST_STEPS
+    count = np.clip(2 ** np.floor(-np.log2(max(entries, steps))), FEWEST_SETTINGS, MOST_SETTINGS)
+    labels = panel.get_index(panel.dims[1]), panel.get_index(panel.dims[2])
+    return Anchor(scaling, regressors, {}, labels, draw_structures(int(count)))

@@ -1,0 +1,99 @@
+"""Drawing the gaps, given everything else. The innovations are linear in them, so they are jointly normal."""
+
+import numpy as np
+from scipy.linalg import lapack
+
+from bayesmf.models.components.factors import lagged
+from bayesmf.models.components.kronecker import Correlations
+from bayesmf.models.draws import Draws
+from bayesmf.models.plan import Plan
+
+
+class GapSampler:
+    """Arrays have the chains, or the draws, on their first axis. ``errors`` are those of `Plan.without_gaps`."""
+
+    def __init__(self, plan: Plan, errors: np.ndarray) -> None:
+        self.plan, self.errors = plan, errors[..., 1:]
+
+    def standardised_errors(self, setting: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
+        """(chain, series, time) of the completed panel. They are zero for a series with no data."""
+        errors = self.errors[setting, np.arange(setting.shape[1])].astype(float)
+        for block in self.plan.gaps.blocks:
+            series, members, start = self._layout(block)
+            columns = self.plan.of_gaps(self.errors[..., start:], setting, block)
+            errors[:, series, start:] += (members * coordinates[:, None, block]) @ columns
+        return errors
+
+    def redraw(
+        self, rng: np.random.Generator, draws: Draws, mean: np.ndarray, errors: np.ndarray, first: int = 0
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The coordinates and the innovations Z, after a draw of each block that reaches period ``first``."""
+        plan, gaps, correlations, dynamics = self.plan, self.plan.gaps, draws.correlations, draws.dynamics
+        multipliers, coordinates = draws.multipliers(plan.volatility[0]), draws.gaps.copy()
+        innovations = errors * multipliers
+        fill_unseen(rng, innovations, correlations, np.flatnonzero(plan.absent))
+        projection, root = correlations.projection(plan.ranks), dynamics.precision_root
+        now, before = projection @ root, projection @ dynamics.transition.mT @ root
+        for block in (own for own in gaps.blocks if gaps.ends[own].max() >= first):
+            (series, members, start), own = self._layout(block), gaps.series[block]
+            columns = (
+                plan.of_gaps(self.errors[..., start:], draws.setting, block) * multipliers[:, own, start:]
+            )
+            path = projection.mT @ innovations
+            pull = root @ (root.mT @ (dynamics.residuals(path) - mean))
+            pull[..., :-1] -= dynamics.transition.mT @ pull[..., 1:]
+            slopes = correlations.solve(innovations[..., start:])[:, series]
+            slopes += projection[:, series] @ (pull - path)[..., start:]
+            places = members.argmax(0)
+            gradient = np.vecdot(columns, slopes[:, places])
+
+            lasting = before[:, series] @ before[:, series].mT
+            within = (
+                correlations.entries(series, inverse=True) - projection[:, series] @ projection[:, series].mT
+            )
+            within += now[:, series] @ now[:, series].mT + lasting
+            across = (now[:, series] @ before[:, series].mT).take(places, 1).take(places, 2)
+            across *= columns @ lagged(columns).mT
+            last = before[:, own] * columns[..., -1:]
+            precision = within.take(places, 1).take(places, 2) * (columns @ columns.mT)
+            precision -= across + across.mT + last @ last.mT
+
+            (opening,) = np.nonzero(gaps.times[block] == 0)
+            weight = plan.first_sd[own[opening]] ** -2
+            precision[:, opening, opening] += weight
+            gradient[:, opening] += weight * (plan.values[own[opening], 0] + coordinates[:, block[opening]])
+            step = _draw_normal(rng, precision, -gradient[..., None])[..., 0]
+            coordinates[:, block] += step
+            innovations[:, series, start:] += (members * step[:, None]) @ columns
+        return coordinates, innovations
+
+    def _layout(self, block: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
+        """A block's series, which of them each coordinate is in, and the first innovation that it moves."""
+        gaps = self.plan.gaps
+        series = np.unique(gaps.series[block])
+        return series, series[:, None] == gaps.series[block], max(int(gaps.times[block].min()) - 1, 0)
+
+
+def fill_unseen(
+    rng: np.random.Generator, innovations: np.ndarray, correlations: Correlations, series: np.ndarray
+) -> None:
+    """Draw the innovations of series without data, which must be zero until then, given those of the same period."""
+    if len(series):
+        pull = -correlations.solve(innovations)[:, series]
+        innovations[:, series] = _draw_normal(rng, correlations.entries(series, inverse=True), pull)
+
+
+def _draw_normal(
+    rng: np.random.Generator, precision: np.ndarray, precision_times_mean: np.ndarray
+) -> np.ndarray:
+    """NumPy has no triangular solver, so LAPACK's takes one matrix at a time."""
+    result = rng.standard_normal(precision_times_mean.shape)
+    for matrix, target, out in zip(precision, precision_times_mean, result, strict=True):
+        root, failed = lapack.dpotrf(matrix.T, lower=True, clean=False)
+        if failed:
+            raise FloatingPointError(
+                "The gaps have no finite precision. Look for extreme values in the data."
+            )
+        out += lapack.dtrtrs(root, target, lower=True)[0]
+        out[...] = lapack.dtrtrs(root, out, lower=True, trans=1)[0]
+    return result

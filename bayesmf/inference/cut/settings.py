@@ -1,0 +1,69 @@
+"""The first stage: the probability of each setting for each series.
+
+A series scores a setting by the Student density of its one-step errors, as if it were independent of the others and
+its volatility had the prior's exponents. Older errors count for less, since dynamics change.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesmf.models.components.own_dynamics import setting_probabilities
+from bayesmf.models.components.scales import EXPONENT_MEANS, NORMAL_TAIL
+from bayesmf.models.plan import Plan
+from bayesmf.runtime.threads import in_threads
+
+DF = 5.0
+# The weight of the latest error. That of the others fades over so many errors, or this share of them if it is more.
+POWER, MEMORY, MEMORY_SHARE = 0.8, 50, 0.2
+# Errors are blurred by this share of their mean size. Exact zeros would otherwise make a Student scale collapse.
+RESOLUTION, SMALLEST_ERROR = 0.05, 1e-5
+FEWEST_ERRORS, CHUNK = 3, 32
+
+
+class SettingTable(NamedTuple):
+    probabilities: np.ndarray  # (series, setting)
+    log_scales: np.ndarray  # (setting, series): the estimate under each
+    sizes: np.ndarray  # (setting, series, time): of the errors that are scored, else zero
+
+    def draw(self, rng: np.random.Generator, cumulative: np.ndarray, chains: int) -> np.ndarray:
+        """``cumulative`` is the running sum of all the probabilities, series after series."""
+        series, count = self.probabilities.shape
+        places = np.searchsorted(cumulative, np.arange(series) + rng.random((chains, series)))
+        return (places - count * np.arange(series)).clip(0, count - 1)
+
+
+def tabulate(plan: Plan, complete_errors: np.ndarray, complete_sds: np.ndarray) -> SettingTable:
+    """The last two are those of `Plan.without_gaps`, which serve the series that have no gaps before their end."""
+    sizes, counts = np.abs(complete_errors[:, : len(plan.values)]), plan.scored.sum(1)
+    later = counts[:, None] - plan.scored.cumsum(1)
+    weights = POWER * plan.scored * (1 - 1 / np.maximum(MEMORY, MEMORY_SHARE * counts))[:, None] ** later
+    scores = -np.log(complete_sds) @ weights.T
+    for pattern in (own for own in plan.patterns if not own.seen.all()):
+        errors, sds, _ = plan.given_the_past(plan.systems, pattern)
+        sizes[:, pattern.series], scores[:, pattern.series] = (
+            np.abs(errors),
+            -np.log(sds) @ weights[pattern.series].T,
+        )
+    divisors = np.exp(-2 * plan.prior.volatile * np.tensordot(EXPONENT_MEANS, plan.volatility[0], 1))
+    divisors, weights, scored = (own.astype(np.float32) for own in (divisors, weights, plan.scored))
+    log_scales, count = np.zeros(scores.shape), np.maximum(counts, 1).astype(np.float32)[:, None]
+    df = DF if plan.prior.heavy_tails else 1 / NORMAL_TAIL
+
+    def score(first: int) -> None:
+        own, rows = sizes[first : first + CHUNK], slice(first, first + CHUNK)
+        blur = RESOLUTION * np.vecdot(own, scored)[..., None] / count + SMALLEST_ERROR
+        own[...] = np.sqrt(own**2 + blur**2) * scored
+        squares = own**2 * divisors
+        variance = 1.2 * (np.sqrt(squares).sum(2, keepdims=True) / count) ** 2 + 1e-12
+        for _ in range(2):
+            variance = (df + 1) * (squares / (df + squares / variance)).sum(2, keepdims=True) / count + 1e-12
+        log_scales[rows] = np.log(variance[..., 0]) / 2 * (counts > 0)
+        scores[rows] -= (df + 1) / 2 * np.vecdot(np.log1p(squares / (df * variance)), weights)
+        scores[rows] -= log_scales[rows] * weights.sum(1)
+
+    in_threads(score, range(0, plan.count, CHUNK))
+    informed = counts >= FEWEST_ERRORS
+    likelihood = (scores * informed).T.reshape(*plan.shape, -1)
+    probabilities = setting_probabilities(likelihood, informed.reshape(plan.shape))
+    return SettingTable(probabilities.reshape(len(counts), -1), log_scales, sizes)

@@ -1,0 +1,110 @@
+"""One pass through the stages, for several chains at once."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesmf.estimators.moments import oriented
+from bayesmf.inference.cut.gaps import GapSampler
+from bayesmf.inference.cut.settings import tabulate
+from bayesmf.models.components.factors import Dynamics
+from bayesmf.models.components.kronecker import Covariances, second_moments
+from bayesmf.models.components.scales import Scales, ScaleSampler
+from bayesmf.models.draws import Draws
+from bayesmf.models.plan import Plan
+
+Axes = tuple[np.ndarray, np.ndarray]
+
+
+class Chains(NamedTuple):
+    draws: Draws
+    covariances: Covariances
+    raw_precisions: np.ndarray  # those that go with the covariances
+    mean: np.ndarray  # the path of M
+    innovations: np.ndarray  # Z
+
+
+class Sweep:
+    """The Gibbs sampler. Other engines replace `move_scales` and `move_covariances`."""
+
+    def __init__(self, plan: Plan, directions: Axes | None) -> None:
+        complete = plan.without_gaps()
+        self.plan, self.gaps = plan, GapSampler(plan, complete.errors)
+        self.table = tabulate(plan, complete.errors, complete.sds)
+        self.scales = ScaleSampler(plan.prior, plan.volatility[0], plan.scored)
+        self.series, self.cumulative = np.arange(len(plan.values)), self.table.probabilities.cumsum()
+        self.likeliest = self.table.probabilities.argmax(1)
+        self.directions = directions or self._principal_axes()
+
+    def start(self, rng: np.random.Generator, chains: int) -> Chains:
+        plan, setting = self.plan, self.table.draw(rng, self.cumulative, chains)
+        scales = self.scales.start(rng, self.table.sizes[setting, self.series])
+        covariances = Covariances.start(rng, np.repeat(self._rough_innovations()[None], chains, 0))
+        dynamics, ones = Dynamics.start(rng, chains, plan.ranks), np.ones((chains, plan.periods - 1))
+        path, gaps = (
+            np.zeros((chains, np.prod(plan.ranks), plan.periods - 1)),
+            np.zeros((chains, len(plan.gaps))),
+        )
+        correlations = covariances.correlations(self.directions)
+        draws = Draws(setting, scales, correlations, dynamics, path, path[..., -1], ones, gaps)
+        return self.refresh(rng, Chains(draws, covariances, ones, path, path))
+
+    def refresh(self, rng: np.random.Generator, chains: Chains) -> Chains:
+        """New settings, scales and gaps, and so new innovations."""
+        old, table = chains.draws, self.table
+        setting = table.draw(rng, self.cumulative, len(old.setting))
+        # A scale belongs to its setting, so it is carried over relative to that setting's estimate.
+        estimates = table.log_scales[setting, self.series]
+        carried = old.scales.log_noise_scale - table.log_scales[old.setting, self.series] + estimates
+        scales = old.scales._replace(log_noise_scale=carried)
+        scales = self.move_scales(rng, scales, table.sizes[setting, self.series], estimates)
+        draws = old._replace(setting=setting, scales=scales)
+        errors = self.gaps.standardised_errors(setting, draws.gaps)
+        gaps, innovations = self.gaps.redraw(rng, draws, chains.mean, errors)
+        return chains._replace(draws=draws._replace(gaps=gaps), innovations=innovations)
+
+    def relate(self, rng: np.random.Generator, chains: Chains) -> Chains:
+        """New correlations and factors, given the innovations."""
+        plan, old = self.plan, chains.draws
+        unweighted = chains.innovations / np.sqrt(old.precisions)[:, None]
+        table = unweighted.reshape(len(unweighted), *plan.shape, -1)
+        covariances, raw = self.move_covariances(rng, chains, table)
+        # The covariances have scales of their own, which the typical series' unit variance takes out.
+        variances = (unweighted**2 @ raw[..., None])[:, ~plan.absent, 0] / raw.shape[1]
+        precisions = (
+            raw / np.median(variances, 1, keepdims=True) if plan.prior.heavy_tails else old.precisions
+        )
+        innovations = unweighted * np.sqrt(precisions)[:, None]
+        correlations = covariances.correlations(self.directions)
+        path = correlations.projection(plan.ranks).mT @ innovations
+        dynamics = old.dynamics.redraw(rng, path)
+        mean = dynamics.draw_mean(rng, path)
+        draws = Draws(
+            old.setting, old.scales, correlations, dynamics, path, mean[..., -1], precisions, old.gaps
+        )
+        return Chains(draws, covariances, raw, mean, innovations)
+
+    def move_scales(
+        self, rng: np.random.Generator, scales: Scales, sizes: np.ndarray, estimates: np.ndarray
+    ) -> Scales:
+        return self.scales.step(rng, scales, sizes)
+
+    def move_covariances(
+        self, rng: np.random.Generator, chains: Chains, innovations: np.ndarray
+    ) -> tuple[Covariances, np.ndarray]:
+        return chains.covariances.redraw(
+            rng, innovations, chains.raw_precisions, chains.draws.scales.inverse_df
+        )
+
+    def _rough_innovations(self) -> np.ndarray:
+        """(row, col, time): the signs of the errors, which no outlier disturbs, under the likeliest settings."""
+        signs = np.sign(self.gaps.errors[self.likeliest, self.series]) * self.plan.scored[:, 1:]
+        return signs.reshape(*self.plan.shape, -1).astype(float)
+
+    def _principal_axes(self) -> Axes:
+        moments = second_moments(self._rough_innovations())
+        row, col = (
+            oriented(np.linalg.eigh(moment)[1][:, ::-1][:, :rank])
+            for moment, rank in zip(moments, self.plan.ranks, strict=True)
+        )
+        return row, col

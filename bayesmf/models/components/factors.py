@@ -1,0 +1,214 @@
+"""The factors' dynamics: a matrix autoregression (Chen, Xiao and Yang 2021) about a slowly moving mean.
+
+    vec F[t] = M[t] + Φ vec F[t - 1] + E[t],    E[t] ~ N(0, Σ),    Φ = A ⊗ B + departures
+
+The departures have a learnt size, so that one factor can lead another. M is a stationary autoregression with the
+variance ``ratio × Σ``. It carries a common drift that no single series shows clearly. The prior is restricted to a
+stable Φ. Paths are (…, factor, time), and start from zero.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax import Array, lax
+from scipy.linalg import lapack
+
+from bayesmf.conditionals.candidates import bartlett_factor, pick
+from bayesmf.core.parameters import kron
+
+MEAN_PERSISTENCE = 0.98
+# A = a I + noise and B = I + noise, with these standard deviations.
+PERSISTENCE_SD, ROW_SD, COL_SD = 0.2, 0.1, 0.3
+# The median and the log standard deviation of the departures' size, and of the ratio of M's variance to E's.
+DEPARTURE, MEAN_RATIO = (0.08, 1.0), (0.01, 2.0)
+# Σ is inverse Wishart about the identity, with this prior sample size.
+PRIOR_PERIODS = 4.0
+RATIO_TRIES, TRANSITION_TRIES = 5, 24
+
+
+class Dynamics(NamedTuple):
+    """The fields are the sites, after "factors_"."""
+
+    persistence: np.ndarray
+    row_transition: np.ndarray
+    col_transition: np.ndarray
+    departure: np.ndarray
+    mean_ratio: np.ndarray
+    precision_root: np.ndarray  # the lower Cholesky factor of Σ⁻¹
+    transition: np.ndarray
+
+    @classmethod
+    def sample(cls, ranks: tuple[int, int]) -> "Dynamics":
+        def site(name: str, law: dist.Distribution) -> Array:
+            return numpyro.sample(f"factors_{name}", law)
+
+        size = ranks[0] * ranks[1]
+        persistence = site("persistence", dist.Normal(0, PERSISTENCE_SD))
+        row = site("row_transition", dist.Normal(persistence * jnp.eye(ranks[0]), ROW_SD).to_event(2))
+        col = site("col_transition", dist.Normal(jnp.eye(ranks[1]), COL_SD).to_event(2))
+        departure = site("departure", dist.LogNormal(np.log(DEPARTURE[0]), DEPARTURE[1]))
+        ratio = site("mean_ratio", dist.LogNormal(np.log(MEAN_RATIO[0]), MEAN_RATIO[1]))
+        scale = jnp.eye(size) / np.sqrt(PRIOR_PERIODS)
+        root = site("precision_root", dist.WishartCholesky(size + 1 + PRIOR_PERIODS, scale_tril=scale))
+        law = dist.MultivariateNormal(kron(row, col).T, precision_matrix=root @ root.T / departure**2)
+        transition = site("transition", law.to_event(1)).T
+        radius = jnp.abs(jnp.linalg.eigvals(jnp.nan_to_num(lax.stop_gradient(transition)))).max()
+        numpyro.factor("factors_stable", jnp.where(radius < 1, 0.0, -jnp.inf))
+        return cls(persistence, row, col, departure, ratio, root, transition)
+
+    @classmethod
+    def from_sites(cls, sites: dict[str, np.ndarray]) -> "Dynamics":
+        own = cls(*(sites[f"factors_{name}"] for name in cls._fields))
+        return own._replace(transition=own.transition.mT)
+
+    def to_sites(self) -> dict[str, np.ndarray]:
+        own = self._replace(transition=self.transition.mT)
+        return {f"factors_{name}": value for name, value in own._asdict().items()}
+
+    @classmethod
+    def start(cls, rng: np.random.Generator, chains: int, ranks: tuple[int, int]) -> "Dynamics":
+        size = ranks[0] * ranks[1]
+        root = np.tile(np.eye(size), (chains, 1, 1))
+        return cls(
+            *_draw_transition_prior(rng, (chains,), ranks), _draw_ratios(rng, (chains,)), root, 0 * root
+        )
+
+    @property
+    def innovation_root(self) -> np.ndarray:
+        return self.precision_root.__array_namespace__().linalg.inv(self.precision_root).mT
+
+    @property
+    def mean_step(self) -> np.ndarray:
+        """The size of M's innovations, in multiples of E's."""
+        return (self.mean_ratio * (1 - MEAN_PERSISTENCE**2)) ** 0.5
+
+    def residuals(self, path: np.ndarray) -> np.ndarray:
+        """M + E."""
+        return path - self.transition @ lagged(path)
+
+    def sample_mean(self, periods: int) -> Array:
+        """M's site is its standardised innovations, of which the data say little."""
+        law = dist.Normal().expand([self.transition.shape[0], periods]).to_event(2)
+        steps = numpyro.sample("factors_mean_steps", law) * _step_sizes(periods) * self.mean_ratio**0.5
+
+        def step(mean: Array, change: Array) -> tuple[Array, Array]:
+            return (MEAN_PERSISTENCE * mean + change,) * 2
+
+        return self.innovation_root @ lax.scan(step, 0 * steps[:, 0], steps.T)[1].T
+
+    def mean_steps(self, mean: np.ndarray) -> np.ndarray:
+        """The value of that site."""
+        white = self.precision_root.mT @ (mean - MEAN_PERSISTENCE * lagged(mean))
+        return white / _step_sizes(mean.shape[-1]) / np.sqrt(self.mean_ratio)[..., None, None]
+
+    def log_density(self, path: Array, mean: Array) -> Array:
+        white = self.precision_root.T @ (self.residuals(path) - mean)
+        return (
+            jax.scipy.stats.norm.logpdf(white).sum()
+            + path.shape[1] * jnp.log(jnp.diag(self.precision_root)).sum()
+        )
+
+    def redraw(self, rng: np.random.Generator, path: np.ndarray) -> "Dynamics":
+        """With M integrated out, the model is a conjugate multivariate regression.
+
+        The ratio, the prior of Φ and the ratio again are chosen among their current values and new draws of their
+        priors, by the marginal likelihood. Σ and Φ are then normal inverse Wishart. That order makes the move
+        reversible, so a chain whose Φ is unstable may keep its state.
+        """
+        (chains, size, periods), each = path.shape, np.arange(len(path))
+        ranks = self.row_transition.shape[-1], self.col_transition.shape[-1]
+        data = np.concatenate([lagged(path), path], 1)[:, None]
+        ratios = np.column_stack([self.mean_ratio, _draw_ratios(rng, (chains, RATIO_TRIES))])
+        smoother = MeanSmoother(ratios, periods)
+        moments = data @ (data - smoother.means(data)).mT
+
+        def choose_ratio(prior: list[np.ndarray]) -> tuple[np.ndarray, _Regression]:
+            regression = _Regression(moments, *(own[:, None] for own in prior[1:]), periods)
+            return pick(rng, regression.evidence - size * smoother.log_determinant / 2), regression
+
+        fresh = _draw_transition_prior(rng, (chains, TRANSITION_TRIES), ranks)
+        priors = [np.concatenate([own[:, None], new], 1) for own, new in zip(self[:4], fresh, strict=True)]
+        given = moments[each, choose_ratio(list(self[:4]))[0], None]
+        chosen = pick(rng, _Regression(given, *priors[1:], periods).evidence)
+        prior = [own[each, chosen] for own in priors]
+        chosen, regression = choose_ratio(prior)
+        root = np.linalg.cholesky(np.linalg.inv(regression.scatter[each, chosen]))
+        root = root @ bartlett_factor(rng, np.full(chains, regression.df), size)
+        noise = np.linalg.cholesky(regression.covariance[each, chosen]) @ rng.standard_normal(root.shape)
+        transition = (regression.coefficients[each, chosen] + noise @ np.linalg.inv(root)).mT
+        new = *prior, ratios[each, chosen], root, transition
+        stable = np.abs(np.linalg.eigvals(transition)).max(1) < 1
+        return Dynamics(*(np.where(stable, own.T, old.T).T for own, old in zip(new, self, strict=True)))
+
+    def draw_mean(self, rng: np.random.Generator, path: np.ndarray) -> np.ndarray:
+        smoother = MeanSmoother(self.mean_ratio, path.shape[-1])
+        noise = self.innovation_root @ smoother.noise(rng.standard_normal(path.shape))
+        return smoother.means(self.residuals(path) + noise)
+
+
+class MeanSmoother:
+    """Given M + E, the precision of M is tridiagonal. One factorisation serves all the ``ratios``, end to end."""
+
+    def __init__(self, ratios: np.ndarray, periods: int) -> None:
+        self.shape, rho = (*ratios.shape, periods), MEAN_PERSISTENCE
+        precisions = 1 / (ratios[..., None] * _step_sizes(periods) ** 2)
+        following = np.concatenate([precisions[..., 1:], 0 * precisions[..., :1]], -1)
+        diagonal, beside = 1 + precisions + rho**2 * following, -rho * following
+        self.diagonal, self.beside, _ = lapack.dpttrf(diagonal.ravel(), beside.ravel()[:-1])
+        # Of the covariance of M + E, where E has unit variance.
+        self.log_determinant = np.log(self.diagonal.reshape(self.shape) / precisions).sum(-1)
+
+    def means(self, values: np.ndarray) -> np.ndarray:
+        """The expected M, given that M + E is ``values`` (…, path, time)."""
+        paths = np.moveaxis(np.broadcast_to(values, (*self.shape[:-1], *values.shape[-2:])), -2, 0)
+        solved = lapack.dpttrs(self.diagonal, self.beside, paths.reshape(len(paths), -1).T)[0]
+        return np.moveaxis(solved.T.reshape(paths.shape), 0, -2)
+
+    def noise(self, normals: np.ndarray) -> np.ndarray:
+        """With the precision as its covariance, so that `means` makes of it an error of the posterior."""
+        scaled = normals * np.sqrt(self.diagonal).reshape(self.shape)[..., None, :]
+        return scaled + lagged(scaled * np.append(self.beside, 0).reshape(self.shape)[..., None, :])
+
+
+class _Regression:
+    """Of F on its lag, from their ``moments``, for each candidate of the prior."""
+
+    def __init__(
+        self, moments: np.ndarray, row: np.ndarray, col: np.ndarray, departure: np.ndarray, periods: int
+    ) -> None:
+        size = moments.shape[-1] // 2
+        centre, weight = kron(row, col).mT, departure[..., None, None] ** -2
+        precision = moments[..., :size, :size] + weight * np.eye(size)
+        cross = moments[..., :size, size:] + weight * centre
+        self.covariance, self.df = np.linalg.inv(precision), periods + size + 1 + PRIOR_PERIODS
+        self.coefficients = self.covariance @ cross
+        self.scatter = moments[..., size:, size:] + weight * centre.mT @ centre - cross.mT @ self.coefficients
+        self.scatter += PRIOR_PERIODS * np.eye(size)
+        volume = np.linalg.slogdet(precision / weight)[1]
+        self.evidence = -(size * volume + self.df * np.linalg.slogdet(self.scatter)[1]) / 2
+
+
+def lagged(path: np.ndarray) -> np.ndarray:
+    return path.__array_namespace__().concat([0 * path[..., :1], path[..., :-1]], axis=-1)
+
+
+def _step_sizes(periods: int) -> np.ndarray:
+    """Of an autoregression with unit variance."""
+    return np.where(np.arange(periods) == 0, 1.0, np.sqrt(1 - MEAN_PERSISTENCE**2))
+
+
+def _draw_ratios(rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
+    return rng.lognormal(np.log(MEAN_RATIO[0]), MEAN_RATIO[1], shape)
+
+
+def _draw_transition_prior(
+    rng: np.random.Generator, shape: tuple[int, ...], ranks: tuple[int, int]
+) -> tuple[np.ndarray, ...]:
+    persistence = rng.normal(0, PERSISTENCE_SD, shape)
+    row = rng.normal(persistence[..., None, None] * np.eye(ranks[0]), ROW_SD)
+    col = rng.normal(np.eye(ranks[1]), COL_SD, (*shape, ranks[1], ranks[1]))
+    return persistence, row, col, rng.lognormal(np.log(DEPARTURE[0]), DEPARTURE[1], shape)

@@ -1,0 +1,189 @@
+"""The model with factors in the innovations, in NumPyro.
+
+    y[n]  = filter[setting[n]] (size[n] Z[n] / √precision)       each series' own dynamics
+    Z[t]  = R F[t] C' + matrix normal noise outside that corner
+    F[t]  = M[t] + Φ F[t - 1] + E[t]
+
+The files in `components` have each line's priors.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax import Array, lax
+from jax.scipy.stats import norm
+
+from bayesmf.models.components.factors import Dynamics
+from bayesmf.models.components.kronecker import Correlations, Covariances
+from bayesmf.models.components.own_dynamics import SettingUrn
+from bayesmf.models.components.scales import LEAST_PRECISION, Scales
+from bayesmf.models.components.volatility import REFERENCES, Memory
+from bayesmf.models.distribution import require_float64
+from bayesmf.models.draws import Draws
+from bayesmf.models.plan import Plan
+from bayesmf.statespace.innovations import Filters, filters_of
+
+
+class Unknowns(NamedTuple):
+    setting: Array
+    scales: Scales
+    correlations: Correlations
+    dynamics: Dynamics
+    mean: Array
+    precisions: Array
+
+
+class JointModel:
+    """``origin`` has the settings (row, col) that the site ``setting`` counts from; ``directions`` fix the signs."""
+
+    def __init__(self, plan: Plan, origin: np.ndarray, directions: tuple[np.ndarray, np.ndarray]) -> None:
+        self.plan, self.directions = plan, directions
+        self.urn, self.filters = SettingUrn(origin, plan.count), filters_of(plan.systems, plan.design)[0]
+
+    def __call__(self, observed: bool = True) -> None:
+        require_float64()
+        plan, gaps = self.plan, self.plan.gaps
+        setting = self.urn.settings(numpyro.sample("setting", self.urn)).ravel()
+        scales = plan.prior.sample(len(setting))
+        correlations = Covariances.sample(plan.shape).correlations(self.directions)
+        for name, side, rank in zip(("row", "col"), correlations, plan.ranks, strict=True):
+            numpyro.deterministic(f"factors_{name}_loadings", side.loadings(rank))
+        unknowns = self.with_paths(setting, scales, correlations, Dynamics.sample(plan.ranks))
+        numpyro.deterministic("factors_mean", unknowns.mean)
+        if not observed:
+            law = PanelLaw(self, unknowns)
+            numpyro.deterministic("factors", law.path(numpyro.sample("y", law)))
+            return
+        values, unseen = jnp.asarray(plan.values), None
+        if len(gaps):
+            moves = _flat_site("gaps", len(gaps))
+            values = values.at[gaps.series, gaps.times].add(moves)
+            values = values.at[gaps.series, gaps.ends].add(-moves * gaps.paired)
+        if plan.absent.any():
+            unseen = _flat_site("unseen_innovations", int(plan.absent.sum()), plan.periods - 1)
+        law, y = PanelLaw(self, unknowns, plan.volatility[0], unseen), values.T.reshape(-1, *plan.shape)
+        numpyro.deterministic("factors", law.path(numpyro.sample("y", law, obs=y)))
+
+    def with_paths(
+        self, setting: Array, scales: Scales, correlations: Correlations, dynamics: Dynamics
+    ) -> Unknowns:
+        """Sample the sites that have a value in each period."""
+        periods = self.plan.periods - 1
+        precisions = jnp.maximum(
+            self.plan.prior.sample_precisions(scales.inverse_df, periods), LEAST_PRECISION
+        )
+        return Unknowns(setting, scales, correlations, dynamics, dynamics.sample_mean(periods), precisions)
+
+    def draws_from(self, sites: dict[str, np.ndarray]) -> Draws:
+        """From draws of all sites, the deterministic ones included."""
+        plan, path = self.plan, sites["factors"]
+        precisions = sites.get("period_precision", np.ones_like(path[:, 0]))
+        return Draws(
+            np.asarray(self.urn.settings(sites["setting"])).reshape(len(path), -1),
+            plan.prior.from_sites(sites),
+            Covariances.from_sites(sites, plan.shape).correlations(self.directions),
+            Dynamics.from_sites(sites),
+            path,
+            sites["factors_mean"][..., -1],
+            np.maximum(precisions, LEAST_PRECISION),
+            sites.get("gaps", np.zeros((len(path), len(plan.gaps)))),
+        ).compact()
+
+
+class PanelLaw(dist.Distribution):
+    """Of the whole panel (time, row, col), given the unknowns.
+
+    The ``covariates`` of the volatility are those of the cells that were observed; without them, all cells count as
+    observed. ``unseen`` has the innovations of the series that have no data, whose values are then ignored.
+    """
+
+    support = dist.constraints.independent(dist.constraints.real, 3)
+
+    def __init__(
+        self,
+        model: JointModel,
+        unknowns: Unknowns,
+        covariates: np.ndarray | None = None,
+        unseen: Array | None = None,
+    ) -> None:
+        self.plan, self.unknowns, self.covariates, self.unseen = model.plan, unknowns, covariates, unseen
+        self.filters = Filters(*map(jnp.asarray, model.filters))
+        super().__init__(event_shape=(self.plan.periods, *self.plan.shape))
+
+    def path(self, value: Array) -> Array:
+        return self.unknowns.correlations.projection(self.plan.ranks).T @ self._innovations(value)[0]
+
+    def log_prob(self, value: Array) -> Array:
+        own, (innovations, log_slopes) = self.unknowns, self._innovations(value)
+        path = own.correlations.projection(self.plan.ranks).T @ innovations
+        squares = (innovations * own.correlations.solve(innovations)).sum() - (path**2).sum()
+        volume = path.shape[1] * own.correlations.log_determinant()
+        outside = -(squares + volume + (innovations.size - path.size) * np.log(2 * np.pi)) / 2
+        by_series = norm.logpdf(value[0].ravel(), 0, self.plan.first_sd) + log_slopes.sum(1)
+        counted = ~self.plan.absent | (self.unseen is None)
+        return outside + own.dynamics.log_density(path, own.mean) + (by_series * counted).sum()
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        keys = jax.random.split(key, int(np.prod(sample_shape)))
+        return jax.vmap(self._draw)(keys).reshape(*sample_shape, *self.event_shape)
+
+    def _innovations(self, value: Array) -> tuple[Array, Array]:
+        """Z, and the log of its derivative in each value."""
+        own, values = self.unknowns, value.reshape(len(value), -1)
+        covariates = self._run(values, simulate=False)[1] if self.covariates is None else self.covariates
+        start = jnp.zeros((values.shape[1], self.filters.design.shape[1]))
+
+        def step(state: Array, item: tuple[Array, Array]) -> tuple[Array, Array]:
+            return self._observe(own.setting, state, *item)
+
+        errors = lax.scan(step, start, (jnp.arange(len(values)), values))[1].T
+        logs = jnp.log(own.precisions) / 2 - own.scales.log_sizes(covariates[..., 1:])
+        innovations = errors[:, 1:] * jnp.exp(logs)
+        if self.unseen is not None:
+            innovations = innovations.at[np.flatnonzero(self.plan.absent)].set(self.unseen)
+        return innovations, logs - jnp.log(self.filters.sds[1:, own.setting].T)
+
+    def _draw(self, key: Array) -> Array:
+        own, (first_key, noise_key, factor_key) = self.unknowns, jax.random.split(key, 3)
+        noise = own.correlations.colour(jax.random.normal(noise_key, self.plan.values[:, 1:].shape))
+        shocks = own.mean + own.dynamics.innovation_root @ jax.random.normal(factor_key, own.mean.shape)
+        path = lax.scan(
+            lambda last, new: (own.dynamics.transition @ last + new,) * 2, 0 * shocks[:, 0], shocks.T
+        )[1].T
+        change = path - own.correlations.projection(self.plan.ranks).T @ noise
+        innovations = (noise + own.correlations.loadings(self.plan.ranks) @ change) / jnp.sqrt(own.precisions)
+        first = self.plan.first_sd * jax.random.normal(first_key, self.plan.first_sd.shape)
+        return self._run(jnp.vstack([first, innovations.T]), simulate=True)[0].reshape(self.event_shape)
+
+    def _run(self, given: Array, simulate: bool) -> tuple[Array, Array]:
+        """The values (time, series) and their covariates. To ``simulate``, all but the first are given as innovations."""
+        own, filters, series = self.unknowns, self.filters, given.shape[1]
+        references = jnp.broadcast_to(jnp.arange(REFERENCES)[:, None], (REFERENCES, series))
+        settings = jnp.vstack([own.setting, references])
+
+        def step(carry: tuple[Array, Memory], item: tuple[Array, Array]) -> tuple[tuple, tuple[Array, Array]]:
+            (states, memory), (time, value) = carry, item
+            covariates, sds = memory.covariates(), filters.sds[time, settings]
+            if simulate:
+                size = sds[0] * jnp.exp(own.scales.log_sizes(covariates[..., None])[:, 0])
+                value = jnp.where(time == 0, value, states[0] @ filters.design[time] + size * value)
+            states, errors = self._observe(settings, states, time, value)
+            return (states, memory.after(errors[1:], sds[1:], time > 0)), (value, covariates)
+
+        start = jnp.zeros((*settings.shape, filters.design.shape[1])), Memory.empty(REFERENCES, series)
+        values, covariates = lax.scan(step, start, (jnp.arange(len(given)), given))[1]
+        return values, covariates.transpose(1, 2, 0)
+
+    def _observe(self, setting: Array, state: Array, time: Array, value: Array) -> tuple[Array, Array]:
+        filters = self.filters
+        error = (value - state @ filters.design[time]) / filters.sds[time, setting]
+        return filters.persistence[setting] * (state + filters.gains[time, setting] * error[..., None]), error
+
+
+def _flat_site(name: str, *shape: int) -> Array:
+    """The panel's density covers it, so it has none of its own. It can still be drawn, as a start."""
+    return numpyro.sample(name, dist.Normal().expand(shape).to_event(len(shape)).mask(False))

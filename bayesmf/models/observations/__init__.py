@@ -1,0 +1,1 @@
+"""What the published cells reveal of the model's values."""

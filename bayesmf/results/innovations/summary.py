@@ -1,0 +1,101 @@
+"""The summary's tables. A factor's share is that of the variance of a series' standardised innovations."""
+
+import numpy as np
+import pandas as pd
+
+from bayesmf.models.components.own_dynamics import DRIFT, LEVEL
+from bayesmf.models.draws import Draws
+from bayesmf.results.innovations.record import InnovationsRecord
+from bayesmf.results.innovations.variables import informed_labels
+from bayesmf.results.summary import portraits, tables
+from bayesmf.results.summary.commonality import SURPRISES, by_label, mean_over
+from bayesmf.runtime.batches import evenly_spaced
+
+
+@tables.tables_of.register
+def _tables_of(record: InnovationsRecord) -> tuple[pd.DataFrame, ...]:
+    plan, count = record.plan, len(record.draws.path)
+    draws = record.draws.some(evenly_spaced(min(count, tables.DRAWS_USED), count))
+    loadings = draws.correlations.loadings(plan.ranks)
+    moments = draws.path @ draws.path.mT / draws.path.shape[2]
+    common = np.vecdot(loadings @ moments, loadings)
+    total = np.where(plan.absent, np.nan, common + np.maximum(1 - (loadings**2).sum(2), 0))
+    by_factor = mean_over(loadings**2 * np.linalg.diagonal(moments)[:, None] / total[..., None], 1).mean(0)
+    shares, filters = common / total, record.past[0]
+    lasting = (
+        filters.gains[-1, :, LEVEL] + filters.gains[-1, :, DRIFT] * filters.design[-1, DRIFT]
+    ) / filters.sds[-1]
+    trends = shares * np.minimum(lasting**2, 1)[draws.setting]
+    dynamics = {"factors: largest root": np.abs(np.linalg.eigvals(draws.dynamics.transition)).max(1)}
+    dynamics["share of an innovation that lasts"] = np.median(lasting[draws.setting][:, ~plan.absent], 1)
+    if plan.prior.heavy_tails:
+        dynamics["degrees of freedom"] = 1 / draws.scales.inverse_df
+    return (
+        _variance(record, draws, shares, trends),
+        tables.intervals(dynamics),
+        _common(record, draws, shares, trends),
+        _portraits(record, draws, by_factor * mean_over(shares, 1).mean() / by_factor.sum()),
+    )
+
+
+def _variance(
+    record: InnovationsRecord, draws: Draws, shares: np.ndarray, trends: np.ndarray
+) -> pd.DataFrame:
+    plan, steps = record.plan, np.diff(record.plan.design[:, DRIFT:], axis=0)
+    coefficients = record.final_states(draws)[..., DRIFT:]
+    fixed = np.vecdot(coefficients @ (steps.T @ steps), coefficients)
+    fixed = np.minimum(fixed / np.maximum((np.diff(plan.values) ** 2).sum(1), 1e-300), 1)
+    parts = {
+        "factors": (1 - fixed) * shares,
+        "trends": (1 - fixed) * trends,
+        "drift, season, exog": fixed + 0 * shares,
+    }
+    parts["noise"] = (1 - fixed) * (1 - shares)
+    return tables.intervals({name: mean_over(part, 1) for name, part in parts.items()})
+
+
+def _common(record: InnovationsRecord, draws: Draws, shares: np.ndarray, trends: np.ndarray) -> pd.DataFrame:
+    frames = {}
+    for axis, (dim, side) in enumerate(zip(record.y.dims[1:], draws.correlations, strict=True)):
+        factors, lasting = (
+            mean_over(own.reshape(-1, *record.plan.shape), 2 - axis) for own in (shares, trends)
+        )
+        size = side.root.shape[1]
+        inverse = np.stack([np.diag(side._make(own).solve(np.eye(size))) for own in zip(*side, strict=True)])
+        common = np.maximum(factors, 1 - 1 / inverse)
+        low, high = np.quantile(common, [0.05, 0.95], axis=0)
+        columns = {
+            "factors": factors.mean(0),
+            SURPRISES: (common - factors).mean(0),
+            "common": common.mean(0),
+        }
+        frames[dim] = pd.DataFrame(columns | {"5%": low, "95%": high, "trends": lasting.mean(0)})
+    return by_label(record, frames)
+
+
+def _portraits(record: InnovationsRecord, draws: Draws, shares: np.ndarray) -> pd.DataFrame:
+    plan, (times, *labels) = record.plan, (record.y.get_index(dim) for dim in record.y.dims)
+    sides = zip(draws.correlations, plan.ranks, labels, informed_labels(record), strict=True)
+    rows, cols = (
+        [
+            portraits.signed_labels(own[informed], axis[:, informed])
+            for axis in np.moveaxis(side.loadings(rank), 2, 0)
+        ]
+        for side, rank, own, informed in sides
+    )
+    paths = (draws.path / np.sqrt(draws.precisions)[:, None]).mean(0)
+    lines = {
+        f"factors[{i}, {j}]": [
+            share,
+            rows[i],
+            cols[j],
+            times[1 + path.argmin()],
+            times[1 + path.argmax()],
+            portraits.sketch(path),
+        ]
+        for (i, j), share, path in zip(np.ndindex(plan.ranks), shares, paths, strict=True)
+    }
+    table = pd.DataFrame(list(lines.values()), list(lines), portraits.COLUMNS, dtype=object).astype(
+        {"share": float}
+    )
+    return table.sort_values("share", ascending=False)

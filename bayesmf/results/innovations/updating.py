@@ -1,0 +1,92 @@
+"""New data under the same parameters: the gaps, the periods' precisions and the factors are drawn again."""
+
+import jax
+import numpy as np
+
+from bayesmf.inference.cut.gaps import GapSampler
+from bayesmf.models.draws import Draws
+from bayesmf.results import contradictions, updating
+from bayesmf.results.innovations.record import InnovationsRecord
+from bayesmf.results.record import Record
+from bayesmf.runtime.batches import evenly_spaced
+from bayesmf.runtime.progress import progress_bar
+from bayesmf.runtime.threads import in_threads
+
+ROUNDS, BATCH_CELLS = 2, 300_000
+
+
+@updating.with_new_states.register
+def _with_new_states(
+    record: InnovationsRecord,
+    moved: InnovationsRecord,
+    first: int | None,
+    rng: np.random.Generator,
+    progress: bool,
+) -> Record:
+    if first is None:
+        return moved
+    old, plan, count = record.plan, moved.plan, len(record.draws.path)
+    sampler, covariates = GapSampler(plan, plan.without_gaps().errors), plan.volatility[0]
+    added, kept = ((0, 0), (0, plan.periods - old.periods)), plan.gaps.times < old.periods
+    cells, fresh = (plan.gaps.series[kept], plan.gaps.times[kept]), max(min(first, old.periods) - 1, 0)
+    size = max(BATCH_CELLS // plan.values.size, 1)
+
+    def with_factors(
+        rng: np.random.Generator, draws: Draws, innovations: np.ndarray
+    ) -> tuple[Draws, np.ndarray]:
+        path = draws.correlations.projection(plan.ranks).mT @ innovations
+        mean = draws.dynamics.draw_mean(rng, path)
+        return draws._replace(path=path, last_mean=mean[..., -1]), mean
+
+    def batch(item: tuple[int, np.random.Generator]) -> Draws:
+        start, rng = item
+        draws, gaps = (
+            record.draws.some(slice(start, start + size)),
+            np.zeros((min(size, count - start), len(plan.gaps))),
+        )
+        if kept.any():
+            gaps[:, kept] = (old.values + old.gaps.moves(draws.gaps))[:, *cells] - plan.values[cells]
+        draws = draws._replace(gaps=gaps, precisions=np.pad(draws.precisions, added, constant_values=1.0))
+        mean = np.repeat(draws.last_mean[..., None], plan.periods - 1, -1)
+        errors = sampler.standardised_errors(draws.setting, gaps)
+        for _ in range(ROUNDS if len(plan.gaps) else 1):
+            gaps, innovations = sampler.redraw(rng, draws._replace(gaps=gaps), mean, errors, first)
+            errors = innovations / draws.multipliers(covariates) * ~plan.absent[:, None]
+            if plan.prior.heavy_tails:
+                precisions = _redraw_precisions(rng, draws, innovations, fresh)
+                innovations *= np.sqrt(precisions / draws.precisions)[:, None]
+                draws = draws._replace(precisions=precisions)
+            draws, mean = with_factors(rng, draws, innovations)
+        bar.advance(len(gaps))
+        return draws._replace(gaps=gaps).compact()
+
+    starts = range(0, count, size)
+    with progress_bar("Updating", count, progress) as bar:
+        parts = in_threads(batch, zip(starts, rng.spawn(len(starts)), strict=True), bar)
+    updated = moved.with_draws(jax.tree.map(lambda *own: np.concatenate(own), *parts))
+    vars(updated)["plan"] = plan
+    return updated
+
+
+def _redraw_precisions(
+    rng: np.random.Generator, draws: Draws, innovations: np.ndarray, first: int
+) -> np.ndarray:
+    """From period ``first`` on. Distances count relative to the usual one, as they did in the fit."""
+    distances, series = (innovations * draws.correlations.solve(innovations)).sum(1), innovations.shape[1]
+    distances *= series / np.median(distances, 1, keepdims=True) / draws.precisions
+    usual, df = draws.precisions.mean(1, keepdims=True), 1 / draws.scales.inverse_df[:, None]
+    new = rng.chisquare(df + series, distances.shape) / (df / usual + distances)
+    return np.where(np.arange(new.shape[1]) < first, draws.precisions, new)
+
+
+@contradictions.mean_innovations.register
+def _mean_innovations(record: InnovationsRecord) -> tuple[np.ndarray, np.ndarray]:
+    plan = record.plan
+    draws = record.draws.some(evenly_spaced(contradictions.AVERAGED_DRAWS, len(record.draws.path)))
+    # Volatility would hide a lasting change after its first period, so each series keeps its usual size.
+    usual = plan.volatility[0][..., : record.anchor.regressors.periods].mean(2, keepdims=True)
+    sizes = np.exp(draws.scales.log_sizes(usual)) / np.sqrt(1 - 2 * draws.scales.inverse_df)[:, None, None]
+    errors = record.past[0].whiten(draws.setting, plan.values + plan.gaps.moves(draws.gaps)) / sizes
+    errors[..., 0] = 0.0
+    scale = (sizes[..., 0] * record.past[0].sds[-1][draws.setting]).mean(0)
+    return np.pad(errors.mean(0).T, ((0, len(record.y) - plan.periods), (0, 0))), scale

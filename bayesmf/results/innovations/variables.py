@@ -1,0 +1,232 @@
+"""The draws under their public names, and the parts of the signal.
+
+The filters integrate the drift, the season and the regressors' coefficients out. They are drawn here as they stand
+in the last period, given a draw's setting and gaps.
+"""
+
+from collections.abc import Hashable
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from bayesmf.core.multipliers import Variables
+from bayesmf.estimators import varimax
+from bayesmf.inference.settings import Posterior
+from bayesmf.models.components.correlation import Side
+from bayesmf.models.components.own_dynamics import DRIFT, LEVEL
+from bayesmf.models.draws import Draws
+from bayesmf.results import cells, correlation, variables
+from bayesmf.results.innovations.record import InnovationsRecord
+from bayesmf.results.prediction import SeriesSampler
+from bayesmf.runtime.batches import take
+from bayesmf.runtime.threads import in_threads
+
+# The diagnostics look at the correlations among so many labels of a side.
+LABELS_DIAGNOSED = 12
+
+
+def coefficients_of(record: InnovationsRecord, series: int, which: np.ndarray | slice) -> np.ndarray:
+    """(draw, regressor). The intercept leaves what the other terms do not explain a mean of zero."""
+    plan, draws, own = record.plan, record.draws, record.plan.gaps.of_series(series)
+    if "coefficient_roots" not in vars(record):
+        values, vectors = np.linalg.eigh(record.past[1][:, DRIFT:, DRIFT:])
+        vars(record)["coefficient_roots"] = vectors * np.sqrt(np.maximum(values, 0))[:, None]
+    states, setting, gaps = plan.final_states[..., DRIFT:], draws.setting[which], draws.gaps[which, own]
+    slopes = states[setting[:, series], series] + (gaps[:, None] @ plan.of_gaps(states, setting, own))[:, 0]
+    rng = np.random.default_rng([record.settings.seed, series])
+    normals = rng.standard_normal((len(draws.path), slopes.shape[1], 1))[which]
+    usual = plan.volatility[0][:, series].mean(1)
+    size = np.exp(
+        draws.scales.log_noise_scale[which, series] + draws.scales.volatility_exponents[which] @ usual
+    )
+    slopes += size[:, None] * (vars(record)["coefficient_roots"][setting[:, series]] @ normals)[..., 0]
+    mean = plan.values[series].mean() + gaps @ ~plan.gaps.paired[own] / plan.periods
+    if record.anchor.scaling.unobserved.flat[series]:
+        mean += (
+            max(record.anchor.scaling.spread.flat[series], 1.0) * rng.standard_normal(len(draws.path))[which]
+        )
+    return np.column_stack([mean - slopes @ plan.design[:, DRIFT:].mean(0), slopes])
+
+
+@cells.signal_sampler.register
+def _signal_sampler(
+    record: InnovationsRecord, which: np.ndarray | slice, columns: np.ndarray, blocks: list[str]
+) -> SeriesSampler:
+    plan, draws, filters = record.plan, record.draws.some(which), record.past[0]
+    regressors = record.anchor.regressors.matrix(record.exog.to_numpy(), record.y.get_index(record.y.dims[0]))
+    rows, cols = (side.loadings(rank) for side, rank in zip(draws.correlations, plan.ranks, strict=True))
+    whole = record.filters_over(record.exog.to_numpy(), 0) if len(regressors) > plan.periods else filters
+    plan.final_states, plan.volatility  # noqa: B018 (before the threads, or each would work them out)
+
+    def common(row: int, col: int) -> np.ndarray:
+        """The factors' part of the innovations, through the series' filter. Its permanent part is the trend."""
+        series = row * plan.shape[1] + col
+        setting, loadings = (
+            draws.setting[:, series],
+            (rows[:, row, :, None] * cols[:, col, None]).reshape(len(rows), 1, -1),
+        )
+        sizes = (
+            draws.scales.log_noise_scale[:, series, None]
+            + draws.scales.volatility_exponents @ plan.volatility[0][:, series, 1:]
+        )
+        errors = (loadings @ draws.path)[:, 0] * np.exp(sizes) / np.sqrt(draws.precisions)
+        errors = np.pad(errors, ((0, 0), (1, len(regressors) - plan.periods)))
+        values, state = whole.colour(setting, errors)
+        if blocks == ["trends"]:
+            gains = whole.gains[:, setting]
+            drift = (gains[..., DRIFT].T * errors).cumsum(1) * whole.design[:, DRIFT]
+            values = (
+                (gains[..., LEVEL].T * errors).cumsum(1)
+                + drift
+                - state[:, DRIFT, None] * whole.design[:, DRIFT]
+            )
+        else:
+            values -= state[:, DRIFT:] @ whole.design[:, DRIFT:].T
+        return (values - values[:, : plan.periods].mean(1, keepdims=True)).T
+
+    def series(row: int, col: int) -> np.ndarray:
+        values = common(row, col) if blocks else np.zeros((len(regressors), len(rows)))
+        if columns.any():
+            values += (
+                regressors[:, columns]
+                @ coefficients_of(record, row * plan.shape[1] + col, which)[:, columns].T
+            )
+        return values
+
+    return series
+
+
+def nearest_kronecker(matrices: np.ndarray, ranks: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
+    """By Van Loan and Pitsianis (1993). The first has a positive trace, and the identity's norm."""
+    (rows, cols), count = ranks, len(matrices)
+    table = matrices.reshape(count, rows, cols, rows, cols).swapaxes(2, 3).reshape(count, rows**2, cols**2)
+    left = np.linalg.svd(table)[0][..., 0]
+    left *= np.where(left[:, :: rows + 1].sum(1, keepdims=True) < 0, -1, 1) * np.sqrt(rows)
+    return left.reshape(count, rows, rows), (left[:, None] @ table).reshape(count, cols, cols) / rows
+
+
+def informed_labels(record: InnovationsRecord) -> list[np.ndarray]:
+    """The rows and the columns with some data. The correlations of any other are those of the prior."""
+    present = ~record.plan.absent.reshape(record.plan.shape)
+    return [present.any(1), present.any(0)]
+
+
+@variables.loading_variables.register
+def _loading_variables(record: InnovationsRecord, block: str, rotate: bool) -> Variables:
+    return factor_variables(record, record.draws, block, rotate)
+
+
+def factor_variables(record: InnovationsRecord, draws: Draws, block: str, rotate: bool) -> Variables:
+    """The trends that the factors imply are their running sums, with loadings in the data's units."""
+    ranks, dims, scaling = record.plan.ranks, record.y.dims, record.anchor.scaling
+    path = np.pad(draws.path.mT.astype(float), ((0, 0), (1, len(record.y) - record.plan.periods), (0, 0)))
+    path, root = path.reshape(*path.shape[:2], *ranks), draws.dynamics.innovation_root
+    transitions, covariances = (
+        nearest_kronecker(draws.dynamics.transition, ranks),
+        nearest_kronecker(root @ root.mT, ranks),
+    )
+    named: Variables = {}
+    turns, units = [], (scaling.row_scale, scaling.col_scale)
+    for axis, (label, informed) in enumerate(zip(("row", "col"), informed_labels(record), strict=True)):
+        loadings = draws.correlations[axis].loadings(ranks[axis]).astype(float) * informed[:, None]
+        turn, own = varimax(loadings.mean(0))[1] if rotate else np.eye(ranks[axis]), f"{block}_{label}"
+        named[label] = (
+            (dims[1 + axis], own),
+            loadings @ turn * (units[axis][:, None] if block == "trends" else 1),
+        )
+        named[f"{label}_transition"] = (
+            (f"{block}_lag", own, f"{own}_from"),
+            (turn.T @ transitions[axis] @ turn)[:, None],
+        )
+        named[f"{label}_cov"] = (own, f"{own}_with"), turn.T @ covariances[axis] @ turn
+        turns.append(turn)
+    path = turns[0].T @ path @ turns[1] if rotate else path
+    if block == "trends":
+        path[:, 1 : record.plan.periods] *= _usual_step(record, draws)[..., None, None]
+        path = path.cumsum(1)
+    return named | {"path": ((dims[0], f"{block}_row", f"{block}_col"), path)}
+
+
+def _usual_step(record: InnovationsRecord, draws: Draws) -> np.ndarray:
+    """(draw, time): how far a unit of Z moves the typical series for good, in its row's and column's units."""
+    filters, scaling = record.past[0], record.anchor.scaling
+    lasting = filters.gains[-1, :, LEVEL] + filters.gains[-1, :, DRIFT] * filters.design[-1, DRIFT]
+    sizes = np.exp(
+        draws.scales.log_noise_scale + draws.scales.volatility_exponents @ record.plan.volatility[0].mean(2)
+    )
+    steps = (np.abs(lasting)[draws.setting] * sizes * np.ravel(scaling.own_scale))[:, ~record.plan.absent]
+    return steps.mean(1, keepdims=True) / np.sqrt(draws.precisions)
+
+
+def parameter_variables(record: InnovationsRecord, draws: Draws, brief: bool) -> Variables:
+    """Those that a draw of the prior has too."""
+    plan, scaling, dims, scales = record.plan, record.anchor.scaling, record.y.dims, draws.scales
+    titles = {"path": "factors", "row": "factors_row_loadings", "col": "factors_col_loadings"}
+    own = factor_variables(record, draws, "factors", False)
+    named = {titles.get(key, f"factors_{key}"): value for key, value in own.items()}
+    if plan.ranks[0] == 1:
+        del named["factors_row_transition"], named["factors_row_cov"]
+    named["factors_mean_ratio"] = (), draws.dynamics.mean_ratio
+    sizes = scales.log_noise_scale + scales.volatility_exponents @ plan.volatility[0].mean(2)
+    sizes = (
+        np.exp(sizes) * record.filters_over(record.exog.to_numpy(), plan.periods - 1).sds[0][draws.setting]
+    )
+    named["noise_scale"] = dims[1:], sizes.reshape(-1, *plan.shape) * scaling.scale
+    if plan.prior.volatile:
+        named["volatility_recent"], named["volatility_lasting"] = (
+            ((), own) for own in scales.volatility_exponents.T
+        )
+    if plan.prior.heavy_tails:
+        named["df"] = (), 1 / scales.inverse_df
+    for label, side, informed in zip(
+        ("row", "col"), draws.correlations, informed_labels(record), strict=True
+    ):
+        shown = np.flatnonzero(informed)[:LABELS_DIAGNOSED]
+        root, upper = side.root[:, shown].astype(float), np.triu_indices(len(shown), 1)
+        pairs, name = (root @ root.mT)[:, *upper], f"noise_{label}_correlation"
+        named[name] = ((f"{name}_pair",), pairs) if brief else ((), pairs.sum(1) / max(pairs.shape[1], 1))
+    if brief:
+        del named["factors"]
+    return named
+
+
+@variables.labelled_draws.register
+def _labelled_draws(record: InnovationsRecord, posterior: Posterior, brief: bool = False) -> xr.Dataset:
+    named, regressors = parameter_variables(record, record.draws, brief), record.anchor.regressors
+    if not brief:
+        coefficients_of(record, 0, slice(1))  # before the threads, for what it keeps
+        each = in_threads(
+            lambda series: coefficients_of(record, series, slice(None)), range(len(record.plan.values))
+        )
+        coefficients = np.stack(each, -1).reshape(*each[0].shape, *record.plan.shape)
+        for part in regressors.parts:
+            own = coefficients[:, regressors.owners == part.name]
+            named |= part.variables(own, record.anchor.scaling, record.y.dims[1:], brief)
+        named["own_dynamics"] = record.y.dims[1:], record.draws.setting.reshape(-1, *record.plan.shape)
+    return as_dataset(named, record, posterior.chains)
+
+
+def as_dataset(named: Variables, record: InnovationsRecord, chains: int) -> xr.Dataset:
+    return variables.as_dataset({name: own for name, own in named.items() if own[1].size}, record, chains)
+
+
+class _SideDraws(NamedTuple):
+    side: Side
+
+    def matrices(self) -> np.ndarray:
+        matrices = Side(*(own.astype(float) for own in self.side)).matrix()
+        sds = np.sqrt(np.linalg.diagonal(matrices))  # one, but for the rounding of what was stored
+        return matrices / sds[..., None] / sds[:, None]
+
+    def mean_matrix(self) -> np.ndarray:
+        count = len(self.side.root)
+        parts = (
+            _SideDraws(take(self.side, slice(first, first + 20))).matrices() for first in range(0, count, 20)
+        )
+        return sum(part.sum(0) for part in parts) / count
+
+
+@correlation.correlated_sides.register
+def _correlated_sides(record: InnovationsRecord) -> dict[Hashable, _SideDraws]:
+    return dict(enumerate(map(_SideDraws, record.draws.correlations)))
