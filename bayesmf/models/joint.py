@@ -160,7 +160,7 @@ class PanelLaw(dist.Distribution):
         return self._run(jnp.vstack([first, innovations.T]), simulate=True)[0].reshape(self.event_shape)
 
     def _run(self, given: Array, simulate: bool) -> tuple[Array, Array]:
-        """The values (time, series) and their covariates. To ``simulate``, all but the first are given as innovations."""
+        """The values (time, series) and their covariates. To ``simulate``, all but the first are innovations."""
         own, filters, series = self.unknowns, self.filters, given.shape[1]
         references = jnp.broadcast_to(jnp.arange(REFERENCES)[:, None], (REFERENCES, series))
         settings = jnp.vstack([own.setting, references])

@@ -8,6 +8,9 @@ from bayesmf.models.components.kronecker import Correlations
 from bayesmf.models.draws import Draws
 from bayesmf.models.plan import Plan
 
+# With a larger share of gaps, a period is sparse.
+MOST_MISSING = 0.2
+
 
 class GapSampler:
     """Arrays have the chains, or the draws, on their first axis. ``errors`` are those of `Plan.without_gaps`."""
@@ -72,6 +75,27 @@ class GapSampler:
         gaps = self.plan.gaps
         series = np.unique(gaps.series[block])
         return series, series[:, None] == gaps.series[block], max(int(gaps.times[block].min()) - 1, 0)
+
+
+def with_sparse_periods(
+    rng: np.random.Generator, plan: Plan, draws: Draws, unweighted: np.ndarray
+) -> np.ndarray:
+    """The draws' precisions, with those of the periods that have many gaps drawn from their other cells alone.
+
+    Drawn gaps would mostly echo the precision that they were drawn with. The other cells are correlated, so they count
+    as fewer independent ones (Satterthwaite 1946).
+    """
+    direct = (plan.published[:, 1:] & (plan.widths == 1)[:, None])[~plan.absent]
+    sparse = np.flatnonzero(direct.mean(0) < 1 - MOST_MISSING)
+    if not len(sparse):
+        return draws.precisions
+    counts, series = direct[:, sparse].sum(0), len(plan.values)
+    squares = (unweighted[:, ~plan.absent][..., sparse] ** 2 * direct[:, sparse]).sum(1)
+    row, col = ((side.matrix() ** 2).sum((1, 2))[:, None] for side in draws.correlations)
+    inflation = 1 + (counts - 1).clip(0) * (row * col - series) / max(series * (series - 1), 1)
+    df, precisions = 1 / draws.scales.inverse_df[:, None], draws.precisions.copy()
+    precisions[:, sparse] = rng.chisquare(df + counts / inflation) / (df + squares / inflation)
+    return precisions
 
 
 def fill_unseen(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesmf.estimators.moments import oriented
-from bayesmf.inference.cut.gaps import GapSampler
+from bayesmf.inference.cut.gaps import GapSampler, with_sparse_periods
 from bayesmf.inference.cut.settings import tabulate
 from bayesmf.models.components.factors import Dynamics
 from bayesmf.models.components.kronecker import Covariances, second_moments
@@ -69,13 +69,15 @@ class Sweep:
         unweighted = chains.innovations / np.sqrt(old.precisions)[:, None]
         table = unweighted.reshape(len(unweighted), *plan.shape, -1)
         covariances, raw = self.move_covariances(rng, chains, table)
-        # The covariances have scales of their own, which the typical series' unit variance takes out.
-        variances = (unweighted**2 @ raw[..., None])[:, ~plan.absent, 0] / raw.shape[1]
-        precisions = (
-            raw / np.median(variances, 1, keepdims=True) if plan.prior.heavy_tails else old.precisions
-        )
+        correlations, precisions = covariances.correlations(self.directions), old.precisions
+        if plan.prior.heavy_tails:
+            # The covariances have scales of their own, which the typical series' unit variance takes out.
+            variances = (unweighted**2 @ raw[..., None])[:, ~plan.absent, 0] / raw.shape[1]
+            level = np.median(variances, 1, keepdims=True)
+            relative = old._replace(correlations=correlations, precisions=raw / level)
+            precisions = with_sparse_periods(rng, plan, relative, unweighted)
+            raw = precisions * level
         innovations = unweighted * np.sqrt(precisions)[:, None]
-        correlations = covariances.correlations(self.directions)
         path = correlations.projection(plan.ranks).mT @ innovations
         dynamics = old.dynamics.redraw(rng, path)
         mean = dynamics.draw_mean(rng, path)

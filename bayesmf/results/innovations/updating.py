@@ -3,7 +3,8 @@
 import jax
 import numpy as np
 
-from bayesmf.inference.cut.gaps import GapSampler
+from bayesmf.inference.cut.gaps import GapSampler, with_sparse_periods
+from bayesmf.models.plan import Plan
 from bayesmf.models.draws import Draws
 from bayesmf.results import contradictions, updating
 from bayesmf.results.innovations.record import InnovationsRecord
@@ -53,7 +54,7 @@ def _with_new_states(
             gaps, innovations = sampler.redraw(rng, draws._replace(gaps=gaps), mean, errors, first)
             errors = innovations / draws.multipliers(covariates) * ~plan.absent[:, None]
             if plan.prior.heavy_tails:
-                precisions = _redraw_precisions(rng, draws, innovations, fresh)
+                precisions = _redraw_precisions(rng, plan, draws, innovations, fresh)
                 innovations *= np.sqrt(precisions / draws.precisions)[:, None]
                 draws = draws._replace(precisions=precisions)
             draws, mean = with_factors(rng, draws, innovations)
@@ -69,13 +70,15 @@ def _with_new_states(
 
 
 def _redraw_precisions(
-    rng: np.random.Generator, draws: Draws, innovations: np.ndarray, first: int
+    rng: np.random.Generator, plan: Plan, draws: Draws, innovations: np.ndarray, first: int
 ) -> np.ndarray:
     """From period ``first`` on. Distances count relative to the usual one, as they did in the fit."""
     distances, series = (innovations * draws.correlations.solve(innovations)).sum(1), innovations.shape[1]
     distances *= series / np.median(distances, 1, keepdims=True) / draws.precisions
     usual, df = draws.precisions.mean(1, keepdims=True), 1 / draws.scales.inverse_df[:, None]
     new = rng.chisquare(df + series, distances.shape) / (df / usual + distances)
+    unweighted = innovations / np.sqrt(draws.precisions)[:, None]
+    new = with_sparse_periods(rng, plan, draws._replace(precisions=new), unweighted)
     return np.where(np.arange(new.shape[1]) < first, draws.precisions, new)
 
 
