@@ -62,6 +62,8 @@ def run_gibbs(
                     begin = anchored(best, begin.problem, problem.prior.directions)
                     states = [disperse(begin, rng, pilot.RESTART_STRENGTH) for rng in rngs]
                     report |= {"pilot_rhat": rhat, "pilot_log_density": scores.mean(1)}
+                elif size and not problem.prior.directions:
+                    begin, states = pilot.reanchored(trial, begin, states)
                 data = prepare(begin.problem)
             del trial
         length = Length(settings.warmup - 2 * judged, settings.draws, thin)

@@ -3,11 +3,12 @@
 import jax
 import numpy as np
 from numpyro.diagnostics import split_gelman_rubin
+from scipy.linalg import subspace_angles
 
 from bayesmf.core.parameters import State
 from bayesmf.core.problem import Problem
 from bayesmf.inference import em
-from bayesmf.inference.start.search import quick_problem
+from bayesmf.inference.start.search import Start, anchored, quick_problem
 from bayesmf.runtime.batches import evenly_spaced, take
 from bayesmf.runtime.threads import in_threads
 
@@ -26,6 +27,8 @@ LESSER_BY = 4.0
 # Chains leave the best pilot at this share of their first dispersion: still several posterior standard
 # deviations, but seldom far enough to fall back into a lesser mode.
 RESTART_STRENGTH = 0.4
+# Loadings within this angle of their anchor, in radians, have their length fixed by it to within a tenth.
+STRAYED_ANGLE = np.pi / 8
 
 
 def judged_draws(warmup: int) -> int:
@@ -61,3 +64,21 @@ def has_stragglers(scores: np.ndarray) -> bool:
     """Whether some chain sits in a clearly lesser mode. Chains in modes that tie are left there, for R-hat to show."""
     means = scores.mean(1)
     return not np.isfinite(means).all() or np.ptp(means) > LESSER_BY * np.median(scores.std(1))
+
+
+def reanchored(draws: State, begin: Start, states: list[State]) -> tuple[Start, list[State]]:
+    """Each chain where it is, under an anchor at the mean of the pilot's ``draws`` if that has strayed.
+
+    EM sees no volatility, so the loadings may have left its anchor far behind. The constraint then hardly
+    fixes their length, which trades slowly against the size of the path.
+    """
+    mean = jax.tree.map(lambda leaf: leaf.mean(0), draws)
+    angles = [
+        subspace_angles(block[axis].loadings, begin.problem.prior.directions[name][axis]).max()
+        for name, block in mean.parameters.blocks.items()
+        for axis in (0, 1)
+    ]
+    if max(angles) < STRAYED_ANGLE:
+        return begin, states
+    begin = anchored(mean, begin.problem)
+    return begin, [anchored(state, begin.problem, begin.problem.prior.directions).state for state in states]

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 from jax import Array
 
+from bayesmf.conditionals.block_shear import shear_blocks
 from bayesmf.conditionals.path_shift import shift_path
 from bayesmf.conditionals.pooled_effects import update_pools
 from bayesmf.conditionals.randomness import Randomness
@@ -59,6 +60,10 @@ def sweep(state: State, data: Data, randomness: Randomness) -> tuple[State, Arra
         else:
             regressors = gaps.averaged(problem.regressors[:, None])
             moments = filter_moments(parameters, problem, regressors, gaps.moving, errors)
+        if len(parameters.blocks) > 1:
+            (parameters, path), moments = shear_blocks(
+                State(parameters, path), moments, problem.prior, prior, randomness
+            )
         parameters = update_regression(parameters, problem, effects[SLOPES], moments, randomness)  # 5
         errors = gaps.errors_at(State(parameters, path), problem)
     parameters, errors = draw_noise_law(parameters, errors, problem, effects, data.hard, randomness)  # 6
