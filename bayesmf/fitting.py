@@ -22,6 +22,7 @@ from bayesmf.inference.svi import run_svi
 from bayesmf.models.inputs import Inputs
 from bayesmf.results.convergence import diagnostics_of
 from bayesmf.results.diagnostics import RHAT_LIMIT, effective_sizes, forecast_rhat
+from bayesmf.results.modes import stacked
 from bayesmf.results.prediction import Prediction
 from bayesmf.results.record import Record
 from bayesmf.results.scenarios import Scenario, forecast_from
@@ -69,7 +70,7 @@ def run(
     with jax.enable_x64(True), one_blas_thread():
         guesses = list(first_guesses(inputs.model, problem, hints_from(init, inputs)))
         check_memory(guesses[0], problem, settings)
-        return record_of(ENGINES[settings.method](guesses, problem, settings, progress, **options))
+        return stacked(record_of(ENGINES[settings.method](guesses, problem, settings, progress, **options)))
 
 
 def forecast_by_sampling(record: Record, scenario: Scenario, progress: bool) -> Prediction:
@@ -80,7 +81,7 @@ def forecast_by_sampling(record: Record, scenario: Scenario, progress: bool) -> 
             f"The given cells move the parameters, and the chains that follow them disagree on the forecasts (R-hat "
             f"{rhat:.2f}). Fit with more draws and warmup, or give a scenario that the model finds likelier."
         )
-    return forecast_from(scenario, moved.draws, record.settings.seed)
+    return forecast_from(scenario, moved.stacked_draws, record.settings.seed)
 
 
 def sample_prior(inputs: Inputs, settings: Settings) -> Posterior:

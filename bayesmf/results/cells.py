@@ -43,7 +43,8 @@ def signal(record: Record, component: str | None) -> Prediction:
         part for part in record.anchor.regressors.parts if component in (None, "deterministic", part.name)
     ]
     columns = np.isin(owners, [part.name for part in parts])
-    with_level, measurement, draws = bool(columns[0]), scaling.measurement, record.draws_without_spikes
+    with_level, measurement = bool(columns[0]), scaling.measurement
+    draws = record.resampled(record.draws_without_spikes)
     transforms = np.array(measurement.transforms)
     # A sum is so many times its mean. That holds for the level, and for other parts if they are in the data's units.
     multiples = np.where(with_level | (transforms == Transform()), measurement.divisors, 1)
@@ -83,11 +84,15 @@ def checked_horizon(horizon: Any, least: int, y: xr.DataArray, draws: int) -> in
 
 
 def impute(record: Record, horizon: int = 0, exog: Any = None, start: int = 0) -> Prediction:
-    return missing_cells(record, record.draws, record.settings.seed, "imputation", start, horizon, exog)
+    return missing_cells(
+        record, record.stacked_draws, record.settings.seed, "imputation", start, horizon, exog
+    )
 
 
 def forecast(record: Record, horizon: int, exog: Any) -> Prediction:
-    return missing_cells(record, record.draws, record.settings.seed, "forecast", len(record.y), horizon, exog)
+    return missing_cells(
+        record, record.stacked_draws, record.settings.seed, "forecast", len(record.y), horizon, exog
+    )
 
 
 def by_period(inputs: Inputs) -> xr.DataArray:

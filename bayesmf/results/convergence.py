@@ -1,12 +1,14 @@
 """How each engine's run went, in words."""
 
+from dataclasses import replace
 from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from bayesmf.results import next_periods, variables
-from bayesmf.results.diagnostics import diagnose, disagreement
+from bayesmf.results.diagnostics import RHAT_LIMIT, diagnose, disagreement, forecast_rhat
 from bayesmf.results.record import Record
 
 _diagnosed: WeakKeyDictionary[Record, pd.DataFrame] = WeakKeyDictionary()
@@ -21,11 +23,20 @@ def diagnostics_of(record: Record) -> pd.DataFrame:
 def _diagnose(record: Record) -> pd.DataFrame:
     if record.settings.method in ("em", "svi"):
         return diagnose({})
+    return diagnose(diagnosed_variables(record))
+
+
+def diagnosed_variables(record: Record) -> dict[str, xr.DataArray]:
     draws = variables.labelled_draws(record, record.posterior, brief=True)
     named = {str(name): values for name, values in draws.items()}
-    return diagnose(
-        named | {"forecast_mean": next_periods.means(record), "forecast_sd": next_periods.sds(record)}
-    )
+    return named | {"forecast_mean": next_periods.means(record), "forecast_sd": next_periods.sds(record)}
+
+
+def with_report(record: Record, **entries: np.ndarray) -> Record:
+    """With more in its report. The draws are the same, so their diagnostics are not worked out again."""
+    longer = replace(record, posterior=record.posterior._replace(report=record.posterior.report | entries))
+    _diagnosed[longer] = diagnostics_of(record)
+    return longer
 
 
 def describe_run(record: Record) -> str:
@@ -51,7 +62,7 @@ def describe_run(record: Record) -> str:
 def problems(record: Record, diagnostics: pd.DataFrame) -> list[str]:
     """Each reason not to trust the fit, with what to try."""
     method = record.settings.method.upper()
-    found, stats = [disagreement(diagnostics)], record.posterior.sample_stats
+    found, stats = [disagreement(diagnostics, _stacking(record, diagnostics))], record.posterior.sample_stats
     if not record.posterior.report.get("converged", True):
         found.append(
             f"{method} was still improving when it reached its limit of steps. Pass this fit as init= to "
@@ -69,6 +80,29 @@ def problems(record: Record, diagnostics: pd.DataFrame) -> list[str]:
             'missed part of the posterior. Roots near 1 and weak blocks cause that; method="gibbs" copes with both.'
         )
     return [message for message in found if message]
+
+
+def _stacking(record: Record, diagnostics: pd.DataFrame) -> str | None:
+    report = record.posterior.report
+    if "mode_weights" not in report:
+        return None
+    shares = []
+    for mode, weight in enumerate(report["mode_weights"]):
+        chains = np.flatnonzero(report["chain_modes"] == mode)
+        shares.append(f"{weight:.2f} for chain{'s' * (len(chains) > 1)} {', '.join(map(str, chains))}")
+    within = report["mode_rhat"].max()
+    return (
+        f"They found {len(shares)} different modes, and were stacked: predictions weigh each mode by how well it "
+        f"predicts one period ahead ({'; '.join(shares)}). The forecasts' R-hat is {forecast_rhat(diagnostics):.2f} "
+        f"across all chains, and up to {report['mode_forecast_rhat'].max():.2f} within a mode. "
+        + (
+            f"Even within a mode some R-hat is {within:.2f}, so try more draws and warmup. "
+            if within > RHAT_LIMIT
+            else ""
+        )
+        + "The loadings, idata and the summary's tables mix the modes without weights, so read one mode's chains at "
+        "a time. There may be modes that no chain found; other ranks may leave only one."
+    )
 
 
 def restart_note(record: Record) -> list[str]:

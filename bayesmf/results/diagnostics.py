@@ -66,11 +66,11 @@ def forecast_rhat(diagnostics: pd.DataFrame) -> float:
     return float(diagnostics["max_rhat"].reindex(FORECASTS).max())
 
 
-def disagreement(diagnostics: pd.DataFrame) -> str | None:
-    """What the chains disagree on and what to try, if they do."""
+def disagreement(diagnostics: pd.DataFrame, remedy: str | None = None) -> str | None:
+    """What the chains disagree on and what to try, if they do. A ``remedy`` that was applied replaces the advice."""
     apart = diagnostics[diagnostics["max_rhat"] > RHAT_LIMIT].sort_values("max_rhat", ascending=False)
     if apart.empty:
-        return None
+        return remedy
     worst = apart.iloc[0]
     others = f", and also on {', '.join(apart.index[1:5])}" if len(apart) > 1 else ""
     where = f" at {worst['worst']}" if worst["worst"] else ""
@@ -78,6 +78,8 @@ def disagreement(diagnostics: pd.DataFrame) -> str | None:
     message = (
         f"The chains disagree on {apart.index[0]} (R-hat {worst['max_rhat']:.{digits}f}{where}){others}. "
     )
+    if remedy:
+        return message + remedy
     if (rhat := forecast_rhat(diagnostics)) > RHAT_LIMIT:
         message += "The forecasts differ between chains too, so do not rely on them yet. "
     elif not np.isnan(rhat):

@@ -107,8 +107,9 @@ class _View:
         horizon, scaling = len(target) - len(record.y), record.anchor.scaling
         self.record, self.future = record, regressors[len(record.y) :]
         self.problem = record.lengthened_problem(horizon, self.future)
-        self.draws: State = extend(some_of(record.draws, DRAWS), horizon, None)
-        self.patterns = past_patterns(record.draws, self.problem, record.anchor.regressors.periods)
+        draws = record.stacked_draws
+        self.draws: State = extend(some_of(draws, DRAWS), horizon, None)
+        self.patterns = past_patterns(draws, self.problem, record.anchor.regressors.periods)
         self.target, self.seed = by_series(target), record.settings.seed
         known = record.anchor.regressors.known(np.arange(len(target)))
         self.unit = (target * scaling.scale).sum()

@@ -9,6 +9,7 @@ import numpy as np
 from bayesmf.core.parameters import State
 from bayesmf.data.arguments import check_count
 from bayesmf.inference.settings import Posterior, Settings
+from bayesmf.inference.stacking import resampled_positions
 from bayesmf.inference.start.warm import LastDraw
 from bayesmf.models.inputs import Inputs
 from bayesmf.runtime.batches import evenly_spaced, take
@@ -25,6 +26,20 @@ class Record(Inputs):
     @property
     def draws(self) -> State:
         return self.posterior.draws
+
+    @property
+    def stacked_draws(self) -> State:
+        """For predicting. If the chains were stacked they repeat some draws, so no diagnostic may read them."""
+        return self.resampled(self.draws)
+
+    def resampled(self, draws: State) -> State:
+        """``draws``, which are in the order of the fit's own, in proportion to the weights of any modes."""
+        report = self.posterior.report
+        if "mode_weights" not in report:
+            return draws
+        return take(
+            draws, resampled_positions(report["chain_modes"], report["mode_weights"], len(draws.path))
+        )
 
     def with_draws(self, draws: State) -> "Record":
         return replace(self, posterior=self.posterior._replace(draws=draws))
@@ -47,4 +62,9 @@ class Record(Inputs):
         )
 
     def last_draw(self) -> LastDraw:
-        return LastDraw(self.model, self.anchor, jax.tree.map(np.array, take(self.draws.parameters, -1)))
+        """If the chains were stacked, that of the mode with the most weight."""
+        report, last = self.posterior.report, -1
+        if "mode_weights" in report:
+            chain = np.flatnonzero(report["chain_modes"] == report["mode_weights"].argmax())[-1]
+            last += (chain + 1) * len(self.draws.path) // self.posterior.chains
+        return LastDraw(self.model, self.anchor, jax.tree.map(np.array, take(self.draws.parameters, last)))

@@ -37,13 +37,14 @@ def responses(record: Record, shock: Any, horizon: int, size: float | None) -> P
     if size is not None and not (isinstance(size, Real) and math.isfinite(size)):
         raise ValueError(f"size must be a finite number, or None for one standard deviation, not {size!r}.")
     problem, periods, table = record.lengthened_problem(1), len(record.y), record.y.shape[1:]
-    patterns = past_patterns(record.draws, problem, record.anchor.regressors.periods)
+    draws = record.stacked_draws
+    patterns = past_patterns(draws, problem, record.anchor.regressors.periods)
     measurement = scaling.measurement
     origin = np.array([np.ravel_multi_index(source, table)])
 
     def sampler(which: np.ndarray | slice, aggregated: bool = False) -> SeriesSampler:
-        simulator = Simulator(record.draws, which, problem, periods, None)
-        parameters = take(record.draws.parameters, which)
+        simulator = Simulator(draws, which, problem, periods, None)
+        parameters = take(draws.parameters, which)
         common = 1.0 if simulator.period_scale is None else simulator.period_scale[periods, :, None]
         own_ratio, cross_ratio = _student_moments(simulator.df)
 

@@ -66,7 +66,7 @@ def scenario_of(record: Record, horizon: int, given: Any, exog: Any) -> Scenario
 
 def conditional_forecast(record: Record, scenario: Scenario, progress: bool) -> Prediction | None:
     """From the fit's own draws; None if they cannot stand for the posterior given the scenario."""
-    draws, horizon, given = record.draws, len(scenario.y) - len(record.y), _given_cells(scenario)
+    draws, horizon, given = record.stacked_draws, len(scenario.y) - len(record.y), _given_cells(scenario)
     rng, count = updating.rng_for(record, scenario.y), len(draws.path)
 
     def under_same_parameters() -> Prediction:
