@@ -96,7 +96,7 @@ def _stacking(record: Record, diagnostics: pd.DataFrame) -> str | None:
         f"predicts one period ahead ({'; '.join(shares)}). The forecasts' R-hat is {forecast_rhat(diagnostics):.2f} "
         f"across all chains, and up to {report['mode_forecast_rhat'].max():.2f} within a mode. "
         + (
-            f"Even within a mode some R-hat is {within:.2f}, so try more draws and warmup. "
+            f"Even within a mode some R-hat is {within:.2f}, so the chains may be only slow: try thin=10. "
             if within > RHAT_LIMIT
             else ""
         )

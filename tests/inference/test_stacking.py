@@ -139,6 +139,13 @@ def test_the_disagreement_stays_in_sight(split):
     assert message in fit.summary().notes
 
 
+@pytest.mark.parametrize(("within", "doubted"), [(1.02, False), (1.4, True)])
+def test_modes_whose_own_chains_disagree_are_doubted(split, within, doubted):
+    record = convergence.with_report(split[0]._record, mode_rhat=np.array([1.0, within]))
+    (message,) = convergence.problems(record, split[0].diagnostics)
+    assert ("may be only slow" in message) == doubted
+
+
 def test_forecasts_are_the_weighted_mean_of_the_modes(split):
     fit, _ = split
     by_chain, first = fit.idata.predictions["forecast_mean"].mean("draw").to_numpy(), follows_first(fit)
