@@ -32,6 +32,7 @@ from bayesmf.results.convergence import diagnostics_of
 from bayesmf.results.diagnostics import RHAT_LIMIT, effective_sizes, forecast_rhat
 from bayesmf.results.innovations.record import InnovationsRecord
 from bayesmf.results.model_checks import predictive_groups
+from bayesmf.results.modes import stacked
 from bayesmf.results.prediction import Prediction
 from bayesmf.results.record import Record
 from bayesmf.results.scenarios import Scenario, forecast_from
@@ -83,7 +84,7 @@ def run(
     with jax.enable_x64(True), one_blas_thread():
         guesses = list(first_guesses(inputs.model, problem, hints_from(init, inputs)))
         check_memory(guesses[0], problem, settings)
-        return record_of(ENGINES[settings.method](guesses, problem, settings, progress, **options))
+        return stacked(record_of(ENGINES[settings.method](guesses, problem, settings, progress, **options)))
 
 
 def _run_innovations(
@@ -128,7 +129,7 @@ def forecast_by_sampling(record: Record, scenario: Scenario, progress: bool) -> 
             f"The given cells move the parameters, and the chains that follow them disagree on the forecasts (R-hat "
             f"{rhat:.2f}). Fit with more draws and warmup, or give a scenario that the model finds likelier."
         )
-    return forecast_from(scenario, moved.draws, record.settings.seed)
+    return forecast_from(scenario, moved.stacked_draws, record.settings.seed)
 
 
 def prior_groups(inputs: Inputs, settings: Settings) -> dict[str, xr.Dataset]:

@@ -45,7 +45,7 @@ def signal_sampler(
     record: Record, which: np.ndarray | slice, columns: np.ndarray, blocks: list[str]
 ) -> SeriesSampler:
     """In scaled units: the sum of these blocks, and of the mean terms' regressors that ``columns`` marks."""
-    simulator = Simulator(record.draws_without_spikes, which, record.problem, 0, None)
+    simulator = Simulator(record.resampled(record.draws_without_spikes), which, record.problem, 0, None)
     return lambda row, col: simulator.signal(row, col, slice(None), columns, blocks)
 
 
@@ -101,12 +101,16 @@ def checked_horizon(horizon: Any, least: int, y: xr.DataArray, draws: int) -> in
 
 @singledispatch
 def impute(record: Record, horizon: int = 0, exog: Any = None, start: int = 0) -> Prediction:
-    return missing_cells(record, record.draws, record.settings.seed, "imputation", start, horizon, exog)
+    return missing_cells(
+        record, record.stacked_draws, record.settings.seed, "imputation", start, horizon, exog
+    )
 
 
 @singledispatch
 def forecast(record: Record, horizon: int, exog: Any) -> Prediction:
-    return missing_cells(record, record.draws, record.settings.seed, "forecast", len(record.y), horizon, exog)
+    return missing_cells(
+        record, record.stacked_draws, record.settings.seed, "forecast", len(record.y), horizon, exog
+    )
 
 
 def by_period(inputs: Inputs) -> xr.DataArray:

@@ -135,8 +135,8 @@ class View(ABC):
 class _LevelsView(View):
     def __init__(self, record: Record, regressors: np.ndarray, target: np.ndarray) -> None:
         super().__init__(record, regressors, target)
-        self.draws: State = extend(some_of(record.draws, DRAWS), len(self.future), None)
-        self.patterns = past_patterns(record.draws, self.problem, record.anchor.regressors.periods)
+        self.draws: State = extend(some_of(record.stacked_draws, DRAWS), len(self.future), None)
+        self.patterns = past_patterns(record.stacked_draws, self.problem, record.anchor.regressors.periods)
 
     def expectations(self, draw: int, *problems: Problem) -> list[Expectation]:
         parameters = self.parameters(draw)

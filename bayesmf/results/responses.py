@@ -68,13 +68,14 @@ def response_sampler(
     record: Record, source: tuple[int, ...], horizon: int, size: float | None
 ) -> Callable[[np.ndarray | slice], SeriesSampler]:
     problem, periods, table = record.lengthened_problem(1), len(record.y), record.y.shape[1:]
-    patterns = past_patterns(record.draws, problem, record.anchor.regressors.periods)
+    draws = record.stacked_draws
+    patterns = past_patterns(draws, problem, record.anchor.regressors.periods)
     scaling = record.anchor.scaling
     origin = np.array([np.ravel_multi_index(source, table)])
 
     def sampler(which: np.ndarray | slice) -> SeriesSampler:
-        simulator = Simulator(record.draws, which, problem, periods, None)
-        parameters = take(record.draws.parameters, which)
+        simulator = Simulator(draws, which, problem, periods, None)
+        parameters = take(draws.parameters, which)
         common = 1.0 if simulator.period_scale is None else simulator.period_scale[periods, :, None]
         own_ratio, cross_ratio = _student_moments(simulator.df)
 

@@ -4,8 +4,8 @@ import jax
 import numpy as np
 
 from bayesmf.inference.cut.gaps import GapSampler, with_sparse_periods
-from bayesmf.models.plan import Plan
 from bayesmf.models.draws import Draws
+from bayesmf.models.plan import Plan
 from bayesmf.results import contradictions, updating
 from bayesmf.results.innovations.record import InnovationsRecord
 from bayesmf.results.record import Record
