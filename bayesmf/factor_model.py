@@ -31,8 +31,9 @@ Method = Literal["gibbs", "nuts", "svi", "em"]
 class MatrixFactorModel(Specification):
     """A matrix factor model, which `fit` fits to a panel.
 
-    It is ``Y[t] = D[t] + R1 G[t] C1' + R0 F[t] C0' + Rs W[t] Cs' + E[t]``, and printing it shows the equations
-    and the priors. Most users give only ``transform`` and ``season``, and leave the rest to be chosen from the data.
+    By default each series has its own dynamics, and the innovations that drive them share matrix factors. Where trends
+    or factors stand out in the levels, or are asked for, it is ``Y[t] = D[t] + R1 G[t] C1' + R0 F[t] C0' + Rs W[t] Cs'
+    + E[t]``. Printing a model shows its equations and priors. Most users give only ``transform`` and ``season``.
 
     Parameters
     ----------
@@ -40,6 +41,11 @@ class MatrixFactorModel(Specification):
         The ranks of the stationary factors F, the common trends G and the memoryless shocks W. (2, 3) means two
         patterns across the rows and three across the columns. None leaves a block out. "auto", the default
         for the first two, chooses from the data.
+    factors_in
+        "innovations" or "levels". "auto" means the levels if ``factors`` are given, or any option that only that
+        model has, or if the data show blocks there; and otherwise the innovations, with ranks (2, 2). The
+        innovations' model takes ``factors``, ``season``, ``transform``, ``aggregation``, ``errors="normal"``,
+        ``volatility=None`` and the priors of the noise's scale. Its ``noise_lags`` and ``drift`` are averaged over.
     lags, trend_lags
         The order of the matrix autoregression of the factors, and of the trends' increments. "auto" gives
         1 and 0, or the season's length for both if the noise is given lags that span a season.
@@ -63,7 +69,8 @@ class MatrixFactorModel(Specification):
         By column, such as ``{"gdp": ("sum", 3)}``: its values are the "sum", the "mean" or the "last" of so many
         periods, and stand in the last of them. Under logs it is the logs that are averaged.
     errors
-        "normal", or "student" for noise with outliers.
+        "normal", or "student" for noise with outliers. "auto" is "normal" with factors in the levels. In the
+        innovations it gives each period a random scale, which makes the tails heavy.
     volatility
         "series" lets the size of each series' noise follow its own recent changes, and "common" is one
         stochastic volatility path that scales every innovation. None is constant. "auto" chooses, for Gibbs.
@@ -116,11 +123,14 @@ class MatrixFactorModel(Specification):
             Each chain keeps ``draws`` after ``warmup``. SVI makes ``draws × chains``; EM makes ``draws`` of
             the states alone.
         thin
-            How many Gibbs sweeps make one draw. The default is 1, or up to 5 if the chains prove slow.
+            How many Gibbs sweeps make one draw. The default is 1, or up to 5 if the chains of level blocks prove slow.
+        cut
+            With factors in the innovations, "auto" and True give the cut posterior, in which each series learns its
+            own dynamics before the factors are learnt. False gives the joint posterior, and needs ``method="nuts"``.
         seed
             The same seed gives the same draws.
         init
-            An earlier fit, or an estimate from ``bayesmf.estimators``, to start from.
+            An earlier fit, or an estimate from ``bayesmf.estimators``, to start level blocks from.
         exog
             Regressors (time,) or (time, regressors), on which each series has its own coefficients.
         anchor

@@ -42,7 +42,7 @@ def sites_of(model: JointModel, chains: Chains) -> Sites:
 
 def start_of(model: JointModel, sweep: Sweep, rng: np.random.Generator) -> Sites:
     """A draw of the cut posterior."""
-    states = sweeps(sweep, rng, 1, 0)
+    states = sweeps(sweep, rng, 1)
     return take(sites_of(model, [next(states) for _ in range(FIRST_SWEEPS)][-1]), 0)
 
 

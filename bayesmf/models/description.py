@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from bayesmf.core.specification import Specification
+from bayesmf.core.specification import Specification, season_lengths
 from bayesmf.data.messages import show_some
 from bayesmf.terms import TERMS
 
@@ -12,6 +12,31 @@ _PLAIN = str.maketrans({"Δ": "d", "√": "sqrt ", "…": "..."})
 
 
 def describe(model: Specification) -> str:
+    if model.factors_in == "levels":
+        return _in_levels(model)
+    season = f", a season of {' and '.join(f'{own:g}' for own in season_lengths(model.season))}" * bool(
+        model.season
+    )
+    priors = model.priors
+    lines = [
+        f"{_left_side(model)} = each series' own filter of its innovations, scale * Z[t]",
+        "",
+        "  Z  R F[t] C' + noise that is correlated across rows and columns",
+        "  F  a matrix autoregression about a slowly moving mean",
+        f"  Each filter is averaged over settings of a level, a slope, a drift, cycles{season} and noise",
+        *(f"  {line}" for line in _measurements(model)),
+        *['  If trends or factors stand out in the levels, "auto" fits those instead']
+        * (model.factors_in == "auto"),
+        "",
+        "Priors, in units where a series typically changes by 1 in a period",
+        f"  {'scale':<20}LogNormal(log {priors.noise_scale:g}, {priors.noise_log_sd:g}) for the typical series",
+        f"  {'settings':<20}weights learnt from the column and the panel",
+        f"  {'correlations':<20}inverse Wishart, shrunk by a learnt amount",
+    ]
+    return "\n".join(lines)
+
+
+def _in_levels(model: Specification) -> str:
     parts = [part for term in TERMS if (part := term.describe(model))]
     texts: dict[str, str] = {}
     for part in parts:

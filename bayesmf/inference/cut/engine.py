@@ -17,10 +17,10 @@ from bayesmf.models.plan import Plan
 from bayesmf.runtime.parallel import ordered_map
 from bayesmf.runtime.progress import Progress, progress_bar
 
-# Chains share each call to NumPy in groups of this size, and the groups share the cores.
-GROUP = 2
+# Chains share each call to NumPy in groups of this size. Its calls are so short that threads would gain nothing.
+GROUP = 4
 # A chain draws about so many gaps in all, but all of them at least so often. The sweeps between keep the settings.
-GAP_DRAWS, FEWEST_REFRESHES = 1.5e6, 250
+GAP_DRAWS, FEWEST_REFRESHES = 3e5, 400
 
 
 def run_cut(
@@ -37,7 +37,7 @@ def run_cut(
         groups = np.split(np.arange(settings.chains), range(size, settings.chains, size))
         run = partial(_run_gibbs if settings.method == "gibbs" else _run_nuts, settings)
         tasks = [partial(_with_sweep, run, sweep or (plan, axes), group) for group in groups]
-        parts = ordered_map(tasks, bar, client, "chain")
+        parts = ordered_map(tasks, bar, client, "chain", one_at_a_time=True)
     draws = jax.tree.map(lambda *own: np.concatenate(own), *(part.draws for part in parts))
     return parts[0]._replace(draws=draws, chains=settings.chains)
 
@@ -51,8 +51,8 @@ def directions_of(axes: Axes) -> dict[str, Directions]:
     return {"factors": Directions(*axes, np.eye(axes[0].shape[1])[None])}
 
 
-def sweeps(sweep: Sweep, rng: np.random.Generator, chains: int, length: int) -> Iterator[Chains]:
-    """Without end. ``length`` is how many will be used."""
+def sweeps(sweep: Sweep, rng: np.random.Generator, chains: int, length: int = 0) -> Iterator[Chains]:
+    """Without end. Given the ``length`` that will be used, a panel with many gaps has them drawn less often."""
     interval = max(length // int(max(GAP_DRAWS / max(len(sweep.plan.gaps), 1), FEWEST_REFRESHES)), 1)
     state = sweep.start(rng, chains)
     while True:
@@ -113,7 +113,7 @@ def _run_nuts(settings: Settings, gibbs: Sweep, chains: np.ndarray, bar: Progres
         lines.append([(bool(own.state.diverging), int(own.state.num_steps)) for own in sweep.stages])
 
     rngs = (np.random.default_rng([settings.seed, chain]) for chain in chains)
-    parts = [_collect(sweeps(sweep, rng, 1, 0), settings, bar, record) for rng in rngs]
+    parts = [_collect(sweeps(sweep, rng, 1), settings, bar, record) for rng in rngs]
     diverging, steps = np.reshape(lines, (len(chains), -1, 2, 2)).transpose(3, 0, 1, 2)
     stats = {
         "diverging": diverging.any(2),
@@ -128,9 +128,7 @@ def _run_svi(gibbs: Sweep, settings: Settings, bar: Progress) -> Posterior:
     sweep, rng = GradientSweep(gibbs, SviStage), np.random.default_rng(settings.seed)
     bar.restart("Optimising")
     count = settings.chains * settings.draws
-    draws = _collect(
-        sweeps(sweep, rng, 1, 0), settings._replace(warmup=SVI_STEPS, draws=count, chains=1), bar
-    )
+    draws = _collect(sweeps(sweep, rng, 1), settings._replace(warmup=SVI_STEPS, draws=count, chains=1), bar)
     elbo = np.sum([stage.elbo for stage in sweep.stages], 0)
     weights = np.sum([stage.log_weights(rng, min(count, 500)) for stage in sweep.stages], 0)
     earlier, later = np.split(elbo[-SVI_STEPS // 2 :], 2)

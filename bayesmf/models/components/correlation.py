@@ -52,7 +52,7 @@ class Side(NamedTuple):
         """Σ⁻¹ values."""
         if self.is_dense:
             axes = self.root / (self.root**2).sum(-2, keepdims=True)
-            return axes @ (axes.mT @ values)
+            return axes @ axes.mT @ values
         axes = self.root / self.unique[..., None]
         return values / self.unique[..., None] - axes / (1 + self._strengths()[..., None, :]) @ (
             axes.mT @ values

@@ -20,7 +20,7 @@ Operator = Callable[[np.ndarray], np.ndarray]
 
 def along_rows(operator: Operator, values: np.ndarray) -> np.ndarray:
     """Apply a function of matrices (…, label, sample) to values (…, row, col, time)."""
-    result = operator(values.reshape(*values.shape[:-2], -1))
+    result = operator(values.reshape(*values.shape[:-2], values.shape[-2] * values.shape[-1]))
     return result.reshape(*result.shape[:-1], *values.shape[-2:])
 
 
@@ -69,7 +69,7 @@ class Correlations(NamedTuple):
         return cols * self.row.log_determinant() + rows * self.col.log_determinant()
 
     def _as_table(self, values: np.ndarray) -> np.ndarray:
-        return values.reshape(*values.shape[:-2], self.row.root.shape[-2], -1, values.shape[-1])
+        return values.reshape(*values.shape[:-2], *(side.root.shape[-2] for side in self), values.shape[-1])
 
 
 class Covariances(NamedTuple):
