@@ -8,8 +8,10 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
+import numpy as np
 import xarray as xr
 
 from bayesmf import datasets
@@ -81,7 +83,7 @@ def _forecast(arguments: argparse.Namespace) -> None:
     fit.save(saved)
     forecast = fit.forecast(horizon)
     write_table(forecast.to_frame(), table)
-    write_chart(forecast, chart)
+    write_chart(forecast.plot, chart)
     if model.aggregation and (releases := published_table(fit, horizon)) is not None:
         write_table(releases, published)
         written.insert(1, published)
@@ -96,7 +98,7 @@ def _backtest(arguments: argparse.Namespace) -> None:
     result = backtest(model, y, horizon, progress=sys.stderr.isatty(), **given)
     arguments.out.mkdir(parents=True, exist_ok=True)
     write_table(result.scores, table)
-    write_chart(result, chart)
+    write_chart(result.plot, chart)
     print(f"{result!r}\n\nWrote {table} and {chart}")
 
 
@@ -108,10 +110,26 @@ def _demo(arguments: argparse.Namespace) -> None:
     model = MatrixFactorModel(transform="log")
     fit = _fit(model, datasets.penn_world_table(), arguments)
     chart.parent.mkdir(parents=True, exist_ok=True)
-    write_chart(fit.forecast(10), chart, row=["USA", "JPN", "DEU"], col=["rgdpna", "emp", "labsh"])
+    write_chart(partial(_forecast_and_loadings, fit), chart)
     print(
-        f"{fit.summary()}\n\nWrote {chart}: ten years' forecasts of real GDP, employment and labour's share"
+        f"{fit.summary()}\n\nWrote {chart}: ten years' forecasts of real GDP, employment and labour's share, "
+        "and the factors' loadings"
     )
+
+
+def _forecast_and_loadings(fit: Fit) -> np.ndarray:
+    from matplotlib import pyplot
+
+    loadings = fit.loadings()
+    rows, cols = loadings.row.shape[-1], loadings.col.shape[-1]
+    left, right = pyplot.figure(figsize=(15, 7.5), layout="constrained").subfigures(1, 2, width_ratios=(2, 1))
+    left.suptitle("Forecasts")
+    right.suptitle("Loadings of the factors")
+    above, below = right.subfigures(2, 1, height_ratios=(2, 1))
+    fit.plot_loadings(
+        ax=[*above.subplots(1, rows, squeeze=False).flat, *below.subplots(1, cols, squeeze=False).flat]
+    )
+    return fit.forecast(10).plot(["USA", "JPN", "DEU"], ["rgdpna", "emp", "labsh"], ax=left.subplots(3, 3))
 
 
 def _total_draws(arguments: argparse.Namespace) -> int:

@@ -135,6 +135,11 @@ MODEL: Options = {
         "metavar": "N",
         "help": "order of the autoregression of each series' noise, or auto",
     },
+    "factors_in": {
+        "type": _word,
+        "metavar": "{auto,innovations,levels}",
+        "help": "whether the factors drive the series' innovations or their levels",
+    },
     "intercept": _SWITCH | {"help": "whether each series has a mean of its own"},
     "drift": _SWITCH | {"help": "whether each series has a slope in time"},
     "season": {
@@ -154,7 +159,7 @@ MODEL: Options = {
         "metavar": "[LABEL=]KIND:N",
         "help": "the column's values are the sum, mean or last of N periods; may be repeated",
     },
-    "errors": {"type": _word, "metavar": "{normal,student}", "help": "student allows for outliers"},
+    "errors": {"type": _word, "metavar": "{auto,normal,student}", "help": "student allows for outliers"},
     "volatility": {
         "type": _word,
         "metavar": "{auto,series,common,none}",

@@ -3,14 +3,14 @@
 import os
 import sys
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from bayesmf.backtesting import Backtest
 from bayesmf.cli.wording import in_option_terms
-from bayesmf.results import Prediction
 
 FORMULA_STARTS = ("=", "+", "-", "@")
 
@@ -37,14 +37,15 @@ def _as_text(label: Any) -> Any:
     return f"'{label}" if isinstance(label, str) and label.lstrip().startswith(FORMULA_STARTS) else label
 
 
-def write_chart(result: Prediction | Backtest, path: Path, **labels: Any) -> None:
+def write_chart(plot: Callable[[], np.ndarray], path: Path) -> None:
+    """``plot`` draws the chart, and returns its axes."""
     from matplotlib import pyplot
 
     pyplot.switch_backend("agg")  # whatever the user's settings, there may be no display
-    axes = result.plot(**labels)
+    figure = plot()[0].figure.figure  # the second passes from a subfigure to its figure
     with warnings.catch_warnings(record=True) as caught:
-        axes[0].figure.savefig(path, dpi=130)
-    pyplot.close(axes[0].figure)
+        figure.savefig(path, dpi=130)
+    pyplot.close(figure)
     # matplotlib warns once for each letter that its font lacks.
     lacking = "The chart's font lacks letters of some labels. Set font.family in a matplotlibrc file."
     for message in dict.fromkeys(lacking if "Glyph" in str(w.message) else str(w.message) for w in caught):
