@@ -137,10 +137,13 @@ class Fit(Generic[Model]):
         ``block`` is "factors", "trends" or "shocks". The patterns come with the strongest first.
         ``rotation="varimax"`` mixes them so that each has a few large loadings, and turns the path to match.
 
+        With factors in the innovations, the loadings refer to standardised innovations. "trends" are then the lasting
+        part of the factors' contribution, with loadings in the data's units.
+
         Examples
         --------
-        >>> fit.loadings("trends").row.mean(("chain", "draw")).dims
-        ('country', 'trends_row')
+        >>> fit.loadings().row.mean(("chain", "draw")).dims
+        ('country', 'factors_row')
         """
         return variables.loadings(self._record, block, rotation)
 
@@ -174,6 +177,9 @@ class Fit(Generic[Model]):
         The components are "trends", "factors", "shocks" and "deterministic", which is made of "intercept",
         "drift", "season" and "exog". They sum to the signal, or under logs multiply to it. Under another
         transform, those without the intercept stay on the transform's scale.
+
+        With factors in the innovations, "trends" is the lasting part of "factors", and not a further term. The drift,
+        the season and the regressors then have the coefficients of the last period.
 
         Examples
         --------
@@ -213,8 +219,8 @@ class Fit(Generic[Model]):
         horizon
             How many periods to forecast.
         given
-            A scenario: a panel of future cells to condition on, with NaN or no entry for the rest. The parameters
-            learn from it too, which for a long or unlikely scenario takes as long as a fit.
+            A scenario: a panel of future cells to condition on, with NaN or no entry for the rest. With factors
+            in the levels the parameters learn from it too, which can take as long as a fit. Otherwise they are kept.
         exog
             The future regressors, if the model has any.
         progress
@@ -302,7 +308,7 @@ class Fit(Generic[Model]):
         exog
             The regressors of the new periods, and any that are revised.
         refit
-            Whether to fit the parameters again too, starting from this fit.
+            Whether to fit the parameters again too.
         progress
             Whether to show a progress bar.
 
@@ -344,7 +350,7 @@ class Fit(Generic[Model]):
 
         Examples
         --------
-        >>> axes = fit.plot_loadings("trends", scaled=True)
+        >>> axes = fit.plot_loadings()
         >>> axes[0].figure.savefig("loadings.png")
         """
         return plotting.plot_loadings(self._record, block, rotation, scaled, levels, ax)
@@ -408,7 +414,8 @@ class Fit(Generic[Model]):
         """ArviZ data for ``az.compare``, with ``log p(y[t] | y[:t], parameters)`` for each period with data.
 
         The blocks and a common volatility are integrated out. The parameters have seen the whole panel, so this
-        scores one-step-ahead fit, not true forecasts. EM fits and Student errors are refused.
+        scores one-step-ahead fit, not true forecasts. With factors in the innovations, earlier gaps count as
+        parameters. EM fits and ``errors="student"`` are refused.
         """
         return model_checks.with_log_likelihood(self._record, draws, progress)
 
