@@ -48,7 +48,7 @@ class Plan:
     @cached_property
     def absent(self) -> np.ndarray:
         """The series that are constant or never observed."""
-        return ~self.published.any(1)
+        return self.published.sum(1) == 0
 
     @cached_property
     def scored(self) -> np.ndarray:

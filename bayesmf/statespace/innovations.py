@@ -163,7 +163,7 @@ def _gains(systems: Systems, timeline: _Timeline) -> tuple[Array, Array, Array]:
     """Systems are on the last axis, along which the processor's vector instructions run."""
     persistence, identity = systems.persistence.T, jnp.eye(timeline.design.shape[1])[..., None]
 
-    def step(carry: tuple[Array, ...], now: _Timeline) -> tuple[tuple[Array, ...], tuple[Array, Array]]:
+    def step(carry: tuple, now: _Timeline) -> tuple[tuple, tuple[Array, Array]]:
         # The state's covariance; and for the unfinished sum, its covariance with the state and its variance.
         covariance, linked, held = carry
         cross = linked + jnp.tensordot(now.design, covariance, 1)

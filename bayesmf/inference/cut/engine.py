@@ -85,7 +85,9 @@ def _collect(
                 store[:, index] = leaf
         bar.advance(len(draws.setting))
     assert kept is not None
-    return structure.unflatten([own.reshape(len(own) * settings.draws, *own.shape[2:]) for own in kept])
+    return jax.tree.unflatten(
+        structure, [own.reshape(len(own) * settings.draws, *own.shape[2:]) for own in kept]
+    )
 
 
 def _check_memory(example: Draws, settings: Settings) -> None:

@@ -15,6 +15,7 @@ from numpyro.distributions import Distribution, constraints
 
 from bayesmf.core.regressors import Regressors
 from bayesmf.core.structures import Structures
+from bayesmf.runtime.arrays import AnyArray
 from bayesmf.statespace.innovations import Systems
 from bayesmf.terms.drift.term import Drift
 from bayesmf.terms.season.term import Season
@@ -88,7 +89,7 @@ def systems_of(structures: Structures, regressors: Regressors) -> Systems:
     return Systems(decay, variances, np.column_stack(disturbance), own.noise**2)
 
 
-def urn_weights(in_column: np.ndarray, in_panel: np.ndarray) -> np.ndarray:
+def urn_weights(in_column: AnyArray, in_panel: AnyArray) -> AnyArray:
     """Up to a factor, from the other series' counts of each setting, on the last axis."""
     panel = PANEL_CONCENTRATION / in_panel.shape[-1] + in_panel
     return in_column + COLUMN_CONCENTRATION * panel / panel.sum(-1, keepdims=True)
@@ -125,10 +126,10 @@ class SettingUrn(Distribution):
         self.origin, self.count = origin, count
         super().__init__(event_shape=origin.shape)
 
-    def settings(self, value: Array) -> Array:
+    def settings(self, value: AnyArray) -> AnyArray:
         return (self.origin + jnp.round(value / SPACING).astype(int)) % self.count
 
-    def centres(self, settings: Array) -> Array:
+    def centres(self, settings: AnyArray) -> AnyArray:
         half = self.count // 2
         return SPACING * ((settings - self.origin + half) % self.count - half)
 

@@ -13,6 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesmf.runtime.arrays import AnyArray
+
 REFERENCES = 16
 # Of a reference filter's record, and of the recent and the lasting mean.
 DISCOUNTS = 0.98, 0.7, 0.95
@@ -35,7 +37,7 @@ class Memory(NamedTuple):
     def empty(cls, references: int, series: int) -> "Memory":
         return cls(np.zeros((references, series)), np.zeros((3, series)), np.zeros((3, series)))
 
-    def covariates(self) -> np.ndarray:
+    def covariates(self) -> AnyArray:
         """(2, series): what the exponents multiply in the next period."""
         xp, (sizes, counts) = self.sizes.__array_namespace__(), self[1:]
         overall = (sizes[2] + USUAL) / (counts[2] + 1)
@@ -44,7 +46,7 @@ class Memory(NamedTuple):
         recent, lasting = 1 / (1 / recent + 1 / MOST_RECENT), 1 / (1 / lasting + 1 / MOST_LASTING)
         return xp.log(xp.stack([recent / lasting, lasting / USUAL]))
 
-    def after(self, errors: np.ndarray, sds: np.ndarray, seen: np.ndarray) -> "Memory":
+    def after(self, errors: AnyArray, sds: AnyArray, seen: AnyArray) -> "Memory":
         """``errors`` (reference, series) are standardised by the ``sds``."""
         xp, losses = errors.__array_namespace__(), self.losses + 0.1
         weights = (losses.min(0) / losses) ** SHARPNESS
