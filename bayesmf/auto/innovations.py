@@ -76,7 +76,7 @@ def innovations_model(asked: Specification, panel: xr.DataArray) -> Specificatio
             f"factors={ranks} is too high: in the innovations, a side of more than {LONGEST_DENSE} labels has a rank "
             f"of at most {LOW_RANK}."
         )
-    chosen = INNOVATIONS | {"factors": ranks, "volatility": asked.volatility and "series"}
+    chosen: dict[str, Any] = INNOVATIONS | {"factors": ranks, "volatility": asked.volatility and "series"}
     return replace(asked, factors_in="innovations", **chosen)
 
 

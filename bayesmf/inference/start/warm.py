@@ -28,7 +28,7 @@ def hints_from(init: Any, inputs: Inputs) -> list[Hint]:
     if init is None:
         return []
     if isinstance(init, LastDraw):
-        return [] if init.parameters is None else [_hint_from_fit(init, inputs)]
+        return [] if init.parameters is None else [_hint_from_fit(init, init.parameters, inputs)]
     if isinstance(init, TrendEstimate):
         return [_hint_from_estimates({"trends": init.trend, "factors": init.stationary}, inputs)]
     if not isinstance(init, Estimate):
@@ -69,11 +69,11 @@ def _widened(loadings: np.ndarray, rank: int) -> np.ndarray:
     return np.hstack([loadings, others * np.sqrt(np.mean(loadings**2))])
 
 
-def _hint_from_fit(earlier: LastDraw, inputs: Inputs) -> Hint:
+def _hint_from_fit(earlier: LastDraw, parameters: Parameters, inputs: Inputs) -> Hint:
     rows, cols = (_positions(earlier.anchor.labels[axis - 1], inputs.y, axis) for axis in (1, 2))
     old, new, model = earlier.anchor.scaling, inputs.anchor.scaling, inputs.model
     row_ratio, col_ratio = old.row_scale[rows] / new.row_scale, old.col_scale[cols] / new.col_scale
-    parameters = earlier.parameters.without_scales()
+    parameters = parameters.without_scales()
     blocks = {
         name: BlockParameters(
             row._replace(loadings=row.loadings[rows] * row_ratio[:, None]),

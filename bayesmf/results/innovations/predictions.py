@@ -1,5 +1,6 @@
 """Forecasts, imputations, scenarios and responses."""
 
+import math
 from collections.abc import Callable
 from functools import lru_cache
 from typing import Any
@@ -89,7 +90,7 @@ class CellSampler:
 
         entries = len(plan.values) * (plan.periods if len(self.unobserved) else width)
         entries += (
-            0 if given is None else len(given.times) * (len(given.times) + 4 * np.prod(plan.ranks) * width)
+            0 if given is None else len(given.times) * (len(given.times) + 4 * math.prod(plan.ranks) * width)
         )
         self.values = in_batches(record, which, entries, batch)
 
@@ -98,7 +99,7 @@ class CellSampler:
         values = np.zeros((len(self.drawn) - self.begin, len(self.which)))
         values[self.first - self.begin :] = self.values[:, series].T
         if series in self.unobserved:
-            place = np.searchsorted(self.unobserved, series)
+            place = int(np.searchsorted(self.unobserved, series))
             past = np.concatenate([self.pasts[first][:, place] for first in sorted(self.pasts)]).T
             values[: len(past)] += past
         elif self.begin < plan.periods:

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from bayesmf.models.components.correlation import Side
 from bayesmf.models.components.own_dynamics import DRIFT, LEVEL
 from bayesmf.models.draws import Draws
 from bayesmf.results.innovations.record import InnovationsRecord
@@ -61,7 +62,7 @@ def _common(record: InnovationsRecord, draws: Draws, shares: np.ndarray, trends:
             mean_over(own.reshape(-1, *record.plan.shape), 2 - axis) for own in (shares, trends)
         )
         size = side.root.shape[1]
-        inverse = np.stack([np.diag(side._make(own).solve(np.eye(size))) for own in zip(*side, strict=True)])
+        inverse = np.stack([np.diag(Side(*own).solve(np.eye(size))) for own in zip(*side, strict=True)])
         common = np.maximum(factors, 1 - 1 / inverse)
         low, high = np.quantile(common, [0.05, 0.95], axis=0)
         columns = {

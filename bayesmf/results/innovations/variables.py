@@ -4,7 +4,6 @@ The filters integrate the drift, the season and the regressors' coefficients out
 in the last period, given a draw's setting and gaps.
 """
 
-from collections.abc import Hashable
 from typing import NamedTuple
 
 import numpy as np
@@ -109,7 +108,7 @@ def nearest_kronecker(matrices: np.ndarray, ranks: tuple[int, int]) -> tuple[np.
 def informed_labels(record: InnovationsRecord) -> list[np.ndarray]:
     """The rows and the columns with some data. The correlations of any other are those of the prior."""
     present = ~record.plan.absent.reshape(record.plan.shape)
-    return [present.any(1), present.any(0)]
+    return [np.asarray(present.any(axis)) for axis in (1, 0)]
 
 
 @variables.loading_variables.register
@@ -224,9 +223,9 @@ class _SideDraws(NamedTuple):
         parts = (
             _SideDraws(take(self.side, slice(first, first + 20))).matrices() for first in range(0, count, 20)
         )
-        return sum(part.sum(0) for part in parts) / count
+        return np.asarray(sum(part.sum(0) for part in parts)) / count
 
 
 @correlation.correlated_sides.register
-def _correlated_sides(record: InnovationsRecord) -> dict[Hashable, _SideDraws]:
+def _correlated_sides(record: InnovationsRecord) -> dict[int, _SideDraws]:
     return dict(enumerate(map(_SideDraws, record.draws.correlations)))
