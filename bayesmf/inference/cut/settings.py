@@ -10,6 +10,7 @@ import numpy as np
 
 from bayesmf.models.components.own_dynamics import setting_probabilities
 from bayesmf.models.components.scales import EXPONENT_MEANS, NORMAL_TAIL
+from bayesmf.models.components.volatility import USUAL
 from bayesmf.models.plan import Plan
 from bayesmf.runtime.threads import in_threads
 
@@ -49,10 +50,12 @@ def tabulate(plan: Plan, complete_errors: np.ndarray, complete_sds: np.ndarray) 
     divisors, weights, scored = (own.astype(np.float32) for own in (divisors, weights, plan.scored))
     log_scales, count = np.zeros(scores.shape), np.maximum(counts, 1).astype(np.float32)[:, None]
     df = DF if plan.prior.heavy_tails else 1 / NORMAL_TAIL
+    # A few values may be equal by chance, so a short series' errors are blurred more, and most if it has never moved.
+    least = np.where(np.ptp(plan.values, axis=1)[:, None] > 0, (count + 1) ** -2, USUAL) + SMALLEST_ERROR
 
     def score(first: int) -> None:
         own, rows = sizes[first : first + CHUNK], slice(first, first + CHUNK)
-        blur = RESOLUTION * np.vecdot(own, scored)[..., None] / count + SMALLEST_ERROR
+        blur = RESOLUTION * np.vecdot(own, scored)[..., None] / count + least.astype(np.float32)
         own[...] = np.sqrt(own**2 + blur**2) * scored
         squares = own**2 * divisors
         variance = 1.2 * (np.sqrt(squares).sum(2, keepdims=True) / count) ** 2 + 1e-12
