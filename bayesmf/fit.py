@@ -150,8 +150,8 @@ class Fit(Generic[Model]):
     def rank_probabilities(self) -> xr.DataArray:
         """The probability of each pair of ranks, as a DataArray (row_rank, col_rank).
 
-        A draw's rank is where the eigenvalues of its correlation across rows, or columns, fall most steeply. Rank 0
-        says that no eigenvalue stands out, so that side shares little. A fit with its factors in the levels first
+        A draw's ranks count the eigenvalues of its innovations, across rows and across columns, that stand out from
+        those of noise. The ranks (0, 0) say that the series share little. A fit with its factors in the levels first
         fits the innovations of what its trends leave, which takes a few seconds.
 
         Examples
