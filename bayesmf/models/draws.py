@@ -28,7 +28,7 @@ class Draws(NamedTuple):
         small = jax.tree.map(lambda leaf: leaf.astype(np.float32), large)
         return self._replace(setting=self.setting.astype(np.int16), **small)
 
-    def some(self, which: np.ndarray | slice) -> "Draws":
+    def some(self, which: np.ndarray | slice | int) -> "Draws":
         """In double precision."""
         return jax.tree.map(lambda leaf: leaf[which].astype(float if leaf.dtype.kind == "f" else int), self)
 

@@ -47,13 +47,7 @@ class JointModel:
     def __call__(self, observed: bool = True) -> None:
         require_float64()
         plan, gaps = self.plan, self.plan.gaps
-        setting = self.urn.settings(numpyro.sample("setting", self.urn)).ravel()
-        scales = plan.prior.sample(len(setting))
-        correlations = Covariances.sample(plan.shape).correlations(self.directions)
-        for name, side, rank in zip(("row", "col"), correlations, plan.ranks, strict=True):
-            numpyro.deterministic(f"factors_{name}_loadings", side.loadings(rank))
-        unknowns = self.with_paths(setting, scales, correlations, Dynamics.sample(plan.ranks))
-        numpyro.deterministic("factors_mean", unknowns.mean)
+        unknowns = self.with_paths(*self.parameters())
         if not observed:
             law = PanelLaw(self, unknowns)
             numpyro.deterministic("factors", law.path(numpyro.sample("y", law)))
@@ -68,6 +62,15 @@ class JointModel:
         law, y = PanelLaw(self, unknowns, plan.volatility[0], unseen), values.T.reshape(-1, *plan.shape)
         numpyro.deterministic("factors", law.path(numpyro.sample("y", law, obs=y)))
 
+    def parameters(self) -> tuple[Array, Scales, Correlations, Dynamics]:
+        """Sample the sites that all periods share."""
+        plan, setting = self.plan, self.urn.settings(numpyro.sample("setting", self.urn)).ravel()
+        scales = plan.prior.sample(len(setting))
+        correlations = Covariances.sample(plan.shape).correlations(self.directions)
+        for name, side, rank in zip(("row", "col"), correlations, plan.ranks, strict=True):
+            numpyro.deterministic(f"factors_{name}_loadings", side.loadings(rank))
+        return setting, scales, correlations, Dynamics.sample(plan.ranks)
+
     def with_paths(
         self, setting: Array, scales: Scales, correlations: Correlations, dynamics: Dynamics
     ) -> Unknowns:
@@ -76,7 +79,8 @@ class JointModel:
         precisions = jnp.maximum(
             self.plan.prior.sample_precisions(scales.inverse_df, periods), LEAST_PRECISION
         )
-        return Unknowns(setting, scales, correlations, dynamics, dynamics.sample_mean(periods), precisions)
+        mean = numpyro.deterministic("factors_mean", dynamics.sample_mean(periods))
+        return Unknowns(setting, scales, correlations, dynamics, mean, precisions)
 
     def draws_from(self, sites: dict[str, np.ndarray]) -> Draws:
         """From draws of all sites, the deterministic ones included."""
@@ -111,7 +115,7 @@ class PanelLaw(dist.Distribution):
         unseen: Array | None = None,
     ) -> None:
         self.plan, self.unknowns, self.covariates, self.unseen = model.plan, unknowns, covariates, unseen
-        self.filters = Filters(*map(jnp.asarray, model.filters))
+        self.filters: Filters = jax.tree.map(jnp.asarray, model.filters)
         super().__init__(event_shape=(self.plan.periods, *self.plan.shape))
 
     def path(self, value: Array) -> Array:
@@ -129,7 +133,7 @@ class PanelLaw(dist.Distribution):
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         keys = jax.random.split(key, int(np.prod(sample_shape)))
-        return jax.vmap(self._draw)(keys).reshape(*sample_shape, *self.event_shape)
+        return jax.vmap(self.draw)(keys)[0].reshape(*sample_shape, *self.event_shape)
 
     def _innovations(self, value: Array) -> tuple[Array, Array]:
         """Z, and the log of its derivative in each value."""
@@ -147,7 +151,8 @@ class PanelLaw(dist.Distribution):
             innovations = innovations.at[np.flatnonzero(self.plan.absent)].set(self.unseen)
         return innovations, logs - jnp.log(self.filters.sds[1:, own.setting].T)
 
-    def _draw(self, key: Array) -> Array:
+    def draw(self, key: Array) -> tuple[Array, Array]:
+        """A panel, and its factors' path."""
         own, (first_key, noise_key, factor_key) = self.unknowns, jax.random.split(key, 3)
         noise = own.correlations.colour(jax.random.normal(noise_key, self.plan.values[:, 1:].shape))
         shocks = own.mean + own.dynamics.innovation_root @ jax.random.normal(factor_key, own.mean.shape)
@@ -157,7 +162,7 @@ class PanelLaw(dist.Distribution):
         change = path - own.correlations.projection(self.plan.ranks).T @ noise
         innovations = (noise + own.correlations.loadings(self.plan.ranks) @ change) / jnp.sqrt(own.precisions)
         first = self.plan.first_sd * jax.random.normal(first_key, self.plan.first_sd.shape)
-        return self._run(jnp.vstack([first, innovations.T]), simulate=True)[0].reshape(self.event_shape)
+        return self._run(jnp.vstack([first, innovations.T]), simulate=True)[0].reshape(self.event_shape), path
 
     def _run(self, given: Array, simulate: bool) -> tuple[Array, Array]:
         """The values (time, series) and their covariates. To ``simulate``, all but the first are innovations."""

@@ -35,6 +35,12 @@ def compile_quickly(function: Callable[..., Any], *arguments: Any) -> Callable[.
     return jax.jit(function).lower(*arguments).compile(compiler_options=_accepted_options())
 
 
+def compile_roughly(function: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:
+    """Without optimising the machine code, for a long program that does little work."""
+    options = _accepted_options() | {"xla_backend_optimization_level": 0}
+    return jax.jit(function).lower(*arguments).compile(compiler_options=options)
+
+
 @cache
 def _accepted_options() -> dict[str, Any]:
     trivial, accepted = jax.jit(lambda value: value).lower(0), {}

@@ -31,36 +31,19 @@ class GapSampler:
         self, rng: np.random.Generator, draws: Draws, mean: np.ndarray, errors: np.ndarray, first: int = 0
     ) -> tuple[np.ndarray, np.ndarray]:
         """The coordinates and the innovations Z, after a draw of each block that reaches period ``first``."""
-        plan, gaps, correlations, dynamics = self.plan, self.plan.gaps, draws.correlations, draws.dynamics
+        plan, gaps = self.plan, self.plan.gaps
         multipliers, coordinates = draws.multipliers(plan.volatility[0]), draws.gaps.copy()
         innovations = errors * multipliers
-        fill_unseen(rng, innovations, correlations, np.flatnonzero(plan.absent))
-        projection, root = correlations.projection(plan.ranks), dynamics.precision_root
-        now, before = projection @ root, projection @ dynamics.transition.mT @ root
+        fill_unseen(rng, innovations, draws.correlations, np.flatnonzero(plan.absent))
+        energy = _Energy(draws, mean, plan.ranks)
         for block in (own for own in gaps.blocks if gaps.ends[own].max() >= first):
             (series, members, start), own = self._layout(block), gaps.series[block]
-            columns = (
-                plan.of_gaps(self.errors[..., start:], draws.setting, block) * multipliers[:, own, start:]
-            )
-            path = projection.mT @ innovations
-            pull = root @ (root.mT @ (dynamics.residuals(path) - mean))
-            pull[..., :-1] -= dynamics.transition.mT @ pull[..., 1:]
-            slopes = correlations.solve(innovations[..., start:])[:, series]
-            slopes += projection[:, series] @ (pull - path)[..., start:]
+            columns = plan.of_gaps(self.errors[..., start:], draws.setting, block)
+            columns *= multipliers[:, own, start:]
             places = members.argmax(0)
-            gradient = np.vecdot(columns, slopes[:, places])
-
-            lasting = before[:, series] @ before[:, series].mT
-            within = (
-                correlations.entries(series, inverse=True) - projection[:, series] @ projection[:, series].mT
-            )
-            within += now[:, series] @ now[:, series].mT + lasting
-            across = (now[:, series] @ before[:, series].mT).take(places, 1).take(places, 2)
-            across *= columns @ lagged(columns).mT
-            last = before[:, own] * columns[..., -1:]
-            precision = within.take(places, 1).take(places, 2) * (columns @ columns.mT)
-            precision -= across + across.mT + last @ last.mT
-
+            gradient = np.vecdot(columns, energy.gradient(innovations, series, start)[:, places])
+            precision = energy.curvature(columns, series, places)
+            # A first value has a prior of its own.
             (opening,) = np.nonzero(gaps.times[block] == 0)
             weight = plan.first_sd[own[opening]] ** -2
             precision[:, opening, opening] += weight
@@ -75,6 +58,39 @@ class GapSampler:
         gaps = self.plan.gaps
         series = np.unique(gaps.series[block])
         return series, series[:, None] == gaps.series[block], max(int(gaps.times[block].min()) - 1, 0)
+
+
+class _Energy:
+    """Minus the log density of the innovations Z, given the factors' slow ``mean``: half of
+
+        Σₜ Z[t]' (Σ⁻¹ - P P') Z[t] + |root' (P' Z[t] - Φ P' Z[t - 1] - M[t])|²,
+
+    where P is the projection on the factors, and ``root`` that of their shocks' precision.
+    """
+
+    def __init__(self, draws: Draws, mean: np.ndarray, ranks: tuple[int, int]) -> None:
+        self.correlations, self.dynamics, self.mean = draws.correlations, draws.dynamics, mean
+        self.projection, root = draws.correlations.projection(ranks), draws.dynamics.precision_root
+        self.now, self.before = self.projection @ root, self.projection @ draws.dynamics.transition.mT @ root
+
+    def gradient(self, innovations: np.ndarray, series: np.ndarray, start: int) -> np.ndarray:
+        """In the innovations of some series, from period ``start`` on."""
+        path, root = self.projection.mT @ innovations, self.dynamics.precision_root
+        by_factor = root @ (root.mT @ (self.dynamics.residuals(path) - self.mean))
+        by_factor[..., :-1] -= self.dynamics.transition.mT @ by_factor[..., 1:]
+        static = self.correlations.solve(innovations[..., start:])[:, series]
+        return static + self.projection[:, series] @ (by_factor - path)[..., start:]
+
+    def curvature(self, columns: np.ndarray, series: np.ndarray, places: np.ndarray) -> np.ndarray:
+        """Among coordinates. Each adds its line of ``columns`` to the last innovations of ``series[places]``."""
+        projection, now, before = (own[:, series] for own in (self.projection, self.now, self.before))
+        within = self.correlations.entries(series, inverse=True) - projection @ projection.mT
+        within += now @ now.mT + before @ before.mT
+        across = (now @ before.mT).take(places, 1).take(places, 2) * (columns @ lagged(columns).mT)
+        last = before[:, places] * columns[..., -1:]  # no period follows these
+        result = within.take(places, 1).take(places, 2) * (columns @ columns.mT)
+        result -= across + across.mT + last @ last.mT
+        return result
 
 
 def with_sparse_periods(

@@ -6,7 +6,7 @@ The other stages have exact draws, which every engine uses. These sweeps take on
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import partial
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,16 +14,16 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax import Array
-from jax.flatten_util import ravel_pytree
 from jax.scipy.special import gammaln
 from numpyro.infer.hmc import HMCState, hmc
-from numpyro.infer.util import constrain_fn, potential_energy, unconstrain_fn
+from numpyro.infer.util import ParamInfo, constrain_fn, potential_energy, unconstrain_fn
 
 from bayesmf.inference.cut.sweep import Chains, Sweep
 from bayesmf.models.components.kronecker import Covariances
 from bayesmf.models.components.scales import Scales
 from bayesmf.models.plan import Plan
 from bayesmf.runtime.batches import take
+from bayesmf.runtime.compiling import compiled
 
 Sites = dict[str, np.ndarray]
 MOST_TREE_DEPTH = 7
@@ -56,13 +56,23 @@ class Stage(ABC):
     """A model whose data change at every call, with its sites as one unconstrained vector."""
 
     def __init__(self, model: Callable[..., None]) -> None:
-        self.free = jax.jit(lambda sites, *data: unconstrain_fn(model, data, {}, sites))
+        self.free = compiled(lambda sites, *data: unconstrain_fn(model, data, {}, sites))
         self.potential = lambda vector, *data: potential_energy(model, data, {}, self.unravel(vector))
-        self.sites = jax.jit(lambda vector, *data: constrain_fn(model, data, {}, self.unravel(vector)))
+        self.sites = compiled(
+            lambda vector, *data: constrain_fn(
+                model, data, {}, self.unravel(vector), return_deterministic=True
+            )
+        )
 
-    def vector(self, sites: Sites, *data: np.ndarray) -> Array:
-        vector, self.unravel = ravel_pytree(self.free(sites, *data))
-        return vector
+    def vector(self, sites: Sites, *data: np.ndarray) -> np.ndarray:
+        free = self.free(sites, *data)
+        leaves, structure = jax.tree.flatten(free)
+        ends = np.cumsum([leaf.size for leaf in leaves])[:-1]
+        self.unravel = lambda vector: jax.tree.unflatten(
+            structure,
+            [own.reshape(like.shape) for own, like in zip(jnp.split(vector, ends), leaves, strict=True)],
+        )
+        return np.concatenate([leaf.ravel() for leaf in leaves])
 
     @abstractmethod
     def begin(self, sites: Sites, *data: np.ndarray) -> None: ...
@@ -72,25 +82,34 @@ class Stage(ABC):
 
 
 class NutsStage(Stage):
-    def __init__(self, model: Callable[..., None], warmup: int) -> None:
+    def __init__(self, model: Callable[..., None], warmup: int, **options: Any) -> None:
         super().__init__(model)
         begin, advance = hmc(potential_fn_gen=lambda *data: lambda vector: self.potential(vector, *data))
-        options = {"step_size": 0.01, "max_tree_depth": MOST_TREE_DEPTH, "trajectory_length": None}
-        self.first_state = jax.jit(lambda start, *data: begin(start, warmup, model_args=data, **options))
+        options = {"step_size": 0.01, "max_tree_depth": MOST_TREE_DEPTH, "trajectory_length": None} | options
 
-        @jax.jit
+        @compiled
+        def first_state(start: Array, variances: Array, *data: Array) -> HMCState:
+            # Every transition works out the energy and its gradient afresh, so they need no compiling here.
+            point, key = ParamInfo(start, 0 * start[0], 0 * start), jnp.zeros(2, np.uint32)
+            return begin(
+                point, warmup, inverse_mass_matrix=variances, model_args=data, rng_key=key, **options
+            )
+
+        @compiled
         def transition(state: HMCState, key: Array, *data: Array) -> HMCState:
             energy, gradient = jax.value_and_grad(self.potential)(state.z, *data)
             return advance(state._replace(potential_energy=energy, z_grad=gradient, rng_key=key), data)
 
-        self.transition = transition
+        self.first_state, self.transition = first_state, transition
 
-    def begin(self, sites: Sites, *data: np.ndarray) -> None:
-        self.state: HMCState = self.first_state(self.vector(sites, *data), *data)
+    def begin(self, sites: Sites, *data: np.ndarray, variances: np.ndarray | float = 1.0) -> None:
+        """The ``variances`` are a guess at those of the vector, for the mass matrix."""
+        start = self.vector(sites, *data)
+        self.state: HMCState = self.first_state(start, variances + 0 * start, *data)
 
     def move(self, rng: np.random.Generator, *data: np.ndarray) -> Sites:
         self.state = self.transition(self.state, rng.integers(2**32, size=2, dtype=np.uint32), *data)
-        return jax.device_get(self.sites(self.state.z, *data))
+        return self.sites(self.state.z, *data)
 
 
 class SviStage(Stage):
@@ -104,11 +123,11 @@ class SviStage(Stage):
         def loss(guide: tuple[Array, Array], normal: Array, *data: Array) -> tuple[Array, None]:
             return self.potential(guide[0] + jnp.exp(guide[1]) * normal, *data) - guide[1].sum(), None
 
-        @jax.jit
+        @compiled
         def improve(state: tuple, normal: Array, *data: Array) -> tuple:
             return self.adam.eval_and_stable_update(lambda guide: loss(guide, normal, *data), state)
 
-        self.improve, self.energy = improve, jax.jit(self.potential)
+        self.improve = improve
 
     def begin(self, sites: Sites, *data: np.ndarray) -> None:
         start = self.vector(sites, *data)
@@ -120,12 +139,12 @@ class SviStage(Stage):
             (value, _), self.state = self.improve(self.state, rng.standard_normal(self.size), *data)
             self.elbo.append(-float(value))
         self.data = data
-        return jax.device_get(self.sites(self._draw(rng.standard_normal(self.size)), *data))
+        return self.sites(self._draw(rng.standard_normal(self.size)), *data)
 
     def log_weights(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        """The importance weights of new draws, given the latest data."""
+        """The importance weights of new draws, given the latest data and up to a factor."""
         normals = rng.standard_normal((count, self.size))
-        return np.array([own @ own / 2 - float(self.energy(self._draw(own), *self.data)) for own in normals])
+        return np.array([own @ own / 2 - self.improve(self.state, own, *self.data)[0][0] for own in normals])
 
     def _draw(self, normal: np.ndarray) -> np.ndarray:
         mean, log_sd = jax.device_get(self.adam.get_params(self.state))

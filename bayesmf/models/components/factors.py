@@ -15,10 +15,12 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax import Array, lax
+from numpyro.distributions import constraints, transforms
 from scipy.linalg import lapack
 
 from bayesmf.conditionals.candidates import bartlett_factor, pick
 from bayesmf.core.parameters import kron
+from bayesmf.runtime.arrays import AnyArray
 
 MEAN_PERSISTENCE = 0.98
 # A = a I + noise and B = I + noise, with these standard deviations.
@@ -30,16 +32,40 @@ PRIOR_PERIODS = 4.0
 RATIO_TRIES, TRANSITION_TRIES = 5, 24
 
 
+class _Coefficients(constraints.Constraint):
+    """Real vectors, measured in tenths for gradient samplers. NumPyro starts within ±2, where Φ is then stable."""
+
+    event_dim = 1
+
+    def __call__(self, value: Array) -> AnyArray:
+        return constraints.real_vector(value)
+
+    def feasible_like(self, prototype: Array) -> Array:
+        return jnp.zeros_like(prototype)
+
+    def tree_flatten(self) -> tuple:
+        return (), ((), {})
+
+
+@transforms.biject_to.register(_Coefficients)
+def _in_tenths(constraint: _Coefficients) -> transforms.Transform:
+    return transforms.IndependentTransform(transforms.AffineTransform(0.0, 0.1), 1)
+
+
+class _CoefficientLaw(dist.MultivariateNormal):
+    support = _Coefficients()
+
+
 class Dynamics(NamedTuple):
     """The fields are the sites, after "factors_"."""
 
-    persistence: np.ndarray
-    row_transition: np.ndarray
-    col_transition: np.ndarray
-    departure: np.ndarray
-    mean_ratio: np.ndarray
-    precision_root: np.ndarray  # the lower Cholesky factor of Σ⁻¹
-    transition: np.ndarray
+    persistence: AnyArray
+    row_transition: AnyArray
+    col_transition: AnyArray
+    departure: AnyArray
+    mean_ratio: AnyArray
+    precision_root: AnyArray  # the lower Cholesky factor of Σ⁻¹
+    transition: AnyArray
 
     @classmethod
     def sample(cls, ranks: tuple[int, int]) -> "Dynamics":
@@ -54,7 +80,7 @@ class Dynamics(NamedTuple):
         ratio = site("mean_ratio", dist.LogNormal(np.log(MEAN_RATIO[0]), MEAN_RATIO[1]))
         scale = jnp.eye(size) / np.sqrt(PRIOR_PERIODS)
         root = site("precision_root", dist.WishartCholesky(size + 1 + PRIOR_PERIODS, scale_tril=scale))
-        law = dist.MultivariateNormal(kron(row, col).T, precision_matrix=root @ root.T / departure**2)
+        law = _CoefficientLaw(kron(row, col).T, precision_matrix=root @ root.T / departure**2)
         transition = site("transition", law.to_event(1)).T
         radius = jnp.abs(jnp.linalg.eigvals(jnp.nan_to_num(lax.stop_gradient(transition)))).max()
         numpyro.factor("factors_stable", jnp.where(radius < 1, 0.0, -jnp.inf))
@@ -86,7 +112,7 @@ class Dynamics(NamedTuple):
         """The size of M's innovations, in multiples of E's."""
         return (self.mean_ratio * (1 - MEAN_PERSISTENCE**2)) ** 0.5
 
-    def residuals(self, path: np.ndarray) -> np.ndarray:
+    def residuals(self, path: AnyArray) -> AnyArray:
         """M + E."""
         return path - self.transition @ lagged(path)
 
@@ -127,13 +153,13 @@ class Dynamics(NamedTuple):
         moments = data @ (data - smoother.means(data)).mT
 
         def choose_ratio(prior: list[np.ndarray]) -> tuple[np.ndarray, _Regression]:
-            regression = _Regression(moments, *(own[:, None] for own in prior[1:]), periods)
+            regression = _Regression(moments, periods, *(own[:, None] for own in prior[1:]))
             return pick(rng, regression.evidence - size * smoother.log_determinant / 2), regression
 
         fresh = _draw_transition_prior(rng, (chains, TRANSITION_TRIES), ranks)
         priors = [np.concatenate([own[:, None], new], 1) for own, new in zip(self[:4], fresh, strict=True)]
         given = moments[each, choose_ratio(list(self[:4]))[0], None]
-        chosen = pick(rng, _Regression(given, *priors[1:], periods).evidence)
+        chosen = pick(rng, _Regression(given, periods, *priors[1:]).evidence)
         prior = [own[each, chosen] for own in priors]
         chosen, regression = choose_ratio(prior)
         root = np.linalg.cholesky(np.linalg.inv(regression.scatter[each, chosen]))
@@ -178,7 +204,7 @@ class _Regression:
     """Of F on its lag, from their ``moments``, for each candidate of the prior."""
 
     def __init__(
-        self, moments: np.ndarray, row: np.ndarray, col: np.ndarray, departure: np.ndarray, periods: int
+        self, moments: np.ndarray, periods: int, row: np.ndarray, col: np.ndarray, departure: np.ndarray
     ) -> None:
         size = moments.shape[-1] // 2
         centre, weight = kron(row, col).mT, departure[..., None, None] ** -2
@@ -207,7 +233,7 @@ def _draw_ratios(rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray
 
 def _draw_transition_prior(
     rng: np.random.Generator, shape: tuple[int, ...], ranks: tuple[int, int]
-) -> tuple[np.ndarray, ...]:
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     persistence = rng.normal(0, PERSISTENCE_SD, shape)
     row = rng.normal(persistence[..., None, None] * np.eye(ranks[0]), ROW_SD)
     col = rng.normal(np.eye(ranks[1]), COL_SD, (*shape, ranks[1], ranks[1]))

@@ -13,6 +13,7 @@ import numpy as np
 from bayesmf.conditionals.candidates import move_locally
 from bayesmf.core.parameters import kron
 from bayesmf.models.components.correlation import Covariance, DenseCovariance, Side, covariance_type
+from bayesmf.runtime.arrays import AnyArray
 
 SIDES = "row", "col"
 Operator = Callable[[np.ndarray], np.ndarray]
@@ -41,10 +42,10 @@ class Correlations(NamedTuple):
     def projection(self, ranks: tuple[int, int]) -> np.ndarray:
         return kron(self.row.projection(ranks[0]), self.col.projection(ranks[1]))
 
-    def solve(self, values: np.ndarray) -> np.ndarray:
+    def solve(self, values: AnyArray) -> AnyArray:
         return on_both_sides(self.row.solve, self.col.solve, self._as_table(values)).reshape(values.shape)
 
-    def colour(self, normals: np.ndarray) -> np.ndarray:
+    def colour(self, normals: AnyArray) -> AnyArray:
         return on_both_sides(self.row.colour, self.col.colour, self._as_table(normals)).reshape(normals.shape)
 
     def times(self, values: np.ndarray) -> np.ndarray:
@@ -106,7 +107,7 @@ class Covariances(NamedTuple):
             *(own.correlation().aligned(axes) for own, axes in zip(self, directions, strict=True))
         )
 
-    def distances(self, innovations: np.ndarray) -> np.ndarray:
+    def distances(self, innovations: AnyArray) -> AnyArray:
         """Each period's squared Mahalanobis distance."""
         return (on_both_sides(self.row.whiten, self.col.whiten, innovations) ** 2).sum((-3, -2))
 
@@ -137,29 +138,25 @@ class Covariances(NamedTuple):
         dense = {k: side for k, side in enumerate(self) if isinstance(side, DenseCovariance)}
         if not dense:
             return self, precisions
-        shapes, rates = np.transpose([side.scaling_density() for side in dense.values()], (1, 2, 0))[
-            :, :, None
-        ]
+        shapes, rates = np.stack([side.scaling_density() for side in dense.values()], -1)[:, :, None]
         period_shape, period_rate = df * precisions.shape[1] / 2, df * precisions.sum(1, keepdims=True) / 2
 
-        def log_density(logs: np.ndarray) -> np.ndarray:
-            total = logs.sum(-1)
-            periods = -period_shape * total - period_rate * np.exp(-total)
-            return (shapes * logs - rates * np.exp(logs)).sum(-1) + periods
+        def move(start: np.ndarray, direction: np.ndarray, information: np.ndarray) -> np.ndarray:
+            """Of the logs of the factors that multiply the sides' precisions."""
+
+            def log_density(along: np.ndarray) -> np.ndarray:
+                logs = start[:, None] + along * direction
+                periods = -period_shape * logs.sum(-1) - period_rate * np.exp(-logs.sum(-1))
+                return (shapes * logs - rates * np.exp(logs)).sum(-1) + periods
+
+            step = 2 / np.sqrt(information)[..., None]
+            return start + direction * move_locally(rng, 0 * start[:, :1], log_density, step)
 
         # One move is of the sides against each other, and one of a side against the periods.
-        logs, signs = np.zeros((len(df), len(dense))), np.array([1.0, -1.0])[: len(dense)]
-        moves = [(signs, shapes.sum(2))] * (len(dense) - 1) + [(signs.clip(0), shapes[..., 0] + period_shape)]
-        for direction, information in moves:
-            step = move_locally(
-                rng,
-                logs[:, :1] * 0,
-                lambda along, start=logs, direction=direction: log_density(
-                    start[:, None] + along * direction
-                ),
-                2 / np.sqrt(information)[..., None],
-            )
-            logs = logs + step * direction
+        logs = np.zeros((len(df), len(dense)))
+        if len(dense) == 2:
+            logs = move(logs, np.array([1.0, -1.0]), shapes.sum(2))
+        logs = move(logs, np.eye(len(dense))[0], shapes[..., 0] + period_shape)
         sides = list(self)
         for (k, side), factor in zip(dense.items(), np.exp(logs.T / 2), strict=True):
             sides[k] = side._replace(precision_root=side.precision_root * factor[:, None, None])

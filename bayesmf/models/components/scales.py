@@ -13,9 +13,10 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax import Array
-from scipy.special import gammaln
+from scipy.special import gammaincc, gammaln
 
 from bayesmf.conditionals.candidates import accepts
+from bayesmf.runtime.arrays import AnyArray
 
 LEAST_PRECISION = 1 / 16
 EXPONENT_MEANS, EXPONENT_SD = np.array([0.3, 0.5]), 0.3
@@ -28,17 +29,24 @@ SPREAD_SHAPE, SPREAD_RATE = 2.0, 0.25
 class Scales(NamedTuple):
     """The fields are the sites."""
 
-    log_noise_scale: np.ndarray  # (series,)
-    log_scale_mean: np.ndarray
-    log_scale_variance: np.ndarray
-    volatility_exponents: np.ndarray  # (2,)
-    inverse_df: np.ndarray
+    log_noise_scale: AnyArray  # (series,)
+    log_scale_mean: AnyArray
+    log_scale_variance: AnyArray
+    volatility_exponents: AnyArray  # (2,)
+    inverse_df: AnyArray
 
-    def log_sizes(self, covariates: np.ndarray) -> np.ndarray:
+    def log_sizes(self, covariates: AnyArray) -> AnyArray:
         """(…, series, time)."""
         flat = self.volatility_exponents.astype(covariates.dtype) @ covariates.reshape(2, -1)
         log_scale = self.log_noise_scale.astype(covariates.dtype)
         return log_scale[..., None] + flat.reshape(*flat.shape[:-1], *covariates.shape[1:])
+
+    def mean_period_scale(self) -> np.ndarray:
+        """The expectation of 1 / √precision, with the precision stopped at `LEAST_PRECISION`."""
+        shape = 0.5 / self.inverse_df
+        stopped = (1 - gammaincc(shape, shape * LEAST_PRECISION)) / np.sqrt(LEAST_PRECISION)
+        unbounded = np.sqrt(shape) * np.exp(gammaln(shape - 0.5) - gammaln(shape))
+        return stopped + unbounded * gammaincc(shape - 0.5, shape * LEAST_PRECISION)
 
 
 class ScalePrior(NamedTuple):
@@ -70,12 +78,24 @@ class ScalePrior(NamedTuple):
         fixed = {"volatility_exponents": np.zeros((*leading, 2)), "inverse_df": np.full(leading, NORMAL_TAIL)}
         return Scales(*((fixed | sites)[name] for name in Scales._fields))
 
-    def sample_precisions(self, inverse_df: Array, periods: int) -> Array:
+    def sample_precisions(self, inverse_df: AnyArray, periods: int) -> AnyArray:
         """Before `LEAST_PRECISION` is applied."""
         if not self.heavy_tails:
             return jnp.ones(periods)
         half_df = 0.5 / inverse_df
         return numpyro.sample("period_precision", dist.Gamma(half_df, half_df).expand([periods]).to_event(1))
+
+
+class _Point(NamedTuple):
+    """A place in the sampler's coordinates, and what it has worked out there. The chains are on the first axis."""
+
+    level: np.ndarray  # (series,): the mean over time of the log size
+    exponents: np.ndarray
+    tail: np.ndarray  # 1 / df
+    squares: np.ndarray  # (series, time): of the errors, divided by those of the volatility about the level
+    shares: np.ndarray  # (series, time): z² / (df + z²), for the standardised errors z
+    density: np.ndarray  # (series,): the log likelihood, and the log prior of the scale
+    slope: np.ndarray  # (series,): its derivative in the level
 
 
 class ScaleSampler:
@@ -106,68 +126,83 @@ class ScaleSampler:
 
     def step(self, rng: np.random.Generator, scales: Scales, errors: np.ndarray, stride: float = 0) -> Scales:
         """A ``stride`` is for the start: it lengthens the random walk, and accepts the other proposals."""
-        squares = errors**2 * self._divisors(scales.volatility_exponents)
-        level = scales.log_noise_scale + scales.volatility_exponents @ self.means
-        exponents, tail = scales.volatility_exponents, scales.inverse_df
-        mean, variance = scales.log_scale_mean[:, None], scales.log_scale_variance[:, None]
-        information = (2 / (1 + 3 * tail))[:, None]
-
-        def score(level: np.ndarray, exponents: np.ndarray, tail: np.ndarray, squares: np.ndarray) -> tuple:
-            """Each series' log density; its derivative in the level; and that of each cell in its log size."""
-            ratio = squares * (tail[:, None] * np.exp(-2 * level)).astype(np.float32)[..., None]
-            df, away = 1 / tail[:, None], level - exponents @ self.means - mean
-            constant = gammaln((df + 1) / 2) - gammaln(df / 2) - np.log(df) / 2
-            density = self.counts * (constant - level) - (df + 1) / 2 * np.log1p(ratio).sum(2)
-            ratio /= 1 + ratio
-            slope = (df + 1) * ratio.sum(2) - self.counts - away / variance
-            return density - away**2 / (2 * variance), slope, ratio
-
-        density, slope, ratio = score(level, exponents, tail, squares)
-        precision = self.counts * information + 1 / variance
-        normal = rng.standard_normal(level.shape)
-        proposal = level + np.clip(slope / precision, -1, 1) + normal / np.sqrt(precision)
-        new = score(proposal, exponents, tail, squares)
-        back = (level - proposal - np.clip(new[1] / precision, -1, 1)) ** 2 * precision
-        moves = accepts(rng, new[0] - density + (normal**2 - back) / 2) | bool(stride)
-        level, density = np.where(moves, proposal, level), np.where(moves, new[0], density)
-        ratio[moves] = new[2][moves]
-        total = density.sum(1)
-
+        exponents = scales.volatility_exponents.copy()
+        level, squares = (
+            scales.log_noise_scale + exponents @ self.means,
+            errors**2 * self._divisors(exponents),
+        )
+        point = self._point(scales, level, exponents, scales.inverse_df, squares)
+        point = self._move_levels(rng, scales, point, bool(stride))
         if self.prior.volatile:
-            precision = information[..., None] * self.cross + np.eye(2) / EXPONENT_SD**2
-            precision += self.means @ self.means.T / variance[..., None]
-            root = np.linalg.cholesky(np.linalg.inv(precision))
-
-            def scoring_step(exponents: np.ndarray, ratio: np.ndarray) -> np.ndarray:
-                slope = (1 / tail + 1)[:, None] * (
-                    ratio.reshape(len(tail), -1) @ self.centred.reshape(2, -1).T
-                )
-                slope += (level - exponents @ self.means - mean) / variance @ self.means.T
-                slope -= (exponents - EXPONENT_MEANS) / EXPONENT_SD**2
-                return exponents + (root @ root.mT @ slope[..., None])[..., 0].clip(-0.3, 0.3)
-
-            normal = rng.standard_normal(exponents.shape)
-            proposal = scoring_step(exponents, ratio) + (root @ normal[..., None])[..., 0]
-            new_squares = errors**2 * self._divisors(proposal)
-            new = score(level, proposal, tail, new_squares)
-            back = np.linalg.solve(root, (exponents - scoring_step(proposal, new[2]))[..., None])[..., 0]
-            prior = ((exponents - EXPONENT_MEANS) ** 2 - (proposal - EXPONENT_MEANS) ** 2) / EXPONENT_SD**2
-            moves = accepts(rng, new[0].sum(1) - total + (prior + normal**2 - back**2).sum(1) / 2) | bool(
-                stride
-            )
-            total = np.where(moves, new[0].sum(1), total)
-            exponents = np.where(moves[:, None], proposal, exponents)
-            squares[moves] = new_squares[moves]
-
+            point = self._move_exponents(rng, scales, point, errors, bool(stride))
+        level, tail = point.level, point.tail
         if self.prior.heavy_tails:
-            step = max(stride, 1) * 2.2 / np.sqrt(self.counts.sum()) * rng.standard_normal(len(tail))
-            inside = (tail + step > NORMAL_TAIL) & (tail + step < HEAVIEST_TAIL)
-            step = np.where(inside, step, 0.0)
-            shifted = level - 0.85 * step[:, None]
-            moves = accepts(rng, score(shifted, exponents, tail + step, squares)[0].sum(1) - total)
-            level, tail = np.where(moves[:, None], shifted, level), tail + moves * step
-        log_scale = level - exponents @ self.means
-        return Scales(log_scale, *self._pool(rng, log_scale, variance[:, 0]), exponents, tail)
+            level, tail = self._move_tail(rng, scales, point, max(stride, 1))
+        log_scale = level - point.exponents @ self.means
+        return Scales(
+            log_scale, *self._pool(rng, log_scale, scales.log_scale_variance), point.exponents, tail
+        )
+
+    def _point(
+        self, pool: Scales, level: np.ndarray, exponents: np.ndarray, tail: np.ndarray, squares: np.ndarray
+    ) -> _Point:
+        """Of ``pool`` it takes only the mean and the variance of the log scales, as do the moves."""
+        shares = squares * (tail[:, None] * np.exp(-2 * level)).astype(np.float32)[..., None]
+        df, variance = 1 / tail[:, None], pool.log_scale_variance[:, None]
+        away = level - exponents @ self.means - pool.log_scale_mean[:, None]
+        constant = gammaln((df + 1) / 2) - gammaln(df / 2) - np.log(df) / 2
+        density = self.counts * (constant - level) - (df + 1) / 2 * np.log1p(shares).sum(2)
+        shares /= 1 + shares
+        slope = (df + 1) * shares.sum(2) - self.counts - away / variance
+        return _Point(level, exponents, tail, squares, shares, density - away**2 / (2 * variance), slope)
+
+    def _move_levels(self, rng: np.random.Generator, pool: Scales, old: _Point, always: bool) -> _Point:
+        """Each series by itself."""
+        precision = self.counts * _information(old.tail)[:, None] + 1 / pool.log_scale_variance[:, None]
+
+        def scoring_step(point: _Point) -> np.ndarray:
+            return point.level + np.clip(point.slope / precision, -1, 1)
+
+        normal = rng.standard_normal(old.level.shape)
+        proposal = scoring_step(old) + normal / np.sqrt(precision)
+        new = self._point(pool, proposal, old.exponents, old.tail, old.squares)
+        back = (old.level - scoring_step(new)) ** 2 * precision
+        return _merged(old, new, accepts(rng, new.density - old.density + (normal**2 - back) / 2) | always)
+
+    def _move_exponents(
+        self, rng: np.random.Generator, pool: Scales, old: _Point, errors: np.ndarray, always: bool
+    ) -> _Point:
+        """With the levels held, of which the exponents are nearly independent."""
+        mean, variance = pool.log_scale_mean[:, None], pool.log_scale_variance[:, None]
+        precision = _information(old.tail)[:, None, None] * self.cross + np.eye(2) / EXPONENT_SD**2
+        root = np.linalg.cholesky(np.linalg.inv(precision + self.means @ self.means.T / variance[..., None]))
+
+        def scoring_step(point: _Point) -> np.ndarray:
+            slope = point.shares.reshape(len(root), -1) @ self.centred.reshape(2, -1).T
+            slope = slope * (1 / point.tail + 1)[:, None]
+            slope += (point.level - point.exponents @ self.means - mean) / variance @ self.means.T
+            slope -= (point.exponents - EXPONENT_MEANS) / EXPONENT_SD**2
+            return point.exponents + (root @ root.mT @ slope[..., None])[..., 0].clip(-0.3, 0.3)
+
+        def log_density(point: _Point) -> np.ndarray:
+            return point.density.sum(1) - (((point.exponents - EXPONENT_MEANS) / EXPONENT_SD) ** 2).sum(1) / 2
+
+        normal = rng.standard_normal(old.exponents.shape)
+        proposal = scoring_step(old) + (root @ normal[..., None])[..., 0]
+        new = self._point(pool, old.level, proposal, old.tail, errors**2 * self._divisors(proposal))
+        back = np.linalg.solve(root, (old.exponents - scoring_step(new))[..., None])[..., 0]
+        log_ratio = log_density(new) - log_density(old) + (normal**2 - back**2).sum(1) / 2
+        return _merged(old, new, accepts(rng, log_ratio) | always)
+
+    def _move_tail(
+        self, rng: np.random.Generator, pool: Scales, old: _Point, stride: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The new levels and 1 / df."""
+        step = stride * 2.2 / np.sqrt(self.counts.sum()) * rng.standard_normal(len(old.tail))
+        step *= (old.tail + step > NORMAL_TAIL) & (old.tail + step < HEAVIEST_TAIL)
+        new = self._point(pool, old.level - 0.85 * step[:, None], old.exponents, old.tail + step, old.squares)
+        moves = accepts(rng, (new.density - old.density).sum(1))
+        return np.where(moves[:, None], new.level, old.level), np.where(moves, new.tail, old.tail)
 
     def _divisors(self, exponents: np.ndarray) -> np.ndarray:
         flat = (-2 * exponents).astype(np.float32) @ self.centred.reshape(2, -1)
@@ -183,3 +218,16 @@ class ScaleSampler:
         mean = rng.normal(centre, precision**-0.5)
         rate = SPREAD_RATE + ((log_scale - mean[:, None]) ** 2).sum(1) / 2
         return mean, rate / rng.standard_gamma(SPREAD_SHAPE + series / 2, chains)
+
+
+def _information(tail: np.ndarray) -> np.ndarray:
+    """Fisher's, of one Student variate about its log scale."""
+    return 2 / (1 + 3 * tail)
+
+
+def _merged(old: _Point, new: _Point, moves: np.ndarray) -> _Point:
+    """``old`` is overwritten where it ``moves``, since the tables are too large to copy."""
+    for kept, proposed in zip(old, new, strict=True):
+        if kept is not proposed:
+            kept[moves] = proposed[moves]
+    return old

@@ -1,14 +1,16 @@
 """Draws of the prior, replicated panels and the log likelihood."""
 
+import itertools
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
 import numpyro
 import xarray as xr
-from jax import Array, lax
+from jax import Array
 from numpyro import handlers
-from scipy.special import gammaincinv, logsumexp
+from scipy.special import gammainc, gammaln, logsumexp
 
 from bayesmf.inference.settings import Posterior, Settings
 from bayesmf.models.components.factors import MEAN_PERSISTENCE
@@ -22,9 +24,55 @@ from bayesmf.results.innovations.predictions import in_batches
 from bayesmf.results.innovations.record import InnovationsRecord
 from bayesmf.results.innovations.variables import as_dataset, parameter_variables
 from bayesmf.results.variables import labelled_draws
-from bayesmf.runtime.batches import take
+from bayesmf.runtime.compiling import compile_quickly, compile_roughly
 
-BATCH, QUADRATURE = 20, 200
+# The integral over a period's precision has so many nodes, within so many standard deviations of the mode.
+QUADRATURE, REACH = 32, 7.0
+
+
+class _Simulator:
+    """The NumPyro model in two parts, so that the prior and the posterior share the compiled code for panels.
+
+    It takes one draw at a time, which compiles several times faster than a batch.
+    """
+
+    def __init__(self, record: InnovationsRecord) -> None:
+        self.model, self.seed = _model_of(record), record.settings.seed
+        self.compiled_panel: Callable[..., Any] | None = None
+
+    def prior(self, count: int) -> tuple[Draws, np.ndarray]:
+        """Draws with a stable transition, and a panel from each."""
+
+        def parameters(key: Array) -> tuple[tuple, Array]:
+            with handlers.trace() as trace, handlers.seed(rng_seed=key):
+                own = self.model.parameters()
+            return own, trace["factors_stable"]["fn"].log_factor == 0
+
+        with jax.enable_x64(True):
+            tries = map(compile_roughly(parameters, next(self._keys(0))), self._keys(0))
+            kept = list(itertools.islice((own for own, stable in tries if stable), count))
+        return self._completed(kept, 1)
+
+    def replicates(self, draws: Draws) -> np.ndarray:
+        return self._completed([draws.some(k)[:4] for k in range(len(draws.path))], 2)[1]
+
+    def _completed(self, parameters: list[tuple], stream: int) -> tuple[Draws, np.ndarray]:
+        def panel(key: Array, own: tuple) -> tuple[Draws, Array]:
+            with handlers.seed(rng_seed=key):
+                unknowns = self.model.with_paths(*own)
+                values, path = PanelLaw(self.model, unknowns).draw(numpyro.prng_key())
+            gaps = np.zeros(len(self.model.plan.gaps))
+            return Draws._make([*own, path, unknowns.mean[:, -1], unknowns.precisions, gaps]), values
+
+        items = list(zip(self._keys(stream), jax.device_get(parameters), strict=False))
+        with jax.enable_x64(True):
+            run = self.compiled_panel = self.compiled_panel or compile_quickly(panel, *items[0])
+            return jax.tree.map(lambda *own: np.stack(own), *(jax.device_get(run(*item)) for item in items))
+
+    def _keys(self, stream: int) -> Iterator[np.ndarray]:
+        rng = np.random.default_rng([self.seed, stream])
+        while True:
+            yield rng.integers(2**32, size=2, dtype=np.uint32)
 
 
 def prior_groups(inputs: Inputs, settings: Settings) -> dict[str, xr.Dataset]:
@@ -33,43 +81,25 @@ def prior_groups(inputs: Inputs, settings: Settings) -> dict[str, xr.Dataset]:
         name: getattr(inputs, name) for name in ("model", "y", "exog", "anchor", "rank_selection", "notes")
     }
     record = InnovationsRecord(**parts, settings=settings, posterior=Posterior(None, 1, {}, {}, {}))
-    model = _model_of(record)
+    return _prior_groups(record, _Simulator(record), settings.draws)
 
-    def one(key: Array) -> dict[str, Array]:
-        trace = handlers.trace(handlers.seed(model, key)).get_trace(observed=False)
-        stable = trace.pop("factors_stable")["fn"].log_factor == 0
-        return {name: site["value"] for name, site in trace.items()} | {"stable": stable}
 
-    with jax.enable_x64(True):
-        draw, batches = jax.jit(jax.vmap(one)), list[dict[str, np.ndarray]]()
-        while sum(len(own["y"]) for own in batches) < settings.draws:
-            keys = jax.random.split(jax.random.fold_in(jax.random.key(settings.seed), len(batches)), BATCH)
-            sites = jax.device_get(draw(keys))
-            batches.append(take(sites, sites["stable"]))
-        sites = jax.tree.map(lambda *own: np.concatenate(own)[: settings.draws], *batches)
-        draws = model.draws_from(sites)
-    named = as_dataset(parameter_variables(record, draws, False), record, 1)
-    return model_checks.as_groups("prior", record, named, _published(record, sites["y"]))
+def _prior_groups(record: InnovationsRecord, simulator: _Simulator, count: int) -> dict[str, xr.Dataset]:
+    draws, panels = simulator.prior(count)
+    named = as_dataset(parameter_variables(record, draws.compact(), False), record, 1)
+    return model_checks.as_groups("prior", record, named, _published(record, panels))
 
 
 @model_checks.with_predictive_groups.register
 def _with_predictive_groups(record: InnovationsRecord, draws: int) -> Any:
-    some, model = record.thinned(draws), _model_of(record)
-    own: Draws = some.draws.some(slice(None))  # type: ignore[attr-defined]
-
-    def one(item: tuple[Array, Draws]) -> Array:
-        with handlers.seed(rng_seed=item[0]):
-            return numpyro.sample("y", PanelLaw(model, model.with_paths(*item[1][:4])))
-
-    with jax.enable_x64(True):
-        keys = jax.random.split(jax.random.key(record.settings.seed), len(own.path))
-        panels = np.array(jax.jit(lambda *items: lax.map(one, items, batch_size=BATCH))(keys, own))
+    some, simulator = record.thinned(draws), _Simulator(record)
+    panels = simulator.replicates(some.posterior.draws)
     # A replicate starts where the data do.
     panels += record.plan.values[:, 0].reshape(record.plan.shape) - panels[:, :1]
     posterior = model_checks.as_groups(
         "posterior", record, labelled_draws(some, some.posterior), _published(record, panels)
     )
-    return inference_data(prior_groups(record, record.settings._replace(draws=draws)) | posterior)
+    return inference_data(_prior_groups(record, simulator, draws) | posterior)
 
 
 def _model_of(record: InnovationsRecord) -> JointModel:
@@ -99,48 +129,77 @@ def _log_densities(record: InnovationsRecord, progress: bool) -> np.ndarray:
     plan, filters = record.plan, record.past[0]
     seen, present = plan.published[:, 1:], np.flatnonzero(~plan.absent)
     patterns, places = np.unique(seen.T, axis=0, return_inverse=True)
+    opening = -((plan.values[:, 0] / plan.first_sd) ** 2 + np.log(2 * np.pi * plan.first_sd**2)) / 2
 
     def batch(draws: Draws, first: int) -> np.ndarray:
         errors = record.innovations(draws) / np.sqrt(draws.precisions)[:, None]
-        loadings, root = draws.correlations.loadings(plan.ranks), draws.dynamics.innovation_root
-        expected, inflation = _predicted_factors(draws)
-        half_df = 0.5 / draws.scales.inverse_df[:, None, None]
-        nodes = np.maximum(
-            gammaincinv(half_df, (np.arange(QUADRATURE) + 0.5) / QUADRATURE) / half_df, LEAST_PRECISION
-        )
-        result, among = np.zeros((len(errors), len(record.y))), draws.correlations.entries(present)
+        loadings, among = draws.correlations.loadings(plan.ranks), draws.correlations.entries(present)
+        (means, inflation), root = _predicted_factors(draws), draws.dynamics.innovation_root
+        result = np.zeros((len(errors), len(record.y)))
         for place, pattern in enumerate(patterns):
             periods, own = np.flatnonzero(places == place), pattern[present]
-            both = np.concatenate([errors[:, pattern][..., periods], loadings[:, pattern]], 2)
-            cholesky = np.linalg.cholesky(among[:, own][..., own])
-            white, axes = np.split(np.linalg.solve(cholesky, both), [len(periods)], 2)
-            gram, scores, means = (
-                axes.mT @ axes,
-                (axes.mT @ white).mT[..., None],
-                expected.mT[:, periods, :, None],
+            covariances = inflation[:, periods, None, None] * (root @ root.mT)[:, None]
+            constant, squares, cross = _normal_terms(
+                errors[:, pattern][..., periods],
+                among[:, own][..., own],
+                loadings[:, pattern],
+                means[..., periods],
+                covariances,
             )
-            # By Woodbury's identity, the factors' covariance in place of the corner's own.
-            change = inflation[:, periods, None, None] * (root @ root.mT)[:, None] - np.eye(gram.shape[1])
-            core, pulled = np.eye(gram.shape[1]) + change @ gram[:, None], gram[:, None] @ means
-            removed = np.linalg.solve(core, change)
-            squares = (white**2).sum(1) - (scores.mT @ removed @ scores)[..., 0, 0]
-            cross = (scores.mT @ (means - removed @ pulled))[..., 0, 0]
-            offset = (pulled.mT @ (means - removed @ pulled))[..., 0, 0]
-            exponent = (
-                own.sum() * np.log(nodes) - squares[..., None] * nodes + 2 * cross[..., None] * np.sqrt(nodes)
+            result[:, 1 + periods] = constant + _over_precision(
+                draws.scales.inverse_df, own.sum(), squares, cross
             )
-            volume = 2 * np.log(np.linalg.diagonal(cholesky)).sum(1)[:, None] + np.linalg.slogdet(core)[1]
-            result[:, 1 + periods] = logsumexp(exponent / 2, 2, 1 / QUADRATURE)
-            result[:, 1 + periods] -= (offset + volume + own.sum() * np.log(2 * np.pi)) / 2
         sizes = draws.scales.log_sizes(plan.volatility[0][..., 1:]) + np.log(filters.sds[1:].T[draws.setting])
         result[:, 1 : plan.periods] -= ((sizes - np.log(plan.widths)[:, None]) * seen).sum(1)
-        opening = (plan.values[:, 0] / plan.first_sd) ** 2 + np.log(2 * np.pi * plan.first_sd**2)
-        result[:, 0] = -(opening * plan.published[:, 0]).sum() / 2
+        result[:, 0] = opening @ plan.published[:, 0]
         return result
 
-    return in_batches(
-        record, slice(None), plan.values.size + len(present) ** 2 + QUADRATURE * plan.periods, batch
-    )
+    entries = plan.values.size + len(present) ** 2 + QUADRATURE * plan.periods
+    return in_batches(record, slice(None), entries, batch)
+
+
+def _normal_terms(
+    errors: np.ndarray,
+    correlation: np.ndarray,
+    loadings: np.ndarray,
+    means: np.ndarray,
+    covariances: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """(a, b, c) for each period: Z = u × ``errors`` has the log density a - b u² / 2 + c u.
+
+    The factors have these ``means`` (draw, factor, time) and ``covariances`` (draw, time, factor, factor).
+    """
+    cholesky, identity = np.linalg.cholesky(correlation), np.eye(loadings.shape[2])
+    both = np.linalg.solve(cholesky, np.concatenate([errors, loadings], 2))
+    white, axes = np.split(both, [errors.shape[2]], 2)
+    gram, scores, means = (axes.mT @ axes)[:, None], (axes.mT @ white).mT, means.mT
+    # By Woodbury's identity, the factors' covariance in place of the corner's own.
+    core = identity + (covariances - identity) @ gram
+    removed, projected = np.linalg.solve(core, covariances - identity), (gram @ means[..., None])[..., 0]
+    left = means - (removed @ projected[..., None])[..., 0]
+    squares = (white**2).sum(1) - np.vecdot(scores, (removed @ scores[..., None])[..., 0])
+    volume = 2 * np.log(np.linalg.diagonal(cholesky)).sum(1)[:, None] + np.linalg.slogdet(core)[1]
+    constant = -(np.vecdot(projected, left) + volume + errors.shape[1] * np.log(2 * np.pi)) / 2
+    return constant, squares, np.vecdot(scores, left)
+
+
+def _over_precision(inverse_df: np.ndarray, count: int, squares: np.ndarray, cross: np.ndarray) -> np.ndarray:
+    """The log of the expectation of u^count exp(cross u - squares u² / 2), where u² is a period's precision.
+
+    Many cells pin u down, and perhaps far out in its prior. So the nodes are laid about each period's own mode.
+    """
+    shape, least = 0.5 / inverse_df[:, None], np.sqrt(LEAST_PRECISION)
+    power, rate = 2 * shape + count - 1, 2 * shape + squares
+    mode = np.maximum((cross + np.sqrt(cross**2 + 4 * power * rate)) / (2 * rate), least)
+    low = np.maximum(mode - REACH / np.sqrt(rate + power / mode**2), least)
+    half_width = (mode + REACH / np.sqrt(rate) - low) / 2
+    nodes, weights = np.polynomial.legendre.leggauss(QUADRATURE)
+    roots = low + half_width * (1 + nodes[:, None, None])
+    above = logsumexp(power * np.log(roots) + (cross - rate * roots / 2) * roots, 0, weights[:, None, None])
+    above += np.log(2 * half_width) + shape * np.log(shape) - gammaln(shape)
+    with np.errstate(divide="ignore"):
+        stopped = np.log(gammainc(shape, shape * LEAST_PRECISION))
+    return np.logaddexp(above, stopped + count * np.log(least) + (cross - squares * least / 2) * least)
 
 
 def _predicted_factors(draws: Draws) -> tuple[np.ndarray, np.ndarray]:

@@ -26,7 +26,10 @@ class Precision:
         self.multipliers = draws._replace(
             precisions=np.pad(draws.precisions, added, constant_values=1.0)
         ).multipliers(view.covariates)[0, present]
-        self.moves = np.pad(plan.gaps.moves(draws.gaps[0]), added)[present]
+        self.within_sums, self.missing = (
+            np.pad(plan.gaps.moves(draws.gaps[0] * own), added)[present]
+            for own in (plan.gaps.paired, ~plan.gaps.paired)
+        )
         self.bridged = np.pad(plan.values, added)[present]
         self.filters, self.setting, self.first = (
             view.filters,
@@ -80,10 +83,8 @@ class Expectation:
         self.root = scipy.linalg.cho_factor(precision.among(self.gaps)) if len(self.gaps) else None
 
     def completed(self, y: np.ndarray) -> np.ndarray:
-        values = (
-            np.where(self.known, y.T[self.present], self.precision.bridged)
-            + self.precision.moves * ~self.known
-        )
+        drawn = self.precision.bridged + self.precision.missing
+        values = np.where(self.known, y.T[self.present], drawn) + self.precision.within_sums
         return self._table(values - self._projected(self.precision.times(values)), y.shape)
 
     def weights(self, target: np.ndarray) -> np.ndarray:

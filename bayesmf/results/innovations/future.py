@@ -7,7 +7,7 @@ moves those by Matheron's rule, which is exact for normal variables. Arrays are 
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gammaincinv, gammaln
+from scipy.special import gammaincinv
 
 from bayesmf.models.components.factors import MEAN_PERSISTENCE
 from bayesmf.models.components.scales import LEAST_PRECISION
@@ -64,8 +64,7 @@ class Future:
 
     def expected(self, draws: Draws, states: np.ndarray) -> np.ndarray:
         """Of the future periods alone."""
-        half_df = 0.5 / draws.scales.inverse_df[:, None, None]
-        mean_scale = np.sqrt(half_df) * np.exp(gammaln(half_df - 0.5) - gammaln(half_df))
+        mean_scale = draws.scales.mean_period_scale()[:, None, None]
         nothing = np.zeros((*draws.last_mean.shape, self.length))
         common = draws.correlations.loadings(self.plan.ranks) @ self.factor_path(draws, nothing, nothing)
         return self.filters.colour(draws.setting, mean_scale * self.sizes(draws) * common, states)[0]

@@ -1,0 +1,47 @@
+"""The draw of the gaps, against the dense Gaussian's conditional."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from bayesmf.inference.cut.gaps import GapSampler, fill_unseen
+from bayesmf.models.observations import gaps
+from tests.innovations import oracle
+
+COUNT = 4000
+
+
+@pytest.mark.parametrize("block", [128, 10], ids=["one block", "several blocks"])
+def test_gaps_have_the_dense_conditional(record, draw, block, monkeypatch):
+    """One block is drawn exactly from any start. Several must keep the law that they start with."""
+    monkeypatch.setattr(gaps, "BLOCK", block)
+    plan, rng = replace(record.plan), np.random.default_rng(0)
+    assert (len(plan.gaps.blocks) == 1) == (block == 128)
+    slow, lines = rng.normal(size=draw.path.shape), oracle.readings(plan.published, plan.widths)
+    prior = oracle.panel_moments(record, draw, plan.design, plan.volatility[0], slow)
+    mean, covariance = oracle.conditional(*prior, lines, plan.values[plan.published])
+    free = ~plan.published.ravel()
+    mean, covariance = mean[free], covariance[np.ix_(free, free)]
+    start = (rng.multivariate_normal(mean, covariance, COUNT) - plan.values.ravel()[free]) * (block < 128)
+
+    draws = oracle.repeated(draw, COUNT)._replace(gaps=start)
+    sampler = GapSampler(plan, plan.without_gaps().errors)
+    new, innovations = sampler.redraw(rng, draws, slow, sampler.standardised_errors(draws.setting, start))
+    panels = (plan.values + plan.gaps.moves(new)).reshape(COUNT, -1)
+    assert (new != start).all()
+    assert oracle.worst_moment(panels[:, free], mean, covariance) < oracle.LIMIT
+    np.testing.assert_allclose(lines @ panels[0], plan.values[plan.published], atol=1e-10)
+    implied = np.linalg.solve(oracle.panel_map(record, draw, plan.design, plan.volatility[0]), panels[0])
+    np.testing.assert_allclose(innovations[0], implied.reshape(6, -1)[:, 1:], atol=1e-3)
+
+
+def test_a_series_without_data_follows_the_others_of_its_period(draw):
+    rng, unseen, others = np.random.default_rng(0), np.array([1, 4]), [0, 2, 3, 5]
+    innovations = np.zeros((1, 6, COUNT))
+    innovations[0, others] = given = rng.normal(size=(4, 1))
+    fill_unseen(rng, innovations, oracle.repeated(draw.correlations, 1), unseen)
+    correlation = np.kron(*(side.matrix() for side in draw.correlations))
+    mean, covariance = oracle.conditional(np.zeros(6), correlation, np.eye(6)[others], given[:, 0])
+    moments = mean[unseen], covariance[np.ix_(unseen, unseen)]
+    assert oracle.worst_moment(innovations[0, unseen].T, *moments) < oracle.LIMIT
