@@ -2,6 +2,7 @@ import os
 import shutil
 import tempfile
 
+import jax
 import numpy as np
 import pytest
 
@@ -16,6 +17,17 @@ def pytest_configure(config):
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
         # Workers inherit this. Two that each let BLAS wait for both cores make small solves several times slower.
         os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
+
+@pytest.fixture(scope="module")
+def unoptimised():
+    """Code compiles in half the time and runs at half the speed, which suits files of many models and few draws.
+
+    Compiled code outlives the file, so this is not for those that fit the shared model to the shared shape.
+    """
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
 
 
 @pytest.fixture(scope="session")

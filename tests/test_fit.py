@@ -209,8 +209,9 @@ def test_each_estimate_can_start_a_fit(name, sim, point_fit):
 
 
 def test_auto_says_what_it_chose():
-    def chosen(**truth):
-        inputs = resolve(bmf.MatrixFactorModel(), bmf.simulate(**truth).y, None, None, "gibbs")
+    def chosen(factors_in="auto", **truth):
+        model = bmf.MatrixFactorModel(factors_in=factors_in)
+        inputs = resolve(model, bmf.simulate(**truth).y, None, None, "gibbs")
         return inputs.model, " ".join(inputs.notes)
 
     model, notes = chosen(missing=0.1, means=3.0)
@@ -224,7 +225,8 @@ def test_auto_says_what_it_chose():
     assert "1 × 1 trends" in notes
     assert (chosen(trends=None)[0].trends, chosen(trends=None)[0].drift) == (None, False)
     assert (chosen(trends=None, drift=0.1)[0].trends, chosen(trends=None, drift=0.1)[0].drift) == (None, True)
-    assert chosen(trends=None, factors=None)[0].ranks == {}
+    assert chosen("levels", trends=None, factors=None)[0].ranks == {}
+    assert chosen(trends=None, factors=None)[0].factors_in == "innovations"
     assert chosen(noise_lags=3)[0].noise_lags == 5
     seasonal = resolve(
         replace(MODEL, noise_lags="auto", season=4), bmf.simulate(noise_lags=3).y, None, None, "gibbs"

@@ -9,6 +9,8 @@ import pytest
 import bayesmf as bmf
 from tests.problems import correlated_panel, quick
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 OWN = bmf.MatrixFactorModel(
     factors=None, trends=None, noise_lags=2, drift=False, volatility="series", noise_correlation=None
 )

@@ -24,6 +24,7 @@ def test_true_blocks_are_kept_beside_unequal_noise(shape):
             inputs.rank_selection.factors,
         )
         assert inputs.model.ranks
+        assert inputs.model.factors_in == "levels"
         assert (inputs.model.noise_correlation, inputs.model.volatility) == (None, None)
 
 
@@ -32,7 +33,8 @@ def test_true_blocks_are_kept_beside_unequal_noise(shape):
 )
 def test_correlated_surprises_get_a_correlation_and_no_block(rows, cols, expected):
     y = correlated_panel(150, equicorrelation(10, rows), equicorrelation(8, cols), 1.0)
-    inputs = chosen(y)
+    assert chosen(y).model.factors_in == "innovations"
+    inputs = chosen(y, factors_in="levels")
     assert (inputs.model.ranks, inputs.model.noise_correlation) == ({}, expected)
     assert inputs.rank_selection.trends
     assert chosen(y, noise_correlation=None).model.ranks
@@ -41,9 +43,11 @@ def test_correlated_surprises_get_a_correlation_and_no_block(rows, cols, expecte
     assert any(f'noise_correlation="{expected}" would suit' in note for note in other.notes)
 
 
-def test_the_penn_world_table_keeps_a_trend():
-    model = chosen(bmf.datasets.penn_world_table(), transform="log").model
-    assert (model.trends, model.drift, model.noise_correlation) == ((1, 1), "recent", "both")
+def test_steady_growth_alone_keeps_no_block():
+    y = bmf.datasets.penn_world_table()
+    assert chosen(y, transform="log").model.factors_in == "innovations"
+    model = chosen(y, transform="log", factors_in="levels").model
+    assert (model.ranks, model.drift, model.noise_correlation) == ({}, "recent", "both")
 
 
 def test_a_number_of_drift_changes_keeps_its_meaning():
@@ -64,7 +68,7 @@ def test_wild_periods_do_not_change_the_ranks(periods):
 def test_a_storm_in_some_series_gets_each_series_its_own_volatility():
     y = np.random.default_rng(0).normal(size=(100, 6, 5))
     y[-20:, 0] *= 8
-    assert chosen(y).model.volatility == "series"
+    assert chosen(y, factors_in="levels").model.volatility == "series"
 
 
 def test_storms_that_the_factors_share_get_a_common_volatility():

@@ -20,7 +20,10 @@ from numpyro.infer import MCMC
 import bayesmf as bmf
 from tools.make_saved_fit import penn_cut
 
-pytestmark = pytest.mark.filterwarnings("ignore:The chains disagree")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:The chains disagree"),
+    pytest.mark.usefixtures("unoptimised"),
+]
 
 CHAINS, DRAWS = 2, 20
 QUICK = {"chains": CHAINS, "draws": DRAWS, "warmup": 20, "progress": False}

@@ -14,6 +14,8 @@ from matplotlib import dates, pyplot
 import bayesmf as bmf
 from bayesmf.plots.scores import backtest_scores
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 FUTURE = np.ones(3)
 
 

@@ -14,6 +14,8 @@ import xarray as xr
 import bayesmf as bmf
 from bayesmf.results.storage import files, tree
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 SAVED = Path(__file__).parents[1] / "promises" / "saved" / "50dbaff"
 
 

@@ -15,6 +15,8 @@ from bayesmf.core.pooling import PooledQuantity
 from bayesmf.terms.base import Description, ScaleTerm
 from tests.problems import quick
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 CENTRE, SD = 3.0, 0.05
 
 

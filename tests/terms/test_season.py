@@ -11,6 +11,8 @@ import bayesmf as bmf
 from bayesmf.auto.resolve import resolve
 from bayesmf.terms.season.term import Season
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 FIXED = {
     "factors": None,
     "trends": None,
@@ -100,7 +102,8 @@ def test_a_long_season_leaves_no_false_factor(mess):
     y, _ = panel(weeks, 5 * wave, table=(6, 5), memory=0.0)
     exog = None if mess == "late starts" else 3 * wave + rng.normal(size=312)
     y[: 156 * (exog is None), :3] = np.nan
-    assert not resolve(bmf.MatrixFactorModel(season=52.18), y, exog, None, "gibbs").model.ranks
+    model = bmf.MatrixFactorModel(season=52.18, factors_in="levels")
+    assert not resolve(model, y, exog, None, "gibbs").model.ranks
 
 
 def test_series_share_the_profile_of_a_week_that_its_slow_waves_miss():
@@ -121,7 +124,7 @@ def test_noise_and_a_lone_outlier_make_no_shape(memory):
 def test_a_peak_is_neither_a_wild_period_nor_a_factor():
     weeks = pd.date_range("2015-01-04", periods=400, freq="W")
     y, _ = panel(weeks, 60 * ((weeks.month == 12) & (weeks.day > 24)), table=(6, 5))
-    inputs = resolve(bmf.MatrixFactorModel(season=52), y, None, None, "gibbs")
+    inputs = resolve(bmf.MatrixFactorModel(season=52, factors_in="levels"), y, None, None, "gibbs")
     assert not inputs.model.ranks
     assert inputs.model.noise_correlation is None
     assert not [note for note in inputs.notes if "ild period" in note]

@@ -8,6 +8,8 @@ from bayesmf.auto.resolve import resolve
 from bayesmf.core.parameters import BlockParameters, Parameters, Side, State, kron
 from bayesmf.terms.blocks.spikes import without_spikes
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 WHITE = {"trends": None, "noise_lags": 0, "drift": False, "volatility": None}
 
 
