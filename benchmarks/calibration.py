@@ -9,6 +9,7 @@ series' volatilities likewise keep the covariates of one panel, from which all o
 
 import sys
 import warnings
+from contextlib import nullcontext
 from dataclasses import replace
 from unittest.mock import patch
 
@@ -26,10 +27,16 @@ PRIORS = bmf.Priors(
 PLAIN = bmf.MatrixFactorModel(drift=False, volatility=None, noise_correlation=None, priors=PRIORS)
 OWN = replace(PLAIN, factors=None, trends=None, noise_lags=2, drift="recent", volatility="series")
 DESIGNS = {
+    "default": bmf.MatrixFactorModel(factors_in="innovations"),
     "blocks": replace(PLAIN, factors=(2, 1), trends=(1, 1), noise_lags=1),
     "own": OWN,
     "correlated": replace(OWN, noise_correlation="both"),
 }
+# The default's other variables are integrated out of its prior, or depend on the panel's own volatility.
+INNOVATIONS_VARIABLES = [
+    *(f"factors_{side}_{part}" for side in ("row", "col") for part in ("loadings", "transition")),
+    *("noise_row_correlation", "noise_col_correlation", "volatility_recent", "volatility_lasting", "df"),
+]
 
 
 def ranks(
@@ -43,16 +50,19 @@ def ranks(
         first, rng = model.fit(template, **options), np.random.default_rng(0)
         simulated = first.predictive(replications)
         covariates = first._record.problem.covariates.get(SeriesVolatility.name)
+        in_levels = model.factors_in == "levels"
 
         def fixed(_: bmf.MatrixFactorModel, scaled: np.ndarray, periods: int) -> np.ndarray:
             return covariates[np.minimum(np.arange(len(scaled)), len(covariates) - 1)]
 
         for k in range(replications):
             y = simulated.prior_predictive["observed"][0, k].drop_vars(["chain", "draw"])
-            with patch.object(SeriesVolatility, "covariates", fixed):
+            with patch.object(SeriesVolatility, "covariates", fixed) if in_levels else nullcontext():
                 posterior = model.fit(y, anchor=first.anchor, seed=k + 1, **options).idata.posterior
             if model.drift == "recent":  # fixed by the anchor
                 posterior = posterior.drop_vars("drift")
+            if not in_levels:
+                posterior = posterior[INNOVATIONS_VARIABLES]
             for name, values in posterior.data_vars.items():
                 below = (values.to_numpy() < simulated.prior[name].to_numpy()[0, k]).sum((0, 1)).reshape(-1)
                 found.setdefault(name, []).append((below + rng.random(below.shape)) / (chains * draws + 1))

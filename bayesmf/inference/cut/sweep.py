@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesmf.estimators.moments import oriented
-from bayesmf.inference.cut.gaps import GapSampler, with_sparse_periods
+from bayesmf.inference.cut.gaps import MOST_MISSING, GapSampler, with_sparse_periods
 from bayesmf.inference.cut.settings import tabulate
 from bayesmf.models.components.factors import Dynamics
 from bayesmf.models.components.kronecker import Covariances, second_moments
@@ -34,6 +34,10 @@ class Sweep:
         self.scales = ScaleSampler(plan.prior, plan.volatility[0], plan.scored)
         self.series, self.cumulative = np.arange(len(plan.values)), self.table.probabilities.cumsum()
         self.likeliest = self.table.probabilities.argmax(1)
+        self.covariates = plan.volatility[0][..., 1:].astype(np.float32)
+        self.dense = np.flatnonzero(plan.published.mean(1) > 1 - MOST_MISSING)
+        weights = (self.table.probabilities * np.exp(-self.table.log_scales.T)).astype(np.float32)
+        self.mean_errors = np.array([weights[own] @ self.gaps.errors[:, own] for own in self.dense])
         self.directions = directions or self._principal_axes()
 
     def start(self, rng: np.random.Generator, chains: int) -> Chains:
@@ -67,7 +71,7 @@ class Sweep:
         """New correlations and factors, given the innovations."""
         plan, old = self.plan, chains.draws
         unweighted = chains.innovations / np.sqrt(old.precisions)[:, None]
-        table = unweighted.reshape(len(unweighted), *plan.shape, -1)
+        table = self._averaged(old, unweighted).reshape(len(unweighted), *plan.shape, -1)
         covariances, raw = self.move_covariances(rng, chains, table)
         correlations, precisions = covariances.correlations(self.directions), old.precisions
         if plan.prior.heavy_tails:
@@ -97,6 +101,19 @@ class Sweep:
         return chains.covariances.redraw(
             rng, innovations, chains.raw_precisions, chains.draws.scales.inverse_df
         )
+
+    def _averaged(self, draws: Draws, unweighted: np.ndarray) -> np.ndarray:
+        """With each series' errors averaged over its settings, unless it has many gaps.
+
+        The series draw their settings independently, and that noise would understate their correlation.
+        """
+        if not len(self.dense):
+            return unweighted
+        setting, averaged = draws.setting[:, self.dense], unweighted.copy()
+        estimates = np.exp(self.table.log_scales[setting, self.dense]).astype(np.float32)
+        change = estimates[..., None] * self.mean_errors - self.gaps.errors[setting, self.dense]
+        averaged[:, self.dense] += change * np.exp(-draws.scales.log_sizes(self.covariates)[:, self.dense])
+        return averaged
 
     def _rough_innovations(self) -> np.ndarray:
         """(row, col, time): the signs of the errors, which no outlier disturbs, under the likeliest settings."""
