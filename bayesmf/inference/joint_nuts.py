@@ -26,6 +26,7 @@ from bayesmf.models.components.kronecker import SIDES
 from bayesmf.models.components.own_dynamics import SPACING
 from bayesmf.models.joint import JointModel
 from bayesmf.models.plan import Plan
+from bayesmf.runtime.arrays import AnyArray
 from bayesmf.runtime.batches import take
 from bayesmf.runtime.compiling import compiled
 from bayesmf.runtime.parallel import ordered_map
@@ -62,7 +63,7 @@ def start_of(model: JointModel, sweep: Sweep, rng: np.random.Generator) -> Sites
     return take(sites_of(model, [next(states) for _ in range(FIRST_SWEEPS)][-1]), 0)
 
 
-def redraw_settings(model: JointModel, proposal: np.ndarray, key: Array, sites: dict[str, Array]) -> Array:
+def redraw_settings(model: JointModel, proposal: np.ndarray, key: Array, sites: dict[str, Array]) -> AnyArray:
     """Series by series, under the whole model. ``proposal`` has the probabilities (series, setting)."""
     log_proposal, (first, second) = jnp.log(proposal), jax.random.split(key)
     proposed, thresholds = (

@@ -37,7 +37,7 @@ def compile_quickly(function: Callable[..., Any], *arguments: Any) -> Callable[.
 
 def compile_roughly(function: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:
     """Without optimising the machine code, for a long program that does little work."""
-    options = _accepted_options() | {"xla_backend_optimization_level": 0}
+    options: dict[str, Any] = _accepted_options() | {"xla_backend_optimization_level": 0}
     return jax.jit(function).lower(*arguments).compile(compiler_options=options)
 
 
