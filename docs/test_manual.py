@@ -16,6 +16,7 @@ import pytest
 from matplotlib import pyplot
 
 import bayesmf as bmf
+from bayesmf.auto import innovations
 from tools.refresh_examples import EXAMPLE, PAGES, ROOT
 
 pytestmark = pytest.mark.filterwarnings("ignore:The chains disagree")
@@ -40,6 +41,7 @@ def few_draws():
         for function in (bmf.MatrixFactorModel.fit, bmf.backtest):
             few = {"draws": 20, "warmup": 20, "chains": 2}
             patch.setattr(function, "__kwdefaults__", function.__kwdefaults__ | few)
+        patch.setattr(innovations, "MOST_SETTINGS", innovations.FEWEST_SETTINGS)
         yield
 
 

@@ -1,6 +1,6 @@
 """Run the notebooks and store their outputs: ``python tools/run_notebooks.py [--short] [NOTEBOOK ...]``.
 
-With ``--short`` every fit makes only a few draws, and nothing is stored.
+With ``--short`` every fit makes only a few draws, averages over few settings, and nothing is stored.
 """
 
 import argparse
@@ -15,6 +15,7 @@ SHORTEN = """
 import bayesmf
 for function in (bayesmf.MatrixFactorModel.fit, bayesmf.backtest):
     function.__kwdefaults__.update(draws=20, warmup=20, chains=2)
+bayesmf.auto.innovations.MOST_SETTINGS = bayesmf.auto.innovations.FEWEST_SETTINGS
 """
 # Progress bars and warnings' file names mean nothing in a stored notebook.
 QUIET = """
