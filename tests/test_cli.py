@@ -14,6 +14,8 @@ from bayesmf.cli import commands, main, options
 from bayesmf.cli.parsing import parser
 from bayesmf.cli.wording import in_option_terms
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 KEYS = ["--time", "month", "--row", "shop", "--col", "=item", "--value", "sales"]
 QUICK = ["--factors", "2,2", "--trends", "1,1", "--noise-lags", "1", "--method", "em", "--draws", "20"]
 COMMAND = ["forecast", "sales.csv", *KEYS, "--horizon", "2", "--out", "out"]
@@ -120,12 +122,15 @@ def test_backtest_passes_its_options_and_writes_the_scores(capsys, monkeypatch):
     assert "0.75" in capsys.readouterr().out
 
 
-def test_demo(capsys, monkeypatch):
+@pytest.mark.parametrize(("extra", "loadings"), [("--method em", False), ("--warmup 20", True)])
+def test_demo(extra, loadings, capsys, monkeypatch):
     # The other tests' panel stands in for the real one, so that nothing more is compiled.
     part = np.exp(simulated()).assign_coords(row=["USA", "JPN", "DEU", "FRA"], col=["rgdpna", "emp", "labsh"])
     monkeypatch.setattr(bmf.datasets, "penn_world_table", lambda: part)
-    assert main(["demo", "--method", "em", "--draws", "20"]) == 0
-    assert "transform='log'" in capsys.readouterr().out
+    assert main(["demo", *extra.split(), "--draws", "20"]) == 0
+    out = capsys.readouterr().out
+    assert "transform='log'" in out
+    assert ("the factors' loadings" in out) == loadings
     assert Path("bayesmf-demo.png").read_bytes().startswith(PNG)
 
 

@@ -7,7 +7,7 @@ import io
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 
@@ -110,26 +110,29 @@ def _demo(arguments: argparse.Namespace) -> None:
     model = MatrixFactorModel(transform="log")
     fit = _fit(model, datasets.penn_world_table(), arguments)
     chart.parent.mkdir(parents=True, exist_ok=True)
-    write_chart(partial(_forecast_and_loadings, fit), chart)
+    # EM looks for blocks in the levels, and may find trends alone, or nothing.
+    block = next((name for name in ("factors", "trends") if name in fit.model.ranks), None)
+    forecast = partial(fit.forecast(10).plot, ["USA", "JPN", "DEU"], ["rgdpna", "emp", "labsh"])
+    write_chart(partial(_beside_loadings, forecast, fit, block) if block else forecast, chart)
     print(
-        f"{fit.summary()}\n\nWrote {chart}: ten years' forecasts of real GDP, employment and labour's share, "
-        "and the factors' loadings"
+        f"{fit.summary()}\n\nWrote {chart}: ten years' forecasts of real GDP, employment and labour's share"
+        + (f", and the {block}' loadings" if block else "")
     )
 
 
-def _forecast_and_loadings(fit: Fit) -> np.ndarray:
+def _beside_loadings(forecast: Callable[..., np.ndarray], fit: Fit, block: str) -> np.ndarray:
     from matplotlib import pyplot
 
-    loadings = fit.loadings()
+    loadings = fit.loadings(block)
     rows, cols = loadings.row.shape[-1], loadings.col.shape[-1]
     left, right = pyplot.figure(figsize=(15, 7.5), layout="constrained").subfigures(1, 2, width_ratios=(2, 1))
     left.suptitle("Forecasts")
-    right.suptitle("Loadings of the factors")
+    right.suptitle(f"Loadings of the {block}")
     above, below = right.subfigures(2, 1, height_ratios=(2, 1))
     fit.plot_loadings(
-        ax=[*above.subplots(1, rows, squeeze=False).flat, *below.subplots(1, cols, squeeze=False).flat]
+        block, ax=[*above.subplots(1, rows, squeeze=False).flat, *below.subplots(1, cols, squeeze=False).flat]
     )
-    return fit.forecast(10).plot(["USA", "JPN", "DEU"], ["rgdpna", "emp", "labsh"], ax=left.subplots(3, 3))
+    return forecast(ax=left.subplots(3, 3))
 
 
 def _total_draws(arguments: argparse.Namespace) -> int:
