@@ -98,11 +98,9 @@ def edge_scenario(record, draw):
     return panels[:, free], mean[free], covariance[np.ix_(free, free)]
 
 
-def test_a_scenario_moves_the_ragged_edge_exactly_if_the_factors_are_white(record, draw):
-    white = draw.dynamics._replace(
-        transition=np.zeros((4, 4)), precision_root=np.eye(4), mean_ratio=np.array(1e-12)
-    )
-    draw = with_tail(draw, NORMAL_TAIL)._replace(dynamics=white, last_mean=np.zeros(4))
+def test_a_scenario_moves_the_ragged_edge_exactly_if_the_slow_mean_is_known(record, draw):
+    dynamics = draw.dynamics._replace(mean_ratio=np.array(1e-12))
+    draw = with_tail(draw, NORMAL_TAIL)._replace(dynamics=dynamics, last_mean=np.zeros(4))
     assert oracle.worst_moment(*edge_scenario(record, draw)) < oracle.LIMIT
 
 

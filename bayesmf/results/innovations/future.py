@@ -110,19 +110,25 @@ class _Scenario:
         time, widths = np.arange(future.start, plan.periods + future.length), plan.widths[given.series, None]
         self.weights = ((time <= given.times[:, None]) & (time > given.times[:, None] - widths)) / widths
         ended = ~np.logical_or.accumulate(plan.published[:, ::-1], 1)[:, ::-1][:, future.start :]
-        self.open = ended & ~plan.absent[:, None] & ended[given.series].any(0)
-        self.edge_sizes = np.exp(draws.scales.log_sizes(plan.volatility[0][..., future.start :]))
-        self.edge_sizes /= np.sqrt(draws.precisions[:, None, -edge:])
+        self.open = np.nonzero(ended & ~plan.absent[:, None] & ended[given.series].any(0))
+        log_sizes = draws.scales.log_sizes(plan.volatility[0][..., future.start :])
+        self.edge_sizes = (np.exp(log_sizes) / np.sqrt(draws.precisions[:, None, -edge:]))[:, *self.open]
         weights = np.broadcast_to(self.weights, (len(draws.setting), *self.weights.shape))
         self.slopes = future.window.colour_transposed(draws.setting[:, given.series], weights)
-        self.edge_slopes = self.slopes[..., :edge] * self.edge_sizes[:, given.series]
         self.loadings = draws.correlations.loadings(plan.ranks)
-        self.edge_covariances = {
-            period: np.linalg.inv(
-                draws.correlations.entries(np.flatnonzero(self.open[:, period]), inverse=True)
-            )
-            for period in np.flatnonzero(self.open.any(0))
-        }
+        self.edge_covariance, self.carried = self._edge()
+
+    def _edge(self) -> tuple[np.ndarray, np.ndarray]:
+        """The covariance of the open cells' Z, given the slow mean; and each one's effect on the next factor shock."""
+        (series, periods), dynamics, edge = self.open, self.draws.dynamics, self.future.edge
+        projection = self.draws.correlations.projection(self.future.plan.ranks)[:, series]
+        now = projection @ dynamics.precision_root
+        after = projection @ dynamics.transition.mT @ dynamics.precision_root
+        carried = after * (periods == edge - 1)[:, None]
+        within = self.draws.correlations.entries(series, inverse=True) - projection @ projection.mT
+        within += now @ now.mT + after @ after.mT - carried @ carried.mT
+        across = (periods[:, None] == periods + 1) * (now @ after.mT)
+        return np.linalg.inv((periods[:, None] == periods) * within - across - across.mT), carried
 
     def evidence(self, expected: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each period's precision: how many cells are given, and their squared standardised errors in turn."""
@@ -133,20 +139,17 @@ class _Scenario:
 
     def correction(self, values: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         future, draws, edge = self.future, self.draws, self.future.edge
-        covariance, slopes, by_shock, by_step = self._covariance(sizes)
+        covariance, slopes, by_shock, by_step, by_edge = self._covariance(sizes)
         weights = np.linalg.solve(covariance, self._residuals(values)[..., None])
         members = np.arange(values.shape[1])[:, None] == self.given.series
-        pull, edge_pull = members @ (weights * slopes), members @ (weights * self.edge_slopes)
+        pull, moves = members @ (weights * slopes), self.edge_covariance @ (by_edge.mT @ weights)
         factors, steps = ((weights[..., None] * own).sum(1) for own in (by_shock, by_step))
+        factors[..., :1] += self.carried.mT @ moves
         path = future.factor_path(draws, factors, steps, fresh=True) - self.loadings.mT @ pull
         errors = np.zeros((*values.shape[:2], edge + future.length))
         errors[..., edge:] = sizes * (draws.correlations.times(pull) + self.loadings @ path)
-        for period, within in self.edge_covariances.items():
-            own = np.flatnonzero(self.open[:, period])
-            errors[:, own, period] = (within @ edge_pull[:, own, period, None])[..., 0] * self.edge_sizes[
-                :, own, period
-            ]
-        first = min(self.edge_covariances, default=edge)
+        errors[:, *self.open] = moves[..., 0] * self.edge_sizes
+        first = self.open[1].min(initial=edge)
         errors[..., first:] = future.window.during(slice(first, None)).colour(
             draws.setting, errors[..., first:]
         )[0]
@@ -166,7 +169,7 @@ class _Scenario:
         return self.given.values - implied
 
     def _covariance(self, sizes: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Of the given cells, with their slopes in Z, in the factors' shocks and in the mean's steps."""
+        """Of the given cells, with their slopes in Z, the factors' shocks, the mean's steps and the open cells."""
         series, dynamics = self.given.series, self.draws.dynamics
         slopes, loadings = self.slopes[..., self.future.edge :] * sizes[:, series], self.loadings[:, series]
         covariance = (self.draws.correlations.entries(series) - loadings @ loadings.mT) * (slopes @ slopes.mT)
@@ -179,9 +182,8 @@ class _Scenario:
         by_shock, by_step = root @ by_shock, dynamics.mean_step[:, None, None, None] * (root @ by_step)
         flat = np.concatenate([by_shock, by_step], 2).reshape(*slopes.shape[:2], -1)
         covariance += flat @ flat.mT
-        for period, within in self.edge_covariances.items():
-            chosen = (series[:, None] == np.flatnonzero(self.open[:, period])) * self.edge_slopes[
-                ..., period, None
-            ]
-            covariance += chosen @ within @ chosen.mT
-        return covariance, slopes, by_shock, by_step
+        by_edge = (
+            (series[:, None] == self.open[0]) * self.slopes[..., self.open[1]] * self.edge_sizes[:, None]
+        )
+        by_edge += by_shock[..., 0] @ self.carried.mT
+        return covariance + by_edge @ self.edge_covariance @ by_edge.mT, slopes, by_shock, by_step, by_edge
