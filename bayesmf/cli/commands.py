@@ -125,10 +125,11 @@ def _beside_loadings(forecast: Callable[..., np.ndarray], fit: Fit, block: str) 
 
     loadings = fit.loadings(block)
     rows, cols = loadings.row.shape[-1], loadings.col.shape[-1]
-    left, right = pyplot.figure(figsize=(15, 7.5), layout="constrained").subfigures(1, 2, width_ratios=(2, 1))
+    figure = pyplot.figure(figsize=(15, 7.5), layout="constrained")
+    left, right = figure.subfigures(1, 2, squeeze=False, width_ratios=(2, 1)).flat
     left.suptitle("Forecasts")
     right.suptitle(f"Loadings of the {block}")
-    above, below = right.subfigures(2, 1, height_ratios=(2, 1))
+    above, below = right.subfigures(2, 1, squeeze=False, height_ratios=(2, 1)).flat
     fit.plot_loadings(
         block, ax=[*above.subplots(1, rows, squeeze=False).flat, *below.subplots(1, cols, squeeze=False).flat]
     )
