@@ -62,7 +62,8 @@ def describe_run(record: Record) -> str:
 def problems(record: Record, diagnostics: pd.DataFrame) -> list[str]:
     """Each reason not to trust the fit, with what to try."""
     method = record.settings.method.upper()
-    found, stats = [disagreement(diagnostics, _stacking(record, diagnostics))], record.posterior.sample_stats
+    in_levels, stats = record.model.factors_in == "levels", record.posterior.sample_stats
+    found = [disagreement(diagnostics, _stacking(record, diagnostics), in_levels)]
     if not record.posterior.report.get("converged", True):
         found.append(
             f"{method} was still improving when it reached its limit of steps. Pass this fit as init= to "

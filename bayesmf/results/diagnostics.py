@@ -66,7 +66,7 @@ def forecast_rhat(diagnostics: pd.DataFrame) -> float:
     return float(diagnostics["max_rhat"].reindex(FORECASTS).max())
 
 
-def disagreement(diagnostics: pd.DataFrame, remedy: str | None = None) -> str | None:
+def disagreement(diagnostics: pd.DataFrame, remedy: str | None = None, in_levels: bool = True) -> str | None:
     """What the chains disagree on and what to try, if they do. A ``remedy`` that was applied replaces the advice."""
     apart = diagnostics[diagnostics["max_rhat"] > RHAT_LIMIT].sort_values("max_rhat", ascending=False)
     if apart.empty:
@@ -84,6 +84,8 @@ def disagreement(diagnostics: pd.DataFrame, remedy: str | None = None) -> str | 
         message += "The forecasts differ between chains too, so do not rely on them yet. "
     elif not np.isnan(rhat):
         message += f"They agree on the forecasts, means and spreads alike (R-hat {rhat:.2f}). "
+    if not in_levels:
+        return message + "Try more draws and warmup, or thin=5. fit.diagnostics lists every variable."
     if apart.index.str.startswith(("trends", "factors", "shocks")).any():
         return message + (
             "Try lower ranks, as a weak trend or factor can follow different series in different chains; or more "

@@ -148,7 +148,7 @@ class _Scenario:
         path = future.factor_path(draws, factors, steps, fresh=True) - self.loadings.mT @ pull
         errors = np.zeros((*values.shape[:2], edge + future.length))
         errors[..., edge:] = sizes * (draws.correlations.times(pull) + self.loadings @ path)
-        errors[:, *self.open] = moves[..., 0] * self.edge_sizes
+        errors[:, self.open[0], self.open[1]] = moves[..., 0] * self.edge_sizes
         first = self.open[1].min(initial=edge)
         errors[..., first:] = future.window.during(slice(first, None)).colour(
             draws.setting, errors[..., first:]

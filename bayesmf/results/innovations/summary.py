@@ -28,7 +28,7 @@ def _tables_of(record: InnovationsRecord) -> tuple[pd.DataFrame, ...]:
     ) / filters.sds[-1]
     trends = shares * np.minimum(lasting**2, 1)[draws.setting]
     dynamics = {"factors: largest root": np.abs(np.linalg.eigvals(draws.dynamics.transition)).max(1)}
-    dynamics["share of an innovation that lasts"] = np.median(lasting[draws.setting][:, ~plan.absent], 1)
+    dynamics["lasting effect of each innovation"] = np.median(lasting[draws.setting][:, ~plan.absent], 1)
     if plan.prior.heavy_tails:
         dynamics["degrees of freedom"] = 1 / draws.scales.inverse_df
     return (
