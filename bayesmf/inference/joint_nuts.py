@@ -64,28 +64,29 @@ def start_of(model: JointModel, sweep: Sweep, rng: np.random.Generator) -> Sites
 
 
 def redraw_settings(model: JointModel, proposal: np.ndarray, key: Array, sites: dict[str, Array]) -> AnyArray:
-    """Series by series, under the whole model. ``proposal`` has the probabilities (series, setting)."""
-    log_proposal, (first, second) = jnp.log(proposal), jax.random.split(key)
-    proposed, thresholds = (
-        jax.random.categorical(first, log_proposal),
-        -jax.random.exponential(second, (len(proposal),)),
-    )
+    """Series by series, under the whole model. ``proposal`` has the probabilities (series, setting).
+
+    Series that share a setting hold each other to it, so each also proposes to take all of them to an unused one.
+    """
+    log_proposal, (first, second), count = jnp.log(proposal), jax.random.split(key), len(proposal)
+    proposed = jax.random.categorical(first, log_proposal, shape=(2, count)).ravel()
+    thresholds = -jax.random.exponential(second, proposed.shape)
 
     def density(value: Array) -> Array:
         return log_density(model, (), {}, sites | {"setting": value})[0]
 
-    def step(series: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        value, current = carry
-        settings = model.urn.settings(value).ravel()
-        centres = model.urn.centres(settings.at[series].set(proposed[series]).reshape(value.shape))
+    def step(turn: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        (value, current), series, together = carry, turn % count, turn >= count
+        settings, target = model.urn.settings(value).ravel(), proposed[turn]
+        moving = jnp.where(together, settings == settings[series], jnp.arange(count) == series)
+        centres = model.urn.centres(jnp.where(moving, target, settings).reshape(value.shape))
         moved = centres + value - SPACING * jnp.round(value / SPACING)
         new = density(moved)
-        ratio = (
-            new - current + log_proposal[series, settings[series]] - log_proposal[series, proposed[series]]
-        )
-        return jax.tree.map(partial(jnp.where, thresholds[series] < ratio), (moved, new), carry)
+        ratio = new - current + log_proposal[series, settings[series]] - log_proposal[series, target]
+        accepted = (thresholds[turn] < ratio) & ~(together & (settings == target).any())
+        return jax.tree.map(partial(jnp.where, accepted), (moved, new), carry)
 
-    return lax.fori_loop(0, len(proposal), step, (sites["setting"], density(sites["setting"])))[0]
+    return lax.fori_loop(0, 2 * count, step, (sites["setting"], density(sites["setting"])))[0]
 
 
 def _with_directions(model: JointModel, directions: Axes) -> JointModel:

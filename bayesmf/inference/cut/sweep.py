@@ -14,6 +14,8 @@ from bayesmf.models.draws import Draws
 from bayesmf.models.plan import Plan
 
 Axes = tuple[np.ndarray, np.ndarray]
+# The correlations see this much independent noise, without which copies of one series would make them singular.
+NUGGET = 0.01
 
 
 class Chains(NamedTuple):
@@ -35,6 +37,7 @@ class Sweep:
         self.series, self.cumulative = np.arange(len(plan.values)), self.table.probabilities.cumsum()
         self.likeliest = self.table.probabilities.argmax(1)
         self.covariates = plan.volatility[0][..., 1:].astype(np.float32)
+        self.jitter = NUGGET * np.random.default_rng(0).standard_normal(self.covariates.shape[1:])
         self.dense = np.flatnonzero(plan.published.mean(1) > 1 - MOST_MISSING)
         weights = (self.table.probabilities * np.exp(-self.table.log_scales.T)).astype(np.float32)
         self.mean_errors = np.array([weights[own] @ self.gaps.errors[:, own] for own in self.dense])
@@ -71,7 +74,7 @@ class Sweep:
         """New correlations and factors, given the innovations."""
         plan, old = self.plan, chains.draws
         unweighted = chains.innovations / np.sqrt(old.precisions)[:, None]
-        table = self._averaged(old, unweighted).reshape(len(unweighted), *plan.shape, -1)
+        table = (self._averaged(old, unweighted) + self.jitter).reshape(len(unweighted), *plan.shape, -1)
         covariances, raw = self.move_covariances(rng, chains, table)
         correlations, precisions = covariances.correlations(self.directions), old.precisions
         if plan.prior.heavy_tails:
