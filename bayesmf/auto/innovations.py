@@ -20,7 +20,7 @@ from bayesmf.models.inputs import learn_regressors
 from bayesmf.models.observations.gaps import patterns_of
 from bayesmf.terms.season.term import Season
 
-# Higher ranks forecast no better.
+# Low ranks keep the factors few enough to read.
 USUAL_RANK = 2
 # The settings are halved, down to the fewest, until their tables have so few entries and their filters so few steps.
 FEWEST_SETTINGS, MOST_ENTRIES, MOST_STEPS = 32, 1.5e8, 1e10

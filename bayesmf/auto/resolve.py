@@ -101,12 +101,11 @@ def resolve(
             model, build_problem(model, anchor_of(model), np.where(judged, calm, np.nan), regressors, times)
         )
 
-    def in_innovations(selection: RankSelection | None, notes: list[str]) -> Inputs:
+    def in_innovations(selection: RankSelection | None) -> Inputs:
         model = innovations_model(asked, panel)
         check_sizes(model, panel, len(with_data), exog.shape[1])
         own = anchor or innovations_anchor(model, panel, scaling, exog, learnt_before)
         notes = [
-            *notes,
             *panel_notes(panel, scaling),
             *on_season,
             *missed_seasons(asked, times, scaled, regressors),
@@ -114,14 +113,14 @@ def resolve(
         return Inputs(model, panel, exog, own, selection, tuple(notes))
 
     if asked.factors_in == "innovations":
-        return in_innovations(None, [])
+        return in_innovations(None)
     values = measurement.forward(panel)[:periods]
     values = measurement.spread(values)[0] if judged.all() else values[..., judged]
     values = without_exog(values - season.part_to_remove(values), regressors)
     ranked, selection = choose_ranks(asked, values, season.plain_length)
     evidence = Evidence(selection, history, len(with_data), wild_periods, not judged.all(), noise_of)
     if asked.factors_in == "auto" and not _shows_blocks(asked, ranked, evidence):
-        return in_innovations(selection, [])
+        return in_innovations(selection)
     model, on_blocks, on_terms = _choose_terms(asked, ranked, evidence, method, anchor is not None)
     model = replace(
         model,
