@@ -158,10 +158,11 @@ class MatrixFactorModel(Specification):
     def numpyro_model(self, y: Any, *, exog: Any = None, anchor: Anchor | None = None) -> NumPyroModel:
         """The model of this panel as a plain NumPyro model.
 
-        With factors in the innovations it is the model that `fit` fits. With factors in the levels their paths are
-        integrated out, and "auto" leaves the volatility constant and the noise uncorrelated.
+        By default it is the model that `fit` fits. The paths of factors in the levels are integrated out. If the
+        arguments ask for the levels, "auto" leaves the volatility constant and the noise uncorrelated.
         """
-        inputs = resolve(self, y, exog, anchor, "nuts")
+        by_default = placed_factors(self, "nuts", anchor, quietly=True).factors_in == "auto"
+        inputs = resolve(self, y, exog, anchor, "gibbs" if by_default else "nuts")
         with jax.enable_x64(True):
             if inputs.model.factors_in == "innovations":
                 return InnovationsModel(plan_of(inputs), axes_of(inputs.anchor))

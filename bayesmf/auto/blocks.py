@@ -8,9 +8,11 @@ they could explain is another mode of the posterior.
 
 from dataclasses import replace
 
+from bayesmf.auto.correlation import correlated_sides
 from bayesmf.auto.evidence import PERIODS_FOR_EACH_STATE, Finding
 from bayesmf.auto.lags import long_lags, longer_memory
 from bayesmf.auto.rough_fit import RoughNoise
+from bayesmf.auto.volatility import changes_in_size
 from bayesmf.auto.wording import as_arguments
 from bayesmf.core.specification import Specification, shortest_season
 from bayesmf.estimators import RankSelection
@@ -43,6 +45,21 @@ def earned_blocks(
         f"The model leaves them out. To keep them, pass {as_arguments(chosen)}."
     )
     return replace(model, **dict.fromkeys(chosen)), [note]  # type: ignore[arg-type]
+
+
+def describe_the_panel(
+    asked: Specification, model: Specification, selection: RankSelection, noise: RoughNoise
+) -> bool:
+    """Whether the blocks leave noise that is plain enough to prefer them to factors in the innovations.
+
+    The innovations' model is the better at correlated noise, at long memory and at changing volatility. So weak blocks
+    may leave none of these, and blocks that stand out may leave one.
+    """
+    sides, lags = correlated_sides(noise), long_lags(shortest_season(model), len(noise.errors))
+    if not earned_blocks(asked, model, selection, noise, sides)[0].ranks:
+        return False
+    misfits = sides, [longer_memory(noise.errors, lags)], changes_in_size(noise.errors, lags)
+    return sum(any(own.present for own in kind) for kind in misfits) <= stand_out(selection)
 
 
 def stand_out(selection: RankSelection) -> bool:

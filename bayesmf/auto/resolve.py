@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayesmf.auto.blocks import earned_blocks, stand_out
+from bayesmf.auto.blocks import describe_the_panel, earned_blocks
 from bayesmf.auto.correlation import choose_correlation, correlated_sides
 from bayesmf.auto.drift import choose_drift, share_of_lines
 from bayesmf.auto.frequencies import judged_columns, linking_blocks
@@ -145,10 +145,10 @@ def resolve(
 
 def _shows_blocks(asked: Specification, found: Specification, evidence: Evidence) -> bool:
     """Whether the panel has trends or factors in its levels that are worth keeping."""
-    if not found.ranks or evidence.selection is None or stand_out(evidence.selection):
+    if not found.ranks or evidence.selection is None:
         return bool(found.ranks)
     noise = evidence.noise_of(choose_drift(asked, found, evidence.history, intricate=False)[0])
-    return bool(earned_blocks(asked, found, evidence.selection, noise, correlated_sides(noise))[0].ranks)
+    return describe_the_panel(asked, found, evidence.selection, noise)
 
 
 def _choose_terms(
@@ -177,7 +177,8 @@ def _choose_terms(
         kept, on_links = linking_blocks(asked, found, kept, share_of_lines(history))
         on_blocks = on_links or on_blocks
     if intricate:
-        model, on_drift = choose_drift(asked, kept, history, intricate)
+        # A recent slope is fitted beforehand, outside the NumPyro model, so the default does without it.
+        model, on_drift = choose_drift(asked, kept, history, asked.factors_in == "levels")
         noise = noise_of(model)
         sides = correlated_sides(noise)
     model, on_correlation = choose_correlation(model, sides, method, coarse_columns)

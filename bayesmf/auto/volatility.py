@@ -34,7 +34,7 @@ def choose_volatility(
     if model.volatility != "auto":
         return model, []
     choice: Literal["series", "common"]
-    own, common = (Finding(False, 0.0),) * 2 if intricate else _changes_in_size(errors, model.noise_order)
+    own, common = (Finding(False, 0.0),) * 2 if intricate else changes_in_size(errors, model.noise_order)
     # Only the common volatility reaches the blocks, so beside them it wins if it is the larger.
     outweighed = model.ranks and common.present and common.size > own.size
     if intricate or (own.present and not outweighed):
@@ -56,7 +56,7 @@ def choose_volatility(
     return replace(model, volatility=choice if available else None), [note]
 
 
-def _changes_in_size(errors: np.ndarray, lags: int) -> tuple[Finding, Finding]:
+def changes_in_size(errors: np.ndarray, lags: int) -> tuple[Finding, Finding]:
     """Lasting changes in the size of single series' innovations relative to the rest, and of all together."""
     innovations = burg(errors, min(lags, WHITENING_LAGS))[1]
     sizes = np.abs(innovations) / np.sqrt(mean_square(innovations))

@@ -78,4 +78,31 @@ def test_storms_that_the_factors_share_get_a_common_volatility():
         for sd, table in ((0.5, (1, 1)), (0.3, (10, 8)))
     )
     y = shared * (sim.signal + own * (sim.y - sim.signal))
-    assert (chosen(y).model.factors, chosen(y).model.volatility) == ((2, 2), "common")
+    model = chosen(y, factors_in="levels").model
+    assert (model.factors, model.volatility) == ((2, 2), "common")
+
+
+def test_blocks_give_way_to_the_innovations_where_their_noise_is_not_plain():
+    sim, rng = bmf.simulate((200, 12, 10), factors=(1, 1), trends=None, seed=0), np.random.default_rng(0)
+    noise = (sim.y - sim.signal).to_numpy()
+    stormy = noise * np.exp(0.4 * np.sin(np.arange(200)[:, None, None] / 15 + rng.uniform(0, 7, (12, 10))))
+    echoing = stormy + 0.6 * np.roll(stormy, 3, 0)
+
+    def place(strength, noise):
+        inputs = chosen(strength * sim.signal + noise)
+        assert inputs.rank_selection.factors == (1, 1)
+        return inputs.model.factors_in
+
+    assert place(0.4, noise) == place(3, stormy) == "levels"
+    assert place(0.4, stormy) == place(3, echoing) == "innovations"
+
+
+def test_default_blocks_beside_correlated_noise_are_one_numpyro_model(monkeypatch):
+    monkeypatch.setattr("bayesmf.auto.blocks.stand_out", lambda selection: True)
+    signal = bmf.simulate((100, 12, 10), factors=None, drift=0.1, seed=0).signal
+    y = 5 * signal + correlated_panel(100, equicorrelation(12, 0.1), np.eye(10), 0.0)
+    model = chosen(y).model
+    assert (model.factors_in, model.drift, model.noise_correlation) == ("levels", True, "rows")
+    assert chosen(y, factors_in="levels").model.drift == "recent"
+    sites = bmf.MatrixFactorModel().numpyro_model(y).init_values
+    assert sites.keys() == model.numpyro_model(y).init_values.keys()
