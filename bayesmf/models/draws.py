@@ -35,3 +35,8 @@ class Draws(NamedTuple):
     def multipliers(self, covariates: np.ndarray) -> np.ndarray:
         """(draw, series, time): what turns the filters' standardised errors into the innovations Z."""
         return np.exp(-self.scales.log_sizes(covariates[..., 1:])) * np.sqrt(self.precisions)[:, None]
+
+    def variances(self, ranks: tuple[int, int]) -> np.ndarray:
+        """(draw, series): of Z, with the factors' variances as they were along their path."""
+        loadings, moments = self.correlations.loadings(ranks), self.path @ self.path.mT / self.path.shape[2]
+        return 1 + np.vecdot(loadings @ moments - loadings, loadings)

@@ -16,6 +16,8 @@ from bayesmf.statespace.innovations import Filtered, Systems, run_filters
 
 # Of a series' first value about its mean, in multiples of its standard deviation.
 FIRST_VALUE_SD = 2.0
+# A late series' slope is judged as if it had stood still for so many more periods.
+STILL_PERIODS = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,14 +115,22 @@ def plan_of(inputs: Inputs) -> Plan:
     scaled = scaling.encode(inputs.y)
     scaled = scaled[: np.flatnonzero(~np.isnan(scaled).all((1, 2)))[-1] + 1]
     spread, continues = scaling.measurement.spread(scaled)
-    priors = model.priors
-    return Plan(
-        scaled.shape[1:],
+    priors, values, published = (
+        model.priors,
         bridged(by_series(spread).T),
         by_series(~np.isnan(scaled)).T.copy(),
+    )
+    return Plan(
+        scaled.shape[1:],
+        values,
+        published,
         by_series(continues).T.copy(),
         np.tile(scaling.measurement.widths, scaled.shape[1]),
-        FIRST_VALUE_SD * np.maximum(scaling.spread, 1.0).ravel(),
+        FIRST_VALUE_SD
+        * (
+            np.maximum(scaling.spread, 1.0).ravel()
+            + _unseen_change(values, published, anchor.regressors.periods)
+        ),
         design_over(inputs, inputs.exog.to_numpy()[: len(scaled)]),
         systems_of(anchor.structures, anchor.regressors),
         model.ranks["factors"],
@@ -128,6 +138,13 @@ def plan_of(inputs: Inputs) -> Plan:
             np.log(priors.noise_scale), priors.noise_log_sd, bool(model.volatility), model.errors != "normal"
         ),
     )
+
+
+def _unseen_change(values: np.ndarray, published: np.ndarray, fitted: int) -> np.ndarray:
+    """Twice what each series would have moved before it starts, at its later pace. Its mean knows nothing of that."""
+    values, published = values[:, :fitted], published[:, :fitted]
+    first = published.argmax(1)
+    return 2 * first * np.abs(values[:, -1] - values[:, 0]) / (values.shape[1] - first + STILL_PERIODS)
 
 
 def design_over(inputs: Inputs, exog: np.ndarray) -> np.ndarray:

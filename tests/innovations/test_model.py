@@ -11,7 +11,6 @@ from scipy import special, stats
 
 from bayesmf.inference.cut.sweep import Sweep
 from bayesmf.inference.joint_nuts import joint_model_of, start_of
-from bayesmf.models.components.factors import PRIOR_PERIODS
 from bayesmf.models.components.own_dynamics import SettingUrn
 from bayesmf.models.joint import PanelLaw, Unknowns
 from bayesmf.runtime.batches import take
@@ -58,7 +57,7 @@ def test_the_densities_of_the_sites(record, sweep):
     expected = {
         "row_precision_root": log_wishart_root(start["row_precision_root"], 4 + strength, scale),
         "factors_precision_root": log_wishart_root(
-            own.precision_root, 5 + PRIOR_PERIODS, np.eye(4) / PRIOR_PERIODS
+            own.precision_root, 5 + own.prior_periods, np.eye(4) / own.prior_periods
         ),
         "factors_transition": stats.matrix_normal.logpdf(own.transition, centre, among_factors),
     }

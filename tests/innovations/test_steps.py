@@ -126,9 +126,10 @@ def test_covariances(rows):
                 named |= {"length": (side.common_root**2).sum((1, 2)), "unique": np.log(side[1]).sum(1)}
         return with_squares(named)
 
-    assert_invariant(
-        state, draw_data, lambda own, data: own[0].redraw(rng, data, own[1], inverse_df), features, 10
-    )
+    def step(state, data):
+        return state[0].redraw(rng, data, state[1], inverse_df, np.ones(periods))
+
+    assert_invariant(state, draw_data, step, features, 10)
 
 
 @pytest.mark.parametrize("size", [3, 10], ids=["dense", "low rank"])
@@ -157,15 +158,17 @@ def test_dynamics_and_slow_mean(monkeypatch):
     persistence = rng.normal(0, factors.PERSISTENCE_SD, count)
     row = rng.normal(persistence[:, None, None] * np.eye(2), factors.ROW_SD)
     col = rng.normal(1, factors.COL_SD, (count, 1, 1))
-    departure, ratio = (
-        rng.lognormal(np.log(median), sd, count) for median, sd in (factors.DEPARTURE, factors.MEAN_RATIO)
+    departure, ratio, prior_periods = (
+        rng.lognormal(np.log(median), sd, count)
+        for median, sd in (factors.DEPARTURE, factors.MEAN_RATIO, factors.PRIOR_PERIODS)
     )
-    scale = np.tile(np.eye(2) / factors.PRIOR_PERIODS, (count, 1, 1))
-    root = wishart_roots(rng, 3 + factors.PRIOR_PERIODS, scale)
+    root = wishart_roots(rng, 3 + prior_periods, np.eye(2) / prior_periods[:, None, None])
     transition = row * col + departure[:, None, None] * np.linalg.solve(root.mT, rng.normal(size=root.shape))
     stable = np.abs(np.linalg.eigvals(transition)).max(1) < 1
     assert stable.mean() < 0.9
-    dynamics = take(factors.Dynamics(persistence, row, col, departure, ratio, root, transition), stable)
+    dynamics = take(
+        factors.Dynamics(persistence, row, col, departure, ratio, root, transition, prior_periods), stable
+    )
     rho, shape = factors.MEAN_PERSISTENCE, (stable.sum(), 2, periods)
     time_root = np.linalg.cholesky((1 - rho**2) * oracle.autoregression(rho, periods))
 
@@ -188,7 +191,9 @@ def test_dynamics_and_slow_mean(monkeypatch):
         shocks = path - mean - own.transition @ np.pad(path, ((0, 0), (0, 0), (1, 0)))[..., :-1]
         departures = own.precision_root.mT @ (own.transition - own.row_transition * own.col_transition)
         steps = own.precision_root.mT @ mean @ np.linalg.inv(time_root).T
-        named = own._asdict() | {"departure": np.log(own.departure), "mean_ratio": np.log(own.mean_ratio)}
+        named = own._asdict() | {
+            name: np.log(getattr(own, name)) for name in ("departure", "mean_ratio", "prior_periods")
+        }
         named |= {
             "precision_root": own.precision_root[:, [0, 1, 1], [0, 0, 1]],
             "departures": departures / own.departure[:, None, None],

@@ -14,12 +14,11 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax import Array
-from jax.scipy.special import gammaln
 from numpyro.infer.hmc import HMCState, hmc
 from numpyro.infer.util import ParamInfo, constrain_fn, potential_energy, unconstrain_fn
 
 from bayesmf.inference.cut.sweep import Chains, Sweep
-from bayesmf.models.components.kronecker import Covariances
+from bayesmf.models.components.kronecker import Covariances, period_powers
 from bayesmf.models.components.scales import Scales
 from bayesmf.models.plan import Plan
 from bayesmf.runtime.batches import take
@@ -39,17 +38,12 @@ def scales_model(plan: Plan, sizes: Array, estimates: Array) -> None:
 
 
 def covariances_model(innovations: Array, inverse_df: Array) -> None:
-    """With the periods' precisions integrated out, each period is multivariate Student."""
+    """With the periods' precisions integrated out, each period is multivariate Student, up to a constant."""
     rows, cols, periods = innovations.shape
-    own, df = Covariances.sample((rows, cols)), 1 / inverse_df
-    volume = (
-        cols * own.row.log_determinant()
-        + rows * own.col.log_determinant()
-        + rows * cols * jnp.log(df * np.pi)
-    )
-    constant = gammaln((df + rows * cols) / 2) - gammaln(df / 2) - volume / 2
-    tails = (df + rows * cols) / 2 * jnp.log1p(own.distances(innovations) / df).sum()
-    numpyro.factor("innovations", periods * constant - tails)
+    own, df, powers = Covariances.sample((rows, cols)), 1 / inverse_df, period_powers(rows, cols, periods)
+    volume = cols * own.row.log_determinant() + rows * own.col.log_determinant()
+    tails = (df + rows * cols * powers) * jnp.log1p(powers * own.distances(innovations) / df)
+    numpyro.factor("innovations", -(powers * volume + tails).sum() / 2)
 
 
 class Stage(ABC):
@@ -166,11 +160,14 @@ class GradientSweep(Sweep, Generic[Kind]):
         chain = self.gibbs.start(rng, chains)
         for _ in range(FIRST_SWEEPS):
             chain = self.gibbs.relate(rng, self.gibbs.refresh(rng, chain))
-        plan, (setting, scales) = self.plan, take(chain.draws[:2], 0)
+        plan, (setting, scales) = (
+            self.plan,
+            take((chain.draws.setting, chain.draws.scales.times(1 / chain.outside_sd)), 0),
+        )
         estimates = self.table.log_scales[setting, self.series]
         sites = plan.prior.to_sites(scales._replace(log_noise_scale=scales.log_noise_scale - estimates))
         self.stages[0].begin(sites, self.table.sizes[setting, self.series].astype(float), estimates)
-        innovations = chain.innovations.reshape(*plan.shape, -1)
+        innovations = chain.outside_sd * chain.innovations.reshape(*plan.shape, -1)
         self.stages[1].begin(take(chain.covariances.to_sites(), 0), innovations, scales.inverse_df)
         return chain
 
@@ -187,5 +184,5 @@ class GradientSweep(Sweep, Generic[Kind]):
         inverse_df = chains.draws.scales.inverse_df
         sites = self.stages[1].move(rng, innovations[0], inverse_df[0])
         covariances = Covariances.from_sites(take(sites, None), self.plan.shape)
-        rate = 1 / inverse_df + covariances.distances(innovations)
-        return covariances, rng.chisquare(1 / inverse_df + len(self.series), rate.shape) / rate
+        rate = 1 / inverse_df + self.powers * covariances.distances(innovations)
+        return covariances, rng.chisquare(1 / inverse_df + len(self.series) * self.powers, rate.shape) / rate

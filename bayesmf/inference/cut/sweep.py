@@ -8,7 +8,7 @@ from bayesmf.estimators.moments import oriented
 from bayesmf.inference.cut.gaps import MOST_MISSING, GapSampler, with_sparse_periods
 from bayesmf.inference.cut.settings import tabulate
 from bayesmf.models.components.factors import Dynamics
-from bayesmf.models.components.kronecker import Covariances, second_moments
+from bayesmf.models.components.kronecker import Covariances, period_powers, second_moments
 from bayesmf.models.components.scales import Scales, ScaleSampler
 from bayesmf.models.draws import Draws
 from bayesmf.models.plan import Plan
@@ -16,6 +16,8 @@ from bayesmf.models.plan import Plan
 Axes = tuple[np.ndarray, np.ndarray]
 # The correlations see this much independent noise, without which copies of one series would make them singular.
 NUGGET = 0.01
+# The prior sample size, in cells, of a variance of one outside the factors' corner.
+PRIOR_CELLS = 20
 
 
 class Chains(NamedTuple):
@@ -24,6 +26,7 @@ class Chains(NamedTuple):
     raw_precisions: np.ndarray  # those that go with the covariances
     mean: np.ndarray  # the path of M
     innovations: np.ndarray  # Z
+    outside_sd: np.ndarray  # by which the draws' scales differ from those of the series by themselves
 
 
 class Sweep:
@@ -41,6 +44,7 @@ class Sweep:
         self.dense = np.flatnonzero(plan.published.mean(1) > 1 - MOST_MISSING)
         weights = (self.table.probabilities * np.exp(-self.table.log_scales.T)).astype(np.float32)
         self.mean_errors = np.array([weights[own] @ self.gaps.errors[:, own] for own in self.dense])
+        self.powers = period_powers(*plan.shape, plan.periods - 1)
         self.directions = directions or self._principal_axes()
 
     def start(self, rng: np.random.Generator, chains: int) -> Chains:
@@ -54,7 +58,7 @@ class Sweep:
         )
         correlations = covariances.correlations(self.directions)
         draws = Draws(setting, scales, correlations, dynamics, path, path[..., -1], ones, gaps)
-        return self.refresh(rng, Chains(draws, covariances, ones, path, path))
+        return self.refresh(rng, Chains(draws, covariances, ones, path, path, np.ones(chains)))
 
     def refresh(self, rng: np.random.Generator, chains: Chains) -> Chains:
         """New settings, scales and gaps, and so new innovations."""
@@ -63,17 +67,17 @@ class Sweep:
         # A scale belongs to its setting, so it is carried over relative to that setting's estimate.
         estimates = table.log_scales[setting, self.series]
         carried = old.scales.log_noise_scale - table.log_scales[old.setting, self.series] + estimates
-        scales = old.scales._replace(log_noise_scale=carried)
+        scales = old.scales._replace(log_noise_scale=carried).times(1 / chains.outside_sd)
         scales = self.move_scales(rng, scales, table.sizes[setting, self.series], estimates)
-        draws = old._replace(setting=setting, scales=scales)
+        draws = old._replace(setting=setting, scales=scales.times(chains.outside_sd))
         errors = self.gaps.standardised_errors(setting, draws.gaps)
         gaps, innovations = self.gaps.redraw(rng, draws, chains.mean, errors)
         return chains._replace(draws=draws._replace(gaps=gaps), innovations=innovations)
 
     def relate(self, rng: np.random.Generator, chains: Chains) -> Chains:
         """New correlations and factors, given the innovations."""
-        plan, old = self.plan, chains.draws
-        unweighted = chains.innovations / np.sqrt(old.precisions)[:, None]
+        plan, old = self.plan, chains.draws._replace(scales=chains.draws.scales.times(1 / chains.outside_sd))
+        unweighted = chains.innovations * (chains.outside_sd[:, None] / np.sqrt(old.precisions))[:, None]
         table = (self._averaged(old, unweighted) + self.jitter).reshape(len(unweighted), *plan.shape, -1)
         covariances, raw = self.move_covariances(rng, chains, table)
         correlations, precisions = covariances.correlations(self.directions), old.precisions
@@ -86,12 +90,12 @@ class Sweep:
             raw = precisions * level
         innovations = unweighted * np.sqrt(precisions)[:, None]
         path = correlations.projection(plan.ranks).mT @ innovations
-        dynamics = old.dynamics.redraw(rng, path)
+        outside_sd = _outside_sd(innovations, correlations.loadings(plan.ranks), path)
+        innovations, path = (own / outside_sd[:, None, None] for own in (innovations, path))
+        dynamics, scales = old.dynamics.redraw(rng, path), old.scales.times(outside_sd)
         mean = dynamics.draw_mean(rng, path)
-        draws = Draws(
-            old.setting, old.scales, correlations, dynamics, path, mean[..., -1], precisions, old.gaps
-        )
-        return Chains(draws, covariances, raw, mean, innovations)
+        draws = Draws(old.setting, scales, correlations, dynamics, path, mean[..., -1], precisions, old.gaps)
+        return Chains(draws, covariances, raw, mean, innovations, outside_sd)
 
     def move_scales(
         self, rng: np.random.Generator, scales: Scales, sizes: np.ndarray, estimates: np.ndarray
@@ -102,7 +106,7 @@ class Sweep:
         self, rng: np.random.Generator, chains: Chains, innovations: np.ndarray
     ) -> tuple[Covariances, np.ndarray]:
         return chains.covariances.redraw(
-            rng, innovations, chains.raw_precisions, chains.draws.scales.inverse_df
+            rng, innovations, chains.raw_precisions, chains.draws.scales.inverse_df, self.powers
         )
 
     def _averaged(self, draws: Draws, unweighted: np.ndarray) -> np.ndarray:
@@ -130,3 +134,14 @@ class Sweep:
             for moment, rank in zip(moments, self.plan.ranks, strict=True)
         )
         return row, col
+
+
+def _outside_sd(innovations: np.ndarray, loadings: np.ndarray, path: np.ndarray) -> np.ndarray:
+    """Of what the factors leave, over what the correlations imply.
+
+    A series' own scale covers all of its innovations, but the model's scale is that of the part outside the corner.
+    Factors that are stronger than the correlations say would otherwise be counted twice.
+    """
+    left, (series, periods) = innovations - loadings @ path, innovations.shape[1:]
+    implied = periods * (series - (loadings**2).sum((1, 2)))
+    return np.sqrt((np.vecdot(left, left).sum(1) + PRIOR_CELLS) / (implied + PRIOR_CELLS))

@@ -115,9 +115,9 @@ class DenseCovariance(NamedTuple):
         values, vectors = xp.linalg.eigh(root @ root.mT)
         return Side((vectors * xp.sqrt(xp.maximum(values, 1e-12))[..., None, :])[..., ::-1], 0 * values)
 
-    def redraw(self, rng: np.random.Generator, data: np.ndarray) -> "DenseCovariance":
-        """Given the columns of ``data`` (chain, label, sample): ν and ρ with the matrix integrated out, then that."""
-        size, count = data.shape[1:]
+    def redraw(self, rng: np.random.Generator, data: np.ndarray, count: float) -> "DenseCovariance":
+        """Given ``data`` (chain, label, sample) worth ``count`` samples: ν and ρ without the matrix, then that."""
+        size = data.shape[1]
         scatter, steps = data @ data.mT, np.arange(size) / 2
         values, vectors = np.linalg.eigh(scatter)
         values, overlaps = np.maximum(values, 0)[:, None], vectors.sum(1)[:, None] ** 2
@@ -183,12 +183,14 @@ class LowRankCovariance(NamedTuple):
         (sds, axes, _), variances = self._canonical(), (self.common_root**2).sum(-1) + self.unique_variance
         return Side(sds * axes / variances[..., None] ** 0.5, self.unique_variance / variances)
 
-    def redraw(self, rng: np.random.Generator, data: np.ndarray) -> "LowRankCovariance":
+    def redraw(self, rng: np.random.Generator, data: np.ndarray, count: float) -> "LowRankCovariance":
         """Bayesian factor analysis, with a move that trades each axis' length against its scores' (Liu and Wu 1999)."""
-        (chains, size, count), identity = data.shape, np.eye(LOW_RANK)
+        (chains, size, _), identity = data.shape, np.eye(LOW_RANK)
         weighted = self.common_root / self.unique_variance[..., None]
         root = np.linalg.cholesky(np.linalg.inv(identity + weighted.mT @ self.common_root))
-        scores = root @ (root.mT @ (weighted.mT @ data) + rng.standard_normal((chains, LOW_RANK, count)))
+        scores = root @ (
+            root.mT @ (weighted.mT @ data) + rng.standard_normal((chains, LOW_RANK, data.shape[2]))
+        )
         squares, lengths = (scores**2).sum(2).reshape(-1, 1), (self.common_root**2).sum(1).reshape(-1, 1)
 
         def log_density(log_factor: np.ndarray) -> np.ndarray:

@@ -17,8 +17,9 @@ import numpyro.distributions as dist
 from jax import Array, lax
 from numpyro.distributions import constraints, transforms
 from scipy.linalg import lapack
+from scipy.special import gammaln
 
-from bayesmf.conditionals.candidates import bartlett_factor, pick
+from bayesmf.conditionals.candidates import bartlett_factor, move_locally, pick
 from bayesmf.core.parameters import kron
 from bayesmf.runtime.arrays import AnyArray
 
@@ -26,9 +27,9 @@ MEAN_PERSISTENCE = 0.98
 # A = a I + noise and B = I + noise, with these standard deviations.
 PERSISTENCE_SD, ROW_SD, COL_SD = 0.2, 0.1, 0.3
 # The median and the log standard deviation of the departures' size, and of the ratio of M's variance to E's.
-DEPARTURE, MEAN_RATIO = (0.08, 1.0), (0.01, 2.0)
-# Σ is inverse Wishart about the identity, with this prior sample size.
-PRIOR_PERIODS = 4.0
+DEPARTURE, MEAN_RATIO = (0.03, 1.5), (0.01, 2.0)
+# Σ is inverse Wishart about the identity. The same two figures for its prior sample size.
+PRIOR_PERIODS = 20.0, 1.5
 RATIO_TRIES, TRANSITION_TRIES = 5, 24
 
 
@@ -66,6 +67,7 @@ class Dynamics(NamedTuple):
     mean_ratio: AnyArray
     precision_root: AnyArray  # the lower Cholesky factor of Σ⁻¹
     transition: AnyArray
+    prior_periods: AnyArray
 
     @classmethod
     def sample(cls, ranks: tuple[int, int]) -> "Dynamics":
@@ -78,13 +80,14 @@ class Dynamics(NamedTuple):
         col = site("col_transition", dist.Normal(jnp.eye(ranks[1]), COL_SD).to_event(2))
         departure = site("departure", dist.LogNormal(np.log(DEPARTURE[0]), DEPARTURE[1]))
         ratio = site("mean_ratio", dist.LogNormal(np.log(MEAN_RATIO[0]), MEAN_RATIO[1]))
-        scale = jnp.eye(size) / np.sqrt(PRIOR_PERIODS)
-        root = site("precision_root", dist.WishartCholesky(size + 1 + PRIOR_PERIODS, scale_tril=scale))
+        periods = site("prior_periods", dist.LogNormal(np.log(PRIOR_PERIODS[0]), PRIOR_PERIODS[1]))
+        scale = jnp.eye(size) / jnp.sqrt(periods)
+        root = site("precision_root", dist.WishartCholesky(size + 1 + periods, scale_tril=scale))
         law = _CoefficientLaw(kron(row, col).T, precision_matrix=root @ root.T / departure**2)
         transition = site("transition", law.to_event(1)).T
         radius = jnp.abs(jnp.linalg.eigvals(jnp.nan_to_num(lax.stop_gradient(transition)))).max()
         numpyro.factor("factors_stable", jnp.where(radius < 1, 0.0, -jnp.inf))
-        return cls(persistence, row, col, departure, ratio, root, transition)
+        return cls(persistence, row, col, departure, ratio, root, transition, periods)
 
     @classmethod
     def from_sites(cls, sites: dict[str, np.ndarray]) -> "Dynamics":
@@ -99,9 +102,8 @@ class Dynamics(NamedTuple):
     def start(cls, rng: np.random.Generator, chains: int, ranks: tuple[int, int]) -> "Dynamics":
         size = ranks[0] * ranks[1]
         root = np.tile(np.eye(size), (chains, 1, 1))
-        return cls(
-            *_draw_transition_prior(rng, (chains,), ranks), _draw_ratios(rng, (chains,)), root, 0 * root
-        )
+        prior, ratios = _draw_transition_prior(rng, (chains,), ranks), _draw_ratios(rng, (chains,))
+        return cls(*prior, ratios, root, 0 * root, rng.uniform(1, PRIOR_PERIODS[0], chains))
 
     @property
     def innovation_root(self) -> np.ndarray:
@@ -143,7 +145,7 @@ class Dynamics(NamedTuple):
 
         The ratio, the prior of Φ and the ratio again are chosen among their current values and new draws of their
         priors, by the marginal likelihood. Σ and Φ are then normal inverse Wishart. That order makes the move
-        reversible, so a chain whose Φ is unstable may keep its state.
+        reversible, so a chain whose Φ is unstable may keep its state. Last comes the prior sample size, given Σ.
         """
         (chains, size, periods), each = path.shape, np.arange(len(path))
         ranks = self.row_transition.shape[-1], self.col_transition.shape[-1]
@@ -153,22 +155,37 @@ class Dynamics(NamedTuple):
         moments = data @ (data - smoother.means(data)).mT
 
         def choose_ratio(prior: list[np.ndarray]) -> tuple[np.ndarray, _Regression]:
-            regression = _Regression(moments, periods, *(own[:, None] for own in prior[1:]))
+            regression = _Regression(
+                moments, periods, self.prior_periods, *(own[:, None] for own in prior[1:])
+            )
             return pick(rng, regression.evidence - size * smoother.log_determinant / 2), regression
 
         fresh = _draw_transition_prior(rng, (chains, TRANSITION_TRIES), ranks)
         priors = [np.concatenate([own[:, None], new], 1) for own, new in zip(self[:4], fresh, strict=True)]
         given = moments[each, choose_ratio(list(self[:4]))[0], None]
-        chosen = pick(rng, _Regression(given, periods, *priors[1:]).evidence)
+        chosen = pick(rng, _Regression(given, periods, self.prior_periods, *priors[1:]).evidence)
         prior = [own[each, chosen] for own in priors]
         chosen, regression = choose_ratio(prior)
         root = np.linalg.cholesky(np.linalg.inv(regression.scatter[each, chosen]))
-        root = root @ bartlett_factor(rng, np.full(chains, regression.df), size)
+        root = root @ bartlett_factor(rng, regression.df[:, 0], size)
         noise = np.linalg.cholesky(regression.covariance[each, chosen]) @ rng.standard_normal(root.shape)
         transition = (regression.coefficients[each, chosen] + noise @ np.linalg.inv(root)).mT
-        new = *prior, ratios[each, chosen], root, transition
+        new = *prior, ratios[each, chosen], root, transition, self.prior_periods
         stable = np.abs(np.linalg.eigvals(transition)).max(1) < 1
-        return Dynamics(*(np.where(stable, own.T, old.T).T for own, old in zip(new, self, strict=True)))
+        kept = Dynamics(*(np.where(stable, own.T, old.T).T for own, old in zip(new, self, strict=True)))
+        return kept._replace(prior_periods=kept._draw_prior_periods(rng))
+
+    def _draw_prior_periods(self, rng: np.random.Generator) -> np.ndarray:
+        size, trace = self.precision_root.shape[-1], (self.precision_root**2).sum((1, 2))[:, None]
+        volume = 2 * np.log(np.linalg.diagonal(self.precision_root)).sum(1, keepdims=True)
+
+        def log_density(logs: np.ndarray) -> np.ndarray:
+            periods = np.exp(logs[..., 0])
+            half_df, away = (size + 1 + periods) / 2, np.log(periods / PRIOR_PERIODS[0]) / PRIOR_PERIODS[1]
+            gammas = gammaln(half_df[..., None] - np.arange(size) / 2).sum(-1)
+            return half_df * (volume + size * np.log(periods / 2)) - gammas - (periods * trace + away**2) / 2
+
+        return np.exp(move_locally(rng, np.log(self.prior_periods)[:, None], log_density, 3 / size)[:, 0])
 
     def draw_mean(self, rng: np.random.Generator, path: np.ndarray) -> np.ndarray:
         smoother = MeanSmoother(self.mean_ratio, path.shape[-1])
@@ -204,16 +221,22 @@ class _Regression:
     """Of F on its lag, from their ``moments``, for each candidate of the prior."""
 
     def __init__(
-        self, moments: np.ndarray, periods: int, row: np.ndarray, col: np.ndarray, departure: np.ndarray
+        self,
+        moments: np.ndarray,
+        periods: int,
+        prior_periods: np.ndarray,
+        row: np.ndarray,
+        col: np.ndarray,
+        departure: np.ndarray,
     ) -> None:
         size = moments.shape[-1] // 2
         centre, weight = kron(row, col).mT, departure[..., None, None] ** -2
         precision = moments[..., :size, :size] + weight * np.eye(size)
         cross = moments[..., :size, size:] + weight * centre
-        self.covariance, self.df = np.linalg.inv(precision), periods + size + 1 + PRIOR_PERIODS
+        self.covariance, self.df = np.linalg.inv(precision), periods + size + 1 + prior_periods[:, None]
         self.coefficients = self.covariance @ cross
         self.scatter = moments[..., size:, size:] + weight * centre.mT @ centre - cross.mT @ self.coefficients
-        self.scatter += PRIOR_PERIODS * np.eye(size)
+        self.scatter += prior_periods[:, None, None, None] * np.eye(size)
         volume = np.linalg.slogdet(precision / weight)[1]
         self.evidence = -(size * volume + self.df * np.linalg.slogdet(self.scatter)[1]) / 2
 

@@ -12,11 +12,28 @@ import numpy as np
 
 from bayesmf.conditionals.candidates import move_locally
 from bayesmf.core.parameters import kron
-from bayesmf.models.components.correlation import Covariance, DenseCovariance, Side, covariance_type
+from bayesmf.models.components.correlation import (
+    LONGEST_DENSE,
+    Covariance,
+    DenseCovariance,
+    Side,
+    covariance_type,
+)
 from bayesmf.runtime.arrays import AnyArray
 
 SIDES = "row", "col"
 Operator = Callable[[np.ndarray], np.ndarray]
+# The power of a late period's likelihood, and the number of the period that has half of it.
+POWER, LEARNING_PERIODS = 0.6, 5
+
+
+def period_powers(rows: int, cols: int, periods: int) -> np.ndarray:
+    """Estimated innovations say less than true ones would, and least while the filters are still learning.
+
+    Factor analysis has no conjugate draw under a power, so a panel with a long side goes without.
+    """
+    time = np.arange(1, periods + 1)
+    return POWER * time / (time + LEARNING_PERIODS) if max(rows, cols) <= LONGEST_DENSE else np.ones(periods)
 
 
 def along_rows(operator: Operator, values: np.ndarray) -> np.ndarray:
@@ -117,18 +134,22 @@ class Covariances(NamedTuple):
         innovations: np.ndarray,
         precisions: np.ndarray,
         inverse_df: np.ndarray,
+        powers: np.ndarray,
     ) -> tuple["Covariances", np.ndarray]:
-        """Each side given the other; the periods' precisions, which are gamma; and the three's common scale."""
+        """Each side given the other; the periods' precisions, which are gamma; and the three's common scale.
+
+        Each period's normal density is raised to its one of the ``powers``.
+        """
         chains, rows, cols, periods = innovations.shape
-        data = innovations * np.sqrt(precisions)[:, None, None]
+        data = innovations * np.sqrt(precisions * powers)[:, None, None]
         by_row = along_rows(self.col.whiten, data.swapaxes(1, 2)).swapaxes(1, 2)
-        row = self.row.redraw(rng, by_row.reshape(chains, rows, -1))
+        row = self.row.redraw(rng, by_row.reshape(chains, rows, -1), cols * powers.sum())
         by_col = along_rows(row.whiten, data).swapaxes(1, 2).reshape(chains, cols, -1)
-        col = self.col.redraw(rng, by_col)
+        col = self.col.redraw(rng, by_col, rows * powers.sum())
         white = col.whiten(by_col).reshape(chains, -1, periods)
         df = 1 / inverse_df[:, None]
         rate = df + np.einsum("cnt,cnt->ct", white, white) / precisions
-        precisions = rng.chisquare(np.broadcast_to(df + rows * cols, rate.shape)) / rate
+        precisions = rng.chisquare(np.broadcast_to(df + rows * cols * powers, rate.shape)) / rate
         return Covariances(row, col)._rescaled(rng, precisions, df)
 
     def _rescaled(

@@ -41,6 +41,13 @@ class Scales(NamedTuple):
         log_scale = self.log_noise_scale.astype(covariates.dtype)
         return log_scale[..., None] + flat.reshape(*flat.shape[:-1], *covariates.shape[1:])
 
+    def times(self, factor: np.ndarray) -> "Scales":
+        """With one ``factor`` for all the series of a draw."""
+        log = np.log(factor)
+        return self._replace(
+            log_noise_scale=self.log_noise_scale + log[:, None], log_scale_mean=self.log_scale_mean + log
+        )
+
     def mean_period_scale(self) -> np.ndarray:
         """The expectation of 1 / √precision, with the precision stopped at `LEAST_PRECISION`."""
         shape = 0.5 / self.inverse_df

@@ -14,6 +14,7 @@ from scipy.special import gammainc, gammaln, logsumexp
 
 from bayesmf.inference.settings import Posterior, Settings
 from bayesmf.models.components.factors import MEAN_PERSISTENCE
+from bayesmf.models.components.own_dynamics import DRIFT
 from bayesmf.models.components.scales import LEAST_PRECISION
 from bayesmf.models.draws import Draws
 from bayesmf.models.inputs import Inputs
@@ -22,7 +23,7 @@ from bayesmf.results import cells, model_checks
 from bayesmf.results.containers import inference_data
 from bayesmf.results.innovations.predictions import in_batches
 from bayesmf.results.innovations.record import InnovationsRecord
-from bayesmf.results.innovations.variables import as_dataset, parameter_variables
+from bayesmf.results.innovations.variables import as_dataset, coefficients_of, parameter_variables
 from bayesmf.results.variables import labelled_draws
 from bayesmf.runtime.compiling import compile_quickly, compile_roughly
 
@@ -93,13 +94,23 @@ def _prior_groups(record: InnovationsRecord, simulator: _Simulator, count: int) 
 @model_checks.with_predictive_groups.register
 def _with_predictive_groups(record: InnovationsRecord, draws: int) -> Any:
     some, simulator = record.thinned(draws), _Simulator(record)
-    panels = simulator.replicates(some.posterior.draws)
+    panels = _with_own_coefficients(some, simulator.replicates(some.posterior.draws))
     # A replicate starts where the data do.
     panels += record.plan.values[:, 0].reshape(record.plan.shape) - panels[:, :1]
     posterior = model_checks.as_groups(
         "posterior", record, labelled_draws(some, some.posterior), _published(record, panels)
     )
     return inference_data(_prior_groups(record, simulator, draws) | posterior)
+
+
+def _with_own_coefficients(record: InnovationsRecord, panels: np.ndarray) -> np.ndarray:
+    """The filters draw a drift, a season and regressors' effects from their priors. The draws' own replace them."""
+    filters, setting, values = record.past[0], record.draws.setting, panels.reshape(*panels.shape[:2], -1).mT
+    drawn = filters.colour(setting, filters.whiten(setting, values))[1][..., DRIFT:]
+    own = np.stack(
+        [coefficients_of(record, series, slice(None))[:, 1:] for series in range(setting.shape[1])], 1
+    )
+    return panels + (filters.design[:, DRIFT:] @ (own - drawn).mT).reshape(panels.shape)
 
 
 def _model_of(record: InnovationsRecord) -> JointModel:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from bayesmf.inference.start.warm import LastDraw
+from bayesmf.models.components.own_dynamics import DRIFT
 from bayesmf.models.draws import Draws
 from bayesmf.models.plan import Plan, design_over, plan_of
 from bayesmf.results.record import Record
@@ -32,6 +33,17 @@ class InnovationsRecord(Record):
     def past(self) -> tuple[Filters, np.ndarray]:
         """The filters of the periods with data, and the covariance of the state after them."""
         return filters_of(self.plan.systems, self.plan.design)
+
+    @cached_property
+    def coefficient_roots(self) -> np.ndarray:
+        """For each setting, of the covariance of the last drift, season and regressors' coefficients."""
+        values, vectors = np.linalg.eigh(self.past[1][:, DRIFT:, DRIFT:])
+        return vectors * np.sqrt(np.maximum(values, 0))[:, None]
+
+    @cached_property
+    def innovation_sds(self) -> np.ndarray:
+        """(draw, series), of Z."""
+        return np.sqrt(self.draws.variances(self.plan.ranks))
 
     def filters_over(self, exog: np.ndarray, start: int) -> Filters:
         """From period ``start`` to the end of ``exog``, which begins with the panel."""

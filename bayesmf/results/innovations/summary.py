@@ -17,12 +17,8 @@ from bayesmf.runtime.batches import evenly_spaced
 def _tables_of(record: InnovationsRecord) -> tuple[pd.DataFrame, ...]:
     plan, count = record.plan, len(record.draws.path)
     draws = record.draws.some(evenly_spaced(min(count, tables.DRAWS_USED), count))
-    loadings = draws.correlations.loadings(plan.ranks)
-    moments = draws.path @ draws.path.mT / draws.path.shape[2]
-    common = np.vecdot(loadings @ moments, loadings)
-    total = np.where(plan.absent, np.nan, common + np.maximum(1 - (loadings**2).sum(2), 0))
-    by_factor = mean_over(loadings**2 * np.linalg.diagonal(moments)[:, None] / total[..., None], 1).mean(0)
-    shares, filters = common / total, record.past[0]
+    shares, by_factor = _shares(draws, plan.ranks, plan.absent)
+    filters = record.past[0]
     lasting = (
         filters.gains[-1, :, LEVEL] + filters.gains[-1, :, DRIFT] * filters.design[-1, DRIFT]
     ) / filters.sds[-1]
@@ -35,8 +31,27 @@ def _tables_of(record: InnovationsRecord) -> tuple[pd.DataFrame, ...]:
         _variance(record, draws, shares, trends),
         tables.intervals(dynamics),
         _common(record, draws, shares, trends),
-        _portraits(record, draws, by_factor * mean_over(shares, 1).mean() / by_factor.sum()),
+        _portraits(record, draws, by_factor),
     )
+
+
+def _shares(draws: Draws, ranks: tuple[int, int], absent: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of all factors (draw, series), and the mean of each factor's.
+
+    Even independent series have variance in the corner. So, as in probabilistic PCA (Tipping and Bishop 1999), an
+    axis counts only by what it has beyond the mean of those outside, or beyond the weakest if none is outside.
+    """
+    loadings, totals = draws.correlations.loadings(ranks), draws.variances(ranks)
+    axes, lengths = np.linalg.qr(loadings)
+    corner = lengths @ (draws.path @ draws.path.mT) @ lengths.mT / draws.path.shape[2]
+    (values, vectors), outside = np.linalg.eigh(corner), loadings.shape[1] - loadings.shape[2]
+    noise = ((totals.sum(1) - values.sum(1)) / outside if outside else values[:, 0])[:, None]
+    common = ((axes @ vectors) ** 2 @ np.maximum(values - noise, 0)[..., None])[..., 0]
+    shares, each = (
+        np.where(absent, np.nan, common / totals),
+        np.maximum(np.linalg.diagonal(corner) - noise, 0).mean(0),
+    )
+    return shares, each * mean_over(shares, 1).mean() / max(each.sum(), 1e-12)
 
 
 def _variance(

@@ -77,7 +77,8 @@ def _redraw_precisions(
     distances *= series / np.median(distances, 1, keepdims=True) / draws.precisions
     usual, df = draws.precisions.mean(1, keepdims=True), 1 / draws.scales.inverse_df[:, None]
     new = rng.chisquare(df + series, distances.shape) / (df / usual + distances)
-    unweighted = innovations / np.sqrt(draws.precisions)[:, None]
+    typical = np.median(draws.variances(plan.ranks), 1, keepdims=True)
+    unweighted = innovations / np.sqrt(typical * draws.precisions)[:, None]
     new = with_sparse_periods(rng, plan, draws._replace(precisions=new), unweighted)
     return np.where(np.arange(new.shape[1]) < first, draws.precisions, new)
 
@@ -88,7 +89,8 @@ def _mean_innovations(record: InnovationsRecord) -> tuple[np.ndarray, np.ndarray
     draws = record.draws.some(evenly_spaced(contradictions.AVERAGED_DRAWS, len(record.draws.path)))
     # Volatility would hide a lasting change after its first period, so each series keeps its usual size.
     usual = plan.volatility[0][..., : record.anchor.regressors.periods].mean(2, keepdims=True)
-    sizes = np.exp(draws.scales.log_sizes(usual)) / np.sqrt(1 - 2 * draws.scales.inverse_df)[:, None, None]
+    variances = draws.variances(plan.ranks) / (1 - 2 * draws.scales.inverse_df)[:, None]
+    sizes = np.exp(draws.scales.log_sizes(usual)) * np.sqrt(variances)[..., None]
     errors = record.past[0].whiten(draws.setting, plan.values + plan.gaps.moves(draws.gaps)) / sizes
     errors[..., 0] = 0.0
     scale = (sizes[..., 0] * record.past[0].sds[-1][draws.setting]).mean(0)

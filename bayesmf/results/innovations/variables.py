@@ -28,18 +28,15 @@ LABELS_DIAGNOSED = 12
 def coefficients_of(record: InnovationsRecord, series: int, which: np.ndarray | slice) -> np.ndarray:
     """(draw, regressor). The intercept leaves what the other terms do not explain a mean of zero."""
     plan, draws, own = record.plan, record.draws, record.plan.gaps.of_series(series)
-    if "coefficient_roots" not in vars(record):
-        values, vectors = np.linalg.eigh(record.past[1][:, DRIFT:, DRIFT:])
-        vars(record)["coefficient_roots"] = vectors * np.sqrt(np.maximum(values, 0))[:, None]
     states, setting, gaps = plan.final_states[..., DRIFT:], draws.setting[which], draws.gaps[which, own]
     slopes = states[setting[:, series], series] + (gaps[:, None] @ plan.of_gaps(states, setting, own))[:, 0]
     rng = np.random.default_rng([record.settings.seed, series])
     normals = rng.standard_normal((len(draws.path), slopes.shape[1], 1))[which]
     usual = plan.volatility[0][:, series].mean(1)
-    size = np.exp(
+    size = record.innovation_sds[which, series] * np.exp(
         draws.scales.log_noise_scale[which, series] + draws.scales.volatility_exponents[which] @ usual
     )
-    slopes += size[:, None] * (vars(record)["coefficient_roots"][setting[:, series]] @ normals)[..., 0]
+    slopes += size[:, None] * (record.coefficient_roots[setting[:, series]] @ normals)[..., 0]
     mean = plan.values[series].mean() + gaps @ ~plan.gaps.paired[own] / plan.periods
     if record.anchor.scaling.unobserved.flat[series]:
         mean += (
@@ -168,9 +165,8 @@ def parameter_variables(record: InnovationsRecord, draws: Draws, brief: bool) ->
         del named["factors_row_transition"], named["factors_row_cov"]
     named["factors_mean_ratio"] = (), draws.dynamics.mean_ratio
     sizes = scales.log_noise_scale + scales.volatility_exponents @ plan.volatility[0].mean(2)
-    sizes = (
-        np.exp(sizes) * record.filters_over(record.exog.to_numpy(), plan.periods - 1).sds[0][draws.setting]
-    )
+    sds = record.filters_over(record.exog.to_numpy(), plan.periods - 1).sds[0][draws.setting]
+    sizes = np.exp(sizes) * sds * np.sqrt(draws.variances(plan.ranks))
     named["noise_scale"] = dims[1:], sizes.reshape(-1, *plan.shape) * scaling.scale
     if plan.prior.volatile:
         named["volatility_recent"], named["volatility_lasting"] = (
