@@ -23,7 +23,7 @@ QUARTERS = pd.period_range("2013Q1", "2024Q4", freq="Q")
 ERAS = {"2013 to 2019": QUARTERS.year < 2020, "2020 to 2024": QUARTERS.year >= 2020}
 MONTHS_KNOWN = (3, 2, 1)
 # Every update works through all draws, so these are fewer and further apart than by default.
-SAMPLING = {"draws": 125, "warmup": 125, "thin": 8}
+SAMPLING = {"draws": 30, "warmup": 50, "thin": 4}
 
 
 def load(path: str) -> xr.DataArray:
