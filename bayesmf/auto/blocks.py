@@ -8,15 +8,24 @@ they could explain is another mode of the posterior.
 
 from dataclasses import replace
 
+import numpy as np
+
 from bayesmf.auto.correlation import correlated_sides
 from bayesmf.auto.evidence import PERIODS_FOR_EACH_STATE, Finding
 from bayesmf.auto.lags import long_lags, longer_memory
 from bayesmf.auto.rough_fit import RoughNoise
 from bayesmf.auto.volatility import changes_in_size
 from bayesmf.auto.wording import as_arguments
+from bayesmf.core.parameters import by_series
 from bayesmf.core.specification import Specification, shortest_season
 from bayesmf.estimators import RankSelection
 from bayesmf.estimators.ranks.dimensions import has_clear_gap
+from bayesmf.terms.noise.start import mean_square
+
+# An autoregression with a coefficient of 0.92 has this variance ratio over so many periods.
+WANDERING_RATIO, RATIO_SPAN = 0.75, 8
+# In standard errors. It is more than two, because a walk that has lost its fitted drift seems to revert a little.
+CHANCE_ERRORS = 2.25
 
 
 def earned_blocks(
@@ -56,10 +65,29 @@ def describe_the_panel(
     may leave none of these, and blocks that stand out may leave one.
     """
     sides, lags = correlated_sides(noise), long_lags(shortest_season(model), len(noise.errors))
-    if not earned_blocks(asked, model, selection, noise, sides)[0].ranks:
+    if _all_wander(noise) or not earned_blocks(asked, model, selection, noise, sides)[0].ranks:
         return False
     misfits = sides, [longer_memory(noise.errors, lags)], changes_in_size(noise.errors, lags)
     return sum(any(own.present for own in kind) for kind in misfits) <= stand_out(selection)
+
+
+def _all_wander(noise: RoughNoise) -> bool:
+    """Whether the noise and the common part are both random walks, which is the innovations' model itself.
+
+    The noise has many paths, but the common part perhaps only one, so it must revert beyond chance.
+    """
+    common = by_series(noise.values) - noise.errors
+    error = np.sqrt(4 * RATIO_SPAN / (3 * len(common)))
+    return (
+        _variance_ratio(noise.errors) > WANDERING_RATIO
+        and _variance_ratio(common) > 1 - CHANCE_ERRORS * error
+    )
+
+
+def _variance_ratio(values: np.ndarray) -> float:
+    """Lo and MacKinlay's (1988), of all series (time, series) together. It is 1 for random walks."""
+    long, short = (mean_square(values[lag:] - values[:-lag]).sum() for lag in (RATIO_SPAN, 1))
+    return long / (RATIO_SPAN * short)
 
 
 def stand_out(selection: RankSelection) -> bool:

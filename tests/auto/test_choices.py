@@ -107,3 +107,12 @@ def test_default_blocks_beside_correlated_noise_are_one_numpyro_model(monkeypatc
     assert any(
         name.startswith("row_correlation") for name in bmf.MatrixFactorModel().numpyro_model(y).init_values
     )
+
+
+def test_random_walks_with_a_factor_in_their_steps_get_the_innovations():
+    rng = np.random.default_rng(0)
+    factor, own = rng.normal(size=(200, 1, 1)), rng.normal(size=(200, 8, 6)).cumsum(0)
+    inputs = chosen(factor.cumsum(0) + own)
+    assert inputs.rank_selection.trends or inputs.rank_selection.factors
+    assert inputs.model.factors_in == "innovations"
+    assert chosen(factor + own).model.factors_in == "levels"
