@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -50,7 +50,7 @@ class Record(Inputs):
         """For describing the factors. They cannot predict, as part of their noise is gone."""
         return without_spikes(self.draws, self.model)
 
-    def thinned(self, draws: int) -> "Record":
+    def thinned(self, draws: int) -> Self:
         """With about so many draws in all, evenly spaced in each chain."""
         posterior = self.posterior
         length = len(posterior.draws.path) // posterior.chains
