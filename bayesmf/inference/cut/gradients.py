@@ -160,10 +160,7 @@ class GradientSweep(Sweep, Generic[Kind]):
         chain = self.gibbs.start(rng, chains)
         for _ in range(FIRST_SWEEPS):
             chain = self.gibbs.relate(rng, self.gibbs.refresh(rng, chain))
-        plan, (setting, scales) = (
-            self.plan,
-            take((chain.draws.setting, chain.draws.scales.times(1 / chain.outside_sd)), 0),
-        )
+        plan, setting, scales = self.plan, chain.draws.setting[0], take(chain.own_scales, 0)
         estimates = self.table.log_scales[setting, self.series]
         sites = plan.prior.to_sites(scales._replace(log_noise_scale=scales.log_noise_scale - estimates))
         self.stages[0].begin(sites, self.table.sizes[setting, self.series].astype(float), estimates)

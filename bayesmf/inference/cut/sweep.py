@@ -28,6 +28,11 @@ class Chains(NamedTuple):
     innovations: np.ndarray  # Z
     outside_sd: np.ndarray  # by which the draws' scales differ from those of the series by themselves
 
+    @property
+    def own_scales(self) -> Scales:
+        """Those of the series by themselves, which the second stage draws."""
+        return self.draws.scales.times(1 / self.outside_sd)
+
 
 class Sweep:
     """The Gibbs sampler. Other engines replace `move_scales` and `move_covariances`."""
@@ -66,8 +71,9 @@ class Sweep:
         setting = table.draw(rng, self.cumulative, len(old.setting))
         # A scale belongs to its setting, so it is carried over relative to that setting's estimate.
         estimates = table.log_scales[setting, self.series]
-        carried = old.scales.log_noise_scale - table.log_scales[old.setting, self.series] + estimates
-        scales = old.scales._replace(log_noise_scale=carried).times(1 / chains.outside_sd)
+        scales = chains.own_scales
+        carried = scales.log_noise_scale - table.log_scales[old.setting, self.series] + estimates
+        scales = scales._replace(log_noise_scale=carried)
         scales = self.move_scales(rng, scales, table.sizes[setting, self.series], estimates)
         draws = old._replace(setting=setting, scales=scales.times(chains.outside_sd))
         errors = self.gaps.standardised_errors(setting, draws.gaps)
@@ -76,7 +82,7 @@ class Sweep:
 
     def relate(self, rng: np.random.Generator, chains: Chains) -> Chains:
         """New correlations and factors, given the innovations."""
-        plan, old = self.plan, chains.draws._replace(scales=chains.draws.scales.times(1 / chains.outside_sd))
+        plan, old = self.plan, chains.draws._replace(scales=chains.own_scales)
         unweighted = chains.innovations * (chains.outside_sd[:, None] / np.sqrt(old.precisions))[:, None]
         table = (self._averaged(old, unweighted) + self.jitter).reshape(len(unweighted), *plan.shape, -1)
         covariances, raw = self.move_covariances(rng, chains, table)
