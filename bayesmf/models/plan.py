@@ -81,9 +81,9 @@ class Plan:
         """Those of `without_gaps`."""
         return self.without_gaps(keep_errors=False).states
 
-    def given_the_past(self, systems: Systems, pattern: Pattern) -> Filtered:
-        """Each published value's error, given the earlier ones of its series."""
-        sums = self.values[pattern.series] * self.widths[pattern.series, None]
+    def given_the_past(self, systems: Systems, pattern: Pattern, sums: np.ndarray | None = None) -> Filtered:
+        """Each published value's error, given the earlier ones of its series. ``sums`` take the data's place."""
+        sums = self.values[pattern.series] * self.widths[pattern.series, None] if sums is None else sums
         return run_filters(systems, self.design, sums, pattern.seen, pattern.continues)
 
     def without_gaps(self, keep_errors: bool = True) -> Filtered:

@@ -120,11 +120,13 @@ def run_filters(
 ) -> Filtered:
     """Every system's filter on every series of ``values`` (series, time), which are ``seen`` in the same periods.
 
-    A value that is seen is the sum over its period and over those before it that ``continue``.
+    A value that is seen is the sum over its period and over those before it that ``continue``. With a leading axis,
+    ``values`` has other series for each system.
     """
-    timeline, (series, periods), count = _timeline(design, seen, continues), values.shape, len(systems.noise)
+    timeline, count = _timeline(design, seen, continues), len(systems.noise)
+    (series, periods), values = values.shape[-2:], values.reshape(-1, *values.shape[-2:])
     width = SERIES_AT_ONCE[series > 4]
-    padded = np.pad(values, ((0, -series % width), (0, len(timeline.seen) - periods)))
+    padded = np.pad(values, ((0, 0), (0, -series % width), (0, len(timeline.seen) - periods)))
     errors = np.empty((count, series, periods * keep_errors), np.float32)
     sds, states = np.empty((count, periods)), np.empty((count, series, design.shape[1]))
     chunks = _chunks(systems)
@@ -134,9 +136,12 @@ def run_filters(
         rows = slice(position * len(chunk.noise), min((position + 1) * len(chunk.noise), count))
         size, (gains, own_sds, _) = rows.stop - rows.start, _gains(chunk, timeline)
         sds[rows] = own_sds[:periods, :size].T
+        given = padded[(rows.start + np.arange(len(chunk.noise))) % count] if len(padded) > 1 else padded
         for first in range(0, series, width):
             columns = slice(first, min(first + width, series))
-            own, last = _errors(chunk.persistence, timeline, gains, own_sds, padded[first : first + width].T)
+            own, last = _errors(
+                chunk.persistence, timeline, gains, own_sds, given[:, first : first + width].T
+            )
             errors[rows, columns] = own[:size, : columns.stop - first, : errors.shape[2]]
             states[rows, columns] = last[:size, : columns.stop - first]
 
@@ -186,7 +191,7 @@ def _errors(
     def step(carry: tuple[Array, Array], item: tuple) -> tuple[tuple[Array, Array], Array]:
         (state, held), (now, gain, sd, value) = carry, item
         expected = held + jnp.tensordot(now.design, state, 1)
-        error = now.seen * (value[:, None] - expected) / sd
+        error = now.seen * (value - expected) / sd
         state = (state + gain[:, None] * error) * jnp.where(now.real, persistence.T, 1.0)[:, None]
         return (state, now.continues * expected), error.astype(jnp.float32)
 

@@ -4,6 +4,11 @@ import numpy as np
 import pytest
 
 import bayesmf as bmf
+from bayesmf.auto.resolve import resolve
+from bayesmf.inference.cut.settings import tabulate
+from bayesmf.inference.cut.sweep import Sweep
+from bayesmf.models.plan import plan_of
+from bayesmf.statespace.innovations import filters_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")  # the chains are short
 
@@ -42,3 +47,25 @@ def test_replicates_have_the_drift_and_the_effects_that_were_learnt():
     # The standard errors are 0.0035 and 0.1, for the data and again for each replicate.
     np.testing.assert_allclose(np.quantile(drift, [0.1, 0.9]), 0.5, atol=0.03)
     np.testing.assert_allclose(np.quantile(effect, [0.1, 0.9]), 3, atol=0.4)
+
+
+def test_means_of_periods_learn_their_dynamics_from_the_finer_series():
+    """Yearly means of a random walk and of its smoothed version look alike, but the quarters tell them apart."""
+    rng = np.random.default_rng(0)
+    steps = rng.normal(size=(100, 6))
+    walk = (steps + 0.1 * rng.normal(size=steps.shape)).cumsum(0)
+    y = np.stack([steps.cumsum(0), np.full(steps.shape, np.nan)], 2)
+    y[3::4, :, 1] = walk.reshape(25, 4, 6).mean(1)
+    model = bmf.MatrixFactorModel(factors_in="innovations", aggregation={1: ("mean", 4)})
+    plan = plan_of(resolve(model, y, None, None, "gibbs"))
+    filters, settings = (
+        filters_of(plan.systems, plan.design)[0].during(slice(-4, None)),
+        np.arange(plan.count),
+    )
+    responses = filters.colour(settings, np.tile([1.0, 0, 0, 0], (plan.count, 1)))[0]
+    # A random walk's response to an innovation is flat.
+    departures = np.abs(responses / responses[:, :1] - 1).mean(1)
+    alone, linked = tabulate(plan, plan.without_gaps()), Sweep(plan, None).table
+    assert (linked.probabilities[1::2] @ departures).mean() < 0.6 * (
+        alone.probabilities[1::2] @ departures
+    ).mean()

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from matplotlib import pyplot
 from numpyro import handlers
+from numpyro.infer import MCMC
 from scipy import stats
 
 import bayesmf as bmf
@@ -20,6 +21,7 @@ from bayesmf.runtime.batches import take
 from bayesmf.statespace.cross_section import CrossSection
 from bayesmf.terms.correlation import factor_analysis as analysis
 from bayesmf.terms.correlation.departures import departures
+from bayesmf.terms.correlation.term import RowCorrelation
 from tests.dense import Dense, random_block
 from tests.problems import correlated_panel, equicorrelation, quick
 
@@ -246,8 +248,6 @@ def test_the_numpyro_model_has_the_gaps_as_a_site(y):
         trace = handlers.trace(handlers.substitute(model, sites)).get_trace()
         law, panel = trace["y"]["fn"], np.asarray(trace["y"]["value"])
         score = float(law.log_prob(panel))
-        with pytest.raises(ValueError, match="second stage"):
-            bmf.inference.Gibbs(model)
     assert np.array_equal(panel[np.isnan(y.to_numpy())], sites["gaps"])
     rows = equicorrelation(4, 0.75 / (0.75 + 1 + analysis.OWN_FLOOR**2))
     dense = Dense(
@@ -260,6 +260,19 @@ def test_the_numpyro_model_has_the_gaps_as_a_site(y):
     )
     assert score == pytest.approx(
         stats.multivariate_normal(np.ravel(law.location), dense.panel).logpdf(panel.ravel())
+    )
+
+
+def test_the_gibbs_kernel_learns_the_correlation_as_the_fit_does(y, fit):
+    """The two means of a correlation differ by about 0.01 by chance."""
+    with jax.enable_x64(True):
+        model = MODEL.numpyro_model(y)
+        mcmc = MCMC(bmf.inference.Gibbs(model), num_warmup=100, num_samples=200, progress_bar=False)
+        mcmc.run(jax.random.key(0))
+    sites = jax.device_get(mcmc.get_samples())
+    side = RowCorrelation(*(sites[name] for name in RowCorrelation.site_names.values()), None)
+    np.testing.assert_allclose(
+        side.mean_matrix(), fit.noise_correlation().row.mean(("chain", "draw")), atol=0.05
     )
 
 

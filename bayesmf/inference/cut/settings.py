@@ -1,7 +1,8 @@
 """The first stage: the probability of each setting for each series.
 
 A series scores a setting by the Student density of its one-step errors, as if it were independent of the others and
-its volatility had the prior's exponents. Older errors count for less, since dynamics change.
+its volatility had the prior's exponents. Older errors count for less, since dynamics change. A series of sums or means
+says little of its dynamics by itself, so it is scored by the part of its errors that the finer series leave.
 """
 
 from typing import NamedTuple
@@ -11,8 +12,10 @@ import numpy as np
 from bayesmf.models.components.own_dynamics import setting_probabilities
 from bayesmf.models.components.scales import EXPONENT_MEANS, NORMAL_TAIL
 from bayesmf.models.components.volatility import USUAL
+from bayesmf.models.observations.gaps import Pattern
 from bayesmf.models.plan import Plan
 from bayesmf.runtime.threads import in_threads
+from bayesmf.statespace.innovations import Filtered, filters_of
 
 DF = 5.0
 # The weight of the latest error. That of the others fades over so many errors, or this share of them if it is more.
@@ -34,19 +37,25 @@ class SettingTable(NamedTuple):
         return (places - count * np.arange(series)).clip(0, count - 1)
 
 
-def tabulate(plan: Plan, complete_errors: np.ndarray, complete_sds: np.ndarray) -> SettingTable:
-    """The last two are those of `Plan.without_gaps`, which serve the series that have no gaps before their end."""
-    sizes, counts = np.abs(complete_errors[:, : len(plan.values)]), plan.scored.sum(1)
+def tabulate(plan: Plan, complete: Filtered, expected: np.ndarray | None = None) -> SettingTable:
+    """``complete`` is `Plan.without_gaps`, which serves the series that have no gaps before their end.
+
+    ``expected`` (series, time) has the errors that the finer series imply for those of sums and means.
+    """
+    sizes, counts = np.abs(complete.errors[:, : len(plan.values)]), plan.scored.sum(1)
     later = counts[:, None] - plan.scored.cumsum(1)
     weights = POWER * plan.scored * (1 - 1 / np.maximum(MEMORY, MEMORY_SHARE * counts))[:, None] ** later
-    scores = -np.log(complete_sds) @ weights.T
+    divisors = np.exp(-2 * plan.prior.volatile * np.tensordot(EXPONENT_MEANS, plan.volatility[0], 1))
+    scores = -np.log(complete.sds) @ weights.T
     for pattern in (own for own in plan.patterns if not own.seen.all()):
         errors, sds, _ = plan.given_the_past(plan.systems, pattern)
-        sizes[:, pattern.series], scores[:, pattern.series] = (
-            np.abs(errors),
-            -np.log(sds) @ weights[pattern.series].T,
-        )
-    divisors = np.exp(-2 * plan.prior.volatile * np.tensordot(EXPONENT_MEANS, plan.volatility[0], 1))
+        if expected is not None and pattern.continues.any():
+            implied = _implied_errors(plan, pattern, expected[pattern.series])
+            weighted = implied * (divisors * plan.scored)[pattern.series]
+            slope = np.vecdot(weighted, errors) / (np.vecdot(weighted, implied) + 1e-12)
+            errors -= np.maximum(slope, 0)[..., None] * implied
+        sizes[:, pattern.series] = np.abs(errors)
+        scores[:, pattern.series] = -np.log(sds) @ weights[pattern.series].T
     divisors, weights, scored = (own.astype(np.float32) for own in (divisors, weights, plan.scored))
     log_scales, count = np.zeros(scores.shape), np.maximum(counts, 1).astype(np.float32)[:, None]
     df = DF if plan.prior.heavy_tails else 1 / NORMAL_TAIL
@@ -70,3 +79,13 @@ def tabulate(plan: Plan, complete_errors: np.ndarray, complete_sds: np.ndarray) 
     likelihood = (scores * informed).T.reshape(*plan.shape, -1)
     probabilities = setting_probabilities(likelihood, informed.reshape(plan.shape))
     return SettingTable(probabilities.reshape(len(counts), -1), log_scales, sizes)
+
+
+def _implied_errors(plan: Plan, pattern: Pattern, expected: np.ndarray) -> np.ndarray:
+    """(setting, series, time): the published sums' errors, if the single periods had the ``expected`` ones."""
+    shape = plan.count, *expected.shape
+    settings = np.broadcast_to(np.arange(plan.count)[:, None], shape[:2])
+    sums = filters_of(plan.systems, plan.design)[0].colour(settings, np.broadcast_to(expected, shape))[0]
+    for time in np.flatnonzero(pattern.continues):
+        sums[..., time + 1] += sums[..., time]
+    return plan.given_the_past(plan.systems, pattern, sums).errors

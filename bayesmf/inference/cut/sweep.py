@@ -18,6 +18,8 @@ Axes = tuple[np.ndarray, np.ndarray]
 NUGGET = 0.01
 # The prior sample size, in cells, of a variance of one outside the factors' corner.
 PRIOR_CELLS = 20
+# The warmup of the pilot run, which a panel of mixed frequencies has.
+PILOT_SWEEPS = 20
 
 
 class Chains(NamedTuple):
@@ -40,7 +42,7 @@ class Sweep:
     def __init__(self, plan: Plan, directions: Axes | None) -> None:
         complete = plan.without_gaps()
         self.plan, self.gaps = plan, GapSampler(plan, complete.errors)
-        self.table = tabulate(plan, complete.errors, complete.sds)
+        self.table = tabulate(plan, complete)
         self.scales = ScaleSampler(plan.prior, plan.volatility[0], plan.scored)
         self.series, self.cumulative = np.arange(len(plan.values)), self.table.probabilities.cumsum()
         self.likeliest = self.table.probabilities.argmax(1)
@@ -51,6 +53,12 @@ class Sweep:
         self.mean_errors = np.array([weights[own] @ self.gaps.errors[:, own] for own in self.dense])
         self.powers = period_powers(*plan.shape, plan.periods - 1)
         self.directions = directions or self._principal_axes()
+        if (plan.widths[~plan.absent] > 1).any() and (plan.widths[~plan.absent] == 1).any():
+            probabilities = tabulate(plan, complete, self._implied_by_finer_series()).probabilities
+            self.table, self.cumulative = (
+                self.table._replace(probabilities=probabilities),
+                probabilities.cumsum(),
+            )
 
     def start(self, rng: np.random.Generator, chains: int) -> Chains:
         plan, setting = self.plan, self.table.draw(rng, self.cumulative, chains)
@@ -127,6 +135,26 @@ class Sweep:
         change = estimates[..., None] * self.mean_errors - self.gaps.errors[setting, self.dense]
         averaged[:, self.dense] += change * np.exp(-draws.scales.log_sizes(self.covariates)[:, self.dense])
         return averaged
+
+    def _implied_by_finer_series(self) -> np.ndarray:
+        """(series, time): the errors of the series of sums and means, regressed on the others' in a short pilot run."""
+        plan, rng, expected = self.plan, np.random.default_rng(0), np.zeros(self.plan.values.shape)
+        chains, coarse = self.start(rng, 2), np.flatnonzero(plan.widths > 1)
+        for index in range(-PILOT_SWEEPS, PILOT_SWEEPS // 2):
+            chains = self.relate(rng, self.refresh(rng, chains))
+            if index >= 0:
+                draws, fine = chains.draws, chains.innovations * (plan.widths == 1)[:, None]
+                projection = draws.correlations.projection(plan.ranks)
+                # The precision of Z, with the factors' covariance as it was along their path.
+                moments = draws.path @ draws.path.mT / draws.path.shape[2] + NUGGET * np.eye(
+                    projection.shape[2]
+                )
+                corner = (projection @ np.linalg.inv(moments) - projection)[:, coarse]
+                among = draws.correlations.entries(coarse, inverse=True) + corner @ projection[:, coarse].mT
+                cross = draws.correlations.solve(fine)[:, coarse] + corner @ (projection.mT @ fine)
+                means = -np.linalg.solve(among, cross) / draws.multipliers(plan.volatility[0])[:, coarse]
+                expected[coarse, 1:] += means.mean(0) / (PILOT_SWEEPS // 2)
+        return expected
 
     def _rough_innovations(self) -> np.ndarray:
         """(row, col, time): the signs of the errors, which no outlier disturbs, under the likeliest settings."""

@@ -6,7 +6,8 @@ import jax
 from jax import Array
 from numpyro.infer.mcmc import MCMCKernel
 
-from bayesmf.conditionals.randomness import normals_needed
+from bayesmf.conditionals.randomness import Randomness, normals_needed
+from bayesmf.core.multipliers import Scale
 from bayesmf.core.parameters import State
 from bayesmf.inference.gibbs import sweep
 from bayesmf.inference.gibbs.cut_kernel import CutKernel
@@ -18,6 +19,7 @@ from bayesmf.models.distribution import require_float64
 class GibbsState(NamedTuple):
     z: dict[str, Array]
     path: Array
+    scales: tuple[Scale, ...]  # with what their sites leave out
     rng_key: Array
 
 
@@ -31,9 +33,9 @@ class Gibbs(MCMCKernel):
     Parameters
     ----------
     model
-        What `bayesmf.MatrixFactorModel.numpyro_model` returned, for a model without ``noise_correlation``. The
-        sampler's updates are those of that model alone, so it cannot run one that handlers have changed. Use NUTS
-        for those.
+        What `bayesmf.MatrixFactorModel.numpyro_model` returned. The draws are those that ``fit`` would make, and so
+        of the cut posterior if the model has factors in the innovations or correlated noise. The sampler's updates are
+        those of that model alone, so it cannot run one that handlers have changed. Use NUTS for those.
     """
 
     def __init__(self, model: NumPyroModel) -> None:
@@ -43,14 +45,8 @@ class Gibbs(MCMCKernel):
             )
         self._model = model
         self._cut = CutKernel(model._sweep, model._joint) if isinstance(model, InnovationsModel) else None
-        if self._cut:
-            return
-        if any(scale.second_stage for scale in model._start.state.parameters.scales):
-            raise ValueError(
-                "Gibbs learns noise_correlation in a second stage, so it does not sample this joint model. Use "
-                "NUTS on it, or MatrixFactorModel.fit."
-            )
-        self._data = sweep.prepare(model._start.problem)
+        if not self._cut:
+            self._data = sweep.prepare(model._start.problem)
 
     @property
     def model(self) -> NumPyroModel:
@@ -69,11 +65,12 @@ class Gibbs(MCMCKernel):
         require_float64()
         if self._cut:
             return (jax.vmap(self._cut.init) if _is_batch(rng_key) else self._cut.init)(rng_key)
-        self._normals = normals_needed(sweep.sweep, self._model._start.state, self._data)
+        self._normals = normals_needed(sweep.both_stages, self._model._start.state, self._data)
 
         def one(key: Array, sites: dict[str, Array] | None) -> GibbsState:
-            values = self._model.init_values | (sites or {})
-            return GibbsState(jax.device_put(values), jax.device_put(self._model._start.state.path), key)
+            (_, path), problem = self._model._start
+            own = from_sites(jax.device_put(self._model.init_values | (sites or {})), problem)
+            return GibbsState(to_sites(own, problem), jax.device_put(path), own.scales, key)
 
         return (jax.vmap(one) if _is_batch(rng_key) else one)(rng_key, init_params)
 
@@ -82,11 +79,10 @@ class Gibbs(MCMCKernel):
 
         def one(state: GibbsState) -> GibbsState:
             problem, (key, use) = self._data.problem, jax.random.split(state.rng_key)
-            current = State(from_sites(state.z, problem), state.path)
-            parameters, path = sweep.step(
-                current, jax.device_put(self._data), jax.random.normal(use, (self._normals,))
-            )
-            return GibbsState(to_sites(parameters, problem), path, key)
+            current = State(from_sites(state.z, problem)._replace(scales=state.scales), state.path)
+            randomness = Randomness(jax.random.normal(use, (self._normals,)))
+            parameters, path = sweep.both_stages(current, jax.device_put(self._data), randomness)
+            return GibbsState(to_sites(parameters, problem), path, parameters.scales, key)
 
         step: Any = self._cut.sample if self._cut else one
         return (jax.vmap(step) if _is_batch(state.rng_key) else step)(state)

@@ -94,5 +94,10 @@ def second_stage(state: State, data: Data, surprises: Array, randomness: Randomn
     return state
 
 
+def both_stages(state: State, data: Data, randomness: Randomness) -> State:
+    state, innovations = sweep(state, data, randomness)
+    return second_stage(state, data, innovations, randomness)
+
+
 def _term(scale: Scale) -> ScaleTerm:
     return cast(ScaleTerm, scale)
