@@ -2,8 +2,9 @@
 
 from importlib.metadata import version
 
-from bayesmf import compatibility, datasets, estimators, inference, models, plots
+from bayesmf import datasets, estimators, inference, models, plots
 from bayesmf.backtesting import Backtest, backtest
+from bayesmf.compatibility.paths import keep_earlier_paths
 from bayesmf.data import as_panel, read_panel, simulate
 from bayesmf.estimators import select_ranks
 from bayesmf.factor_model import MatrixFactorModel
@@ -14,7 +15,7 @@ from bayesmf.own_models import predict
 from bayesmf.results import Prediction
 from bayesmf.results.storage.writable import writable
 
-compatibility.keep_earlier_paths()
+keep_earlier_paths()
 
 __version__ = version("bayesmf")
 

@@ -9,20 +9,23 @@ import jax
 from bayesmf import fitting
 from bayesmf.auto.innovations import placed_factors
 from bayesmf.auto.resolve import resolve
-from bayesmf.core.anchor import Anchor
-from bayesmf.core.specification import Specification, has_sums_or_means
 from bayesmf.data.arguments import check_client
+from bayesmf.data.exog import ExogLike
 from bayesmf.data.messages import printable
+from bayesmf.data.panel import PanelLike
 from bayesmf.fit import Fit, run_and_warn
-from bayesmf.inference.cut.engine import axes_of
-from bayesmf.inference.limits import check_reach
+from bayesmf.inference.innovations.scheme import axes_of
+from bayesmf.inference.levels.guesses import first_guesses
+from bayesmf.inference.levels.search import find_start
+from bayesmf.inference.levels.warm import Init
 from bayesmf.inference.numpyro_model import InnovationsModel, NumPyroModel
-from bayesmf.inference.settings import check_engine, checked_settings
-from bayesmf.inference.start.guesses import first_guesses
-from bayesmf.inference.start.search import find_start
+from bayesmf.inference.settings import check_cut, check_reach, checked_settings
+from bayesmf.models.anchor import Anchor
 from bayesmf.models.description import describe
 from bayesmf.models.plan import plan_of
+from bayesmf.models.specification import Specification
 from bayesmf.results.containers import inference_data
+from bayesmf.runtime.parallel import Client
 
 Method = Literal["gibbs", "nuts", "svi", "em"]
 
@@ -39,7 +42,7 @@ class MatrixFactorModel(Specification):
     ----------
     factors, trends, shocks
         The ranks of the stationary factors F, the common trends G and the memoryless shocks W. (2, 3) means two
-        patterns across the rows and three across the columns. None leaves a block out. "auto", the default
+        loading vectors across the rows and three across the columns. None leaves a block out. "auto", the default
         for the first two, chooses from the data.
     factors_in
         "innovations" or "levels". "auto" means the levels if ``factors`` are given, or any option that only that
@@ -73,10 +76,10 @@ class MatrixFactorModel(Specification):
         innovations it gives each period a random scale, which makes the tails heavy.
     volatility
         "series" lets the size of each series' noise follow its own recent changes, and "common" is one
-        stochastic volatility path that scales every innovation. None is constant. "auto" chooses, for Gibbs.
+        stochastic volatility path that scales every innovation. None is constant. "auto" chooses.
     noise_correlation
         Whether the noise's innovations are correlated across "rows", "cols", "both" or, with None, neither.
-        "auto" chooses, for Gibbs.
+        "auto" chooses.
     noise_spikes
         For Gao and Tsay's white noise, which shares the factors' loadings on one side: how many more (row, column)
         directions it has. "auto" looks for them where a model of factors alone has correlated noise.
@@ -96,7 +99,7 @@ class MatrixFactorModel(Specification):
 
     def fit(
         self,
-        y: Any,
+        y: PanelLike,
         method: Method = "gibbs",
         *,
         draws: int = 1000,
@@ -105,10 +108,10 @@ class MatrixFactorModel(Specification):
         thin: int | None = None,
         cut: bool | Literal["auto"] = "auto",
         seed: int = 0,
-        init: Any = None,
-        exog: Any = None,
+        init: Fit | Init | None = None,
+        exog: ExogLike | None = None,
         anchor: Anchor | None = None,
-        client: Any = None,
+        client: Client | None = None,
         progress: bool = True,
     ) -> Fit[Self]:
         """Fit the model and return a `bayesmf.Fit`. It warns if the fit has not converged.
@@ -148,39 +151,36 @@ class MatrixFactorModel(Specification):
         'gibbs'
         """
         settings = checked_settings(method, draws, warmup, chains, seed, thin, cut)
-        check_engine(placed_factors(self, method, anchor, quietly=True), settings)
+        check_cut(placed_factors(self, anchor, quietly=True), settings)
         check_client(client)
         if client is not None and method in ("em", "svi"):
             raise ValueError(f'client runs chains, and method="{method}" has none. Leave it out.')
-        options = {} if client is None else {"client": client}
-        return run_and_warn(resolve(self, y, exog, anchor, method), settings, init, progress, **options)
+        return run_and_warn(resolve(self, y, exog, anchor), settings, init, progress, client)
 
-    def numpyro_model(self, y: Any, *, exog: Any = None, anchor: Anchor | None = None) -> NumPyroModel:
+    def numpyro_model(
+        self, y: PanelLike, *, exog: ExogLike | None = None, anchor: Anchor | None = None
+    ) -> NumPyroModel:
         """The model of this panel as a plain NumPyro model.
 
-        By default it is the model that `fit` fits. The paths of factors in the levels are integrated out. If the
-        arguments ask for the levels, "auto" leaves the volatility constant and the noise uncorrelated.
+        It is the model that `fit` fits. The paths of factors in the levels are integrated out.
         """
-        by_default = placed_factors(self, "nuts", anchor, quietly=True).factors_in == "auto"
-        inputs = resolve(self, y, exog, anchor, "gibbs" if by_default else "nuts")
+        inputs = resolve(self, y, exog, anchor)
         with jax.enable_x64(True):
             if inputs.model.factors_in == "innovations":
                 return InnovationsModel(plan_of(inputs), axes_of(inputs.anchor))
-            if has_sums_or_means(self):
-                raise ValueError(
-                    "With factors in the levels, numpyro_model cannot hold an aggregation by sums or means. Use fit."
-                )
             guesses = list(first_guesses(inputs.model, inputs.problem))
             check_reach(inputs.problem, guesses[0].path.shape[1], "numpyro_model")
             return NumPyroModel(find_start(guesses, inputs.problem))
 
-    def prior_predictive(self, y: Any, draws: int = 200, *, exog: Any = None, seed: int = 0) -> Any:
+    def prior_predictive(
+        self, y: PanelLike, draws: int = 200, *, exog: ExogLike | None = None, seed: int = 0
+    ) -> Any:
         """Draw parameters from the prior, and a panel from each draw, as ArviZ data.
 
         The groups are ``prior`` and ``prior_predictive``. ``y`` gives the panels their shape and the prior its scale.
         """
         settings = checked_settings("gibbs", draws, 0, 1, seed, None)
-        inputs = resolve(self, y, exog, None, settings.method)
+        inputs = resolve(self, y, exog, None)
         return inference_data(fitting.prior_groups(inputs, settings))
 
     def __repr__(self) -> str:

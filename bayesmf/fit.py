@@ -1,7 +1,7 @@
 """A fitted model: a thin front for its record."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any, Generic, Literal, TypeVar
@@ -12,15 +12,18 @@ import xarray as xr
 
 from bayesmf import fitting, plots
 from bayesmf.auto.resolve import resolve
-from bayesmf.core.anchor import Anchor
-from bayesmf.core.specification import Specification
-from bayesmf.data.labels import period_of
+from bayesmf.data.exog import ExogLike
+from bayesmf.data.labels import Cell, period_of
 from bayesmf.data.messages import warn
+from bayesmf.data.panel import PanelLike
 from bayesmf.estimators import RankSelection
+from bayesmf.inference.levels.warm import Init
 from bayesmf.inference.settings import Posterior, Settings
+from bayesmf.models.anchor import Anchor
 from bayesmf.models.inputs import Inputs
+from bayesmf.models.specification import Specification
 from bayesmf.plots import blocks
-from bayesmf.plots.canvas import LEVELS
+from bayesmf.plots.canvas import LEVELS, AxesLike
 from bayesmf.results import (
     Prediction,
     cells,
@@ -36,12 +39,12 @@ from bayesmf.results import (
     variables,
 )
 from bayesmf.results.innovations.ranks import rank_probabilities
-from bayesmf.results.innovations.record import of_its_kind
 from bayesmf.results.news import News, news
-from bayesmf.results.record import Record
+from bayesmf.results.record import Record, of_its_kind
 from bayesmf.results.storage import files
 from bayesmf.results.summary.display import Summary
 from bayesmf.results.summary.tables import summarise
+from bayesmf.runtime.parallel import Client
 
 # `MatrixFactorModel`, which imports this module and so cannot be named here.
 Model = TypeVar("Model", bound=Specification)
@@ -134,7 +137,7 @@ class Fit(Generic[Model]):
     ) -> variables.Loadings:
         """Draws of a block's loadings, path and dynamics, as `~bayesmf.results.variables.Loadings`.
 
-        ``block`` is "factors", "trends" or "shocks". The patterns come with the strongest first.
+        ``block`` is "factors", "trends" or "shocks". The loading vectors come with the strongest first.
         ``rotation="varimax"`` mixes them so that each has a few large loadings, and turns the path to match.
 
         With factors in the innovations, the loadings refer to standardised innovations. "trends" are then the lasting
@@ -188,7 +191,9 @@ class Fit(Generic[Model]):
         """
         return cells.signal(self._record, component)
 
-    def impute(self, horizon: int = 0, *, start: Any = None, exog: Any = None) -> Prediction:
+    def impute(
+        self, horizon: int = 0, *, start: Hashable | None = None, exog: ExogLike | None = None
+    ) -> Prediction:
         """The panel with its gaps filled, as a `bayesmf.Prediction`. Observed cells stay as they are.
 
         Parameters
@@ -210,7 +215,12 @@ class Fit(Generic[Model]):
         return cells.impute(self._record, horizon, exog, first)
 
     def forecast(
-        self, horizon: int, *, given: Any = None, exog: Any = None, progress: bool = True
+        self,
+        horizon: int,
+        *,
+        given: PanelLike | None = None,
+        exog: ExogLike | None = None,
+        progress: bool = True,
     ) -> Prediction:
         """Forecast, with the uncertainty of parameters, states and noise. Returns a `bayesmf.Prediction`.
 
@@ -241,19 +251,19 @@ class Fit(Generic[Model]):
         prediction = scenarios.conditional_forecast(self._record, scenario, progress)
         return prediction or fitting.forecast_by_sampling(self._record, scenario, progress)
 
-    def responses(self, shock: Any, horizon: int = 12, *, size: float | None = None) -> Prediction:
-        """How a surprise in one series moves what is expected of all, as a `bayesmf.Prediction`.
+    def responses(self, shock: Cell, horizon: int = 12, *, size: float | None = None) -> Prediction:
+        """How a shock to one series moves what is expected of all, as a `bayesmf.Prediction`.
 
-        These are generalised impulse responses. They describe what usually comes with a surprise, and not its effect.
+        These are generalised impulse responses. They describe what usually comes with a shock, and not its effect.
 
         Parameters
         ----------
         shock
-            The labels of the series that surprises in the next period, by the names of the dimensions.
+            The labels of the series that has the shock in the next period, by the names of the dimensions.
         horizon
             The responses run from 0 to so many periods later.
         size
-            The size of the surprise, by default one standard deviation. Like the responses, it is on the
+            The size of the shock, by default one standard deviation. Like the responses, it is on the
             transform's scale, so under logs 0.01 is about 1%.
 
         Examples
@@ -263,7 +273,9 @@ class Fit(Generic[Model]):
         """
         return responses.responses(self._record, shock, self._checked_horizon(horizon, 0), size)
 
-    def news(self, earlier: "Fit[Any]", target: Any, *, exog: Any = None, progress: bool = True) -> News:
+    def news(
+        self, earlier: "Fit[Any]", target: Cell, *, exog: ExogLike | None = None, progress: bool = True
+    ) -> News:
         """Why this fit predicts one cell differently from an earlier fit, as `~bayesmf.results.news.News`.
 
         That is a DataFrame with a line for each released or revised cell. Their ``impact``, in the target's units,
@@ -295,7 +307,7 @@ class Fit(Generic[Model]):
         return news(self._record, earlier._record, target, exog, progress)
 
     def update(
-        self, y_new: Any, *, exog: Any = None, refit: bool = False, progress: bool = True
+        self, y_new: PanelLike, *, exog: ExogLike | None = None, refit: bool = False, progress: bool = True
     ) -> "Fit[Model]":
         """Take in new or revised data, and return a new fit.
 
@@ -318,10 +330,10 @@ class Fit(Generic[Model]):
         >>> fit.update(release).y.shape
         (71, 6, 3)
         """
-        y, exog = updating.merge(self._record, y_new, exog)
+        y, regressors = updating.merge(self._record, y_new, exog)
         if not refit:
-            return from_record(updating.refiltered(self._record, y, exog, progress))
-        inputs = resolve(self.model, y, exog if exog.size else None, None, self.method)
+            return from_record(updating.refiltered(self._record, y, regressors, progress))
+        inputs = resolve(self.model, y, regressors if regressors.size else None, None)
         return run_and_warn(inputs, self._settings, self, progress)
 
     def _checked_horizon(self, horizon: int, least: int) -> int:
@@ -341,7 +353,7 @@ class Fit(Generic[Model]):
         *,
         scaled: bool = False,
         levels: Sequence[float] = LEVELS,
-        ax: Any = None,
+        ax: AxesLike | None = None,
     ) -> np.ndarray:
         """Plot a block's row loadings, and then its column loadings.
 
@@ -361,13 +373,13 @@ class Fit(Generic[Model]):
         rotation: Literal["varimax"] | None = None,
         *,
         levels: Sequence[float] = LEVELS,
-        ax: Any = None,
+        ax: AxesLike | None = None,
     ) -> np.ndarray:
         """Plot each entry of a block's matrix over time."""
         return blocks.paths(self.loadings(block, rotation).path, block, levels, ax)
 
     def plot_components(
-        self, row: Any, col: Any, *, levels: Sequence[float] = LEVELS, ax: Any = None
+        self, row: Hashable, col: Hashable, *, levels: Sequence[float] = LEVELS, ax: AxesLike | None = None
     ) -> np.ndarray:
         """Plot the series with these labels: its signal, each component of that, and its noise.
 
@@ -377,15 +389,15 @@ class Fit(Generic[Model]):
         """
         return plotting.plot_components(self._record, row, col, levels, ax)
 
-    def plot_correlation(self, *, ax: Any = None) -> np.ndarray:
+    def plot_correlation(self, *, ax: AxesLike | None = None) -> np.ndarray:
         """Plot the mean correlation of the noise's innovations across rows, and across columns."""
         return plotting.plot_correlation(self._record, ax)
 
-    def plot_missing(self, *, ax: Any = None) -> np.ndarray:
+    def plot_missing(self, *, ax: AxesLike | None = None) -> np.ndarray:
         """Plot a map of the panel's missing cells."""
         return plots.missing(self.y, ax=ax)
 
-    def plot_ranks(self, *, ax: Any = None) -> np.ndarray:
+    def plot_ranks(self, *, ax: AxesLike | None = None) -> np.ndarray:
         """Plot the evidence for the ranks that were "auto"."""
         if self.rank_selection is None:
             raise ValueError(
@@ -438,10 +450,12 @@ def from_record(record: Record) -> Fit[Any]:
     return fit
 
 
-def run_and_warn(inputs: Inputs, settings: Settings, init: Any, progress: bool, **options: Any) -> Fit[Any]:
-    """A new fit, with a warning for each reason not to trust it. ``options`` go to the engine."""
-    init = init._record.last_draw() if isinstance(init, Fit) else init
-    fit = from_record(fitting.run(inputs, settings, init, progress, **options))
+def run_and_warn(
+    inputs: Inputs, settings: Settings, init: Fit | Init, progress: bool, client: Client | None = None
+) -> Fit:
+    """A new fit, with a warning for each reason not to trust it."""
+    start = init._record.last_draw() if isinstance(init, Fit) else init
+    fit = from_record(fitting.run(inputs, settings, start, progress, client))
     for message in convergence.problems(fit._record, fit.diagnostics):
         warn(message)
     return fit

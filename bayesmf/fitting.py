@@ -1,107 +1,113 @@
 """The way from the inputs to a record: a start, an engine's draws, and the last corrections."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import cast
 
 import jax
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from bayesmf.auto.resolve import resolve
-from bayesmf.core.parameters import State
-from bayesmf.core.specification import Specification
 from bayesmf.data.messages import warn
-from bayesmf.estimators import Estimate, TrendEstimate
-from bayesmf.inference.cut.engine import axes_of, run_cut
-from bayesmf.inference.gibbs.engine import run_gibbs
-from bayesmf.inference.joint_nuts import run_joint
-from bayesmf.inference.limits import check_memory
-from bayesmf.inference.mode import run_em
+from bayesmf.inference.em import run_em
+from bayesmf.inference.innovations.joint import JointScheme
+from bayesmf.inference.innovations.scheme import InnovationsScheme, axes_of
+from bayesmf.inference.levels.gibbs import run_gibbs
+from bayesmf.inference.levels.guesses import first_guesses
+from bayesmf.inference.levels.scheme import LevelsScheme
+from bayesmf.inference.levels.search import anchored
+from bayesmf.inference.levels.warm import Init, check_init, hints_from
 from bayesmf.inference.nuts import run_nuts
-from bayesmf.inference.prior_draws import draw_prior
-from bayesmf.inference.settings import Posterior, Settings, check_engine
-from bayesmf.inference.start.guesses import first_guesses
-from bayesmf.inference.start.search import anchored
-from bayesmf.inference.start.warm import LastDraw, hints_from
+from bayesmf.inference.settings import Posterior, Settings, check_cut, check_memory, check_reach
 from bayesmf.inference.svi import run_svi
+from bayesmf.models.components.intercept import level_unobserved
+from bayesmf.models.density import draw_prior
 from bayesmf.models.inputs import Inputs
+from bayesmf.models.parameters import State
 from bayesmf.models.plan import plan_of
+from bayesmf.models.specification import Specification
 from bayesmf.results import innovations
 from bayesmf.results.convergence import diagnostics_of
 from bayesmf.results.diagnostics import RHAT_LIMIT, effective_sizes, forecast_rhat
-from bayesmf.results.innovations.record import InnovationsRecord
 from bayesmf.results.model_checks import predictive_groups
 from bayesmf.results.modes import stacked
 from bayesmf.results.prediction import Prediction
-from bayesmf.results.record import Record
+from bayesmf.results.record import InnovationsRecord, Record, of_its_kind
 from bayesmf.results.scenarios import Scenario, forecast_from
 from bayesmf.results.variables import is_reserved, loadings
+from bayesmf.runtime.parallel import Client
+from bayesmf.runtime.progress import Progress, progress_bar
 from bayesmf.runtime.threads import one_blas_thread
-from bayesmf.terms.intercept import level_unobserved
 
-# Each takes first guesses, a problem, settings and whether to show progress.
-ENGINES: dict[str, Callable[..., Posterior]] = {
-    "gibbs": run_gibbs,
-    "nuts": run_nuts,
-    "svi": run_svi,
-    "em": run_em,
-}
+# The Gibbs sweeps are the models' own. The other engines are written once, for any `Scheme`.
+ENGINES = {"nuts": run_nuts, "svi": run_svi, "em": run_em}
 
 
 def run(
-    inputs: Inputs, settings: Settings, init: Any, progress: bool, periods: int | None = None, **options: Any
+    inputs: Inputs,
+    settings: Settings,
+    init: Init,
+    progress: bool,
+    client: Client | None = None,
+    periods: int | None = None,
+    gap_shape: tuple[int, ...] = (0, 0),
 ) -> Record:
-    """``init`` is None, a `LastDraw` or an estimate. The record keeps only the first ``periods``.
-
-    ``options`` go to the engine.
-    """
+    """The record keeps only the first ``periods``. Fits in the levels with one ``gap_shape`` share compiled code."""
     for dim in filter(is_reserved, inputs.y.dims):
         raise ValueError(
             f"Results use the name {dim!r} themselves. Rename that dimension: y.rename({dim}=...)."
         )
-    check_engine(inputs.model, settings)
-    if inputs.model.factors_in == "innovations":
-        own = replace(inputs, y=inputs.y[:periods], exog=inputs.exog[:periods])
-        return _run_innovations(own, settings, init, progress, options.get("client"))
-    problem, periods = inputs.padded_problem, periods or len(inputs.y)
-    about = inputs.model, inputs.y[:periods], inputs.exog[:periods]
-    choices = inputs.rank_selection, inputs.notes, settings
-    latest: dict[str, Any] = {}
-
-    def record_of(posterior: Posterior) -> Record:
-        """The same record for the same posterior, so that its diagnostics are worked out once."""
-        if latest.get("posterior") is not posterior:
-            anchor = replace(inputs.anchor, directions=posterior.directions)
-            draws = _finished(posterior.draws.cut(slice(periods)), inputs, settings)
-            record = Record(*about, anchor, *choices, posterior._replace(draws=draws))
-            latest.update(posterior=posterior, record=record)
-        return latest["record"]
-
-    if settings.method == "gibbs":
-        options["effective_sizes"] = lambda posterior: effective_sizes(diagnostics_of(record_of(posterior)))
+    check_cut(inputs.model, settings)
+    kept = replace(inputs, y=inputs.y[:periods], exog=inputs.exog[:periods])
+    total = (
+        settings.chains * (settings.warmup + settings.draws) if settings.method in ("gibbs", "nuts") else None
+    )
     # One BLAS thread makes a seed give the same draws on any number of cores.
-    with jax.enable_x64(True), one_blas_thread():
+    with jax.enable_x64(True), one_blas_thread(), progress_bar("Starting", total, progress) as bar:
+        if inputs.model.factors_in == "innovations":
+            return _in_innovations(kept, settings, init, bar, client)
+        problem = inputs.padded_problem
         guesses = list(first_guesses(inputs.model, problem, hints_from(init, inputs)))
-        check_memory(guesses[0], problem, settings)
-        return stacked(record_of(ENGINES[settings.method](guesses, problem, settings, progress, **options)))
+        check_memory(8 * sum(map(np.size, jax.tree.leaves(guesses[0].kept()))), settings)
+        latest: list[tuple[Posterior, Record]] = []
+
+        def finished(posterior: Posterior) -> Record:
+            """The same record for the same posterior, so that its diagnostics are worked out once."""
+            if not latest or latest[0][0] is not posterior:
+                draws = _levelled(posterior.draws.cut(slice(periods or len(inputs.y))), inputs)
+                latest[:] = [(posterior, _record(kept, settings, posterior._replace(draws=draws)))]
+            return latest[0][1]
+
+        def sizes(posterior: Posterior) -> tuple[pd.Series, pd.Series]:
+            return effective_sizes(diagnostics_of(finished(posterior)))
+
+        if settings.method == "gibbs":
+            return stacked(finished(run_gibbs(guesses, problem, settings, bar, client, sizes, gap_shape)))
+        check_reach(problem, guesses[0].path.shape[1], f'method="{settings.method}"')
+        return finished(ENGINES[settings.method](LevelsScheme(guesses, problem), settings, bar, client))
 
 
-def _run_innovations(
-    inputs: Inputs, settings: Settings, init: Any, progress: bool, client: Any
+def _in_innovations(
+    inputs: Inputs, settings: Settings, init: Init, bar: Progress, client: Client | None
 ) -> InnovationsRecord:
     """The chains forget their start within a few sweeps, so ``init`` is only checked."""
-    if not isinstance(init, LastDraw | Estimate | TrendEstimate | None):
-        hints_from(init, inputs)
-    plan, engine = plan_of(inputs), run_cut if settings.cut else run_joint
-    with jax.enable_x64(True), one_blas_thread():
-        posterior = engine(plan, axes_of(inputs.anchor), settings, progress, client)
-    _check_finite(posterior.draws, settings)
-    anchor = replace(inputs.anchor, directions=posterior.directions)
-    about = inputs.model, inputs.y, inputs.exog, anchor, inputs.rank_selection, inputs.notes
-    record = InnovationsRecord(*about, settings, posterior)
-    vars(record)["plan"] = plan  # with all that it has worked out
-    return record
+    check_init(init)
+    scheme = (InnovationsScheme if settings.cut else JointScheme)(plan_of(inputs), axes_of(inputs.anchor))
+    engine = ENGINES.get(settings.method, InnovationsScheme.gibbs)
+    record = _record(inputs, settings, engine(scheme, settings, bar, client))
+    vars(record)["plan"] = scheme.plan  # with all that it has worked out
+    return cast(InnovationsRecord, record)
+
+
+def _record(inputs: Inputs, settings: Settings, posterior: Posterior) -> Record:
+    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(posterior.draws)):
+        raise FloatingPointError(
+            f'method="{settings.method}" reached values that are not finite. Look for extreme values in the '
+            "data, or try lower ranks."
+        )
+    about = inputs.model, inputs.y, inputs.exog, replace(inputs.anchor, directions=posterior.directions)
+    return of_its_kind(Record(*about, inputs.rank_selection, inputs.notes, settings, posterior))
 
 
 def innovations_record(record: Record) -> InnovationsRecord:
@@ -117,8 +123,10 @@ def innovations_record(record: Record) -> InnovationsRecord:
         )
         values -= row @ path @ col.T
     asked = Specification(factors_in="innovations", season=model.season)
-    inputs = resolve(asked, values, record.exog if record.exog.size else None, None, "gibbs")
-    return _run_innovations(inputs, Settings("gibbs", 200, 100, 2, record.settings.seed), None, False, None)
+    inputs = resolve(asked, values, record.exog if record.exog.size else None, None)
+    return cast(
+        InnovationsRecord, run(inputs, Settings("gibbs", 200, 100, 2, record.settings.seed), None, False)
+    )
 
 
 def forecast_by_sampling(record: Record, scenario: Scenario, progress: bool) -> Prediction:
@@ -129,30 +137,22 @@ def forecast_by_sampling(record: Record, scenario: Scenario, progress: bool) -> 
             f"The given cells move the parameters, and the chains that follow them disagree on the forecasts (R-hat "
             f"{rhat:.2f}). Fit with more draws and warmup, or give a scenario that the model finds likelier."
         )
-    return forecast_from(scenario, moved.stacked_draws, record.settings.seed)
+    return forecast_from(record, scenario, moved.stacked_draws)
 
 
 def prior_groups(inputs: Inputs, settings: Settings) -> dict[str, xr.Dataset]:
     """Draws of the prior, and a panel from each. Level blocks are anchored at the first spectral guess."""
     if inputs.model.factors_in == "innovations":
-        return innovations.checks.prior_groups(inputs, settings)
+        empty = _record(inputs, settings, Posterior(None, 1, {}, {}, {}))
+        return innovations.checks.prior_groups(cast(InnovationsRecord, empty))
     problem = anchored(next(first_guesses(inputs.model, inputs.problem)), inputs.problem).problem
-    draws = _finished(draw_prior(problem, settings.draws, settings.seed), inputs, settings)
+    draws = _levelled(draw_prior(problem, settings.draws, settings.seed), inputs)
     return predictive_groups(
-        "prior", inputs, Posterior(draws, 1, problem.prior.directions, {}, {}), settings.seed
+        "prior", _record(inputs, settings, Posterior(draws, 1, problem.prior.directions, {}, {}))
     )
 
 
-def _check_finite(draws: Any, settings: Settings) -> None:
-    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(draws)):
-        raise FloatingPointError(
-            f'method="{settings.method}" reached values that are not finite. Look for extreme values in the '
-            "data, or try lower ranks."
-        )
-
-
-def _finished(draws: State, inputs: Inputs, settings: Settings) -> State:
-    _check_finite(draws, settings)
+def _levelled(draws: State, inputs: Inputs) -> State:
     unobserved = (
         inputs.anchor.scaling.unobserved & np.isnan(inputs.y.to_numpy()).all(0) & inputs.model.intercept
     )

@@ -2,6 +2,7 @@
 
 import os
 
+from bayesmf.compatibility.formats import MIGRATIONS
 from bayesmf.factor_model import MatrixFactorModel
 from bayesmf.fit import Fit, from_record
 from bayesmf.results.storage import files
@@ -16,4 +17,4 @@ def load(path: str | os.PathLike[str]) -> Fit[MatrixFactorModel]:
     >>> bmf.load("fit.nc").forecast(2).mean().equals(fit.forecast(2).mean())
     True
     """
-    return from_record(files.read_record(path, MatrixFactorModel))
+    return from_record(files.read_record(path, MatrixFactorModel, MIGRATIONS))

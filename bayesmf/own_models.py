@@ -2,17 +2,17 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import ArrayLike
 
-from bayesmf.core.parameters import by_series
 from bayesmf.data import as_panel
 from bayesmf.data.arguments import check_count
 from bayesmf.data.lengthening import lengthen
+from bayesmf.data.panel import PanelLike
 from bayesmf.models import MatrixStateSpace
 from bayesmf.results import Prediction
 from bayesmf.results.prediction import SeriesSampler
@@ -20,13 +20,14 @@ from bayesmf.runtime.batches import map_draws
 from bayesmf.runtime.compiling import compiled
 from bayesmf.statespace import draw_path, missing_pattern, noise
 from bayesmf.statespace.gaps import fill_gaps
+from bayesmf.statespace.linalg import by_series
 from bayesmf.statespace.pattern import gap_cells
 
 
 def predict(
-    law: Callable[[dict[str, Any], np.ndarray], MatrixStateSpace],
-    samples: Mapping[str, Any],
-    y: Any,
+    law: Callable[[dict[str, Array], np.ndarray], MatrixStateSpace],
+    samples: Mapping[str, ArrayLike],
+    y: PanelLike,
     horizon: int,
     *,
     seed: int = 0,

@@ -18,7 +18,7 @@ import pandas as pd
 from scipy import stats
 
 import bayesmf as bmf
-from bayesmf.terms.series_volatility import SeriesVolatility
+from bayesmf.models.components.series_volatility import SeriesVolatility
 
 REPLICATIONS, BINS = 200, 10
 PRIORS = bmf.Priors(

@@ -12,9 +12,9 @@ from collections.abc import Callable
 import numpy as np
 
 from bayesmf.auto.resolve import resolve
-from bayesmf.core.specification import Specification
 from bayesmf.data import simulate
 from bayesmf.estimators import select_ranks
+from bayesmf.models.specification import Specification
 
 Ranks = tuple[int, int] | None
 
@@ -71,7 +71,7 @@ def draw(
 
 def chosen_by_model(y: np.ndarray, season: int | None) -> Specification:
     """The default model keeps only the blocks that earn their place."""
-    return resolve(Specification(season=season), y, None, None, "gibbs").model
+    return resolve(Specification(season=season), y, None, None).model
 
 
 def success(

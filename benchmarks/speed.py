@@ -23,9 +23,9 @@ def likelihood_and_em(_: float) -> dict[str, float]:
     from dynamax.linear_gaussian_ssm.inference import lgssm_filter, make_lgssm_params
     from jax.scipy.linalg import block_diag
 
-    from bayesmf.core.system import START_VARIANCE
-    from bayesmf.inference import em
+    from bayesmf.inference.levels import em
     from bayesmf.models import Block, MatrixStateSpace
+    from bayesmf.models.likelihood import START_VARIANCE
 
     jax.config.update("jax_enable_x64", True)
     sim = reference.simulation()

@@ -1,6 +1,8 @@
 """Settings of the manual's website: ``sphinx-build -W docs site``."""
 
+import shutil
 from importlib import metadata
+from pathlib import Path
 
 project = "bayesmf"
 author = copyright = "The bayesmf developers"
@@ -40,3 +42,18 @@ html_css_files = ["manual.css"]
 smartquotes_action = "D"  # dashes only, so that "auto" can be copied into Python
 html_title = f"{project} {release}"
 copybutton_exclude = ".linenos, .gp, .go"
+
+
+def setup(app):
+    """Sphinx reads only this folder. So the notebooks are copied into it, and the links to and from them mended."""
+    here = Path(__file__).parent
+    shutil.rmtree(here / "notebooks", ignore_errors=True)
+    (here / "notebooks").mkdir()
+    for notebook in (here.parent / "notebooks").glob("*.ipynb"):
+        text = notebook.read_text("utf-8").replace("](../docs/", "](../")
+        (here / "notebooks" / notebook.name).write_text(text, "utf-8")
+
+    def mend_links(app, name, source):
+        source[0] = source[0].replace("../notebooks/", "notebooks/")
+
+    app.connect("source-read", mend_links)

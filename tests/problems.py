@@ -2,6 +2,7 @@
 
 import warnings
 from contextlib import contextmanager
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -9,8 +10,9 @@ from scipy import signal
 
 import bayesmf as bmf
 from bayesmf.auto.resolve import resolve
-from bayesmf.inference.start.guesses import first_guesses, with_scales
-from bayesmf.inference.start.search import anchored
+from bayesmf.inference.levels.guesses import first_guesses, with_scales
+from bayesmf.inference.levels.search import anchored
+from bayesmf.models.problem import NOISE_PACF
 from tests.dense import Dense
 
 # Most tests share one shape and one model, and so one compilation.
@@ -21,14 +23,17 @@ MODEL = bmf.MatrixFactorModel(factors=(1, 1), trends=(1, 1), noise_lags=1, drift
 def starting_point(y, exog=None, **options):
     """The spectral start and its problem, without EM."""
     inputs = resolve(
-        bmf.MatrixFactorModel(**{"volatility": None, "noise_correlation": None} | options),
-        y,
-        exog,
-        None,
-        "gibbs",
+        bmf.MatrixFactorModel(**{"volatility": None, "noise_correlation": None} | options), y, exog, None
     )
     guess = next(first_guesses(inputs.model, inputs.problem))
     return anchored(with_scales(guess, inputs.problem), inputs.problem)
+
+
+def prior_of(table, lags):
+    """For a `Problem` whose parameters are made by hand, which reads only its shapes from the prior."""
+    return SimpleNamespace(
+        intercept_sd=np.ones(table), pools={NOISE_PACF: SimpleNamespace(centre=np.zeros(lags))}
+    )
 
 
 def gappy_panel(shape=(14, 4, 3), seed=0):

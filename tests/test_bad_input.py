@@ -66,8 +66,7 @@ def test_priors(options):
         ({}, Y, {"exog": np.zeros(SHAPE)}, "exog must have the shape"),
         ({}, Y, {"exog": pd.DataFrame({"oil": ["dear"] * 60})}, "'oil' is dear"),
         ({}, Y, {"init": bmf.estimators.projected(Y, (2, 2))}, r"init has factors of ranks \(2, 2\)"),
-        ({"errors": "student"}, Y, {"method": "nuts"}, 'method="nuts" cannot fit errors="student"'),
-        ({"volatility": "common"}, Y, {"method": "em"}, 'method="em" cannot fit volatility="common"'),
+        ({"noise_correlation": "rows"}, Y, {"method": "nuts", "cut": False}, "run NUTS on numpyro_model"),
         (
             {"factors": (11, 11)},
             np.random.default_rng(0).normal(size=(9, 11, 11)),

@@ -122,15 +122,15 @@ def test_backtest_passes_its_options_and_writes_the_scores(capsys, monkeypatch):
     assert "0.75" in capsys.readouterr().out
 
 
-@pytest.mark.parametrize(("extra", "loadings"), [("--method em", False), ("--warmup 20", True)])
-def test_demo(extra, loadings, capsys, monkeypatch):
+@pytest.mark.parametrize("extra", ["--method em", "--warmup 20"])
+def test_demo(extra, capsys, monkeypatch):
     # The other tests' panel stands in for the real one, so that nothing more is compiled.
     part = np.exp(simulated()).assign_coords(row=["USA", "JPN", "DEU", "FRA"], col=["rgdpna", "emp", "labsh"])
     monkeypatch.setattr(bmf.datasets, "penn_world_table", lambda: part)
     assert main(["demo", *extra.split(), "--draws", "20"]) == 0
     out = capsys.readouterr().out
     assert "transform='log'" in out
-    assert ("the factors' loadings" in out) == loadings
+    assert "the factors' loadings" in out
     assert Path("bayesmf-demo.png").read_bytes().startswith(PNG)
 
 

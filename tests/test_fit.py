@@ -16,8 +16,7 @@ import xarray as xr
 import bayesmf as bmf
 from bayesmf.auto.resolve import resolve
 from bayesmf.estimators import subspace_distance
-from bayesmf.inference.gibbs import chains
-from bayesmf.inference.start import guesses
+from bayesmf.inference.levels import chains, guesses
 from bayesmf.results import convergence
 from bayesmf.results.diagnostics import rhat_and_ess
 from bayesmf.runtime.compiling import OncePerShape
@@ -211,7 +210,7 @@ def test_each_estimate_can_start_a_fit(name, sim, point_fit):
 def test_auto_says_what_it_chose():
     def chosen(factors_in="auto", **truth):
         model = bmf.MatrixFactorModel(factors_in=factors_in)
-        inputs = resolve(model, bmf.simulate(**truth).y, None, None, "gibbs")
+        inputs = resolve(model, bmf.simulate(**truth).y, None, None)
         return inputs.model, " ".join(inputs.notes)
 
     model, notes = chosen(missing=0.1, means=3.0)
@@ -228,9 +227,7 @@ def test_auto_says_what_it_chose():
     assert chosen("levels", trends=None, factors=None)[0].ranks == {}
     assert chosen(trends=None, factors=None)[0].factors_in == "innovations"
     assert chosen(noise_lags=3)[0].noise_lags == 5
-    seasonal = resolve(
-        replace(MODEL, noise_lags="auto", season=4), bmf.simulate(noise_lags=3).y, None, None, "gibbs"
-    )
+    seasonal = resolve(replace(MODEL, noise_lags="auto", season=4), bmf.simulate(noise_lags=3).y, None, None)
     assert (seasonal.model.noise_lags, seasonal.model.lags, seasonal.model.trend_lags) == (5, 4, 4)
 
 

@@ -10,7 +10,7 @@ from pathlib import Path
 import nbformat
 from nbclient import NotebookClient
 
-FOLDER = Path(__file__).parent.parent / "docs" / "notebooks"
+FOLDER = Path(__file__).parent.parent / "notebooks"
 SHORTEN = """
 import bayesmf
 for function in (bayesmf.MatrixFactorModel.fit, bayesmf.backtest):

@@ -1,7 +1,7 @@
 """Whether to keep the blocks that `bayesmf.select_ranks` found.
 
 It counts every direction in which series move together. Where those are a few factors, the blocks are the right
-model. In many real panels they only mimic a correlation between the series' surprises. The part of a series that
+model. In many real panels they only mimic a correlation between the series' innovations. The part of a series that
 they explain then follows their dynamics and not its own, which harms forecasts. And each cluster of series that
 they could explain is another mode of the posterior.
 """
@@ -10,17 +10,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayesmf.auto.correlation import correlated_sides
-from bayesmf.auto.evidence import PERIODS_FOR_EACH_STATE, Finding
+from bayesmf.auto.evidence import PERIODS_FOR_EACH_STATE, Finding, as_arguments
 from bayesmf.auto.lags import long_lags, longer_memory
 from bayesmf.auto.rough_fit import RoughNoise
 from bayesmf.auto.volatility import changes_in_size
-from bayesmf.auto.wording import as_arguments
-from bayesmf.core.parameters import by_series
-from bayesmf.core.specification import Specification, shortest_season
 from bayesmf.estimators import RankSelection
 from bayesmf.estimators.ranks.dimensions import has_clear_gap
-from bayesmf.terms.noise.start import mean_square
+from bayesmf.models.observations.scaling import mean_square
+from bayesmf.models.specification import Specification, shortest_season
+from bayesmf.statespace.linalg import by_series
 
 # An autoregression with a coefficient of 0.92 has this variance ratio over so many periods.
 WANDERING_RATIO, RATIO_SPAN = 0.75, 8
@@ -42,7 +40,7 @@ def earned_blocks(
     periods, season = len(noise.errors), shortest_season(model)
     lags = long_lags(season, periods)
     if any(side.present for side in sides):
-        reason = "the series' surprises stay correlated even with them in the model"
+        reason = "the series' innovations stay correlated even with them in the model"
     elif PERIODS_FOR_EACH_STATE * sum(rows * cols for rows, cols in chosen.values()) > periods:
         reason = f"{periods} periods are too few to estimate them"
     elif season and lags > season and longer_memory(noise.errors, lags).present:
@@ -57,14 +55,18 @@ def earned_blocks(
 
 
 def describe_the_panel(
-    asked: Specification, model: Specification, selection: RankSelection, noise: RoughNoise
+    asked: Specification,
+    model: Specification,
+    selection: RankSelection,
+    noise: RoughNoise,
+    sides: list[Finding],
 ) -> bool:
     """Whether the blocks leave noise that is plain enough to prefer them to factors in the innovations.
 
     The innovations' model is the better at correlated noise, at long memory and at changing volatility. So weak blocks
     may leave none of these, and blocks that stand out may leave one.
     """
-    sides, lags = correlated_sides(noise), long_lags(shortest_season(model), len(noise.errors))
+    lags = long_lags(shortest_season(model), len(noise.errors))
     if _all_wander(noise) or not earned_blocks(asked, model, selection, noise, sides)[0].ranks:
         return False
     misfits = sides, [longer_memory(noise.errors, lags)], changes_in_size(noise.errors, lags)

@@ -6,16 +6,15 @@ from typing import Any
 import numpy as np
 
 from bayesmf.auto.evidence import STANDARD_ERRORS, WHITENING_LAGS, Finding
-from bayesmf.auto.rough_fit import RoughNoise
-from bayesmf.auto.wording import gibbs_note
-from bayesmf.core.parameters import by_series, kron
-from bayesmf.core.specification import Specification
+from bayesmf.auto.rough_fit import RoughNoise, burg
 from bayesmf.estimators.ranks.weighted import AdjustedPanel
-from bayesmf.terms.correlation.term import LARGEST_INNOVATION, RowCorrelation
-from bayesmf.terms.noise.start import burg, mean_square
+from bayesmf.models.components.noise_correlation import LARGEST_INNOVATION
+from bayesmf.models.observations.scaling import mean_square
+from bayesmf.models.specification import Specification
+from bayesmf.statespace.linalg import by_series, kron
 
 # The least sum of a label's squared correlations with the others that matters. It is about the share of a
-# series' surprise that a nowcast could learn from them.
+# series' innovation that a nowcast could learn from them.
 USEFUL_CORRELATION = 0.02
 # The test looks at so many evenly spaced labels of a side at most, which keeps its cost linear.
 MOST_LABELS = 100
@@ -28,7 +27,7 @@ FIT_TOLERANCE = 0.01
 
 
 def choose_correlation(
-    model: Specification, sides: list[Finding], method: str, coarse_columns: bool
+    model: Specification, sides: list[Finding], coarse_columns: bool
 ) -> tuple[Specification, list[str]]:
     """``coarse_columns`` says that the ``sides`` were judged without the columns of a lower frequency."""
     if model.noise_correlation != "auto":
@@ -36,7 +35,7 @@ def choose_correlation(
     found = [name for name, side in zip(("rows", "cols"), sides, strict=True) if side.present]
     across = " and across ".join("columns" if name == "cols" else name for name in found)
     beyond = ", beyond what the common trends and factors explain" if model.ranks else ""
-    reasons = [f"the series' surprises are correlated across {across}{beyond}."] if found else []
+    reasons = [f"the series' innovations are correlated across {across}{beyond}."] if found else []
     if coarse_columns and (found or not model.ranks) and "cols" not in found:
         found.append("cols")
         link = "correlation across columns lets the more frequent series inform the less frequent ones."
@@ -44,9 +43,7 @@ def choose_correlation(
     if not found:
         return replace(model, noise_correlation=None), []
     choice: Any = "both" if len(found) > 1 else found[0]
-    available = method in RowCorrelation.methods
-    note = gibbs_note("noise_correlation", choice, " ".join(reasons), available)
-    return replace(model, noise_correlation=choice if available else None), [note]
+    return replace(model, noise_correlation=choice), [f'noise_correlation="{choice}": {" ".join(reasons)}']
 
 
 def correlated_sides(noise: RoughNoise) -> list[Finding]:

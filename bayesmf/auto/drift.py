@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from bayesmf.core.specification import Specification, shortest_season
-from bayesmf.terms.drift.recent_slope import recent_slopes
+from bayesmf.models.components.drift import recent_slopes
+from bayesmf.models.specification import Specification, shortest_season
 
 # A line explains 0.44 of a random walk on average, and under 0.3 of any clearly stationary series.
 DRIFTING_SHARE = 0.3
@@ -15,17 +15,17 @@ FEWEST_POINTS = 5
 
 
 def choose_drift(
-    asked: Specification, model: Specification, scaled: np.ndarray, intricate: bool
+    asked: Specification, model: Specification, scaled: np.ndarray, rich_noise: bool
 ) -> tuple[Specification, list[str]]:
     """Trends bring a drift. Series can also grow each on its own, with no trend in common.
 
-    An ``intricate`` panel seldom keeps to a line, so it gets its recent slopes, unless the user has asked for
+    A panel with ``rich_noise`` seldom keeps to a line, so it gets its recent slopes, unless the user has asked for
     trends or for a number of changes.
     """
     if model.drift is not None:
         return model, []
     if (
-        intricate
+        rich_noise
         and not isinstance(asked.trends, tuple)
         and asked.drift_changes == Specification.drift_changes
     ):

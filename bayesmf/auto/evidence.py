@@ -1,5 +1,6 @@
 """A richer law is chosen where the evidence is both beyond chance and large enough to matter to a forecast."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 # "Beyond chance": a normal statistic passes this about once in 700 panels.
@@ -19,3 +20,8 @@ class Finding(NamedTuple):
 
     present: bool
     size: float
+
+
+def as_arguments(values: Mapping[str, object]) -> str:
+    """Numbers or ranks by name, as a user would pass them."""
+    return " and ".join(f"{name}={value}" for name, value in values.items())

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from bayesmf.auto.drift import DRIFTING_SHARE
-from bayesmf.auto.wording import as_arguments
-from bayesmf.core.specification import Specification
+from bayesmf.auto.evidence import as_arguments
+from bayesmf.models.specification import Specification
 
 # The largest rank of a block that is kept for this alone. Higher ones cost much, and nowcast no better.
 LINKING_RANK = 2

@@ -8,17 +8,17 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesmf.core.anchor import Anchor
-from bayesmf.core.parameters import by_series
-from bayesmf.core.priors import Priors
-from bayesmf.core.scaling import Scaling, with_own_scales
-from bayesmf.core.specification import INNOVATIONS, Specification
 from bayesmf.data.messages import warn
+from bayesmf.models.anchor import Anchor
 from bayesmf.models.components.correlation import LONGEST_DENSE, LOW_RANK
 from bayesmf.models.components.own_dynamics import DRIFT, MOST_SETTINGS, draw_structures
+from bayesmf.models.components.season import Season
 from bayesmf.models.inputs import learn_regressors
 from bayesmf.models.observations.gaps import patterns_of
-from bayesmf.terms.season.term import Season
+from bayesmf.models.observations.scaling import Scaling, with_own_scales
+from bayesmf.models.priors import Priors
+from bayesmf.models.specification import INNOVATIONS, Specification
+from bayesmf.statespace.linalg import by_series
 
 # Low ranks keep the factors few enough to read.
 USUAL_RANK = 2
@@ -26,11 +26,9 @@ USUAL_RANK = 2
 FEWEST_SETTINGS, MOST_ENTRIES, MOST_STEPS = 32, 1.5e8, 1e10
 
 
-def placed_factors(
-    model: Specification, method: str, anchor: Anchor | None, quietly: bool = False
-) -> Specification:
+def placed_factors(model: Specification, anchor: Anchor | None, quietly: bool = False) -> Specification:
     """The model with its factors in the levels if its other arguments need that, or in its anchor's place."""
-    obstacles = [] if model.factors_in == "levels" else _obstacles(model) + ['method="em"'] * (method == "em")
+    obstacles = [] if model.factors_in == "levels" else _obstacles(model)
     if model.factors_in == "auto" and (obstacles or anchor):
         in_levels = obstacles or (anchor is not None and anchor.structures is None)
         return replace(model, factors_in="levels" if in_levels else "innovations")
@@ -43,9 +41,6 @@ def placed_factors(
             'the levels instead. Pass factors_in="levels" to ask for that.'
         )
     chosen: dict[str, Any] = {"factors": "auto"} if model.factors == (USUAL_RANK, USUAL_RANK) else {}
-    if method != "gibbs":
-        names = "volatility", "noise_correlation"
-        chosen |= {name: "auto" for name in names if getattr(model, name) == INNOVATIONS[name]}
     return replace(model, factors_in="levels", **chosen)
 
 

@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from bayesmf.auto.evidence import FEWEST_VALUES, PERIODS_FOR_EACH_LAG, STANDARD_ERRORS, Finding
-from bayesmf.auto.wording import as_arguments
-from bayesmf.core.specification import Specification, shortest_season
-from bayesmf.terms.noise.start import raise_order
+from bayesmf.auto.evidence import FEWEST_VALUES, PERIODS_FOR_EACH_LAG, STANDARD_ERRORS, Finding, as_arguments
+from bayesmf.auto.rough_fit import raise_order
+from bayesmf.models.specification import Specification, shortest_season
 
 # The long choice: enough for a cycle and for last year's change in quarters, at a modest cost.
 LONG_LAGS = 5
@@ -19,14 +18,14 @@ USEFUL_GAIN = 0.03
 
 
 def choose_lags(
-    model: Specification, errors: np.ndarray, periods: int, intricate: bool
+    model: Specification, errors: np.ndarray, periods: int, rich_noise: bool
 ) -> tuple[Specification, list[str]]:
     if model.noise_lags != "auto":
         return model, []
     season = shortest_season(model)
     lags = long_lags(season, periods)
     memory = longer_memory(errors, lags)
-    if not (memory.present or intricate):
+    if not (memory.present or rich_noise):
         return replace(model, noise_lags=1), []
     model = replace(model, noise_lags=lags)
     reason = (

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from bayesmf.auto.rough_fit import least_squares
-from bayesmf.core.specification import BLOCK_NAMES, Specification
 from bayesmf.estimators import RankSelection, select_ranks
-from bayesmf.terms.exog import standardised
+from bayesmf.models.components.exog import standardised
+from bayesmf.models.specification import BLOCK_NAMES, Specification
 
 
 def choose_ranks(

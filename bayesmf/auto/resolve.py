@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from bayesmf.auto.blocks import describe_the_panel, earned_blocks
 from bayesmf.auto.correlation import choose_correlation, correlated_sides
 from bayesmf.auto.drift import choose_drift, share_of_lines
+from bayesmf.auto.evidence import Finding
 from bayesmf.auto.frequencies import judged_columns, linking_blocks
 from bayesmf.auto.innovations import innovations_anchor, innovations_model, placed_factors
 from bayesmf.auto.lags import choose_lags
@@ -17,20 +19,20 @@ from bayesmf.auto.rough_fit import RoughNoise, rough_noise
 from bayesmf.auto.season import learn_season, missed_seasons, on_the_calendar
 from bayesmf.auto.spikes import choose_spikes
 from bayesmf.auto.volatility import choose_volatility
-from bayesmf.core.anchor import Anchor
-from bayesmf.core.scaling import learn_scaling, with_own_scales
-from bayesmf.core.specification import Specification, spikes_of
 from bayesmf.data import as_panel
-from bayesmf.data.exog import exog_at, has_data
+from bayesmf.data.exog import ExogLike, exog_at, has_data
+from bayesmf.data.panel import PanelLike
 from bayesmf.estimators import RankSelection
 from bayesmf.estimators.gaps import checked_panel
 from bayesmf.estimators.ranks.wild import calmed
+from bayesmf.models.anchor import Anchor
 from bayesmf.models.checks import check_sizes, under_anchor
+from bayesmf.models.components.exog import Exog
+from bayesmf.models.components.season import Season
 from bayesmf.models.inputs import Inputs, build_problem, learn_regressors
 from bayesmf.models.notes import panel_notes, warn_of_early_dates, warn_of_means
-from bayesmf.terms.correlation.term import RowCorrelation
-from bayesmf.terms.exog import Exog
-from bayesmf.terms.season.term import Season
+from bayesmf.models.observations.scaling import learn_scaling, with_own_scales
+from bayesmf.models.specification import Specification, spikes_of
 
 
 class Evidence(NamedTuple):
@@ -41,22 +43,22 @@ class Evidence(NamedTuple):
     periods: int  # that have data
     wild_periods: int
     coarse_columns: bool  # whether columns of a lower frequency are left out of the evidence
-    noise_of: Callable[[Specification], RoughNoise]  # what a rough fit of a model leaves
+    # What a rough fit of a model leaves, and whether that is correlated on each side.
+    noise_of: Callable[[Specification], tuple[RoughNoise, list[Finding]]]
 
 
 def resolve(
     asked: Specification,
-    y: Any,
-    exog: Any,
+    y: PanelLike,
+    exog: ExogLike | None,
     anchor: Anchor | None,
-    method: str,
     learnt: Mapping[str, Any] | None = None,
 ) -> Inputs:
-    """Check the inputs and settle every "auto", choosing only terms that ``method`` can fit.
+    """Check the inputs and settle every "auto", from the data alone.
 
     ``learnt`` holds, by name, the mean terms that a backtest has learnt already.
     """
-    asked = placed_factors(asked, method, anchor)
+    asked = placed_factors(asked, anchor)
     panel = as_panel(y) if anchor else checked_panel(y)
     times, rows, cols = map(panel.get_index, panel.dims)
     seen = has_data(panel)
@@ -71,20 +73,20 @@ def resolve(
     measurement = scaling.measurement
     warn_of_early_dates(panel, measurement)
     scaled, names = scaling.encode(panel), Exog.of(anchor.regressors).names if anchor else None
-    exog = exog_at(exog, times, seen, names)
+    exog_table = exog_at(exog, times, seen, names)
     with_data = np.flatnonzero(~np.isnan(scaled).all((1, 2)))
     if not len(with_data):
         raise ValueError("Every series of y is constant or missing, so there is nothing to fit.")
-    check_sizes(asked, panel, len(with_data), exog.shape[1])
+    check_sizes(asked, panel, len(with_data), exog_table.shape[1])
 
     if not asked.intercept:
         warn_of_means(scaled)
 
     periods = int(with_data[-1]) + 1
-    scaled, regressors = scaled[:periods], exog.to_numpy()[:periods]
+    scaled, regressors = scaled[:periods], exog_table.to_numpy()[:periods]
     learnt = {Season.name: anchor.regressors.part(Season)} if anchor else dict(learnt or {})
     learnt_before = dict(learnt)
-    season = learn_season(asked, scaled, exog, learnt)
+    season = learn_season(asked, scaled, exog_table, learnt)
     learnt[Season.name] = season.term
 
     seasonal = season.part_to_remove(scaled)
@@ -93,24 +95,26 @@ def resolve(
     judged = judged_columns(asked, scaled, measurement.spans)
 
     def anchor_of(model: Specification) -> Anchor:
-        return anchor or Anchor(scaling, learn_regressors(model, history, exog, learnt), {}, (rows, cols))
-
-    def noise_of(model: Specification) -> RoughNoise:
-        check_sizes(model, panel, len(with_data), exog.shape[1])
-        return rough_noise(
-            model, build_problem(model, anchor_of(model), np.where(judged, calm, np.nan), regressors, times)
+        return anchor or Anchor(
+            scaling, learn_regressors(model, history, exog_table, learnt), {}, (rows, cols)
         )
+
+    @cache
+    def noise_of(model: Specification) -> tuple[RoughNoise, list[Finding]]:
+        check_sizes(model, panel, len(with_data), exog_table.shape[1])
+        problem = build_problem(model, anchor_of(model), np.where(judged, calm, np.nan), regressors, times)
+        return (noise := rough_noise(model, problem)), correlated_sides(noise)
 
     def in_innovations(selection: RankSelection | None) -> Inputs:
         model = innovations_model(asked, panel)
-        check_sizes(model, panel, len(with_data), exog.shape[1])
-        own = anchor or innovations_anchor(model, panel, scaling, exog, learnt_before)
+        check_sizes(model, panel, len(with_data), exog_table.shape[1])
+        own = anchor or innovations_anchor(model, panel, scaling, exog_table, learnt_before)
         notes = [
             *panel_notes(panel, scaling),
             *on_season,
             *missed_seasons(asked, times, scaled, regressors),
         ]
-        return Inputs(model, panel, exog, own, selection, tuple(notes))
+        return Inputs(model, panel, exog_table, own, selection, tuple(notes))
 
     if asked.factors_in == "innovations":
         return in_innovations(None)
@@ -121,14 +125,14 @@ def resolve(
     evidence = Evidence(selection, history, len(with_data), wild_periods, not judged.all(), noise_of)
     if asked.factors_in == "auto" and not _shows_blocks(asked, ranked, evidence):
         return in_innovations(selection)
-    model, on_blocks, on_terms = _choose_terms(asked, ranked, evidence, method, anchor is not None)
+    model, on_blocks, on_terms = _choose_terms(asked, ranked, evidence, anchor is not None)
     model = replace(
         model,
         noise_spikes=spikes_of(model),
         lags=model.block_lags["factors"],
         trend_lags=model.block_lags["trends"],
     )
-    check_sizes(model, panel, len(with_data), exog.shape[1])
+    check_sizes(model, panel, len(with_data), exog_table.shape[1])
     if anchor is None and not model.ranks:
         scaling = with_own_scales(scaling, scaled)
         history = history / scaling.own_scale
@@ -140,49 +144,47 @@ def resolve(
         *missed_seasons(asked, times, scaled, regressors),
         *on_terms,
     )
-    return Inputs(model, panel, exog, anchor_of(model), selection, notes)
+    return Inputs(model, panel, exog_table, anchor_of(model), selection, notes)
 
 
 def _shows_blocks(asked: Specification, found: Specification, evidence: Evidence) -> bool:
     """Whether the panel has trends or factors in its levels that are worth keeping."""
     if not found.ranks or evidence.selection is None:
         return bool(found.ranks)
-    noise = evidence.noise_of(choose_drift(asked, found, evidence.history, intricate=False)[0])
-    return describe_the_panel(asked, found, evidence.selection, noise)
+    model = choose_drift(asked, found, evidence.history, rich_noise=False)[0]
+    return describe_the_panel(asked, found, evidence.selection, *evidence.noise_of(model))
 
 
 def _choose_terms(
-    asked: Specification, found: Specification, evidence: Evidence, method: str, anchored: bool
+    asked: Specification, found: Specification, evidence: Evidence, anchored: bool
 ) -> tuple[Specification, list[str], list[str]]:
     """Which of the ranks that were ``found`` stay, then the drift and the noise. Returns the notes on each too.
 
-    A panel is *intricate* if a few blocks and independent noise do not describe it. It gets the richest noise, and
+    If a few blocks and independent noise do not describe a panel, it gets the richest noise, and
     the priors then decide how much of that to use.
     """
     selection, history, periods, wild_periods, coarse_columns, noise_of = evidence
-    model, on_drift = choose_drift(asked, found, history, intricate=False)
+    model, on_drift = choose_drift(asked, found, history, rich_noise=False)
     # Blocks can give way to correlated noise only if the model may have that.
-    doubted = selection if asked.noise_correlation and method in RowCorrelation.methods else None
-    open_choices: tuple[Any, ...] = asked.noise_lags, asked.volatility, asked.noise_correlation
+    doubted = selection if asked.noise_correlation else None
+    open_choices: tuple[object, ...] = asked.noise_lags, asked.volatility, asked.noise_correlation
     open_choices += (asked.noise_spikes,) if asked.noise_correlation and asked.factors else ()
     if doubted is None and asked.drift is not None and "auto" not in open_choices:
         return model, [], on_drift
 
-    noise = noise_of(model)
-    sides, kept, on_blocks = correlated_sides(noise), found, list[str]()
+    (noise, sides), kept, on_blocks = noise_of(model), found, list[str]()
     if doubted is not None:
         kept, on_blocks = earned_blocks(asked, found, doubted, noise, sides)
-    intricate = bool(on_blocks) or any(side.present for side in sides)
-    if intricate and doubted is not None and coarse_columns:
+    rich_noise = bool(on_blocks) or any(side.present for side in sides)
+    if rich_noise and doubted is not None and coarse_columns:
         kept, on_links = linking_blocks(asked, found, kept, share_of_lines(history))
         on_blocks = on_links or on_blocks
-    if intricate:
+    if rich_noise:
         # A recent slope is fitted beforehand, outside the NumPyro model, so the default does without it.
         model, on_drift = choose_drift(asked, kept, history, asked.factors_in == "levels")
-        noise = noise_of(model)
-        sides = correlated_sides(noise)
-    model, on_correlation = choose_correlation(model, sides, method, coarse_columns)
-    model, on_lags = choose_lags(model, noise.errors, periods, intricate)
-    model, on_volatility = choose_volatility(model, noise.errors, method, intricate, wild_periods)
+        noise, sides = noise_of(model)
+    model, on_correlation = choose_correlation(model, sides, coarse_columns)
+    model, on_lags = choose_lags(model, noise.errors, periods, rich_noise)
+    model, on_volatility = choose_volatility(model, noise.errors, rich_noise, wild_periods)
     model, on_spikes = (model, []) if anchored else choose_spikes(model, noise)
     return model, on_blocks, on_drift + on_correlation + on_spikes + on_lags + on_volatility

@@ -5,14 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesmf.core.multipliers import NOISE_FLOOR
-from bayesmf.core.parameters import by_series, kron
-from bayesmf.core.problem import Problem
-from bayesmf.core.specification import Ranks, Specification
 from bayesmf.estimators import anti_projection, projected
 from bayesmf.estimators.gaps import fill_gaps
 from bayesmf.estimators.misfit import unchecked
-from bayesmf.terms.noise.start import burg, mean_square
+from bayesmf.models.observations.scaling import NOISE_FLOOR, mean_square
+from bayesmf.models.problem import Problem
+from bayesmf.models.specification import Ranks, Specification
+from bayesmf.statespace.linalg import by_series, kron
 
 # By block, the rows' and the columns'.
 SideLoadings = dict[str, tuple[np.ndarray, np.ndarray]]
@@ -124,3 +123,21 @@ def leftover(data: Detrended, problem: Problem, path: np.ndarray, design: np.nda
     return np.where(
         problem.pattern.observed[: len(path)], by_series(data.residuals) - path @ design.T, np.nan
     )
+
+
+def burg(errors: np.ndarray, lags: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each series' partial autocorrelations by Burg's (1975) method, which is sound near a unit root, and the
+    innovations. Pairs that touch a NaN are left out."""
+    forward = backward = errors
+    pacf = np.zeros((lags, errors.shape[1]))
+    for lag in range(lags):
+        pacf[lag], forward, backward = raise_order(forward, backward)
+    return pacf, forward
+
+
+def raise_order(forward: np.ndarray, backward: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """One step of Burg's recursion: the next partial autocorrelation, and the forward and backward errors."""
+    forward, backward = forward[1:], backward[:-1]
+    power = np.nansum(forward**2 + backward**2, 0)
+    pacf = 2 * np.nansum(forward * backward, 0) / np.where(power > 0, power, 1.0)
+    return pacf, forward - pacf * backward, backward - pacf * forward

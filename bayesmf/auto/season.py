@@ -9,11 +9,11 @@ import pandas as pd
 import scipy
 
 from bayesmf.auto.ranks import without_exog
-from bayesmf.core.anchor import Anchor
-from bayesmf.core.specification import Specification, season_lengths, shortest_season
 from bayesmf.data.cycles import Cycle, cycles_of, is_dated
 from bayesmf.data.messages import warn
-from bayesmf.terms.season.term import Season, is_length_of
+from bayesmf.models.anchor import Anchor
+from bayesmf.models.components.season import Season, is_length_of
+from bayesmf.models.specification import Specification, season_lengths, shortest_season
 
 # Holidays can take this share of a working year's days.
 HOLIDAYS = 0.05

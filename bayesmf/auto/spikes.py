@@ -7,10 +7,10 @@ import numpy as np
 
 from bayesmf.auto.evidence import PERIODS_FOR_EACH_STATE, STANDARD_ERRORS
 from bayesmf.auto.rough_fit import RoughNoise
-from bayesmf.core.specification import Specification
 from bayesmf.estimators import mar, projected
 from bayesmf.estimators.misfit import unchecked
-from bayesmf.terms.blocks.spikes import memories
+from bayesmf.models.components.spikes import memories
+from bayesmf.models.specification import Specification
 
 # So many are tried on each side. A sweep's cost grows with the cube of the state, which must stay within this size.
 SPIKES, MOST_STATES = 2, 30

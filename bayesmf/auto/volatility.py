@@ -12,10 +12,9 @@ from bayesmf.auto.evidence import (
     WHITENING_LAGS,
     Finding,
 )
-from bayesmf.auto.wording import gibbs_note
-from bayesmf.core.specification import Specification
-from bayesmf.terms.noise.start import burg, mean_square
-from bayesmf.terms.volatility import Volatility
+from bayesmf.auto.rough_fit import burg
+from bayesmf.models.observations.scaling import mean_square
+from bayesmf.models.specification import Specification
 
 # The least standard deviation of the log volatility that is worth its cost. It moves a band by 15% at most.
 USEFUL_VOLATILITY = 0.075
@@ -28,16 +27,16 @@ SMALLEST_INNOVATION = 0.3
 
 
 def choose_volatility(
-    model: Specification, errors: np.ndarray, method: str, intricate: bool, wild_periods: int
+    model: Specification, errors: np.ndarray, rich_noise: bool, wild_periods: int
 ) -> tuple[Specification, list[str]]:
     """``errors`` are without the ``wild_periods``, which only a common volatility keeps from inflating the blocks."""
     if model.volatility != "auto":
         return model, []
     choice: Literal["series", "common"]
-    own, common = (Finding(False, 0.0),) * 2 if intricate else changes_in_size(errors, model.noise_order)
+    own, common = (Finding(False, 0.0),) * 2 if rich_noise else changes_in_size(errors, model.noise_order)
     # Only the common volatility reaches the blocks, so beside them it wins if it is the larger.
     outweighed = model.ranks and common.present and common.size > own.size
-    if intricate or (own.present and not outweighed):
+    if rich_noise or (own.present and not outweighed):
         choice, reason = (
             "series",
             "each series' intervals widen after its own large changes, and narrow in calm times.",
@@ -51,9 +50,7 @@ def choose_volatility(
         choice, reason = "common", "in a few periods, most series make extreme moves at once."
     else:
         return replace(model, volatility=None), []
-    available = method in Volatility.methods
-    note = gibbs_note("volatility", choice, reason, available)
-    return replace(model, volatility=choice if available else None), [note]
+    return replace(model, volatility=choice), [f'volatility="{choice}": {reason}']
 
 
 def changes_in_size(errors: np.ndarray, lags: int) -> tuple[Finding, Finding]:

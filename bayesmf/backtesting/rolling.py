@@ -9,43 +9,43 @@ import pandas as pd
 import xarray as xr
 
 from bayesmf import fitting
-from bayesmf.auto.innovations import placed_factors
 from bayesmf.auto.resolve import resolve
 from bayesmf.backtesting import scores
 from bayesmf.backtesting.scores import Backtest
-from bayesmf.core.measurement import Measurement, by_position, checked_by_column
-from bayesmf.core.specification import season_lengths
 from bayesmf.data import as_panel
 from bayesmf.data.arguments import check_client, check_count
-from bayesmf.data.exog import exog_at, has_data
+from bayesmf.data.exog import ExogLike, exog_at, has_data
 from bayesmf.data.messages import show, warn
+from bayesmf.data.types import PanelLike
 from bayesmf.factor_model import MatrixFactorModel, Method
-from bayesmf.inference.settings import Settings, check_engine, checked_settings
-from bayesmf.inference.start.warm import LastDraw
+from bayesmf.inference.levels.warm import LastDraw
+from bayesmf.inference.settings import Settings, checked_settings
 from bayesmf.models.checks import SPARE_PERIODS
+from bayesmf.models.components.exog import Exog
+from bayesmf.models.components.season import Season
 from bayesmf.models.inputs import Inputs
+from bayesmf.models.observations.measurement import Measurement, by_position, checked_by_column
+from bayesmf.models.specification import season_lengths
 from bayesmf.results import cells
 from bayesmf.results.convergence import diagnostics_of
 from bayesmf.results.diagnostics import RHAT_LIMIT, forecast_rhat
-from bayesmf.runtime.parallel import ordered_map
+from bayesmf.runtime.parallel import Client, ordered_map
 from bayesmf.runtime.progress import Progress, progress_bar
 from bayesmf.statespace.pattern import gap_cells
-from bayesmf.terms.exog import Exog
-from bayesmf.terms.season.term import Season
 
 # A backtest's chains are short, so their R-hat may exceed 1 by twice as much as a fit's before it warns.
 LOOSE_RHAT_LIMIT = 2 * RHAT_LIMIT - 1
 
 
 class Origin(NamedTuple):
-    forecasts: Any  # from scores.at_origin
+    forecasts: scores.Forecasts
     rhat: float
     last_draw: LastDraw | None  # of the first origin, for the others to start from
 
 
 def backtest(
     model: MatrixFactorModel,
-    y: Any,
+    y: PanelLike,
     horizon: int = 4,
     origins: int | Sequence[int] = 8,
     *,
@@ -56,9 +56,9 @@ def backtest(
     chains: int = 2,
     thin: int | None = None,
     seed: int = 0,
-    exog: Any = None,
+    exog: ExogLike | None = None,
     delays: Mapping[Any, int] | int | None = None,
-    client: Any = None,
+    client: Client | None = None,
     progress: bool = True,
 ) -> Backtest:
     """Forecast from several past dates, score the forecasts beside naive ones, and return a `bayesmf.Backtest`.
@@ -111,13 +111,13 @@ def backtest(
             f"A backtest uses the name {dim!r} itself. Rename that dimension: y.rename({dim}=...)."
         )
     settings = checked_settings(method, draws, warmup, chains, seed, thin)
-    check_engine(placed_factors(model, method, None, quietly=True), settings)
     horizon = cells.checked_horizon(horizon, 1, panel, settings.chains * settings.draws)
     lengths = _training_lengths(origins, check_count("step", step, 1), len(panel), horizon)
     values = Measurement.of(model.transform, model.aggregation, panel).undivided().forward(panel)
     times, late = panel.get_index(panel.dims[0]), _delays(delays, panel, lengths[0])
     seen = has_data(panel)
-    end = len(times) if np.shape(exog)[:1] in (times.shape, (seen.sum(),)) else lengths[-1] + horizon
+    given = () if exog is None else np.shape(exog)[:1]
+    end = len(times) if given in (times.shape, (seen.sum(),)) else lengths[-1] + horizon
     frame = exog_at(exog, times[:end], seen[:end])[: lengths[-1] + horizon]
     regressors = np.pad(frame.to_numpy(), ((0, lengths[-1] + horizon - len(frame)), (0, 0)), mode="edge")
 
@@ -129,19 +129,26 @@ def backtest(
         known = frame.iloc[np.minimum(np.arange(lengths[-1]), length - 1)].set_axis(times[: lengths[-1]])
         learnt[Exog.name] = Exog.learn(model, values[:length], frame)
         try:
-            resolved.append(resolve(model, training, known if known.size else None, None, method, learnt))
+            resolved.append(resolve(model, training, known if known.size else None, None, learnt))
         except ValueError as error:
             raise ValueError(f"With data up to {show(times[length - 1])}: {error}") from None
         model = resolved[0].model  # type: ignore[assignment]
         learnt[Season.name] = resolved[0].anchor.regressors.part(Season)
-    options = {}
-    if method == "gibbs" and model.factors_in == "levels":
+    gap_shape: tuple[int, ...] = (0, 0)
+    if model.factors_in == "levels":
         shapes = [gap_cells(own.problem.pattern, own.problem.noise_lags).shape[1:] for own in resolved]
-        options["gap_shape"] = tuple(np.max(shapes, axis=0))
+        gap_shape = tuple(np.max(shapes, axis=0))
 
     tasks = [
         partial(
-            _at_origin, inputs, settings, options, values, regressors[length : length + horizon], length, late
+            _at_origin,
+            inputs,
+            settings,
+            gap_shape,
+            values,
+            regressors[length : length + horizon],
+            length,
+            late,
         )
         for length, inputs in zip(lengths, resolved, strict=True)
     ]
@@ -167,7 +174,7 @@ def backtest(
 def _at_origin(
     inputs: Inputs,
     settings: Settings,
-    options: dict[str, Any],
+    gap_shape: tuple[int, ...],
     values: np.ndarray,
     future: np.ndarray,
     length: int,
@@ -176,7 +183,7 @@ def _at_origin(
     progress: Progress,
 ) -> Origin:
     """``values`` is the transformed panel, ``future`` the regressors ahead, and ``late`` the columns' delays."""
-    record = fitting.run(inputs, settings, init, False, length, **options)
+    record = fitting.run(inputs, settings, init, False, None, length, gap_shape)
     start, measurement = length - late.max(), record.anchor.scaling.measurement
     prediction = cells.impute(record, len(future), future if future.size else None, start).aggregated()
     sample = measurement.undivided().transformed(prediction.draws().to_numpy())
@@ -193,10 +200,10 @@ def _repeated(seasons: tuple[float, ...]) -> int | None:
     return round(max(seasons, key=lambda length: (length % 1 == 0, length))) if seasons else None
 
 
-def _delays(delays: Any, panel: xr.DataArray, shortest: int) -> np.ndarray:
+def _delays(delays: object, panel: xr.DataArray, shortest: int) -> np.ndarray:
     """For each column."""
 
-    def checked(name: str, value: Any) -> int:
+    def checked(name: str, value: object) -> int:
         return check_count(name, value, 0, shortest - 1, ", to leave the first origin some data")
 
     own = (

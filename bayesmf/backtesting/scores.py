@@ -2,19 +2,19 @@
 
 import warnings
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import scipy
 import xarray as xr
 
-from bayesmf.core.parameters import by_series
-from bayesmf.core.scaling import span_changes
 from bayesmf.data.messages import printable
 from bayesmf.estimators import diebold_mariano
 from bayesmf.factor_model import MatrixFactorModel
+from bayesmf.models.observations.scaling import span_changes
+from bayesmf.plots.canvas import AxesLike
 from bayesmf.plots.scores import backtest_scores
+from bayesmf.statespace.linalg import by_series
 
 COVERAGE = 0.9
 ADDED_DIMENSIONS = frozenset({"forecaster", "origin", "horizon"})
@@ -54,7 +54,7 @@ class Backtest:
     model: MatrixFactorModel
     rhat: pd.Series
 
-    def plot(self, *, ax: Any = None) -> Any:
+    def plot(self, *, ax: AxesLike | None = None) -> np.ndarray:
         """Draw the scores by horizon, with a line for each forecaster, and return the axes as a flat array.
 
         Parameters

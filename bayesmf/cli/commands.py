@@ -110,28 +110,26 @@ def _demo(arguments: argparse.Namespace) -> None:
     model = MatrixFactorModel(transform="log")
     fit = _fit(model, datasets.penn_world_table(), arguments)
     chart.parent.mkdir(parents=True, exist_ok=True)
-    # EM looks for blocks in the levels, and may find trends alone, or nothing.
-    block = next((name for name in ("factors", "trends") if name in fit.model.ranks), None)
     forecast = partial(fit.forecast(10).plot, ["USA", "JPN", "DEU"], ["rgdpna", "emp", "labsh"])
-    write_chart(partial(_beside_loadings, forecast, fit, block) if block else forecast, chart)
+    write_chart(partial(_beside_loadings, forecast, fit), chart)
     print(
-        f"{fit.summary()}\n\nWrote {chart}: ten years' forecasts of real GDP, employment and labour's share"
-        + (f", and the {block}' loadings" if block else "")
+        f"{fit.summary()}\n\nWrote {chart}: ten years' forecasts of real GDP, employment and labour's share, "
+        "and the factors' loadings"
     )
 
 
-def _beside_loadings(forecast: Callable[..., np.ndarray], fit: Fit, block: str) -> np.ndarray:
+def _beside_loadings(forecast: Callable[..., np.ndarray], fit: Fit) -> np.ndarray:
     from matplotlib import pyplot
 
-    loadings = fit.loadings(block)
+    loadings = fit.loadings()
     rows, cols = loadings.row.shape[-1], loadings.col.shape[-1]
     figure = pyplot.figure(figsize=(15, 7.5), layout="constrained")
     left, right = figure.subfigures(1, 2, squeeze=False, width_ratios=(2, 1)).flat
     left.suptitle("Forecasts")
-    right.suptitle(f"Loadings of the {block}")
+    right.suptitle("Loadings of the factors")
     above, below = right.subfigures(2, 1, squeeze=False, height_ratios=(2, 1)).flat
     fit.plot_loadings(
-        block, ax=[*above.subplots(1, rows, squeeze=False).flat, *below.subplots(1, cols, squeeze=False).flat]
+        ax=[*above.subplots(1, rows, squeeze=False).flat, *below.subplots(1, cols, squeeze=False).flat]
     )
     return forecast(ax=left.subplots(3, 3))
 

@@ -2,17 +2,19 @@
 
 import argparse
 import re
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from typing import Any, TypeVar
 
 from bayesmf.data.readers.request import FREQUENCIES
-from bayesmf.fitting import ENGINES
+from bayesmf.inference.settings import METHODS
 
-Options = dict[str, dict[str, Any]]
+T = TypeVar("T")
+Option = dict[str, Any]  # the keywords of `add_argument`
+Options = dict[str, Option]
 
 
-def _checked(convert: Callable[[str], Any], expected: str) -> Callable[[str], Any]:
-    def parse(text: str) -> Any:
+def _checked(convert: Callable[[str], T], expected: str) -> Callable[[str], T]:
+    def parse(text: str) -> T:
         try:
             return convert(text)
         except ValueError:
@@ -21,7 +23,7 @@ def _checked(convert: Callable[[str], Any], expected: str) -> Callable[[str], An
     return parse
 
 
-def _ranks(text: str) -> Any:
+def _ranks(text: str) -> tuple[int, int] | str | None:
     if text.lower() in ("auto", "none"):
         return _word(text)
     rows, cols = re.split("[,x]", text.strip("()"))
@@ -55,7 +57,7 @@ def _number_or_text(text: str) -> int | str:
     return int(text) if text.isdecimal() else text
 
 
-def _transform(text: str) -> Any:
+def _transform(text: str) -> tuple[str, float, float] | str | None:
     name, *bounds = text.split(":")
     if not bounds:
         return _word(name)
@@ -70,10 +72,10 @@ def _aggregation(text: str) -> tuple[str, int] | None:
     return kind.lower(), int(span)
 
 
-def _by_column(convert: Callable[[str], Any], expected: str) -> dict[str, Any]:
+def _by_column(convert: Callable[[str], T], expected: str) -> Option:
     """An option whose values are (label, choice), with the label None for all columns."""
 
-    def parse(text: str) -> tuple[str | None, Any]:
+    def parse(text: str) -> tuple[str | None, T]:
         label, equals, choice = text.rpartition("=")
         return label.strip() if equals else None, convert(choice.strip())
 
@@ -86,7 +88,7 @@ _RANKS = {"type": _checked(_ranks, "a pair of ranks such as 2,2, nor auto or non
 _COUNT = {"type": _checked(int, "a whole number"), "metavar": "N"}
 _SWITCH = {"action": argparse.BooleanOptionalAction}
 
-HORIZON: dict[str, Any] = _COUNT | {"required": True, "help": "periods to forecast"}
+HORIZON: Option = _COUNT | {"required": True, "help": "periods to forecast"}
 READER: Options = {
     "time": _COLUMN | {"help": "the column of times; repeat it if they span several columns"},
     "row": _COLUMN | {"help": "the column of row labels, such as countries; may be repeated"},
@@ -172,7 +174,7 @@ MODEL: Options = {
     },
 }
 FIT: Options = {
-    "method": {"choices": list(ENGINES), "help": "em is the quickest, but ignores parameter uncertainty"},
+    "method": {"choices": list(METHODS), "help": "em is the quickest, but ignores parameter uncertainty"},
     "draws": _COUNT | {"help": "draws kept from each chain"},
     "warmup": _COUNT | {"help": "draws discarded from each chain"},
     "chains": _COUNT | {"help": "number of chains"},
@@ -191,7 +193,9 @@ BACKTEST: Options = {
 }
 
 
-def given(arguments: argparse.Namespace, options: Options, columns: Iterable[Any] = ()) -> dict[str, Any]:
+def given(
+    arguments: argparse.Namespace, options: Options, columns: Iterable[Hashable] = ()
+) -> dict[str, Any]:
     """Those of ``options`` that the user gave, as keyword arguments. ``columns`` are the panel's labels."""
     values = {name: value for name, value in vars(arguments).items() if name in options}
     for name in values.keys() & {"time", "row", "col"}:
@@ -205,7 +209,9 @@ def given(arguments: argparse.Namespace, options: Options, columns: Iterable[Any
     return values
 
 
-def _choices(name: str, pairs: list[tuple[str | None, Any]], columns: Iterable[Any]) -> Any:
+def _choices(
+    name: str, pairs: list[tuple[str | None, T]], columns: Iterable[Hashable]
+) -> T | Mapping[str | None, T] | None:
     """One choice for all columns, or a dict in which that choice serves those that are not named."""
     choices = dict(pairs)
     for label, choice in pairs:

@@ -3,9 +3,8 @@
 import os
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -32,7 +31,7 @@ def write_table(frame: pd.DataFrame, path: Path) -> None:
     path.write_text(content, encoding="utf-8" if content.isascii() else "utf-8-sig", newline="")
 
 
-def _as_text(label: Any) -> Any:
+def _as_text(label: Hashable) -> Hashable:
     """A spreadsheet would run such a label as a formula."""
     return f"'{label}" if isinstance(label, str) and label.lstrip().startswith(FORMULA_STARTS) else label
 

@@ -5,7 +5,7 @@ import sys
 from collections.abc import Sequence
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from bayesmf.cli.options import BACKTEST, FIT, HORIZON, MODEL, READER, Options, flag
 
@@ -14,7 +14,9 @@ class Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"bayesmf: error: {' '.join(message.split())}. See {self.prog} --help.\n")
 
-    def parse_args(self, args: Sequence[str] | None = None, namespace: Any = None) -> Any:  # type: ignore[override]
+    def parse_args(  # type: ignore[override]
+        self, args: Sequence[str] | None = None, namespace: argparse.Namespace | None = None
+    ) -> argparse.Namespace:
         return super().parse_args(_attach_dashes(sys.argv[1:] if args is None else args), namespace)
 
 
@@ -50,7 +52,9 @@ def parser() -> Parser:
     return top
 
 
-def _add_file_command(commands: Any, name: str, purpose: str, own: Options) -> None:
+def _add_file_command(
+    commands: "argparse._SubParsersAction[Parser]", name: str, purpose: str, own: Options
+) -> None:
     usage = "%(prog)s FILE [FILE ...] --horizon N --out DIR [options]"
     command = commands.add_parser(name, help=purpose, description=purpose, usage=usage)
     command.add_argument(

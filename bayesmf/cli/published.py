@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from bayesmf.core.measurement import Measurement
 from bayesmf.fit import Fit
+from bayesmf.models.observations.measurement import Measurement
 
 
 def published_table(fit: Fit, horizon: int) -> pd.DataFrame | None:

@@ -2,7 +2,6 @@
 
 import ast
 import re
-from typing import Any
 
 from bayesmf.cli.options import BACKTEST, FIT, MODEL, READER, flag
 
@@ -59,7 +58,7 @@ def _respell(match: re.Match[str]) -> str:
     return " ".join(f"{flag(name)} {word}" for word in words)
 
 
-def _word(value: Any) -> str:
+def _word(value: object) -> str:
     if isinstance(value, tuple | list):
         joined = ",".join(map(str, value))
         return joined if re.fullmatch(r"[\w,.-]+", joined) else _word(joined)

@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,9 +22,10 @@ from bayesmf.data.polars_frames import from_polars
 from bayesmf.data.spans import COARSER, Spans, on_calendar, periods_within, spacing, stamped_spans
 from bayesmf.data.suspicions import warn_about_mondays, warn_about_phase
 from bayesmf.data.time import align_time, check_positions, check_span, coarser_spans, extend_time
+from bayesmf.data.types import PanelLike
 
 
-def align_panel(new: Any, like: xr.DataArray, *, name: str = "y_new") -> xr.DataArray:
+def align_panel(new: PanelLike, like: xr.DataArray, *, name: str = "y_new") -> xr.DataArray:
     """Put `new` on the labels of the panel `like`, whose time axis is extended as far as `new` reaches.
 
     `new` may give any of the cells, in any order; all others are NaN, as `like`'s values are not copied.
@@ -62,7 +62,7 @@ def align_panel(new: Any, like: xr.DataArray, *, name: str = "y_new") -> xr.Data
     return panel
 
 
-def _lists_slices(new: Any, time: Hashable) -> bool:
+def _lists_slices(new: object, time: Hashable) -> bool:
     """Arrays that run over time, such as ``y.sel(col="gdp")``, are not the matrices of successive periods."""
     if not isinstance(new, list | tuple) or not new:
         return False
@@ -139,7 +139,7 @@ def _extended(times: pd.Index, placed: list[Placed], series_shape: tuple[int, ..
     return times.append(extend_time(times, length - len(times)))
 
 
-def _collect(new: Any, like: xr.DataArray) -> tuple[Cells, list[bool]]:
+def _collect(new: object, like: xr.DataArray) -> tuple[Cells, list[bool]]:
     """The cells of `new`, and for each axis whether it came with labels."""
     times = as_times(like.get_index(like.dims[0]))
     if isinstance(new, xr.Dataset):

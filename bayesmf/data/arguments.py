@@ -3,14 +3,14 @@
 import sys
 from collections.abc import Collection
 from numbers import Integral
-from typing import Any
+from typing import TypeGuard
 
 
-def is_count(value: Any, least: int) -> bool:
+def is_count(value: object, least: int) -> TypeGuard[int]:
     return isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= least
 
 
-def check_count(name: str, value: Any, low: int, high: int | None = None, why: str = "") -> int:
+def check_count(name: str, value: object, low: int, high: int | None = None, why: str = "") -> int:
     """Return `value` as an int in [low, high]; `why` says where the upper limit comes from."""
     if high is not None and high < low:
         raise ValueError(f"{name} must be at least {low}, but y is too small to allow that{why}.")
@@ -20,12 +20,12 @@ def check_count(name: str, value: Any, low: int, high: int | None = None, why: s
     return int(value)
 
 
-def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
+def check_choice(name: str, value: object, choices: Collection[object]) -> None:
     if not any(isinstance(value, type(choice)) and value == choice for choice in choices):
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
 
 
-def check_client(client: Any) -> None:
+def check_client(client: object) -> None:
     # Dask is optional, and whoever holds a client has imported it.
     distributed = sys.modules.get("distributed")
     if client is not None and not (distributed and isinstance(client, distributed.Client)):

@@ -11,6 +11,7 @@ import xarray as xr
 from bayesmf.data.checks import check_labels, check_size, to_numbers
 from bayesmf.data.frequencies import as_mixed_times
 from bayesmf.data.messages import show, show_cell, show_some
+from bayesmf.data.types import NaValues, ValueNames
 
 ROLES = ("time", "row", "col")
 
@@ -26,7 +27,7 @@ class Cells:
     dims: Sequence[Hashable]
     labels: Sequence[pd.Index]
     name: Hashable | None = None
-    attrs: Mapping[Any, Any] = field(default_factory=dict)
+    attrs: Mapping[Hashable, object] = field(default_factory=dict)
     source: str = ""
 
 
@@ -65,7 +66,7 @@ def holds_dates(labels: pd.Index) -> bool:
     return kind in ("datetime64", "datetime", "date", "period")
 
 
-def check_names(names: Sequence[Any]) -> None:
+def check_names(names: Sequence[object]) -> None:
     """Refuse names for (time, row, col) that cannot be those of three dimensions."""
     for k, (role, name) in enumerate(zip(ROLES, names, strict=True)):
         if not isinstance(name, Hashable):
@@ -76,7 +77,7 @@ def check_names(names: Sequence[Any]) -> None:
             raise ValueError(f"time, row and col need three different names, but {show(name)} is used twice.")
 
 
-def cells_from_array(data: Any, names: Sequence[Hashable | None], na_values: Any) -> Cells:
+def cells_from_array(data: Any, names: Sequence[Hashable | None], na_values: NaValues) -> Cells:
     """From an unlabelled (time, row, col) array, masked or not."""
     if not hasattr(data, "shape"):
         if not isinstance(data, list | tuple):
@@ -120,7 +121,7 @@ def order_dims(array: xr.DataArray, names: Sequence[Hashable | None]) -> xr.Data
     return array.transpose(*(array.dims[axis] for axis in axes))
 
 
-def cells_from_dataarray(array: xr.DataArray, na_values: Any, like: pd.Index | None = None) -> Cells:
+def cells_from_dataarray(array: xr.DataArray, na_values: NaValues, like: pd.Index | None = None) -> Cells:
     """From a DataArray whose dimensions are in the order (time, row, col), with times meant for the axis `like`."""
     check_size(array.shape)
     times, rows, cols = (array.get_index(dim) for dim in array.dims)
@@ -131,7 +132,7 @@ def cells_from_dataarray(array: xr.DataArray, na_values: Any, like: pd.Index | N
     return Cells(values, array.dims, labels, array.name, array.attrs)
 
 
-def select_variable(dataset: xr.Dataset, value: Any, col: Hashable | None) -> xr.DataArray:
+def select_variable(dataset: xr.Dataset, value: ValueNames, col: Hashable | None) -> xr.DataArray:
     """The Dataset's three-dimensional variable, or its two-dimensional ones side by side."""
     names = list(dataset.data_vars) if value is None else value if isinstance(value, list) else [value]
     if unknown := [name for name in names if name not in dataset.data_vars]:

@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesmf.data.messages import show, show_cell
+from bayesmf.data.types import NaValues
 
 MAX_CELLS = 100_000_000
 
@@ -63,7 +64,9 @@ def split_na_values(na_values: Any) -> tuple[set[str], list[float]]:
     return {code.strip() for code in codes if isinstance(code, str)}, numbers
 
 
-def to_numbers(raw: np.ndarray, na_values: Any, describe: Callable[[tuple[int, ...]], str]) -> np.ndarray:
+def to_numbers(
+    raw: np.ndarray, na_values: NaValues, describe: Callable[[tuple[int, ...]], str]
+) -> np.ndarray:
     """A float64 copy of `raw` with NaN for missing; `describe` names a position in an error."""
     texts, codes = split_na_values(na_values)
     if raw.dtype.kind in "cmM":

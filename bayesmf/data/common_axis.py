@@ -1,9 +1,8 @@
 """One time axis for parts of several frequencies: the finest, with each coarser time in its last period."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -100,7 +99,7 @@ def _holds(grid: Grid, stamps: pd.DatetimeIndex) -> bool:
     return stamps.tz == grid.known.tz and bool(grid.holds(stamps).all())
 
 
-def _series(part: Cells) -> set[tuple[Any, Any]]:
+def _series(part: Cells) -> set[tuple[Hashable, Hashable]]:
     return {(part.labels[1][i], part.labels[2][j]) for i, j in np.argwhere(observed_series(part))}
 
 

@@ -2,7 +2,6 @@
 
 import datetime as dt
 import re
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,6 +14,7 @@ from bayesmf.data.spelling.days import read_dates
 from bayesmf.data.spelling.forms import column, full_years, match_time
 from bayesmf.data.spelling.numbers import read_numbers
 from bayesmf.data.spelling.pairs import read_pairs
+from bayesmf.data.types import Times
 
 # What the name of the time says of its unit. The finest comes first, as in year_week.
 _NAMES = {
@@ -27,7 +27,11 @@ _NAMES = {
 
 
 def as_times(
-    labels: Any, *, dayfirst: bool | None = None, date_format: str | None = None, like: pd.Index | None = None
+    labels: Times,
+    *,
+    dayfirst: bool | None = None,
+    date_format: str | None = None,
+    like: pd.Index | None = None,
 ) -> pd.Index:
     """`labels` as an index of integers, floats, periods, timestamps, durations or fiscal years.
 

@@ -1,8 +1,9 @@
 """Reading the user's regressors."""
 
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
+import numpy.typing as npt
 import pandas as pd
 import xarray as xr
 
@@ -13,6 +14,9 @@ from bayesmf.data.time import align_time
 # Values that have been through a text file or 32 bits differ by up to this share.
 ROUNDING = 1e-6
 
+# Regressors, as (time,) or (time, regressor).
+ExogLike: TypeAlias = npt.ArrayLike | pd.Series | pd.DataFrame | xr.DataArray
+
 
 def has_data(y: xr.DataArray) -> np.ndarray:
     """For each period, whether any series is observed in it."""
@@ -20,7 +24,7 @@ def has_data(y: xr.DataArray) -> np.ndarray:
 
 
 def exog_at(
-    exog: Any, times: pd.Index, seen: np.ndarray, names: tuple[str, ...] | None = None
+    exog: ExogLike | None, times: pd.Index, seen: np.ndarray, names: tuple[str, ...] | None = None
 ) -> pd.DataFrame:
     """The user's regressors at ``times``, of which those ``seen`` have data. ``names`` are those that a fit has.
 
@@ -33,7 +37,7 @@ def exog_at(
     return _as_numbers(_at_times(_as_frame(exog, names), times, 0, _is_labelled(exog), spared), spared)
 
 
-def revised_exog(exog: Any, y: xr.DataArray, known: pd.DataFrame) -> pd.DataFrame:
+def revised_exog(exog: ExogLike | None, y: xr.DataArray, known: pd.DataFrame) -> pd.DataFrame:
     """The regressors in all periods of ``y``. In the first they stay as ``known`` where ``exog`` has no value."""
     names, start, times, seen = tuple(known.columns), len(known), y.get_index(y.dims[0]), has_data(y)
     if exog is None:
@@ -55,7 +59,7 @@ def revised_exog(exog: Any, y: xr.DataArray, known: pd.DataFrame) -> pd.DataFram
     return frame
 
 
-def future_exog(exog: Any, y: xr.DataArray, known: pd.DataFrame) -> pd.DataFrame:
+def future_exog(exog: ExogLike | None, y: xr.DataArray, known: pd.DataFrame) -> pd.DataFrame:
     """The regressors after those that are ``known``, with a warning if ``exog`` would revise these."""
     whole = revised_exog(exog, y, known)
     for period, column in np.argwhere(whole.to_numpy()[: len(known)] != known.to_numpy())[:1]:
@@ -86,11 +90,11 @@ def _coming_holidays(labels: pd.Index, times: pd.Index, seen: np.ndarray) -> np.
     return (periods > np.flatnonzero(seen)[-1]) & (periods < given.max(initial=0)) & ~np.isin(periods, given)
 
 
-def _is_labelled(exog: Any) -> bool:
+def _is_labelled(exog: object) -> bool:
     return hasattr(exog, "indexes") or hasattr(exog, "iloc")
 
 
-def _as_frame(exog: Any, names: tuple[str, ...] | None) -> pd.DataFrame:
+def _as_frame(exog: ExogLike, names: tuple[str, ...] | None) -> pd.DataFrame:
     if names == ():
         raise ValueError("exog was given, but the model was fitted without it. Leave it out, or fit again.")
     if np.ndim(exog) not in (1, 2):

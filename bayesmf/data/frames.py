@@ -6,7 +6,6 @@ levels). Three of them must be left to serve as time, row and col.
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,6 +14,7 @@ from bayesmf.data.cells import ROLES, Cells, assign_roles, holds_dates, plain_la
 from bayesmf.data.checks import check_size, to_numbers
 from bayesmf.data.frequencies import as_mixed_times
 from bayesmf.data.messages import show, show_cell, show_some
+from bayesmf.data.types import NaValues, ValueNames
 
 
 @dataclass(frozen=True)
@@ -27,8 +27,8 @@ class _Key:
 def cells_from_frame(
     frame: pd.DataFrame | pd.Series,
     names: Sequence[Hashable | None],
-    value: Any,
-    na_values: Any,
+    value: ValueNames,
+    na_values: NaValues,
     like: pd.Index | None = None,
 ) -> Cells:
     """From a frame whose keys `names` = (time, row, col) picks out, with times meant for the axis `like`."""
@@ -79,7 +79,7 @@ def key_names(frame: pd.DataFrame | pd.Series) -> list[Hashable]:
 
 
 def _find_keys(
-    frame: pd.DataFrame, names: Sequence[Hashable | None], value: Any
+    frame: pd.DataFrame, names: Sequence[Hashable | None], value: ValueNames
 ) -> tuple[list[_Key], pd.DataFrame]:
     """The keys in the order (time, row, col), and the columns that hold the values."""
     columns = [] if isinstance(frame.columns, pd.MultiIndex) else list(frame.columns)

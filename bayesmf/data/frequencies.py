@@ -1,6 +1,6 @@
 """Time labels of several frequencies side by side, such as 2020-01 and 2020Q1."""
 
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
@@ -9,12 +9,13 @@ from bayesmf.data.dates import as_times
 from bayesmf.data.fiscal import are_fiscal
 from bayesmf.data.messages import show
 from bayesmf.data.spelling.forms import match_time
+from bayesmf.data.types import Times
 
 # Periods of these frequencies print as the text that means the same.
 _KINDS = {"Y-DEC": "number", "Q-DEC": "quarter", "M": "month", "D": "date"}
 
 
-def as_mixed_times(labels: Any, *, dayfirst: bool | None = None, like: pd.Index | None = None) -> pd.Index:
+def as_mixed_times(labels: Times, *, dayfirst: bool | None = None, like: pd.Index | None = None) -> pd.Index:
     """As `as_times`, but several frequencies give an index of objects, with one spelling for each time.
 
     Half-years stay text, since the quarters that `as_times` makes of them no longer show their length.
@@ -76,7 +77,7 @@ def _groups(index: pd.Index) -> dict[str, np.ndarray]:
     return {kind: np.flatnonzero(kinds == kind) for kind in dict.fromkeys(kinds)}
 
 
-def _kind(label: Any) -> str:
+def _kind(label: Hashable) -> str:
     if isinstance(label, pd.Period):
         return _KINDS.get(label.freqstr, label.freqstr)
     match = match_time(str(label))

@@ -9,10 +9,14 @@ import xarray as xr
 
 from bayesmf.data.messages import show, show_some
 from bayesmf.data.time import align_time
+from bayesmf.data.types import Labels
+
+# One label for each of some dimensions, by name.
+Cell = Mapping[str, Hashable]
 
 
 def find_labels(
-    index: pd.Index, wanted: Any, complaint: Callable[[list[Any]], str], *, or_as_text: bool = False
+    index: pd.Index, wanted: pd.Index, complaint: Callable[[list[Hashable]], str], *, or_as_text: bool = False
 ) -> np.ndarray:
     """The positions of the labels ``wanted``. ``complaint`` words the error, given those that are absent.
 
@@ -26,7 +30,7 @@ def find_labels(
     return positions
 
 
-def period_of(label: Any, panel: xr.DataArray, name: str, limit: int | None = None) -> int:
+def period_of(label: Hashable, panel: xr.DataArray, name: str, limit: int | None = None) -> int:
     """The position of a time on the panel's axis, continued as far as needed, but to under ``limit`` periods."""
     position = int(align_time(pd.Index([label]), panel.get_index(panel.dims[0]), name=name)[0])
     if limit is not None and position >= limit:
@@ -45,7 +49,7 @@ def cell_of(labels: Any, panel: xr.DataArray, name: str, roles: tuple[str, ...])
             f"{name} must be a dict with one label for each of {show_some(dims)}, not {labels!r}."
         )
 
-    def position(role: str, dim: Hashable, label: Any) -> int:
+    def position(role: str, dim: Hashable, label: Hashable) -> int:
         if role == "time":
             return period_of(label, panel, name)
         index, wanted = panel.get_index(dim), pd.Index([label], dtype=object, tupleize_cols=False)
@@ -57,7 +61,7 @@ def cell_of(labels: Any, panel: xr.DataArray, name: str, roles: tuple[str, ...])
     return tuple(position(role, dim, labels[key]) for role, dim, key in zip(roles, dims, keys, strict=True))
 
 
-def series_selection(panel: xr.DataArray, row: Any, col: Any) -> dict[Hashable, Any]:
+def series_selection(panel: xr.DataArray, row: Labels, col: Labels) -> dict[Hashable, Labels]:
     """``row`` and ``col`` by dimension, each a label or several. A tuple that is itself a label counts as one."""
     return {
         dim: [labels] if isinstance(labels, tuple) and labels in panel.get_index(dim) else labels

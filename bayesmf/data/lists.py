@@ -1,7 +1,6 @@
 """Telling a list of sources from a list that spells an array."""
 
 from collections.abc import Collection, Hashable
-from typing import Any
 
 import pandas as pd
 import xarray as xr
@@ -9,7 +8,7 @@ import xarray as xr
 from bayesmf.data.cells import ROLES
 
 
-def is_list_of_sources(data: Any, keys: Collection[Hashable]) -> bool:
+def is_list_of_sources(data: object, keys: Collection[Hashable]) -> bool:
     """Whether `data` lists labelled data, given the names of their `keys`.
 
     Equal tables of numbers without keys are the (row, col) matrices of successive periods.
@@ -30,7 +29,7 @@ def is_list_of_sources(data: Any, keys: Collection[Hashable]) -> bool:
     return True
 
 
-def _is_matrix(item: Any, keys: list[Hashable]) -> bool:
+def _is_matrix(item: object, keys: list[Hashable]) -> bool:
     if not isinstance(item, pd.DataFrame):
         return isinstance(item, xr.DataArray) and item.ndim == 2
     if item.index.nlevels + item.columns.nlevels > 2 or any(key in keys for key in item.columns):

@@ -7,16 +7,17 @@ from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 
+T = TypeVar("T")
 _PACKAGE = str(Path(__file__).parent.parent)
 _PREFIX = ContextVar("prefix", default="")
 
 
-def show(label: Any) -> str:
+def show(label: object) -> str:
     """A label as its owner would write it, without NumPy's or pandas' wrapping."""
     if isinstance(label, str):
         return repr(str(label) if len(label) <= 80 else label[:77] + "...")
@@ -25,7 +26,7 @@ def show(label: Any) -> str:
     return str(label)
 
 
-def show_some(labels: Iterable[Any], limit: int = 8, written: Callable[[Any], str] = show) -> str:
+def show_some(labels: Iterable[T], limit: int = 8, written: Callable[[T], str] = show) -> str:
     """The first few of `labels`, and a count of the rest."""
     labels = list(labels)
     rest = f" and {len(labels) - limit:,} more" if len(labels) > limit else ""

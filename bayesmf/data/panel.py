@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from typing import Any
 
 import pandas as pd
 import xarray as xr
@@ -22,16 +21,17 @@ from bayesmf.data.messages import citing, show
 from bayesmf.data.parts import split_frequencies
 from bayesmf.data.polars_frames import from_polars
 from bayesmf.data.suspicions import warn_about_first_months
+from bayesmf.data.types import NaValues, PanelLike, ValueNames
 
 
 def as_panel(
-    data: Any,
+    data: PanelLike,
     *,
     time: Hashable | None = None,
     row: Hashable | None = None,
     col: Hashable | None = None,
-    value: Hashable | list[Any] | None = None,
-    na_values: Any = None,
+    value: ValueNames = None,
+    na_values: NaValues = None,
 ) -> xr.DataArray:
     """Turn an array, a frame or an xarray object into a panel.
 
@@ -79,7 +79,9 @@ def as_panel(
     return panel
 
 
-def parts_of(data: Any, names: Sequence[Hashable | None], value: Any, na_values: Any) -> list[Cells]:
+def parts_of(
+    data: object, names: Sequence[Hashable | None], value: ValueNames, na_values: NaValues
+) -> list[Cells]:
     """One source's cells, in a part for each frequency."""
     if isinstance(data, xr.Dataset):
         data, value = select_variable(data, value, names[2]), None
@@ -95,7 +97,7 @@ def parts_of(data: Any, names: Sequence[Hashable | None], value: Any, na_values:
 
 
 def _parts_of_several(
-    sources: Sequence[Any], names: Sequence[Hashable | None], value: Any, na_values: Any
+    sources: Sequence[object], names: Sequence[Hashable | None], value: ValueNames, na_values: NaValues
 ) -> list[Cells]:
     if isinstance(value, list):
         for name in value:
@@ -111,18 +113,18 @@ def _parts_of_several(
     return parts
 
 
-def _has_values(source: Any, name: Hashable) -> bool:
+def _has_values(source: object, name: Hashable) -> bool:
     return isinstance(source, pd.DataFrame | xr.Dataset) and name in source
 
 
-def _own_value(source: Any, value: Any) -> Any:
+def _own_value(source: object, value: ValueNames) -> ValueNames:
     """What `value` means for one source: each has some of the columns, and a panel has none."""
     if not isinstance(source, pd.DataFrame | xr.Dataset):
         return None
     return [name for name in value if name in source] or value if isinstance(value, list) else value
 
 
-def _own_names(source: Any, names: Sequence[Hashable | None]) -> list[Hashable | None]:
+def _own_names(source: object, names: Sequence[Hashable | None]) -> list[Hashable | None]:
     """`names` without those that the source has no need of."""
     if isinstance(source, xr.DataArray):
         # The time is often called after its frequency.

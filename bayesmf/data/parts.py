@@ -1,7 +1,7 @@
 """Cutting one source's cells into a part for each frequency."""
 
+from collections.abc import Hashable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,7 @@ from bayesmf.data.spans import stated_spans
 class MixedSeriesError(ValueError):
     """One series has values at two frequencies. A reader words its own remedy from the two `cells`."""
 
-    def __init__(self, message: str, cause: str = "", cells: tuple[tuple[Any, ...], ...] = ()) -> None:
+    def __init__(self, message: str, cause: str = "", cells: tuple[tuple[Hashable, ...], ...] = ()) -> None:
         super().__init__(message)
         self.cause, self.cells = cause, cells
 
@@ -64,7 +64,7 @@ def _mixed_series(parts: list[Cells], row: int, col: int) -> MixedSeriesError:
     )
 
 
-def _ending_together(first: pd.Index, second: pd.Index) -> tuple[Any, Any] | None:
+def _ending_together(first: pd.Index, second: pd.Index) -> tuple[Hashable, Hashable] | None:
     one, other = stated_spans(first), stated_spans(second)
     if one is None or other is None or not (shared := one.ends.isin(other.ends)).any():
         return None

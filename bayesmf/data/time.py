@@ -4,7 +4,6 @@ Everything works from the labels alone, because xarray and files lose an index's
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,6 +17,7 @@ from bayesmf.data.frequencies import are_years, as_mixed_times, by_frequency
 from bayesmf.data.grid import Grid
 from bayesmf.data.messages import show, warn
 from bayesmf.data.spans import COARSER, Spans, on_calendar, periods_within, spacing, stated_spans
+from bayesmf.data.types import Times
 
 # An axis longer than SHORT_AXIS may have at most this many periods for each one that is given.
 MAX_PERIODS_PER_LABEL = 10
@@ -73,7 +73,9 @@ def extend_time(index: pd.Index, steps: int) -> pd.Index:
     return grid.labels(grid.positions(known[-1:])[0] + np.arange(1, steps + 1))
 
 
-def align_time(index: Any, like_index: pd.Index, *, name: str = "time", earlier: bool = False) -> np.ndarray:
+def align_time(
+    index: Times, like_index: pd.Index, *, name: str = "time", earlier: bool = False
+) -> np.ndarray:
     """The positions of the times `index` on the axis `like_index`, continued as far as needed.
 
     Timestamps, periods and years are matched with one another. A time off the axis is an error that

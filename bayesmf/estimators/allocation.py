@@ -1,8 +1,7 @@
 """Which rows and columns each node of distributed PCA holds (Jiang, Li and Gao, §2.5)."""
 
-from typing import Any
-
 import numpy as np
+import numpy.typing as npt
 import pandas as pd
 import scipy
 
@@ -12,6 +11,8 @@ from bayesmf.estimators.gaps import fill_gaps
 from bayesmf.estimators.moments import flip, unfold
 from bayesmf.estimators.node_data import Runner
 
+# The name of a rule, or the name of each row's group and of each column's.
+Allocation = str | tuple[npt.ArrayLike, npt.ArrayLike]
 Groups = list[np.ndarray]
 
 # SciPy's names for the distances. These compare whole rows, so they need the panel in one process.
@@ -22,7 +23,7 @@ USUAL_SPLITS = 5
 _LAGS = 10
 
 
-def allocate(runner: Runner, splits: Any, allocation: Any) -> list[Groups]:
+def allocate(runner: Runner, splits: object, allocation: Allocation) -> list[Groups]:
     """The positions in each group of rows, and in each group of columns."""
     sizes = runner.panel.shape[1:]
     if not isinstance(allocation, str):

@@ -2,13 +2,13 @@
 
 import warnings
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import xarray as xr
 from scipy import linalg
 
 from bayesmf.data.arguments import check_choice, check_count
+from bayesmf.data.types import PanelLike
 from bayesmf.estimators.checks import check_between, check_flag
 from bayesmf.estimators.gaps import checked_panel, fill_gaps, has_gaps
 from bayesmf.estimators.labels import label_future
@@ -69,7 +69,7 @@ class MatrixAutoregression:
 
 
 def mar(
-    x: Any,
+    x: PanelLike,
     lags: int = 1,
     method: str = "mle",
     *,

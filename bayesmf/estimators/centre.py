@@ -1,7 +1,6 @@
 """The centre of distributed PCA (Jiang, Li and Gao), which pools what the nodes send."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -34,7 +33,7 @@ def centre_loadings(nodes: Sequence[NodeSummary], rank: int) -> tuple[np.ndarray
     if nodes[0].scores is None:
         return basis, None
     # A node's error D moves its projector U U' by D U' + U D'.
-    moves: Any = sum(
+    moves = sum(
         scores @ (local.T @ basis) + local @ (flip(scores) @ basis)
         for local, scores, _ in nodes
         if scores is not None

@@ -1,17 +1,19 @@
 """Split-and-conquer PCA (Jiang, Li and Gao, Algorithm 1)."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from bayesmf.data.arguments import check_choice, check_client
 from bayesmf.data.checks import MAX_CELLS, describe_size
+from bayesmf.data.types import PanelLike
 from bayesmf.estimators import nodes
-from bayesmf.estimators.allocation import DISTANCES, Groups, allocate, even_runs, orders
+from bayesmf.estimators.allocation import DISTANCES, Allocation, Groups, allocate, even_runs, orders
 from bayesmf.estimators.centre import centre_loadings, centre_rank, node_bases
 from bayesmf.estimators.checks import check_alpha, check_ranks
 from bayesmf.estimators.estimate import Estimate, labelled, scales_of
@@ -21,6 +23,13 @@ from bayesmf.estimators.moments import BasesAndFactors
 from bayesmf.estimators.node_data import InProcess, Part, Runner
 from bayesmf.estimators.preparation import Prepared, standardise
 from bayesmf.estimators.splits import score_splits
+
+if TYPE_CHECKING:
+    from distributed import Client
+else:  # Dask is optional, and slow to import
+    Client = object
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,17 +58,17 @@ class DistributedEstimate(Estimate):
 
 
 def distributed_pca(
-    y: Any,
+    y: PanelLike,
     ranks: tuple[int, int] | None = None,
     splits: tuple[int, int] | str | None = None,
     *,
-    allocation: str | tuple[Any, Any] = "order",
+    allocation: Allocation = "order",
     local: str = "alpha_pca",
     alpha: float = 0,
     standard_errors: bool = False,
     centre: bool = False,
     scale: bool = False,
-    client: Any = None,
+    client: Client | None = None,
 ) -> DistributedEstimate:
     """Estimate a matrix factor model piece by piece, and pool the results (Jiang, Li and Gao).
 
@@ -127,7 +136,7 @@ def distributed_pca(
         data = standardise(panel, ranks, centre, scale)
         runner = InProcess(panel.copy(deep=False, data=data.values))
 
-    def choose_ranks(groups: list[Groups]) -> tuple[tuple[int, int], tuple[list[Any], list[Any]]]:
+    def choose_ranks(groups: list[Groups]) -> tuple[tuple[int, int], tuple[Sequence[object], ...]]:
         found = _by_side(runner.on_nodes(partial(nodes.node_rank, alpha=alpha), _parts(groups)), groups)
         return (runner.at_centre(centre_rank, found[0]), runner.at_centre(centre_rank, found[1])), found
 
@@ -152,7 +161,7 @@ def distributed_pca(
         runner.at_centre(centre_loadings, found[side], ranks[side]) for side in (0, 1)
     )
     factors = runner.factors(nodes.node_factors, _by_side(parts, groups)[0], row, col)
-    errors = (row_errors, col_errors) if standard_errors else None
+    errors = None if row_errors is None or col_errors is None else (row_errors, col_errors)
     block = BasesAndFactors((row, col), factors)
     if client is None:  # on a cluster it would cost another pass over the panel
         check_fit("distributed_pca", data, [block])
@@ -177,11 +186,11 @@ def _parts(groups: list[Groups]) -> list[Part]:
     return [Part(side, members) for side in (0, 1) for members in groups[1 - side]]
 
 
-def _by_side(per_part: list[Any], groups: list[Groups]) -> tuple[list[Any], list[Any]]:
+def _by_side(per_part: Sequence[T], groups: list[Groups]) -> tuple[Sequence[T], Sequence[T]]:
     return per_part[: len(groups[1])], per_part[len(groups[1]) :]
 
 
-def _check_for_cluster(splits: Any, allocation: Any, standardised: bool) -> None:
+def _check_for_cluster(splits: object, allocation: Allocation, standardised: bool) -> None:
     if standardised:
         need, remedy = "centre and scale need", "Subtract the means from y and divide it by its units, lazily"
     elif isinstance(splits, str):
@@ -193,7 +202,7 @@ def _check_for_cluster(splits: Any, allocation: Any, standardised: bool) -> None
     raise ValueError(f"{need} the whole panel in one process. {remedy}, or leave out client.")
 
 
-def _runner(y: Any, client: Any) -> Runner:
+def _runner(y: Any, client: Client | None) -> Runner:
     if client is not None:
         from bayesmf.estimators.cluster import OnCluster  # Dask is optional
 

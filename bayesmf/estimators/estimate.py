@@ -2,13 +2,13 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from bayesmf.data.arguments import check_choice, check_count
+from bayesmf.data.types import Array
 from bayesmf.estimators.checks import Pair, check_pair
 from bayesmf.estimators.dynamics import DYNAMICS, forecast_factors
 from bayesmf.estimators.groups import loading_groups
@@ -177,6 +177,6 @@ def labelled(
     )
 
 
-def _unnamed(values: Any, dims: list[Hashable], coords: dict[Hashable, xr.DataArray]) -> xr.DataArray:
+def _unnamed(values: Array, dims: list[Hashable], coords: dict[Hashable, xr.DataArray]) -> xr.DataArray:
     # Left alone, xarray would name a lazy array after its Dask key.
     return xr.DataArray(values, dims=dims, coords=coords).rename(None)

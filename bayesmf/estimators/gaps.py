@@ -6,13 +6,13 @@ where a period says little: it bridges empty periods and steadies a ragged end.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import xarray as xr
 from scipy import linalg
 
 from bayesmf.data import additive_fit, as_panel
+from bayesmf.data.types import PanelLike
 from bayesmf.estimators.checks import Pair
 from bayesmf.estimators.moments import Bases, compress, expand, flip, leading, unfold
 from bayesmf.estimators.regression import factor_grams, refit_side
@@ -27,7 +27,7 @@ _MAX_SWEEPS = 50
 _TOLERANCE = 1e-4  # on the relative change of the residual variance
 
 
-def checked_panel(y: Any) -> xr.DataArray:
+def checked_panel(y: PanelLike) -> xr.DataArray:
     """`y` as a panel in which every row and every column is observed at some time."""
     panel = as_panel(y)
     check_periods(panel)
@@ -68,7 +68,7 @@ def fill_gaps(values: np.ndarray, ranks: Pair) -> np.ndarray:
     if min(ranks) == 0 or constant[counts > 0].all():
         return np.where(seen, values, _complete_levels(means, counts > 0, None))
     scale = np.sqrt(np.vdot(centred, centred) / counts.sum())
-    # A constant series has no loading to offer, and would pull its row's and column's towards zero.
+    # A constant series has no loading to offer, and would shrink its row's and column's towards zero.
     bases, common, offsets = _fit_observed(centred / scale, (seen & ~constant).astype(float), ranks)
     fitted = scale * common + _complete_levels(means - scale * offsets, counts > 0, bases)
     return np.where(seen, values, np.where(constant & (counts > 1), highest, fitted))

@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 from itertools import product
-from typing import Any
 
 import numpy as np
 
 from bayesmf.data.arguments import check_choice
+from bayesmf.data.types import PanelLike
 from bayesmf.estimators.checks import Pair, check_lags, check_pair, check_ranks
 from bayesmf.estimators.estimate import Estimate, labelled
 from bayesmf.estimators.gaps import checked_panel
@@ -24,7 +24,7 @@ class TransformedEstimate(Estimate):
 
 
 def autocovariance(
-    y: Any,
+    y: PanelLike,
     ranks: tuple[int, int],
     lags: int = 2,
     *,
@@ -75,7 +75,7 @@ def autocovariance(
 
 
 def two_way_transformed(
-    y: Any,
+    y: PanelLike,
     ranks: tuple[int, int],
     lags: int = 2,
     *,

@@ -2,15 +2,17 @@
 
 from collections.abc import Hashable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+import numpy.typing as npt
 import scipy
 import xarray as xr
 
 from bayesmf.data import as_panel
 from bayesmf.data.arguments import check_choice, check_count
 from bayesmf.data.labels import find_labels
+from bayesmf.data.types import PanelLike
 from bayesmf.estimators.estimate import Estimate, scales_of
 from bayesmf.estimators.gaps import fill_gaps
 from bayesmf.estimators.moments import Bases, compress, expand
@@ -29,7 +31,7 @@ class DieboldMariano(NamedTuple):
 
 
 def diebold_mariano(
-    loss_a: Any, loss_b: Any, horizon: int = 1, alternative: str = "two-sided"
+    loss_a: npt.ArrayLike, loss_b: npt.ArrayLike, horizon: int = 1, alternative: str = "two-sided"
 ) -> DieboldMariano:
     """Test whether two forecasts have the same mean loss (Diebold and Mariano).
 
@@ -78,7 +80,7 @@ def diebold_mariano(
     return DieboldMariano(float(statistic), float(p_value))
 
 
-def out_of_sample_r2(estimate: Estimate | TrendEstimate, y: Any) -> float:
+def out_of_sample_r2(estimate: Estimate | TrendEstimate, y: PanelLike) -> float:
     """Return the share of the variance of new periods that an estimate's loadings can reproduce.
 
     This is (5.7) of Jiang, Li and Gao. The loadings stay fixed, and each period's factors are fitted to its observed
@@ -142,7 +144,7 @@ def share_explained(values: np.ndarray, fitted: np.ndarray) -> float:
     return float(1 - np.nansum((values - fitted) ** 2) / total)
 
 
-def forecast_error(forecast: Any, actual: Any, norm: str = "frobenius") -> float:
+def forecast_error(forecast: PanelLike, actual: PanelLike, norm: str = "frobenius") -> float:
     """Return the mean size of a forecast's error matrices, as in (4.4) and (4.5) of Gao and Tsay.
 
     Each period's norm is divided by the square root of its number of cells. Missing cells count neither in the norm
@@ -196,5 +198,5 @@ def _aligned(name: str, panel: xr.DataArray, by_label: bool, axes: dict[int, xr.
     return values
 
 
-def _lacks(name: str, dim: Hashable, absent: list[Any]) -> str:
+def _lacks(name: str, dim: Hashable, absent: list[Hashable]) -> str:
     return f"{name} lacks the {dim} {absent[0]!r}."

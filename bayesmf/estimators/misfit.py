@@ -41,7 +41,7 @@ def check_fit(method: str, data: Prepared, blocks: Sequence[BasesAndFactors], re
     for block in blocks:
         values -= expand(block.factors, block.bases)
     within, missed = _about_means(values, counts)
-    # Even where the true mean is zero, a sample mean holds one period's worth of the variance.
+    # Even where the true mean is zero, a sample mean holds one period's share of the variance.
     by_chance = within / np.maximum(counts - 1, 1)
     causes = (
         remedy or "Too few cells show the factors. Lower the ranks, or drop the sparsest series.",

@@ -6,7 +6,7 @@ block that is held whole and one that is streamed, a run of periods at a time, t
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -14,6 +14,7 @@ import xarray as xr
 from bayesmf.estimators.gaps import has_gaps
 from bayesmf.estimators.moments import flip
 
+T = TypeVar("T")
 Function = Callable[..., Any]
 
 
@@ -37,18 +38,18 @@ class NodeData(Protocol):
     """A node's block. What its methods return may be far away: hand it to another of them."""
 
     @property
-    def shape(self) -> Any: ...
+    def shape(self) -> object: ...
 
-    def filled(self, fill: Function, *args: Any) -> "NodeData":
+    def filled(self, fill: Function, *args: object) -> "NodeData":
         """The block with `fill(values, *args)` in place of values that have gaps."""
 
-    def average(self, term: Function, *args: Any) -> Any:
+    def average(self, term: Function, *args: object) -> object:
         """`term(values, *args)`, for a term that is a mean over time."""
 
-    def stack(self, term: Function, *args: Any) -> Any:
+    def stack(self, term: Function, *args: object) -> object:
         """`term(values, *args)`, for a term that treats each period alone."""
 
-    def then(self, function: Function, *args: Any) -> Any:
+    def then(self, function: Function, *args: object) -> Any:
         """`function(*args)`."""
 
 
@@ -63,17 +64,17 @@ class HeldNodeData:
     def shape(self) -> tuple[int, ...]:
         return self.values.shape
 
-    def filled(self, fill: Function, *args: Any) -> "HeldNodeData":
+    def filled(self, fill: Function, *args: object) -> "HeldNodeData":
         return (
             HeldNodeData(fill(self.values, *args), ~np.isnan(self.values)) if has_gaps(self.values) else self
         )
 
-    def average(self, term: Function, *args: Any) -> Any:
+    def average(self, term: Callable[..., T], *args: object) -> T:
         return term(self.values, *args)
 
     stack = average
 
-    def then(self, function: Function, *args: Any) -> Any:
+    def then(self, function: Callable[..., T], *args: object) -> T:
         return function(*args)
 
 
@@ -83,10 +84,12 @@ class Runner(Protocol):
     @property
     def panel(self) -> xr.DataArray: ...
 
-    def on_nodes(self, step: Function, parts: Sequence[Part], *per_part: Sequence[Any]) -> list[Any]:
+    def on_nodes(
+        self, step: Function, parts: Sequence[Part], *per_part: Sequence[object]
+    ) -> Sequence[object]:
         """`step(block, *args)` for each part. The results stay where they are, for `at_centre`."""
 
-    def at_centre(self, function: Function, *args: Any) -> Any:
+    def at_centre(self, function: Callable[..., T], *args: object) -> T:
         """The value of `function(*args)`."""
 
     def by_row(self, function: Function, side: int) -> np.ndarray:
@@ -105,13 +108,13 @@ class InProcess:
 
     panel: xr.DataArray
 
-    def on_nodes(self, step: Function, parts: Sequence[Part], *per_part: Sequence[Any]) -> list[Any]:
+    def on_nodes(self, step: Callable[..., T], parts: Sequence[Part], *per_part: Sequence[object]) -> list[T]:
         values = self.panel.values
         return [
             step(HeldNodeData(part.of(values)), *args) for part, *args in zip(parts, *per_part, strict=True)
         ]
 
-    def at_centre(self, function: Function, *args: Any) -> Any:
+    def at_centre(self, function: Callable[..., T], *args: object) -> T:
         return function(*args)
 
     def by_row(self, function: Function, side: int) -> np.ndarray:

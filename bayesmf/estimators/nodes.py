@@ -30,7 +30,7 @@ class NodeSummary(NamedTuple):
     unseen: np.ndarray | None = None  # flags the rows with no observation in the block, if there are any
 
 
-def node_rank(block: NodeData, alpha: float) -> Any:
+def node_rank(block: NodeData, alpha: float) -> object:
     """The node's summary, whose basis has as many columns as its own eigenvalue ratios suggest."""
 
     def summary(complete: NodeData) -> Any:
@@ -46,7 +46,7 @@ def node_rank(block: NodeData, alpha: float) -> Any:
 
 
 def node_loadings(
-    block: NodeData, rank: Any, other_rank: Any, alpha: float, project: bool, scores: bool
+    block: NodeData, rank: object, other_rank: object, alpha: float, project: bool, scores: bool
 ) -> Any:
     """The node's summary, by α-PCA or, with `project`, by one projection step from it."""
     block = block.filled(fill_gaps, (rank, other_rank))
@@ -62,7 +62,7 @@ def node_loadings(
     return block.then(_summary_with_scores, block.stack(np.matmul, col), row, alpha)
 
 
-def node_factors(block: NodeData, bases: Bases) -> Any:
+def node_factors(block: NodeData, bases: Bases) -> object:
     """The block's term of `R' Y[t] C`, where `bases` holds the rows of C for the block's columns."""
     (row, col), block = bases, block.filled(fill_gaps, (bases[0].shape[1], bases[1].shape[1]))
     if (unseen := _unseen(block)) is not None:  # least squares on the other rows
@@ -77,11 +77,11 @@ def _unseen(block: NodeData) -> np.ndarray | None:
     return unseen if unseen.any() else None
 
 
-def _flagged(summary: Any, block: NodeData) -> Any:
+def _flagged(summary: Any, block: NodeData) -> object:
     return summary if (unseen := _unseen(block)) is None else summary._replace(unseen=unseen)
 
 
-def _mean_shift(block: NodeData, alpha: float) -> Any:
+def _mean_shift(block: NodeData, alpha: float) -> object:
     return block.average(mean_shift, alpha) if alpha else None
 
 

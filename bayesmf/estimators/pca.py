@@ -1,10 +1,10 @@
 """Principal components for matrices: α-PCA (Chen and Fan) and its projected refinement (Yu et al.)."""
 
 import warnings
-from typing import Any
 
 import numpy as np
 
+from bayesmf.data.types import PanelLike
 from bayesmf.estimators.checks import check_alpha, check_ranks
 from bayesmf.estimators.errors import hac_errors, loading_scores
 from bayesmf.estimators.estimate import Estimate, labelled
@@ -26,7 +26,7 @@ _MAX_ITERATIONS = 1000
 
 
 def alpha_pca(
-    y: Any,
+    y: PanelLike,
     ranks: tuple[int, int],
     alpha: float = 0,
     *,
@@ -81,7 +81,7 @@ def alpha_pca(
 
 
 def projected(
-    y: Any, ranks: tuple[int, int], *, iterate: bool = False, centre: bool = False, scale: bool = False
+    y: PanelLike, ranks: tuple[int, int], *, iterate: bool = False, centre: bool = False, scale: bool = False
 ) -> Estimate:
     """Estimate a matrix factor model by projection (Yu et al.), which sharpens the loadings of principal components.
 

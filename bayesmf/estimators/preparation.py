@@ -18,12 +18,12 @@ class Prepared(NamedTuple):
     """
 
     panel: xr.DataArray
-    values: Any
+    values: Any  # an array, or None for a panel that lies on a cluster
     mean: np.ndarray | None = None
     scales: Bases | None = None
 
     @property
-    def units(self) -> Any:
+    def units(self) -> np.ndarray | float:
         return 1.0 if self.scales is None else np.outer(*self.scales)
 
     def with_gaps(self) -> np.ndarray:
@@ -47,7 +47,7 @@ def prepare(panel: xr.DataArray, ranks: Pair, centre: bool, scale: bool) -> Prep
     check_flag("centre", centre)
     check_flag("scale", scale)
     scales = separable_scale(panel.values) if scale else None
-    units: Any = 1.0 if scales is None else np.outer(*scales)
+    units: np.ndarray | float = 1.0 if scales is None else np.outer(*scales)
     values = fill_gaps(panel.values / units if scale else panel.values, ranks)
     if not centre:
         return Prepared(panel, values, None, scales)

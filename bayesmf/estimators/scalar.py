@@ -1,11 +1,10 @@
 """An autoregression for each series by itself: the benchmark of Gao and Tsay's §4.2."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 
 from bayesmf.data.arguments import check_count
+from bayesmf.data.types import PanelLike
 from bayesmf.estimators.gaps import checked_panel, fill_gaps
 from bayesmf.estimators.labels import label_future
 
@@ -13,7 +12,7 @@ from bayesmf.estimators.labels import label_future
 _CUTOFF = 1e-10
 
 
-def scalar_forecast(y: Any, horizon: int, lags: int = 1) -> xr.DataArray:
+def scalar_forecast(y: PanelLike, horizon: int, lags: int = 1) -> xr.DataArray:
     """Forecast each series by its own autoregression, as a benchmark for other forecasts.
 
     Each autoregression has an intercept, and is fitted by least squares to the runs of ``lags + 1`` observed periods.

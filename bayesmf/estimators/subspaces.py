@@ -1,15 +1,15 @@
 """Comparing and rotating loading matrices."""
 
-from typing import Any
-
 import numpy as np
+import numpy.typing as npt
+from jaxtyping import Float
 from scipy import linalg
 
 from bayesmf.data.arguments import check_choice
 from bayesmf.estimators.moments import residual_of
 
 
-def _as_loadings(name: str, loadings: Any) -> np.ndarray:
+def _as_loadings(name: str, loadings: npt.ArrayLike) -> np.ndarray:
     matrix = np.asarray(loadings, dtype=float)
     matrix = matrix[:, None] if matrix.ndim == 1 else matrix
     if matrix.ndim != 2 or not np.isfinite(matrix).all() or not matrix.any():
@@ -19,7 +19,7 @@ def _as_loadings(name: str, loadings: Any) -> np.ndarray:
     return matrix
 
 
-def subspace_distance(a: Any, b: Any, kind: str = "normalised") -> float:
+def subspace_distance(a: npt.ArrayLike, b: npt.ArrayLike, kind: str = "normalised") -> float:
     """Return the distance between the spaces that two loading matrices span.
 
     Loadings are identified only up to a rotation, and this distance does not depend on it.
@@ -52,7 +52,9 @@ def subspace_distance(a: Any, b: Any, kind: str = "normalised") -> float:
     return float(np.sqrt(outside + np.sum(residual_of(wide, narrow) ** 2)))
 
 
-def varimax(loadings: Any) -> tuple[np.ndarray, np.ndarray]:
+def varimax(
+    loadings: npt.ArrayLike,
+) -> tuple[Float[np.ndarray, "series factor"], Float[np.ndarray, "factor factor"]]:
     """Rotate loadings so that each factor has a few large ones, which makes the factors easier to name.
 
     The rotation maximises the variance of the squared loadings, without Kaiser's normalisation of the rows. The

@@ -1,10 +1,10 @@
 """Common trends beside stationary factors, by anti-projection (Chen, Giannerini, Goracci and Trapani)."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import xarray as xr
 
+from bayesmf.data.types import PanelLike
 from bayesmf.estimators.checks import check_ranks
 from bayesmf.estimators.estimate import Estimate, labelled
 from bayesmf.estimators.gaps import checked_panel
@@ -74,7 +74,7 @@ class TrendEstimate:
 
 
 def anti_projection(
-    y: Any,
+    y: PanelLike,
     trends: tuple[int, int],
     factors: tuple[int, int] | None,
     *,

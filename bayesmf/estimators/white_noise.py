@@ -9,6 +9,7 @@ import scipy
 
 from bayesmf.data import as_panel
 from bayesmf.data.arguments import check_choice, check_count
+from bayesmf.data.types import PanelLike
 from bayesmf.estimators.checks import check_between
 from bayesmf.estimators.gaps import fill_gaps
 
@@ -31,7 +32,13 @@ class WhiteNoiseTest:
 
 
 def white_noise_test(
-    x: Any, method: str = "rank", lags: int = 10, level: float = 0.05, *, draws: int = 1000, seed: int = 0
+    x: PanelLike,
+    method: str = "rank",
+    lags: int = 10,
+    level: float = 0.05,
+    *,
+    draws: int = 1000,
+    seed: int = 0,
 ) -> WhiteNoiseTest:
     """Test whether a set of series is white noise, with no correlation between any two of them at any lag.
 
@@ -64,9 +71,10 @@ def white_noise_test(
     >>> bmf.estimators.white_noise_test(noise.cumsum(axis=0)).reject
     True
     """
-    if np.ndim(x) in (1, 2):
-        x = np.ma.filled(np.ma.asarray(x, dtype=float), np.nan).reshape(len(x), -1, 1)
-    values = as_panel(x).values
+    data: Any = x  # NumPy finds the dimensions of more types than its stubs admit
+    if np.ndim(data) in (1, 2):
+        data = np.ma.filled(np.ma.asarray(data, dtype=float), np.nan).reshape(len(data), -1, 1)
+    values = as_panel(data).values
     values = fill_gaps(values[~np.isnan(values).all(axis=(1, 2))], (0, 0))[:, ~np.isnan(values).all(axis=0)]
     values = values[:, np.ptp(values, axis=0) > 0]
     if not values.size:

@@ -1,5 +1,5 @@
 """The engines: starting values, EM, Gibbs, NUTS and SVI."""
 
-from bayesmf.inference.gibbs.kernel import Gibbs
+from bayesmf.inference.kernel import Gibbs
 
 __all__ = ["Gibbs"]

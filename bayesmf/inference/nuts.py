@@ -1,101 +1,100 @@
-"""NumPyro's NUTS (Hoffman and Gelman 2014) on the marginal model, in the Laplace metric."""
+"""NumPyro's NUTS (Hoffman and Gelman 2014) on a model's smooth unknowns, between exact draws of the others."""
 
+import threading
 from collections.abc import Callable
-from functools import cache, partial
-from typing import Any
+from functools import lru_cache, partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from numpyro.infer import NUTS
-from numpyro.infer.hmc import HMCState
+from jax import Array
+from numpyro.infer.hmc import HMCState, hmc
 from numpyro.infer.util import ParamInfo
 
-from bayesmf.core.parameters import State
-from bayesmf.core.problem import Problem
-from bayesmf.inference import laplace
-from bayesmf.inference.laplace import Metric
-from bayesmf.inference.mode import find_mode
+from bayesmf.inference.scheme import NutsOptions, Scheme, Stage, Target, collect
 from bayesmf.inference.settings import Posterior, Settings
+from bayesmf.runtime.batches import Tree, joined
 from bayesmf.runtime.compiling import compiled
-from bayesmf.runtime.parallel import ordered_map
-from bayesmf.runtime.progress import Progress, progress_bar
+from bayesmf.runtime.parallel import Client, ordered_map
+from bayesmf.runtime.progress import Progress
 
-BATCH = 10
-MOST_TREE_DEPTH = 8
-TARGET_ACCEPTANCE = 0.85
-
-
-def run_nuts(
-    guesses: list[State], problem: Problem, settings: Settings, progress: bool, client: Any = None
-) -> Posterior:
-    total = settings.warmup + settings.draws
-    with progress_bar("Starting", settings.chains * total, progress) as bar:
-        begin, _ = find_mode(guesses, problem)
-        metric, problem = laplace.laplace_metric(begin), begin.problem
-        bar.restart("Sampling")
-        _kernel(settings.warmup)  # before any threads, or each would make its own
-        tasks = [partial(_run_chain, metric, problem, settings, chain) for chain in range(settings.chains)]
-        chains = ordered_map(tasks, bar, client, "chain")
-    stats = jax.tree.map(lambda *parts: np.stack(parts), *chains)
-    stats["tree_depth"] = np.log2(stats["n_steps"]).astype(int) + 1
-    draws = laplace.complete_draws(np.concatenate(stats.pop("z")), metric, problem, settings.seed, progress)
-    return Posterior(draws, settings.chains, problem.prior.directions, stats, {})
+# By ArviZ's name: how to read it from a state, and how to combine the stages' values.
+STATISTICS: dict[str, tuple[Callable, Callable]] = {
+    "lp": (lambda state: -state.potential_energy, np.sum),
+    "energy": (lambda state: state.energy, np.sum),
+    "diverging": (lambda state: state.diverging, np.any),
+    "n_steps": (lambda state: state.num_steps, np.sum),
+    "tree_depth": (lambda state: int(state.num_steps).bit_length(), np.max),
+    "acceptance_rate": (lambda state: state.accept_prob, np.mean),
+    "step_size": (lambda state: state.adapt_state.step_size, np.min),
+}
 
 
-def _run_chain(
-    metric: Metric, problem: Problem, settings: Settings, chain: int, bar: Progress
-) -> dict[str, np.ndarray]:
-    rng = np.random.default_rng(settings.seed).spawn(settings.chains)[chain]
-    (begin, advance), total = _kernel(settings.warmup), settings.warmup + settings.draws
-    key, on_device = rng.integers(2**32, size=2, dtype=np.uint32), jax.device_put((metric, problem))
-    state, batches = begin(*laplace.finite_point(metric, problem, rng), key), []
-    for first in range(0, total, BATCH):
-        state, batch = advance(state, *on_device)
-        batches.append(batch)
-        bar.advance(min(BATCH, total - first))
-    return jax.tree.map(lambda *parts: np.concatenate(parts)[settings.warmup : total], *batches)
+def run_nuts(scheme: Scheme, settings: Settings, bar: Progress, client: Client | None) -> Posterior:
+    scheme.prepare(client is None)
+    bar.restart("Sampling")
+    parts = ordered_map(
+        [partial(_run_chain, scheme, settings, k) for k in range(settings.chains)], bar, client, "chain"
+    )
+    draws, stats = joined([(part.draws, part.sample_stats) for part in parts])
+    return Posterior(draws, settings.chains, parts[0].directions, stats, {})
 
 
-@cache
-def _kernel(warmup: int) -> tuple[Callable[..., HMCState], Callable[..., tuple[HMCState, dict[str, Array]]]]:
-    """Compiled functions that take the problem as an argument, so that a second fit reuses them."""
+def _run_chain(scheme: Scheme, settings: Settings, chain: int, bar: Progress) -> Posterior:
+    stages: list[NutsStage] = []
+    stats: dict[str, list] = {name: [] for name in STATISTICS}
 
-    def initialise(
-        potential: Callable[[Array], Array], point: ParamInfo, key: Array
-    ) -> tuple[NUTS, HMCState]:
-        kernel = NUTS(
-            potential_fn=potential,
-            step_size=0.25,
-            adapt_mass_matrix=False,
-            target_accept_prob=TARGET_ACCEPTANCE,
-            max_tree_depth=MOST_TREE_DEPTH,
-        )
-        return kernel, kernel.init(key, warmup, point)
+    def new_stage(target: Target) -> Stage:
+        stages.append(NutsStage(target, settings.warmup))
+        return stages[-1]
 
-    def begin(z: Array, value: Array, gradient: Array, key: Array) -> HMCState:
-        state = initialise(jnp.sum, ParamInfo(z, value, gradient), key)[1]
-        return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype=jnp.result_type(leaf)), state)
+    def record() -> None:
+        for name, (read, combine) in STATISTICS.items():
+            stats[name].append(combine([read(stage.state) for stage in stages]))
 
-    def advance(state: HMCState, metric: Metric, problem: Problem) -> tuple[HMCState, dict[str, Array]]:
-        point = ParamInfo(state.z, state.potential_energy, state.z_grad)
-        kernel, _ = initialise(
-            partial(laplace.potential, metric=metric, problem=problem), point, state.rng_key
-        )
+    draws = collect(
+        scheme.chain(np.random.default_rng([settings.seed, chain]), new_stage), settings, bar, record
+    )
+    return Posterior(draws, 1, scheme.directions, {name: np.array([own]) for name, own in stats.items()}, {})
 
-        def step(state: HMCState, _: Any) -> tuple[HMCState, dict[str, Array]]:
-            state = kernel.sample(state, (), {})
-            return state, {
-                "z": state.z,
-                "lp": -state.potential_energy,
-                "energy": state.energy,
-                "diverging": state.diverging,
-                "n_steps": state.num_steps,
-                "acceptance_rate": state.accept_prob,
-                "step_size": state.adapt_state.step_size,
-            }
 
-        return lax.scan(step, state, length=BATCH)
+class NutsStage(Stage):
+    is_exact = True
 
-    return compiled(begin), compiled(advance)
+    def __init__(self, target: Target, warmup: int) -> None:
+        with _KERNELS:
+            begin, self.transition = _kernel(target.potential, warmup, target.options)
+        self.state: HMCState = begin(target.start, target.variances + 0 * target.start, *target.data)
+
+    def move(self, rng: np.random.Generator, *data: Tree) -> np.ndarray:
+        self.state = self.transition(self.state, rng.integers(2**32, size=2, dtype=np.uint32), *data)
+        return self.state.z
+
+    def place(self, vector: np.ndarray) -> None:
+        self.state = self.state._replace(z=vector)
+
+
+_KERNELS = threading.Lock()  # or each chain's thread would compile its own
+
+
+@lru_cache(4)
+def _kernel(potential: Callable[..., Array], warmup: int, options: NutsOptions) -> tuple[Callable, Callable]:
+    """Compiled functions that take the data as arguments, so that all chains and a second fit share them."""
+    begin, advance = hmc(potential_fn_gen=lambda *data: lambda vector: potential(vector, *data))
+
+    def first_state(start: Array, variances: Array, *data: Tree) -> HMCState:
+        # Every transition works out the energy and its gradient afresh, so they need no compiling here.
+        point, key = ParamInfo(start, 0 * start[0], 0 * start), jnp.zeros(2, np.uint32)
+        fixed = {
+            "inverse_mass_matrix": variances,
+            "trajectory_length": None,
+            "model_args": data,
+            "rng_key": key,
+        }
+        return begin(point, warmup, **fixed, **options._asdict())
+
+    def transition(state: HMCState, key: Array, *data: Tree) -> HMCState:
+        energy, gradient = jax.value_and_grad(potential)(state.z, *data)
+        return advance(state._replace(potential_energy=energy, z_grad=gradient, rng_key=key), data)
+
+    return compiled(first_state), compiled(transition)

@@ -4,11 +4,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayesmf.core.anchor import Directions
-from bayesmf.core.specification import Specification, has_sums_or_means
 from bayesmf.data.arguments import check_choice, check_count
-from bayesmf.models.inputs import scale_terms_in
-from bayesmf.terms.base import METHODS
+from bayesmf.models.anchor import Directions
+from bayesmf.models.problem import Problem
+from bayesmf.models.specification import Specification
+
+METHODS = ("gibbs", "nuts", "svi", "em")
+MOST_DRAW_BYTES = 2e9
+MOST_BAND_BYTES = 2e9
 
 
 class Settings(NamedTuple):
@@ -44,24 +47,40 @@ def checked_settings(
     return Settings(method, **{count[0]: check_count(*count) for count in counts}, thin=thin, cut=bool(cut))
 
 
-def check_engine(model: Specification, settings: Settings) -> None:
-    """Whether the engine can fit the model, as far as that is settled."""
-    method = settings.method
-    if model.factors_in != "levels":
-        if model.factors_in == "innovations" and not settings.cut and method != "nuts":
-            raise ValueError(
-                f'method="{method}" gives the cut posterior only. For cut=False use method="nuts".'
-            )
+def check_cut(model: Specification, settings: Settings) -> None:
+    """Every engine fits every model, but the joint posterior has no conditionals to draw from."""
+    if settings.cut:
         return
-    for term in scale_terms_in(model):
-        if method not in term.methods:
-            raise ValueError(
-                f'method="{method}" cannot fit {term.as_argument(model)}. Use method="{term.methods[0]}".'
-            )
-    if has_sums_or_means(model) and method != "gibbs":
-        raise ValueError(f'method="{method}" cannot fit an aggregation by sums or means. Use method="gibbs".')
-    if model.noise_correlation not in (None, "auto") and not settings.cut:
+    if model.factors_in == "innovations" and settings.method != "nuts":
+        raise ValueError(
+            f'method="{settings.method}" gives the cut posterior only. For cut=False use method="nuts".'
+        )
+    if model.factors_in == "levels" and model.noise_correlation not in (None, "auto"):
         raise ValueError(
             "With factors in the levels, fit learns noise_correlation by a cut. For the joint posterior, run NUTS "
             "on numpyro_model."
+        )
+
+
+def check_memory(each: int, settings: Settings) -> None:
+    """``each`` draw takes so many bytes."""
+    count = settings.draws * (1 if settings.method == "em" else settings.chains)
+    if count * each > MOST_DRAW_BYTES:
+        raise ValueError(
+            f"{count:,} draws would take {1e-9 * count * each:.1f} GB, past the limit of {MOST_DRAW_BYTES / 1e9:g} "
+            f"GB. Keep draws × chains below {int(MOST_DRAW_BYTES / each):,}."
+        )
+
+
+def check_reach(problem: Problem, state_size: int, what: str) -> None:
+    """Integrating gaps out widens the band to the longest stretch that they break up."""
+    (periods, series), reach = problem.y.shape, problem.pattern.reach
+    needed = (
+        8 * periods * ((reach + 1) * (4 * series + 12 * state_size**2) + 3 * series * problem.noise_lags**2)
+    )
+    if reach > problem.noise_lags and needed > MOST_BAND_BYTES:
+        raise ValueError(
+            f"{what} integrates the gaps out, and with noise_lags={problem.noise_lags} they link periods {reach} "
+            f"apart. That would take {needed / 1e9:.1f} GB, past the limit of {MOST_BAND_BYTES / 1e9:g} GB. "
+            'Use method="gibbs", or fewer noise_lags.'
         )

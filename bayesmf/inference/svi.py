@@ -1,55 +1,121 @@
-"""NumPyro's SVI (Kucukelbir et al. 2017).
+"""Stochastic variational inference (Kucukelbir et al. 2017).
 
-The guide is normal, with the Laplace metric's correlations and its own means and scales.
+The smooth unknowns get a normal guide that is independent in the scheme's coordinates. All others are drawn from their
+conditionals given the guide's draw, as in Loaiza-Maya, Smith, Nott and Danaher (2022).
 """
 
-from typing import Any
+from collections.abc import Callable
+from functools import lru_cache
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
-import numpyro.distributions as dist
 import scipy
-from jax import Array, lax
-from numpyro.infer import SVI, Trace_ELBO
-from numpyro.infer.svi import SVIState
+from jax import Array
 
-from bayesmf.core.parameters import State
-from bayesmf.core.problem import Problem
-from bayesmf.inference import laplace
-from bayesmf.inference.laplace import Metric
-from bayesmf.inference.mode import find_mode
+from bayesmf.inference.scheme import Scheme, Stage, Target, collect, gains
 from bayesmf.inference.settings import Posterior, Settings
+from bayesmf.runtime.batches import Tree
 from bayesmf.runtime.compiling import compiled
-from bayesmf.runtime.progress import progress_bar
-from bayesmf.runtime.threads import in_threads
+from bayesmf.runtime.parallel import Client
+from bayesmf.runtime.progress import Progress
 
 # The step size falls to the next of these whenever a round of steps gains less than its standard error.
 STEP_SIZES = (0.05, 0.02, 0.008)
-ROUND = 200
-MOST_ROUNDS = 50
+ROUND, MOST_ROUNDS = 200, 50
+# So many draws give the importance weights.
+WEIGHED_DRAWS = 500
 
 
-def run_svi(guesses: list[State], problem: Problem, settings: Settings, progress: bool) -> Posterior:
-    rng = np.random.default_rng(settings.seed)
-    with progress_bar("Optimising", None, progress) as bar:
-        begin, _ = find_mode(guesses, problem)
-        metric, problem = laplace.laplace_metric(begin), begin.problem
-        guide: dict[str, Any] = {name: np.zeros(laplace.dimension(metric)) for name in ("loc", "log_scale")}
-        sizes = list(STEP_SIZES)
-        trace: list[Any] = []
-        while sizes and len(trace) < MOST_ROUNDS:
-            key = rng.integers(2**32, size=2, dtype=np.uint32)
-            guide, elbo = _optimise(guide, np.float64(sizes[0]), key, metric, problem)
-            trace.append(elbo)
-            bar.advance(ROUND)
-            if len(trace) > 1 and not gains(*trace[-2:]):
-                sizes.pop(0)
-    z, log_weights = _draw(guide, metric, problem, settings.chains * settings.draws, rng)
-    report = {"elbo": np.concatenate(trace), "pareto_k": pareto_k(log_weights), "converged": not sizes}
-    draws = laplace.complete_draws(z, metric, problem, settings.seed, progress)
-    return Posterior(draws, 1, problem.prior.directions, {}, report)
+def run_svi(scheme: Scheme, settings: Settings, bar: Progress, client: Client | None) -> Posterior:
+    stages: list[SviStage] = []
+
+    def new_stage(target: Target) -> Stage:
+        stages.append(SviStage(target))
+        return stages[-1]
+
+    scheme.prepare(True)
+    bar.restart("Optimising")
+    rng, count = np.random.default_rng(settings.seed), settings.chains * settings.draws
+    chain = scheme.chain(rng, new_stage)
+    while not stages or any(stage.is_learning for stage in stages):
+        next(chain)
+        bar.advance(1)
+    bar.restart("Drawing", count)
+    draws, steps = (
+        collect(chain, settings._replace(warmup=0, draws=count, chains=1), bar),
+        max(len(own.elbo) for own in stages),
+    )
+    report = {
+        "elbo": np.sum(
+            [np.pad(stage.elbo, (0, steps - len(stage.elbo)), "mean", stat_length=ROUND) for stage in stages],
+            0,
+        ),
+        "pareto_k": pareto_k(
+            np.sum([stage.log_weights(rng, min(count, WEIGHED_DRAWS)) for stage in stages], 0)
+        ),
+        "converged": not any(stage.step_sizes for stage in stages),
+    }
+    return Posterior(draws, 1, scheme.directions, {}, report)
+
+
+class SviStage(Stage):
+    """A move takes Adam's step at the last draw, given which the ``data`` were drawn, and then makes a new draw.
+
+    The guide is (mean, log sd), in the target's unit. A round ends at its average, which removes most of the noise.
+    """
+
+    def __init__(self, target: Target) -> None:
+        self.target, self.improve, self.step_sizes = target, _improver(target.potential), list(STEP_SIZES)
+        self.elbo: list[float] = []
+        centre = target.start if target.centre is None else target.centre
+        self.normal = np.zeros(len(centre))
+        self._begin_round(
+            np.stack([centre / target.unit, 0 * centre + np.log(target.first_sd / target.unit)])
+        )
+
+    @property
+    def is_learning(self) -> bool:
+        return bool(self.step_sizes) and len(self.elbo) < ROUND * MOST_ROUNDS
+
+    def move(self, rng: np.random.Generator, *data: Tree) -> np.ndarray:
+        self.data = data
+        if self.is_learning:
+            elbo, self.state, self.guide = self._step(self.normal, self.step_sizes[0])
+            self.total += self.guide * (len(self.elbo) % ROUND >= ROUND // 4)
+            self.elbo.append(float(elbo))
+            if len(self.elbo) % ROUND == 0:
+                if len(self.elbo) > ROUND and not gains(*np.reshape(self.elbo[-2 * ROUND :], (2, ROUND))):
+                    self.step_sizes.pop(0)
+                self._begin_round(self.total / (ROUND - ROUND // 4))
+        self.normal = rng.standard_normal(len(self.normal))
+        return self.target.unit * (self.guide[0] + np.exp(self.guide[1]) * self.normal)
+
+    def log_weights(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """The importance weights of new draws, given the latest data. One outside the stable region has none."""
+        return np.array([self._step(rng.standard_normal(len(self.normal)), 0.0)[0] for _ in range(count)])
+
+    def _begin_round(self, guide: np.ndarray) -> None:
+        self.guide, self.total, self.state = guide, 0 * guide, numpyro.optim.ClippedAdam(1.0).init(guide)
+
+    def _step(self, normal: np.ndarray, size: float) -> tuple[np.ndarray, Tree, np.ndarray]:
+        return self.improve(self.state, normal, np.float64(size), np.float64(self.target.unit), *self.data)
+
+
+@lru_cache(4)
+def _improver(potential: Callable[..., Array]) -> Callable:
+    def improve(
+        state: Tree, normal: Array, size: Array, unit: Array, *data: Tree
+    ) -> tuple[Array, Tree, Array]:
+        def loss(guide: Array) -> tuple[Array, None]:
+            log_guide = -(guide[1] + jnp.log(unit) + (normal**2 + np.log(2 * np.pi)) / 2).sum()
+            return potential(unit * (guide[0] + jnp.exp(guide[1]) * normal), *data) + log_guide, None
+
+        adam = numpyro.optim.ClippedAdam(size)
+        (value, _), state = adam.eval_and_stable_update(loss, state)  # skips a draw outside the stable region
+        return -value, state, adam.get_params(state)
+
+    return compiled(improve)
 
 
 def pareto_k(log_weights: np.ndarray) -> float:
@@ -57,54 +123,10 @@ def pareto_k(log_weights: np.ndarray) -> float:
 
     It is the diagnostic of Yao, Vehtari, Simpson and Gelman (2018).
     """
+    log_weights = log_weights[np.isfinite(log_weights)]
     size = int(min(len(log_weights) / 5, 3 * np.sqrt(len(log_weights))))
     if size < 10:
         return float("nan")
     largest = np.sort(log_weights)[-size - 1 :]
     excess = np.expm1(np.minimum(largest[1:] - largest[0], 300))
     return float(scipy.stats.genpareto.fit(excess / np.median(excess), 0.5, floc=0, scale=1)[0])
-
-
-def gains(before: np.ndarray, after: np.ndarray) -> bool:
-    before, after = before[np.isfinite(before)], after[np.isfinite(after)]
-    if min(len(before), len(after)) < 2:
-        return True
-    return bool(after.mean() - before.mean() > np.sqrt(after.var() / len(after) + before.var() / len(before)))
-
-
-def _draw(
-    guide: dict[str, np.ndarray], metric: Metric, problem: Problem, count: int, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """From the guide cut to the stable region, with the log importance weights."""
-    metric, problem = jax.device_put((metric, problem))
-
-    def one(rng: np.random.Generator) -> tuple[np.ndarray, float]:
-        z, value, _ = laplace.finite_point(metric, problem, rng, guide["loc"], np.exp(guide["log_scale"]))
-        return z, -value + (((z - guide["loc"]) * np.exp(-guide["log_scale"])) ** 2).sum() / 2
-
-    z, log_weights = zip(*in_threads(one, rng.spawn(count)), strict=True)
-    return np.array(z), np.array(log_weights)
-
-
-@compiled
-def _optimise(
-    start: dict[str, Array], step_size: Array, key: Array, metric: Metric, problem: Problem
-) -> tuple[dict[str, Array], Array]:
-    """A round of steps. Returns the guide averaged over it, which removes most of the gradients' noise."""
-
-    def model() -> None:
-        z = numpyro.sample("z", dist.ImproperUniform(dist.constraints.real_vector, (), start["loc"].shape))
-        numpyro.factor("log_posterior", -laplace.potential(z, metric, problem))
-
-    def guide() -> None:
-        loc, log_scale = (numpyro.param(name, start[name]) for name in ("loc", "log_scale"))
-        numpyro.sample("z", dist.Normal(loc, jnp.exp(log_scale)).to_event(1))
-
-    svi = SVI(model, guide, numpyro.optim.ClippedAdam(step_size), Trace_ELBO())
-
-    def step(state: SVIState, _: None) -> tuple[SVIState, tuple[dict[str, Array], Array]]:
-        state, loss = svi.stable_update(state)  # skips a draw outside the stable region
-        return state, (svi.get_params(state), -loss)
-
-    _, (guides, elbo) = lax.scan(step, svi.init(key), length=ROUND)
-    return jax.tree.map(lambda values: values[ROUND // 4 :].mean(0), guides), elbo

@@ -1,7 +1,7 @@
-"""The terms put together: the prior scaled to a panel, the NumPyro model, and the model in words."""
+"""The components and the observations, and what they make up: the prior, the NumPyro model and the model in words."""
 
-from bayesmf.core.anchor import Anchor
-from bayesmf.core.priors import Priors
+from bayesmf.models.anchor import Anchor
 from bayesmf.models.distribution import Block, MatrixStateSpace
+from bayesmf.models.priors import Priors
 
 __all__ = ["Anchor", "Block", "MatrixStateSpace", "Priors"]

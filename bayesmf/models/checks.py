@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayesmf.core.anchor import Anchor
-from bayesmf.core.measurement import Measurement
-from bayesmf.core.specification import BLOCK_NAMES, Specification, season_lengths, spikes_of
 from bayesmf.data import describe_cell
 from bayesmf.data.messages import show_some
-from bayesmf.terms import block_terms, mean_terms
-from bayesmf.terms.season.term import Season
+from bayesmf.models.anchor import Anchor
+from bayesmf.models.components.registry import block_components, mean_terms
+from bayesmf.models.components.season import Season
+from bayesmf.models.observations.measurement import Measurement
+from bayesmf.models.specification import BLOCK_NAMES, Specification, season_lengths, spikes_of
 
 # Each series' moments take the square of the state's size, and the path's draw its cube.
 MOST_STATES = 100
@@ -81,7 +81,9 @@ def _as_innovations(model: Specification, anchor: Anchor) -> tuple[Specification
     if anchor.structures is None:
         return model, {"factors_in": "levels"}
     axes = anchor.directions["factors"]
-    theirs = {"factors": (axes.row.shape[1], axes.col.shape[1])} | Season.arguments(anchor.regressors)
+    theirs: dict[str, Any] = {"factors": (axes.row.shape[1], axes.col.shape[1])} | Season.arguments(
+        anchor.regressors
+    )
     return replace(model, factors=theirs["factors"] if model.factors == "auto" else model.factors), theirs
 
 
@@ -98,7 +100,7 @@ def _as_levels(model: Specification, anchor: Anchor) -> tuple[Specification, dic
     for term in mean_terms().values():
         theirs |= term.arguments(anchor.regressors)
     model = replace(model, drift=theirs["drift"] if model.drift is None else model.drift)
-    for name, block in block_terms().items():
+    for name, block in block_components().items():
         if name in anchor.directions and (argument := block.lags_argument):
             theirs[argument] = len(anchor.directions[name].transition)
             if getattr(model, argument) == "auto":

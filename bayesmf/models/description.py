@@ -1,11 +1,10 @@
 """A model's equations and priors, in words."""
 
 from collections.abc import Mapping
-from typing import Any
 
-from bayesmf.core.specification import Specification, season_lengths
 from bayesmf.data.messages import show_some
-from bayesmf.terms import TERMS
+from bayesmf.models.components.registry import COMPONENTS
+from bayesmf.models.specification import Specification, season_lengths
 
 # Redirected output on Windows is in a code page such as cp1252, which lacks these.
 _PLAIN = str.maketrans({"Δ": "d", "√": "sqrt ", "…": "..."})
@@ -37,7 +36,7 @@ def describe(model: Specification) -> str:
 
 
 def _in_levels(model: Specification) -> str:
-    parts = [part for term in TERMS if (part := term.describe(model))]
+    parts = [part for term in COMPONENTS if (part := term.describe(model))]
     texts: dict[str, str] = {}
     for part in parts:
         texts[part.symbol] = texts.get(part.symbol, "") + part.text
@@ -79,7 +78,7 @@ def _measurements(model: Specification) -> list[str]:
     ]
 
 
-def _columns_by_choice(choices: Mapping[Any, Any]) -> dict[Any, str]:
+def _columns_by_choice(choices: Mapping) -> dict:
     return {
         own: show_some(label for label in choices if choices[label] == own) for own in choices.values() if own
     }

@@ -1,7 +1,7 @@
 """The panel's law, states integrated out, as a NumPyro distribution."""
 
 from functools import partial
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,9 +9,11 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import Distribution, constraints
 
-from bayesmf.core.parameters import BlockParameters, Parameters, Side, by_series, pacf_of
-from bayesmf.core.problem import Problem
-from bayesmf.core.system import cell_weights, combined_weights, design_of, dynamics_of, log_period_scale
+from bayesmf.models.components.noise_correlation import sides_of
+from bayesmf.models.likelihood import cell_weights, combined_weights, design_of, dynamics_of, log_period_scale
+from bayesmf.models.parameters import BlockParameters, Parameters, Side, pacf_of
+from bayesmf.models.problem import Problem
+from bayesmf.runtime.batches import AnyArray
 from bayesmf.statespace import (
     Dynamics,
     NoiseFilter,
@@ -25,7 +27,7 @@ from bayesmf.statespace import (
     noise_filter,
     noise_precision,
 )
-from bayesmf.terms.correlation.term import sides_of
+from bayesmf.statespace.linalg import by_series
 
 
 class Block(NamedTuple):
@@ -51,12 +53,12 @@ class Block(NamedTuple):
         The covariance (k2, k2) of the columns of U. The default is the identity.
     """
 
-    row_loadings: Any
-    col_loadings: Any
-    row_transition: Any = None
-    col_transition: Any = None
-    row_cov: Any = None
-    col_cov: Any = None
+    row_loadings: AnyArray
+    col_loadings: AnyArray
+    row_transition: AnyArray | None = None
+    col_transition: AnyArray | None = None
+    row_cov: AnyArray | None = None
+    col_cov: AnyArray | None = None
 
 
 class MatrixStateSpace(Distribution):
@@ -103,18 +105,18 @@ class MatrixStateSpace(Distribution):
 
     def __init__(
         self,
-        observed: Any,
-        noise_scale: Any,
+        observed: AnyArray,
+        noise_scale: AnyArray,
         *,
         trends: Block | BlockParameters | None = None,
         factors: Block | BlockParameters | None = None,
         shocks: Block | BlockParameters | None = None,
-        mean: Any = 0.0,
-        noise_pacf: Any = (),
-        noise_weights: Any = None,
-        log_volatility: Any = None,
-        row_correlation: Any = None,
-        col_correlation: Any = None,
+        mean: AnyArray = 0.0,
+        noise_pacf: AnyArray = (),
+        noise_weights: AnyArray | None = None,
+        log_volatility: AnyArray | None = None,
+        row_correlation: AnyArray | None = None,
+        col_correlation: AnyArray | None = None,
     ) -> None:
         require_float64()
         pacf = jnp.asarray(noise_pacf, dtype=float)
@@ -138,7 +140,7 @@ class MatrixStateSpace(Distribution):
             self.roots = _root("row", shape[1], row_correlation), _root("col", shape[2], col_correlation)
         super().__init__(event_shape=shape, validate_args=False)
 
-    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+    def log_prob(self, value: Array, intermediates: list[Array] | None = None) -> Array:
         """Return the log density of the observed cells of ``value``, a panel or a batch of panels."""
         observed = self.pattern.observed
         if self.roots is not None and not isinstance(observed, jax.core.Tracer) and not np.all(observed):
@@ -150,7 +152,7 @@ class MatrixStateSpace(Distribution):
 
     # NumPyro first runs a model without compiling it, which would compile every operation by itself.
     @jax.jit
-    def _log_prob(self, value: Any) -> Array:
+    def _log_prob(self, value: Array) -> Array:
         if jnp.shape(value)[-3:] != self.event_shape:
             raise ValueError(f"The panel has shape {jnp.shape(value)}, but observed has {self.event_shape}.")
         if self.roots is None:
@@ -163,7 +165,7 @@ class MatrixStateSpace(Distribution):
         return jnp.vectorize(score, signature="(t,n)->()")(residuals)
 
     @jax.jit(static_argnames="sample_shape")
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         """Return panels drawn with the JAX random ``key``, as an array of ``sample_shape`` + (time, row, col)."""
         periods, series = self.pattern.observed.shape
         (design, law), whole = self._blocks_system(), np.ones((periods, series), bool)
@@ -219,7 +221,7 @@ def require_float64() -> None:
         )
 
 
-def _root(name: str, size: int, correlation: Any) -> Array:
+def _root(name: str, size: int, correlation: AnyArray | None) -> Array:
     matrix = jnp.eye(size) if correlation is None else jnp.asarray(correlation, dtype=float)
     if matrix.shape != (size, size):
         raise ValueError(f"{name}_correlation must be {size} × {size}, not {matrix.shape}.")
@@ -236,7 +238,9 @@ def _parameters(name: str, block: Block | BlockParameters, shape: tuple[int, ...
     return BlockParameters(row, col)
 
 
-def _side(name: str, size: int, loadings: Any, transition: Any, cov: Any) -> Side:
+def _side(
+    name: str, size: int, loadings: AnyArray, transition: AnyArray | None, cov: AnyArray | None
+) -> Side:
     loadings = jnp.asarray(loadings, dtype=float)
     if loadings.ndim != 2 or len(loadings) != size:
         raise ValueError(f"{name}_loadings must have shape ({size}, rank), not {loadings.shape}.")

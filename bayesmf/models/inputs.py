@@ -8,19 +8,19 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesmf.core.anchor import Anchor
-from bayesmf.core.parameters import SLOPES, by_series
-from bayesmf.core.pooling import Pool, PooledQuantity, Pools
-from bayesmf.core.problem import Hyperparameters, Problem
-from bayesmf.core.regressors import Columns, Regressors
-from bayesmf.core.specification import Specification
 from bayesmf.estimators import RankSelection
+from bayesmf.models.anchor import Anchor
+from bayesmf.models.component import MeanTerm, Regressors
+from bayesmf.models.components.autoregression import Noise
+from bayesmf.models.components.intercept import intercept_sd
+from bayesmf.models.components.registry import mean_terms, scale_components
+from bayesmf.models.parameters import SLOPES, Scale
+from bayesmf.models.pooling import Pool, PooledQuantity, Pools
+from bayesmf.models.problem import Hyperparameters, Problem
+from bayesmf.models.specification import Specification
 from bayesmf.statespace.aggregates import Aggregates
+from bayesmf.statespace.linalg import by_series
 from bayesmf.statespace.pattern import missing_pattern, round_length
-from bayesmf.terms import mean_terms, scale_terms
-from bayesmf.terms.base import ScaleTerm
-from bayesmf.terms.intercept import intercept_sd
-from bayesmf.terms.noise.term import Noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,8 +71,7 @@ def build_problem(
     past, spans = by_series(scaled - known), np.tile(measurement.spans, scaled.shape[1])
     past[len(past) if history is None else history :] = np.nan
     derived = {
-        term.name: term.covariates(model, past, anchor.regressors.periods, spans)
-        for term in scale_terms_in(model)
+        term.name: term.covariates(model, past, anchor.regressors.periods, spans) for term in scales_in(model)
     }
     aggregates = None
     if measurement.is_mixed:
@@ -89,7 +88,7 @@ def build_problem(
 
 
 def learn_regressors(
-    model: Specification, scaled: np.ndarray, exog: pd.DataFrame, learnt: Mapping[str, Columns | None]
+    model: Specification, scaled: np.ndarray, exog: pd.DataFrame, learnt: Mapping[str, MeanTerm | None]
 ) -> Regressors:
     """``scaled`` ends at the last period with data. The terms in ``learnt`` have their recipes already."""
     parts = (
@@ -99,8 +98,8 @@ def learn_regressors(
     return Regressors(len(scaled), tuple(part for part in parts if part is not None))
 
 
-def scale_terms_in(model: Specification) -> list[type[ScaleTerm]]:
-    return [term for term in scale_terms().values() if term.is_in(model)]
+def scales_in(model: Specification) -> list[type[Scale]]:
+    return [term for term in scale_components().values() if term.is_in(model)]
 
 
 def pooled_priors(model: Specification, regressors: Regressors) -> dict[str, list[PooledQuantity]]:
@@ -112,10 +111,7 @@ def pooled_priors(model: Specification, regressors: Regressors) -> dict[str, lis
     ]
     sds = [sd for part in regressors.parts for sd in part.prior_sds(model.priors)]
     pools = {SLOPES: [PooledQuantity(label, 0.0, sd) for label, sd in zip(labels, sds, strict=True)]}
-    pools |= Noise.pooled_priors(model)
-    for term in scale_terms_in(model):
-        pools |= term.pooled_priors(model)
-    return pools
+    return pools | Noise.pooled_priors(model)
 
 
 def _hyperparameters(model: Specification, anchor: Anchor) -> Hyperparameters:
@@ -134,7 +130,7 @@ def _hyperparameters(model: Specification, anchor: Anchor) -> Hyperparameters:
         np.float64(priors.innovation_log_sd),
         intercept_sd(model, anchor.scaling),
         Pools(pools, tuple(pools)),
-        tuple(term.name for term in scale_terms_in(model)),
+        tuple(term.name for term in scales_in(model)),
     )
 
 

@@ -17,22 +17,23 @@ import numpyro.distributions as dist
 from jax import Array, lax
 from jax.scipy.stats import norm
 
-from bayesmf.models.components.factors import Dynamics
-from bayesmf.models.components.kronecker import Correlations, Covariances
+from bayesmf.models.component import flat_site
+from bayesmf.models.components.correlation import Covariances
+from bayesmf.models.components.factors import FactorDynamics
 from bayesmf.models.components.own_dynamics import SettingUrn
 from bayesmf.models.components.scales import LEAST_PRECISION, Scales
 from bayesmf.models.components.volatility import REFERENCES, Memory
 from bayesmf.models.distribution import require_float64
-from bayesmf.models.draws import Draws
-from bayesmf.models.plan import Plan
-from bayesmf.statespace.innovations import Filters, filters_of
+from bayesmf.models.plan import Draws, Plan
+from bayesmf.statespace.correlation import Correlations
+from bayesmf.statespace.filters import Filters, filters_of
 
 
 class Unknowns(NamedTuple):
     setting: Array
     scales: Scales
     correlations: Correlations
-    dynamics: Dynamics
+    dynamics: FactorDynamics
     mean: Array
     precisions: Array
 
@@ -54,25 +55,25 @@ class JointModel:
             return
         values, unseen = jnp.asarray(plan.values), None
         if len(gaps):
-            moves = _flat_site("gaps", len(gaps))
+            moves = flat_site("gaps", len(gaps))
             values = values.at[gaps.series, gaps.times].add(moves)
             values = values.at[gaps.series, gaps.ends].add(-moves * gaps.paired)
         if plan.absent.any():
-            unseen = _flat_site("unseen_innovations", int(plan.absent.sum()), plan.periods - 1)
+            unseen = flat_site("unseen_innovations", int(plan.absent.sum()), plan.periods - 1)
         law, y = PanelLaw(self, unknowns, plan.volatility[0], unseen), values.T.reshape(-1, *plan.shape)
         numpyro.deterministic("factors", law.path(numpyro.sample("y", law, obs=y)))
 
-    def parameters(self) -> tuple[Array, Scales, Correlations, Dynamics]:
+    def parameters(self) -> tuple[Array, Scales, Correlations, FactorDynamics]:
         """Sample the sites that all periods share."""
         plan, setting = self.plan, self.urn.settings(numpyro.sample("setting", self.urn)).ravel()
         scales = plan.prior.sample(len(setting))
         correlations = Covariances.sample(plan.shape).correlations(self.directions)
         for name, side, rank in zip(("row", "col"), correlations, plan.ranks, strict=True):
             numpyro.deterministic(f"factors_{name}_loadings", side.loadings(rank))
-        return setting, scales, correlations, Dynamics.sample(plan.ranks)
+        return setting, scales, correlations, FactorDynamics.sample(plan.ranks)
 
     def with_paths(
-        self, setting: Array, scales: Scales, correlations: Correlations, dynamics: Dynamics
+        self, setting: Array, scales: Scales, correlations: Correlations, dynamics: FactorDynamics
     ) -> Unknowns:
         """Sample the sites that have a value in each period."""
         periods = self.plan.periods - 1
@@ -90,7 +91,7 @@ class JointModel:
             np.asarray(self.urn.settings(sites["setting"])).reshape(len(path), -1),
             plan.prior.from_sites(sites),
             Covariances.from_sites(sites, plan.shape).correlations(self.directions),
-            Dynamics.from_sites(sites),
+            FactorDynamics.from_sites(sites),
             path,
             sites["factors_mean"][..., -1],
             np.maximum(precisions, LEAST_PRECISION),
@@ -187,8 +188,3 @@ class PanelLaw(dist.Distribution):
         filters = self.filters
         error = (value - state @ filters.design[time]) / filters.sds[time, setting]
         return filters.persistence[setting] * (state + filters.gains[time, setting] * error[..., None]), error
-
-
-def _flat_site(name: str, *shape: int) -> Array:
-    """The panel's density covers it, so it has none of its own. It can still be drawn, as a start."""
-    return numpyro.sample(name, dist.Normal().expand(shape).to_event(len(shape)).mask(False))

@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesmf.core.measurement import Measurement
-from bayesmf.core.scaling import Scaling
-from bayesmf.core.transforms import Log, Transform
 from bayesmf.data import describe_cell
 from bayesmf.data.messages import show, show_some, warn
+from bayesmf.models.observations.measurement import Measurement
+from bayesmf.models.observations.scaling import Scaling
+from bayesmf.models.observations.transforms import Log, Transform
 
 # Fewer evenly spaced values than this may be chance.
 FEWEST_SPACED = 4

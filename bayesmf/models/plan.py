@@ -2,17 +2,23 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
+import jax
 import numpy as np
 
-from bayesmf.core.parameters import by_series
 from bayesmf.models.components import volatility
+from bayesmf.models.components.factors import FactorDynamics, FactorInnovations
 from bayesmf.models.components.own_dynamics import design_of, systems_of
-from bayesmf.models.components.scales import ScalePrior
+from bayesmf.models.components.scales import ScalePrior, Scales
 from bayesmf.models.inputs import Inputs
-from bayesmf.models.observations.gaps import Gaps, Pattern, bridged, patterns_of
+from bayesmf.models.observations.gaps import GapPattern, bridged, patterns_of
 from bayesmf.runtime.batches import take
-from bayesmf.statespace.innovations import Filtered, Systems, run_filters
+from bayesmf.statespace.correlation import Correlations
+from bayesmf.statespace.filters import ChosenFilters, Filtered, Filters, Systems, run_filters
+from bayesmf.statespace.linalg import by_series
+from bayesmf.statespace.system import System
+from bayesmf.statespace.unknowns import Gaps
 
 # Of a series' first value about its mean, in multiples of its standard deviation.
 FIRST_VALUE_SD = 2.0
@@ -62,7 +68,7 @@ class Plan:
         return Gaps(~self.published & ~self.absent[:, None], self.continues)
 
     @cached_property
-    def patterns(self) -> list[Pattern]:
+    def patterns(self) -> list[GapPattern]:
         return patterns_of(self.published, self.continues)
 
     @cached_property
@@ -81,7 +87,9 @@ class Plan:
         """Those of `without_gaps`."""
         return self.without_gaps(keep_errors=False).states
 
-    def given_the_past(self, systems: Systems, pattern: Pattern, sums: np.ndarray | None = None) -> Filtered:
+    def given_the_past(
+        self, systems: Systems, pattern: GapPattern, sums: np.ndarray | None = None
+    ) -> Filtered:
         """Each published value's error, given the earlier ones of its series. ``sums`` take the data's place."""
         sums = self.values[pattern.series] * self.widths[pattern.series, None] if sums is None else sums
         return run_filters(systems, self.design, sums, pattern.seen, pattern.continues)
@@ -150,3 +158,49 @@ def _unseen_change(values: np.ndarray, published: np.ndarray, fitted: int) -> np
 def design_over(inputs: Inputs, exog: np.ndarray) -> np.ndarray:
     """For as many periods as ``exog`` has."""
     return design_of(inputs.anchor.regressors.matrix(exog, inputs.y.get_index(inputs.y.dims[0])))
+
+
+class Draws(NamedTuple):
+    """Each array has the draws on its first axis."""
+
+    setting: np.ndarray  # (series,)
+    scales: Scales
+    correlations: Correlations
+    dynamics: FactorDynamics
+    path: np.ndarray  # (factor, time)
+    last_mean: np.ndarray  # (factor,)
+    precisions: np.ndarray  # (time,)
+    gaps: np.ndarray  # (coordinate,)
+
+    def compact(self) -> "Draws":
+        """Single precision is far finer than the posterior's spread, and halves a fit's size."""
+        large = {name: getattr(self, name) for name in ("correlations", "path", "precisions", "gaps")}
+        small = jax.tree.map(lambda leaf: leaf.astype(np.float32), large)
+        return self._replace(setting=self.setting.astype(np.int16), **small)
+
+    def some(self, which: np.ndarray | slice | int) -> "Draws":
+        """In double precision."""
+        return jax.tree.map(lambda leaf: leaf[which].astype(float if leaf.dtype.kind == "f" else int), self)
+
+    def multipliers(self, covariates: np.ndarray) -> np.ndarray:
+        """(draw, series, time): what turns the filters' standardised errors into the innovations Z."""
+        return np.exp(-self.scales.log_sizes(covariates[..., 1:])) * np.sqrt(self.precisions)[:, None]
+
+    def innovations(self, ranks: tuple[int, int], mean: np.ndarray | float | None = 0.0) -> FactorInnovations:
+        """The law of Z."""
+        sides = self.correlations
+        return FactorInnovations(sides, sides.loadings(ranks), sides.projection(ranks), self.dynamics, mean)
+
+    def system(self, ranks: tuple[int, int], filters: Filters, covariates: np.ndarray, start: int) -> System:
+        """From period ``start`` on, as the other arguments are. Periods after the data have a precision of one."""
+        sizes, precisions = np.exp(self.scales.log_sizes(covariates)), self.precisions[:, None, start - 1 :]
+        sizes[..., : precisions.shape[2]] /= np.sqrt(precisions)
+        return System(ChosenFilters(filters, self.setting), sizes, self.innovations(ranks))
+
+    def variances(self, ranks: tuple[int, int]) -> np.ndarray:
+        """(draw, series): of Z, with the factors' variances as they were along their path."""
+        sides = (side.loadings(rank) for side, rank in zip(self.correlations, ranks, strict=True))
+        row, col = ((own[..., None] * own[..., None, :]).reshape(*own.shape[:2], -1) for own in sides)
+        excess = self.path @ self.path.mT / self.path.shape[2] - np.eye(self.path.shape[1])
+        paired = excess.reshape(-1, *ranks, *ranks).swapaxes(2, 3).reshape(len(row), row.shape[2], -1)
+        return 1 + by_series(row @ paired @ col.mT)

@@ -1,16 +1,21 @@
 """A block's loadings and its paths."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from bayesmf.plots import canvas
+from bayesmf.plots.canvas import AxesLike
 
 
 def loadings(
-    row: xr.DataArray, col: xr.DataArray, title: str, at_mode: bool, levels: Sequence[float], ax: Any
+    row: xr.DataArray,
+    col: xr.DataArray,
+    title: str,
+    at_mode: bool,
+    levels: Sequence[float],
+    ax: AxesLike | None,
 ) -> np.ndarray:
     """Each side's draws are (chain, draw, label, rank). ``at_mode`` says that they are all the same."""
     ends, ranks = canvas.probabilities(levels), (row.shape[3], col.shape[3])
@@ -46,7 +51,7 @@ def loadings(
     return axes
 
 
-def paths(path: xr.DataArray, block: str, levels: Sequence[float], ax: Any) -> np.ndarray:
+def paths(path: xr.DataArray, block: str, levels: Sequence[float], ax: AxesLike | None) -> np.ndarray:
     """``path`` is (chain, draw, time, row rank, column rank)."""
     ends, draws = canvas.probabilities(levels), path.to_numpy()
     rows, cols = path.shape[3:]

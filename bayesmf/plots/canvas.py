@@ -12,7 +12,14 @@ from bayesmf.data.fiscal import FiscalSpelling, are_fiscal, first_years
 from bayesmf.data.messages import show
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
+else:  # Matplotlib is imported only to draw
+    Artist = Axes = Axis = object
+
+# The axes to draw on: one for each panel of a plot.
+AxesLike = Axes | Sequence[Axes] | Sequence[Sequence[Axes]] | np.ndarray
 
 LEVELS = (0.5, 0.9)
 MODEL, DATA, GUIDE = "C0", "0.15", "0.6"
@@ -22,7 +29,7 @@ INCHES_PER_LABEL = 0.17
 
 
 def panels(
-    ax: Any, count: int, across: int, size: tuple[float, float], title: str, **options: Any
+    ax: AxesLike | None, count: int, across: int, size: tuple[float, float], title: str, **options: Any
 ) -> np.ndarray:
     """``count`` axes in reading order: the caller's, or a new figure's, each of ``size`` inches."""
     if ax is not None:
@@ -50,7 +57,7 @@ def panels(
 
 def legend(axes: np.ndarray, own_figure: bool) -> None:
     """One legend for all panels: below a new figure, or inside the first of the caller's axes."""
-    entries: dict[str, Any] = {}
+    entries: dict[str, Artist] = {}
     for ax in axes:
         handles, names = ax.get_legend_handles_labels()
         entries.update(zip(names, handles, strict=True))
@@ -59,7 +66,7 @@ def legend(axes: np.ndarray, own_figure: bool) -> None:
     owner.legend(entries.values(), entries.keys(), frameon=False, fontsize="small", **where)
 
 
-def text(label: Any, width: int = 40, lines: int = 1) -> str:
+def text(label: object, width: int = 40, lines: int = 1) -> str:
     """A label cut to fit, in which ``$`` is no formula. The middle goes: long labels often share a start."""
     from matplotlib import rcParams
 
@@ -72,12 +79,12 @@ def text(label: Any, width: int = 40, lines: int = 1) -> str:
     return fitted.replace("$", r"\$") if rcParams["text.parse_math"] else fitted
 
 
-def label_ticks(axis: Any, labels: pd.Index, most: int = MOST_LABELS, width: int = 50, **style: Any) -> None:
+def label_ticks(axis: Axis, labels: pd.Index, most: int = MOST_LABELS, width: int = 50, **style: Any) -> None:
     positions = np.arange(0, len(labels), -(-len(labels) // most))
     axis.set_ticks(positions, [text(label, width) for label in labels[positions]], **style)
 
 
-def time_axis(ax: "Axes", times: pd.Index, ticks: int = 6) -> np.ndarray:
+def time_axis(ax: Axes, times: pd.Index, ticks: int = 6) -> np.ndarray:
     """Give the horizontal axis ticks that suit these times, and return their positions on it."""
     from matplotlib import dates, ticker
 
@@ -115,7 +122,7 @@ def probabilities(levels: float | Sequence[float]) -> np.ndarray:
     return 0.5 + np.concatenate([-half[::-1], [0], half])
 
 
-def fan(ax: "Axes", x: np.ndarray, quantiles: np.ndarray, ends: np.ndarray) -> None:
+def fan(ax: Axes, x: np.ndarray, quantiles: np.ndarray, ends: np.ndarray) -> None:
     """Bands and the median from ``quantiles`` (probability, time), taken at the probabilities ``ends``."""
     bands, drawn = len(ends) // 2, ~np.isnan(quantiles[0])
     alone = _isolated(drawn)
@@ -128,7 +135,7 @@ def fan(ax: "Axes", x: np.ndarray, quantiles: np.ndarray, ends: np.ndarray) -> N
     line(ax, x, quantiles[bands], color=MODEL, label="median")
 
 
-def line(ax: "Axes", x: np.ndarray, values: np.ndarray, **style: Any) -> None:
+def line(ax: Axes, x: np.ndarray, values: np.ndarray, **style: Any) -> None:
     """A line, with dots for the values between gaps, which it would not show."""
     ax.plot(x, values, linewidth=1.1, **style)
     if (alone := _isolated(~np.isnan(values))).any():

@@ -1,18 +1,18 @@
 """Correlation matrices as heat maps."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from bayesmf.plots import canvas
+from bayesmf.plots.canvas import AxesLike
 
 # More labels than this would overlap along the side of a map.
 MOST_LABELS = 40
 
 
-def correlation(sides: Sequence[xr.DataArray], ax: Any) -> np.ndarray:
+def correlation(sides: Sequence[xr.DataArray], ax: AxesLike | None) -> np.ndarray:
     """One map for each matrix (label, label)."""
     side = 2.5 + 0.12 * min(max(map(len, sides)), MOST_LABELS)
     axes = canvas.panels(

@@ -1,12 +1,13 @@
 """The evidence for the ranks."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from bayesmf.estimators import RankSelection
 from bayesmf.plots import canvas
+from bayesmf.plots.canvas import AxesLike
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -39,7 +40,7 @@ TESTS = {
 }
 
 
-def ranks(selection: RankSelection, *, ax: Any = None) -> np.ndarray:
+def ranks(selection: RankSelection, *, ax: AxesLike | None = None) -> np.ndarray:
     """Draw the evidence for a choice of ranks, and return the matplotlib axes as a flat array.
 
     Rings mark the chosen ranks. Which charts there are depends on the method that chose them.

@@ -1,18 +1,18 @@
 """The map of a panel's missing cells."""
 
-from typing import Any
-
 import numpy as np
 
 from bayesmf.data import as_panel
+from bayesmf.data.types import PanelLike
 from bayesmf.plots import canvas
+from bayesmf.plots.canvas import AxesLike
 
 # An image has no more pixels than this along a side, so larger panels are averaged down to it.
 MOST_PIXELS = 1500
 MOST_COLUMN_LABELS, COLUMN_LABEL_WIDTH = 20, 32
 
 
-def missing(y: Any, *, ax: Any = None) -> np.ndarray:
+def missing(y: PanelLike, *, ax: AxesLike | None = None) -> np.ndarray:
     """Draw where a panel's cells are missing, and return the two matplotlib axes as an array.
 
     The first has time across and a stripe for each series, grouped by row. The second has the share of periods that

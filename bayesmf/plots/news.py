@@ -1,17 +1,16 @@
 """The steps from one prediction to the next."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from bayesmf.data.arguments import check_count
 from bayesmf.plots import canvas
+from bayesmf.plots.canvas import AxesLike
 
 COLOURS = {"release": "C0", "revision": "C1", "model": "0.5", "other series": "0.75"}
 
 
-def waterfall(table: pd.DataFrame, most: int, ax: Any) -> np.ndarray:
+def waterfall(table: pd.DataFrame, most: int, ax: AxesLike | None) -> np.ndarray:
     """One bar for each series and kind of a news ``table``, starting where the one above it ends."""
     most, impacts = check_count("most", most, 1), dict[tuple[str, str], float]()
     for kind, row, col, impact in zip(

@@ -1,11 +1,10 @@
 """A backtest's scores by horizon."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from bayesmf.plots import canvas
+from bayesmf.plots.canvas import AxesLike
 
 TITLES = {
     "relative_rmse": "Relative RMSE (lower is better)",
@@ -16,7 +15,7 @@ TITLES = {
 STYLES = {"model": ("C0", "o"), "naive": ("0.35", "s"), "seasonal_naive": ("C1", "^")}
 
 
-def backtest_scores(scores: pd.DataFrame, *, ax: Any = None) -> np.ndarray:
+def backtest_scores(scores: pd.DataFrame, *, ax: AxesLike | None = None) -> np.ndarray:
     """A panel for each score and a line for each forecaster. Returns the axes."""
     from matplotlib import ticker
 

@@ -1,13 +1,14 @@
 """Single series over time: fan charts, and one series split into its components."""
 
 from collections.abc import Hashable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from bayesmf.plots import canvas
+from bayesmf.plots.canvas import AxesLike
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -39,7 +40,7 @@ def series_to_draw(panel: xr.DataArray, free: tuple[bool, bool]) -> dict[Hashabl
 
 
 def fan_charts(
-    bands: xr.DataArray, data: xr.DataArray | None, total: int, history: int | None, ax: Any
+    bands: xr.DataArray, data: xr.DataArray | None, total: int, history: int | None, ax: AxesLike | None
 ) -> np.ndarray:
     """``bands`` is (quantile, time, row, col), named for what it predicts; its series are some of ``total``.
 
@@ -78,7 +79,7 @@ def fan_charts(
 
 
 def components(
-    bands: dict[str, xr.DataArray], intercept: float, data: xr.DataArray, in_logs: bool, ax: Any
+    bands: dict[str, xr.DataArray], intercept: float, data: xr.DataArray, in_logs: bool, ax: AxesLike | None
 ) -> np.ndarray:
     """One series' "signal" and its components, each (quantile, time, 1, 1), with ``data`` (time, 1, 1).
 
@@ -121,7 +122,7 @@ def _observations(ax: "Axes", x: np.ndarray, values: np.ndarray, joined: bool) -
         ax.plot(x, values, ".", markersize=2, color=canvas.DATA, label="observed")
 
 
-def _name(label: pd.Index) -> Any:
+def _name(label: pd.Index) -> Hashable:
     """A number says little without its dimension's name."""
     return f"{label.name} {label[0]}" if label.dtype.kind in "iuf" else label[0]
 

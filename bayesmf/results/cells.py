@@ -2,27 +2,26 @@
 
 from collections.abc import Callable
 from functools import lru_cache, partial, singledispatch
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 import xarray as xr
 from numpy.lib.stride_tricks import sliding_window_view
 
-from bayesmf.core.parameters import State
-from bayesmf.core.problem import Problem
-from bayesmf.core.specification import BLOCK_NAMES, has_sums_or_means
-from bayesmf.core.transforms import Log, Transform
 from bayesmf.data.arguments import check_choice, check_count
-from bayesmf.data.exog import future_exog
+from bayesmf.data.exog import ExogLike, future_exog
 from bayesmf.data.lengthening import lengthen
+from bayesmf.models.components.noise_correlation import sides_of
 from bayesmf.models.inputs import Inputs
-from bayesmf.results.joint_simulator import JointSimulator, past_patterns
-from bayesmf.results.pickling import pickled_as_call
-from bayesmf.results.prediction import Prediction, SeriesSampler
-from bayesmf.results.record import Record
-from bayesmf.results.simulator import Simulator
-from bayesmf.statespace.pattern import known_cells
-from bayesmf.terms.correlation.term import sides_of
+from bayesmf.models.observations.transforms import Log, Transform
+from bayesmf.models.parameters import State
+from bayesmf.models.specification import BLOCK_NAMES, has_sums_or_means
+from bayesmf.models.system import extend, residual_of, signal_of, whole_window
+from bayesmf.results.innovation_cells import FutureCells
+from bayesmf.results.level_cells import EachAlone, Together
+from bayesmf.results.prediction import Prediction, SeriesSampler, pickled_as_call
+from bayesmf.results.record import InnovationsRecord, Record
+from bayesmf.runtime.batches import take
 
 # One series' draws, or the panel of the means, may have so many entries. A series then takes several times 800 MB.
 MOST_AHEAD = 100_000_000
@@ -31,7 +30,8 @@ LONGEST_HORIZONS = 1000, 100_000
 
 
 class CellSource(Protocol):
-    def missing_cells(self, row: int, col: int) -> np.ndarray: ...
+    def missing_cells(self, series: int) -> np.ndarray:
+        """(draw, period), in scaled units, where the series' own value is not known."""
 
 
 def components(record: Record) -> list[str]:
@@ -45,8 +45,14 @@ def signal_sampler(
     record: Record, which: np.ndarray | slice, columns: np.ndarray, blocks: list[str]
 ) -> SeriesSampler:
     """In scaled units: the sum of these blocks, and of the mean terms' regressors that ``columns`` marks."""
-    simulator = Simulator(record.resampled(record.draws_without_spikes), which, record.problem, 0, None)
-    return lambda row, col: simulator.signal(row, col, slice(None), columns, blocks)
+    draws, whole = _chosen(record.resampled(record.draws_without_spikes), which), whole_window(record.problem)
+
+    def series(row: int, col: int) -> np.ndarray:
+        return signal_of(
+            draws, whole._replace(series=np.array([row * record.y.shape[2] + col])), columns, blocks
+        )[:, 0].T
+
+    return series
 
 
 @pickled_as_call
@@ -94,23 +100,17 @@ def signal(record: Record, component: str | None) -> Prediction:
     return prediction(known, False, by_period(record), as_published)
 
 
-def checked_horizon(horizon: Any, least: int, y: xr.DataArray, draws: int) -> int:
+def checked_horizon(horizon: object, least: int, y: xr.DataArray, draws: int) -> int:
     longest = int(np.clip(MOST_AHEAD // max(draws, y[0].size), *LONGEST_HORIZONS))
     return check_count("horizon", horizon, least, longest, f", for {draws:,} draws of {y[0].size:,} series")
 
 
-@singledispatch
-def impute(record: Record, horizon: int = 0, exog: Any = None, start: int = 0) -> Prediction:
-    return missing_cells(
-        record, record.stacked_draws, record.settings.seed, "imputation", start, horizon, exog
-    )
+def impute(record: Record, horizon: int = 0, exog: ExogLike | None = None, start: int = 0) -> Prediction:
+    return missing_cells(record, record, "imputation", start, horizon, exog)
 
 
-@singledispatch
-def forecast(record: Record, horizon: int, exog: Any) -> Prediction:
-    return missing_cells(
-        record, record.stacked_draws, record.settings.seed, "forecast", len(record.y), horizon, exog
-    )
+def forecast(record: Record, horizon: int, exog: ExogLike | None) -> Prediction:
+    return missing_cells(record, record, "forecast", len(record.y), horizon, exog)
 
 
 def by_period(inputs: Inputs) -> xr.DataArray:
@@ -123,53 +123,27 @@ def by_period(inputs: Inputs) -> xr.DataArray:
 
 @pickled_as_call
 def missing_cells(
-    inputs: Inputs,
-    draws: State,
-    seed: int,
-    name: str,
-    start: int,
-    horizon: int = 0,
-    exog: Any = None,
-    covariates: dict[str, Any] | None = None,
+    record: Record, inputs: Inputs, name: str, start: int, horizon: int = 0, exog: ExogLike | None = None
 ) -> Prediction:
-    """The panel from period ``start`` on, lengthened by ``horizon``, with its missing cells drawn.
+    """The panel of the ``inputs`` from period ``start`` on, lengthened by ``horizon``, with its missing cells drawn.
 
-    ``covariates`` replace those that the scale terms would derive from the panel.
+    They are the record's own, a scenario's, or have no data, for a replicate.
     """
-    y = lengthen(inputs.y, horizon)
-    problem = inputs.lengthened_problem(horizon, future_exog(exog, y, inputs.exog).to_numpy())
-    problem = problem._replace(covariates=covariates or problem.covariates)
-    simulator_of = _simulators(inputs, draws, problem, first_needed(inputs, start), seed)
-    drawn = ~known_cells(problem.pattern).reshape(problem.shape)
-    return as_prediction(inputs, y, name, start, len(draws.path), drawn, simulator_of)
-
-
-def first_needed(inputs: Inputs, start: int) -> int:
-    """An aggregate that ends at the start needs the earlier periods of its span."""
-    return max(start + 1 - int(inputs.anchor.scaling.measurement.widths.max()), 0)
-
-
-def as_prediction(
-    inputs: Inputs,
-    y: xr.DataArray,
-    name: str,
-    start: int,
-    count: int,
-    drawn: np.ndarray,
-    simulator_of: Callable[[np.ndarray | slice], CellSource],
-) -> Prediction:
-    """``y`` from period ``start`` on. The simulators give its cells that are ``drawn``, from `first_needed` on."""
-    scaling, measurement, begin = (
+    y, scaling, measurement = (
+        lengthen(inputs.y, horizon),
         inputs.anchor.scaling,
         inputs.anchor.scaling.measurement,
-        first_needed(inputs, start),
     )
+    # An aggregate that ends at the start needs the earlier periods of its span.
+    begin, count = max(start + 1 - int(measurement.widths.max()), 0), record.count
+    source_of = _sources(record, inputs, y, future_exog(exog, y, inputs.exog).to_numpy(), begin)
+    drawn = np.isnan(y.to_numpy()) | (measurement.widths > 1)
 
     def sampler(which: np.ndarray | slice, aggregated: bool = False) -> SeriesSampler:
-        simulator = simulator_of(which)
+        source = source_of(which)
 
         def series(row: int, col: int) -> np.ndarray:
-            values, width = simulator.missing_cells(row, col), measurement.widths[col]
+            values, width = source.missing_cells(row * y.shape[2] + col).T, measurement.widths[col]
             times = begin + np.flatnonzero(drawn[begin:, row, col])
             values += np.reshape(inputs.anchor.regressors.known(times, (row, col)), (-1, 1))
             if not aggregated or width == 1:
@@ -193,20 +167,43 @@ def as_prediction(
     return prediction(single, False, by_period(inputs), as_published)
 
 
-def _simulators(
-    inputs: Inputs, draws: State, problem: Problem, start: int, seed: int
-) -> Callable[[np.ndarray | slice], Simulator | JointSimulator]:
-    """For a choice of the draws, what draws the missing cells."""
-    if not sides_of(draws.parameters):
-        return lambda which: Simulator(draws, which, problem, start, (seed, start))
+def _sources(
+    record: Record, inputs: Inputs, y: xr.DataArray, future: np.ndarray, begin: int
+) -> Callable[[np.ndarray | slice], CellSource]:
+    """For a choice of the draws, what draws the missing cells from ``begin`` on."""
+    seed, draws = (record.settings.seed, begin), record.stacked_draws
+    if isinstance(record, InnovationsRecord):
+        scaled, exog = record.anchor.scaling.encode(y), np.vstack([inputs.exog, future])
+        joint = partial(FutureCells, record, scaled=scaled, exog=exog, begin=begin)
+        return _keeping_the_last(joint, record.count)
+    problem = inputs.lengthened_problem(len(future), future)
+    if not problem.pattern.observed.any():  # a replicate has the volatility of the data
+        problem = problem._replace(covariates=record.problem.covariates)
 
-    # Joint draws are dear, so the last set is kept for the next statistic.
-    @lru_cache(1)
-    def joint(positions: tuple[int, ...]) -> JointSimulator:
-        patterns = past_patterns(draws, problem, inputs.anchor.regressors.periods)
-        return JointSimulator(draws, np.array(positions), problem, start, (seed, start), patterns)
+    def extended(which: np.ndarray | slice) -> State:
+        return extend(_chosen(draws, which), len(y) - draws.path.shape[1], np.random.default_rng(seed))
 
-    return lambda which: joint(tuple(np.arange(len(draws.path))[which]))
+    def together(which: np.ndarray) -> Together:
+        residual = residual_of(draws, problem, inputs.anchor.regressors.periods)
+        return Together(extended(which), problem, begin, seed, residual)
+
+    if sides_of(draws.parameters):
+        return _keeping_the_last(together, record.count)
+    return lambda which: EachAlone(extended(which), problem, begin, seed)
+
+
+def _keeping_the_last(
+    source: Callable[[np.ndarray], CellSource], count: int
+) -> Callable[[np.ndarray | slice], CellSource]:
+    """Joint draws are dear, so the last set is kept for the next statistic."""
+    kept = lru_cache(1)(lambda positions: source(np.array(positions)))
+    return lambda which: kept(tuple(np.arange(count)[which]))
+
+
+def _chosen(draws: State, which: np.ndarray | slice) -> State:
+    """All of them need no copy."""
+    everything = np.arange(len(draws.path))
+    return draws if np.array_equal(everything[which], everything) else take(draws, which)
 
 
 def running_means(values: np.ndarray, width: int) -> np.ndarray:

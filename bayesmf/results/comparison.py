@@ -1,25 +1,22 @@
 """The posterior beside the frequentist estimators."""
 
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from functools import singledispatch
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayesmf import estimators
 from bayesmf.auto.rough_fit import least_squares
-from bayesmf.core.parameters import State, by_series, kron, state_slices
-from bayesmf.core.problem import Problem
-from bayesmf.core.specification import Ranks
 from bayesmf.estimators import Estimate, subspace_distance
-from bayesmf.results.joint_simulator import JointSimulator
+from bayesmf.models.parameters import State, state_slices
+from bayesmf.models.problem import Problem
+from bayesmf.models.specification import Ranks
+from bayesmf.models.system import signal_of, system_of, whole_window
 from bayesmf.results.record import Record
-from bayesmf.results.simulator import Simulator
-from bayesmf.runtime.batches import evenly_spaced
-from bayesmf.statespace import missing_pattern
-from bayesmf.terms.correlation.term import sides_of
+from bayesmf.runtime.batches import evenly_spaced, take
+from bayesmf.statespace.linalg import by_series, kron
 
 # The posterior is taken from so many draws, and an estimator's usual distance from so many simulated panels.
 DRAWS, REPLICATES = 200, 20
@@ -76,11 +73,11 @@ def compare_estimators(record: Record) -> pd.DataFrame:
     everything = np.arange(len(some.path))
     actual, usual = distances(problem.y.reshape(shape), everything), []
     picked = evenly_spaced(REPLICATES, len(everything))[:, None]
-    unseen = problem._replace(pattern=missing_pattern(np.zeros_like(observed), problem.noise_lags))
-    for draw, panel in zip(
-        picked, _replicates(thinned.draws, picked, unseen, record.settings.seed), strict=True
-    ):
-        usual.append(distances(_like_data(panel, problem), draw))
+    for draw in picked:
+        panel = _replicate(
+            take(thinned.draws, draw), problem, np.random.default_rng([record.settings.seed, *draw])
+        )
+        usual.append(distances(panel, draw))
     means = {name: truth(name, everything) for name in slices}
     spreads = {
         name: np.mean([distances_between(truth(name, draw), means[name]) for draw in picked], 0)
@@ -102,20 +99,15 @@ def verdicts(actual: Distances, usual: list[Distances], spreads: dict[str, np.nd
     return pd.DataFrame(list(lines.values()), index, columns)
 
 
-def _replicates(draws: State, picked: np.ndarray, unseen: Problem, seed: int) -> Iterable[np.ndarray]:
-    if not sides_of(draws.parameters):
-        return (Simulator(draws, draw, unseen, 0, (seed, int(draw[0]))).panel() for draw in picked)
-    joint = JointSimulator(draws, picked[:, 0], unseen, 0, (seed,), np.zeros((0, unseen.y.shape[1])))
-    return joint.values.reshape(-1, *unseen.shape)
-
-
-def _like_data(panel: np.ndarray, problem: Problem) -> np.ndarray:
+def _replicate(draw: State, problem: Problem, rng: np.random.Generator) -> np.ndarray:
     """With each aggregate's mean in all its periods, as the estimators see the data."""
-    aggregates = problem.pattern.aggregates
-    return panel if aggregates is None else aggregates.means(by_series(panel)).reshape(panel.shape)
+    window, aggregates = whole_window(problem), problem.pattern.aggregates
+    system = system_of(draw.parameters, window).with_weights(rng)
+    panel = (signal_of(draw, window) + system.values(system.shocks(rng.standard_normal)))[0].T
+    return (panel if aggregates is None else aggregates.means(panel)).reshape(problem.shape)
 
 
-def distances_between(own: tuple[Any, ...], reference: tuple[Any, ...]) -> np.ndarray:
+def distances_between(own: tuple, reference: tuple) -> np.ndarray:
     difference = np.sqrt(np.nansum((own[2] - reference[2]) ** 2) / np.nansum(reference[2] ** 2))
     return np.array(
         [subspace_distance(own[0], reference[0]), subspace_distance(own[1], reference[1]), difference]
@@ -133,7 +125,7 @@ def suitable(ranks: dict[str, Ranks], shape: tuple[int, ...]) -> dict[str, Estim
             {} if estimate.stationary is None else {"factors": estimate.stationary}
         )
 
-    def single(function: Callable[..., Estimate], **options: Any) -> Estimator:
+    def single(function: Callable[..., Estimate], **options: object) -> Estimator:
         name = "trends" if trends else "factors"
         return lambda values: {name: function(values, ranks[name], **options)}
 

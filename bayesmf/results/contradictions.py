@@ -6,19 +6,13 @@ learn, in each series' innovations at the posterior mean.
 
 from functools import singledispatch
 
-import jax
 import numpy as np
-import pandas as pd
 
-from bayesmf.core.parameters import by_series, pacf_of
-from bayesmf.core.system import cell_weights, log_period_scale
 from bayesmf.data import describe_cell
-from bayesmf.results.impulses import loadings_of
+from bayesmf.models.system import rough_innovations
 from bayesmf.results.record import Record
-from bayesmf.runtime.batches import some_of
-from bayesmf.terms.noise.simulation import prediction_filters
+from bayesmf.statespace.linalg import by_series
 
-AVERAGED_DRAWS = 20
 # In standard deviations of an innovation: a value that is far out, and a mean error that matters.
 FAR, BIAS = 3.0, 0.25
 # A series' noise must have this many times the variance that it had.
@@ -73,26 +67,7 @@ def contradiction(before: Record, after: Record, changed: np.ndarray) -> str | N
 @singledispatch
 def mean_innovations(record: Record) -> tuple[np.ndarray, np.ndarray]:
     """(time, series): the noise's standardised innovations, with gaps bridged by lines; and each series' scale."""
-    problem, some = record.problem, some_of(record.draws, AVERAGED_DRAWS)
-    mean = jax.tree.map(lambda leaf: leaf.mean(0), some.parameters).resumed(
-        problem.y.shape, problem.covariates
-    )
-    loadings = loadings_of(some.parameters, np.arange(problem.y.shape[1]))
-    fitted = problem.regressors @ by_series(mean.coefficients)
-    fitted += np.tensordot(some.path, loadings, ([0, 2], [0, 2])) / AVERAGED_DRAWS
-    fitted = fitted if problem.pattern.aggregates is None else problem.pattern.aggregates.means(fitted)
-    noise, pattern = np.where(problem.pattern.observed, problem.y - fitted, np.nan), problem.pattern
-    gappy = (pattern.span & ~pattern.observed).any(0)
-    noise[:, gappy] = pd.DataFrame(noise[:, gappy]).interpolate(limit_area="inside").to_numpy()
-    noise, series = np.nan_to_num(noise), np.arange(noise.shape[1])
-    taps, relative = prediction_filters(by_series(pacf_of(mean.atanh_pacf)))
-    innovations = sum(
-        taps[pattern.order, lag, series] * np.roll(noise, lag, axis=0) for lag in range(len(taps))
-    )
-    scale, weights, logs = by_series(mean.noise_scale()), cell_weights(mean), log_period_scale(mean)
-    innovations /= scale * relative[pattern.order, series]
-    innovations *= 1.0 if weights is None else np.sqrt(weights)
-    return innovations * (1.0 if logs is None else np.exp(-logs)[:, None]), scale
+    return rough_innovations(record.draws, record.problem)
 
 
 def _mean(values: np.ndarray, where: np.ndarray) -> np.ndarray:

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayesmf.inference.limits import MOST_DRAW_BYTES
+from bayesmf.inference.settings import MOST_DRAW_BYTES
+from bayesmf.models.components.noise_correlation import sides_of
 from bayesmf.results.record import Record
-from bayesmf.terms.correlation.term import sides_of
 
 
 @dataclass(frozen=True, eq=False)
 class NoiseCorrelation:
-    """The draws of the correlation between the series' surprises, as `bayesmf.Fit.noise_correlation` returns them.
+    """The draws of the correlation between the series' innovations, as `bayesmf.Fit.noise_correlation` returns them.
 
     The noise innovations of the cells ``(i, j)`` and ``(k, l)`` in one period have the correlation
     ``row[i, k] × col[j, l]``. A side that the model leaves uncorrelated is the identity. Where single pairs of series
@@ -80,6 +80,6 @@ def correlated_sides(record: Record) -> dict[int, Any]:
 def _labelled(values: np.ndarray, record: Record, axis: int, leading: dict[str, np.ndarray]) -> xr.DataArray:
     dim = record.y.dims[1 + axis]
     other, labels = f"other_{dim}", record.y.get_index(dim)
-    coords: dict[Any, Any] = {**leading}
+    coords: dict = {**leading}
     coords |= {dim: labels, other: labels.rename(other)}
     return xr.DataArray(values, coords, tuple(coords), "noise_correlation")

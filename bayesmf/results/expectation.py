@@ -1,136 +1,167 @@
-"""The expected panel under one draw of the parameters, as a linear function of the data. Sparse algebra, SciPy.
+"""The expected panel under a few of a fit's draws, as a linear function of the data. Tables are (series, time)."""
 
-With r the data less the regressors' part, the noise is ``e = r + Bu - Λs``: s is the path, and u holds the gaps and
-the transfers within aggregates. As in the fit's two stages, s minimises ``‖Ke‖² + ‖Ds‖²`` over s and u, where K
-and D whiten the noise and the path. Then u minimises ``‖Ke‖²`` in the metric of the innovations' correlation.
-"""
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import LinearOperator, cg, splu
+import xarray as xr
 
-from bayesmf.core.parameters import Parameters, by_series, is_integrated, kron, pacf_of
-from bayesmf.core.problem import Problem
-from bayesmf.core.system import START_VARIANCE, cell_weights, log_period_scale
-from bayesmf.statespace.cross_section import CrossSection
-from bayesmf.statespace.pattern import paired_cells
-from bayesmf.terms.correlation.term import sides_of
-from bayesmf.terms.noise.simulation import prediction_filters
+from bayesmf.models.problem import Problem
+from bayesmf.models.system import extend, residual_of, signal_of, system_of, whole_window
+from bayesmf.results.record import InnovationsRecord, Record
+from bayesmf.runtime.batches import evenly_spaced, take
+from bayesmf.statespace.conditioning import Conditional
+from bayesmf.statespace.linalg import by_series
+from bayesmf.statespace.pattern import cell_tables
+from bayesmf.statespace.smoothing import BlockSmoother
+from bayesmf.statespace.system import System, Table
+from bayesmf.statespace.unknowns import split_cells
 
-# Of the conjugate gradients, which each series' own precision preconditions.
-TOLERANCE, MOST_STEPS = 1e-10, 2000
-
-
-class Expectation:
-    """``parameters`` are one draw, `resumed` for the problem. Panels are (time, series)."""
-
-    def __init__(self, parameters: Parameters, problem: Problem, patterns: np.ndarray) -> None:
-        (periods, series), pattern = problem.y.shape, problem.pattern
-        self.shape, self.mean = problem.y.shape, problem.regressors @ by_series(parameters.coefficients)
-        paired = paired_cells(pattern)
-        unknown = np.flatnonzero(~pattern.observed | paired)
-        moves = sparse.diags_array(
-            [np.ones(paired.size), -1.0 * paired.ravel()[:-series]], offsets=[0, -series]
-        )
-        self.free, self.whitener = moves.tocsc()[:, unknown], _noise_whitener(parameters, periods)
-        self.white_free = self.whitener @ self.free
-        # After the last data the innovations are expected to be zero, correlated or not.
-        self.informed = np.flatnonzero(pattern.observed.any(1)).max(initial=-1) + 1
-        sides = {side.axis: side.standardised() for side in sides_of(parameters) if side.loadings.size}
-        self.correlation = CrossSection(sides, patterns, problem.shape[1:]) if sides else None
-        self.alone = _factorised(self.white_free.T @ self.white_free)
-
-        self.states = periods * sum(np.prod(block.ranks) for block in parameters.blocks.values())
-        if self.states:
-            blocks = sorted(parameters.blocks.items())
-            designs = (kron(block.row.loadings, block.col.loadings) for _, block in blocks)
-            self.loadings = sparse.hstack(
-                [sparse.kron(sparse.eye_array(periods), own) for own in designs], "csr"
-            )
-            self.white_all = sparse.hstack([-self.whitener @ self.loadings, self.white_free], "csr")
-            roots = [_path_whitener(parameters, name, periods) for name, _ in blocks]
-            prior = sparse.block_diag(
-                [*(root.T @ root for root in roots), sparse.csr_array((len(unknown),) * 2)]
-            )
-            self.first_stage = _factorised(self.white_all.T @ self.white_all + prior)
-
-    def completed(self, y: np.ndarray, signal: np.ndarray | None = None) -> np.ndarray:
-        """The expected value of every cell. ``signal`` takes the place of the blocks' expected part."""
-        noise = (y - self.mean).ravel()
-        if signal is not None:
-            noise = noise - signal.ravel()
-        elif self.states:
-            noise = (
-                noise
-                + self.loadings
-                @ self.first_stage.solve(self.white_all.T @ (self.whitener @ noise))[: self.states]
-            )
-        change = self._solve(self.white_free.T @ self._decorrelated(self.whitener @ noise))
-        return y - (self.free @ change).reshape(self.shape)
-
-    def weights(self, target: np.ndarray) -> np.ndarray:
-        """The derivative of ``(target * completed(y)).sum()`` with respect to y."""
-        pull = self.whitener.T @ self._decorrelated(
-            self.white_free @ self._solve(self.free.T @ target.ravel())
-        )
-        if self.states:
-            on_path = np.pad(self.loadings.T @ pull, (0, self.free.shape[1]))
-            pull = pull + self.whitener.T @ (self.white_all @ self.first_stage.solve(on_path))
-        return target - pull.reshape(self.shape)
-
-    def noise_covariance(self, targets: np.ndarray) -> np.ndarray:
-        """Of the sums ``(target * panel).sum()``, given the path, with future innovations uncorrelated."""
-        pulls = self.free.T @ targets.reshape(len(targets), -1).T
-        return pulls.T @ np.column_stack([self._solve(pull) for pull in pulls.T])
-
-    def _decorrelated(self, innovations: np.ndarray) -> np.ndarray:
-        if self.correlation is None:
-            return innovations
-        cells = innovations.reshape(self.shape)
-        return np.vstack([self.correlation.solve(cells[: self.informed]), cells[self.informed :]]).ravel()
-
-    def _solve(self, pull: np.ndarray) -> np.ndarray:
-        """By the unknowns' precision, ``(KB)'Ω⁻¹KB``. Factoring it would cost the cube of the series with gaps."""
-        if self.correlation is None or not pull.size:
-            return self.alone.solve(pull)
-
-        def multiply(sizes: np.ndarray) -> np.ndarray:
-            return self.white_free.T @ self._decorrelated(self.white_free @ sizes)
-
-        precision, alone = (
-            LinearOperator((len(pull),) * 2, own, dtype=float) for own in (multiply, self.alone.solve)
-        )
-        return cg(precision, pull, rtol=TOLERANCE, maxiter=MOST_STEPS, M=alone)[0]
+# The noise is integrated out, so these few draws of the parameters leave an error like that of all a fit's draws.
+DRAWS = 100
+# In the innovations, the latest so many of a fit's gaps respond to news. Earlier ones stay as they were drawn.
+MOST_GAPS = 600
 
 
-def _factorised(precision: sparse.sparray) -> "sparse.linalg.SuperLU":
-    return splu(
-        sparse.csc_array(precision), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True}
+class Expectation(NamedTuple):
+    completed: Callable[[np.ndarray], Table]  # from the data to the expected value of every cell
+    weights: Callable[
+        [np.ndarray], Table
+    ]  # from weights on those cells to the same sum's weights on the data
+
+
+class View(ABC):
+    """One fit's part in a comparison: a few of its draws and its data, both carried to the target's period."""
+
+    def __init__(self, record: Record, regressors: np.ndarray, target: np.ndarray) -> None:
+        horizon, scaling = len(target) - len(record.y), record.anchor.scaling
+        self.record, self.regressors, self.future = record, regressors, regressors[len(record.y) :]
+        self.problem, self.target = record.lengthened_problem(horizon, self.future), by_series(target).T
+        self.chosen = record.resampled(np.arange(record.count))[evenly_spaced(DRAWS, record.count)]
+        known = record.anchor.regressors.known(np.arange(len(target)))
+        self.unit = (target * scaling.scale).sum()
+        self.offset = (target * (known * scaling.scale + scaling.centre)).sum()
+
+    def problem_with(self, y: xr.DataArray) -> Problem:
+        """Other data, under the volatility that the fit's own data imply."""
+        other = replace(self.record, y=y).lengthened_problem(len(self.future), self.future)
+        return other._replace(covariates=self.problem.covariates)
+
+    @abstractmethod
+    def expectations(self, which: slice, *problems: Problem) -> list[Expectation]:
+        """Under a batch of the chosen draws, given the cells that each problem has."""
+
+    def predicted(self, expectation: Expectation) -> np.ndarray:
+        """The target, after the transform."""
+        return self.offset + self.unit * (self.target * expectation.completed(self.problem.y.T)).sum((1, 2))
+
+
+def view_of(record: Record, regressors: np.ndarray, target: np.ndarray) -> View:
+    return (_InnovationsView if isinstance(record, InnovationsRecord) else _LevelsView)(
+        record, regressors, target
     )
 
 
-def _noise_whitener(parameters: Parameters, periods: int) -> sparse.csr_array:
-    """K, for series that all start from their stationary laws in the first period."""
-    taps, relative = prediction_filters(by_series(pacf_of(parameters.atanh_pacf)))
-    order = np.minimum(np.arange(periods), len(taps) - 1)
-    weights = cell_weights(parameters)
-    logs = log_period_scale(parameters)
-    roots = (1.0 if weights is None else np.sqrt(weights)) / (
-        by_series(parameters.noise_scale()) * relative[order]
-    )
-    roots *= 1.0 if logs is None else np.exp(-logs)[:, None]
-    diagonals = [(taps[order, lag] * roots)[lag:].ravel() for lag in range(len(taps))]
-    return sparse.diags_array(diagonals, offsets=-roots.shape[1] * np.arange(len(taps)), format="csr")
+class _LevelsView(View):
+    """As in the fit, the path is learnt as if the series were independent, and the gaps given the path."""
+
+    def __init__(self, record: Record, regressors: np.ndarray, target: np.ndarray) -> None:
+        super().__init__(record, regressors, target)
+        self.draws = extend(take(record.draws, self.chosen), len(self.future), None)
+        self.residual = residual_of(record.stacked_draws, self.problem, record.anchor.regressors.periods)
+
+    def expectations(self, which: slice, *problems: Problem) -> list[Expectation]:
+        draws, window = take(self.draws, which), whole_window(self.problem)
+        system, mean = (
+            system_of(draws.parameters, window, True, self.residual),
+            signal_of(draws, window, blocks=()),
+        )
+        if system.df is not None:  # no draw keeps its Student weights, so they are drawn given its path
+            given_path = _in_levels(
+                system._replace(blocks=None), signal := signal_of(draws, window), self.problem
+            )
+            innovations = system.standardised(given_path.completed(self.problem.y.T) - signal)
+            system = system.with_weights(
+                np.random.default_rng([self.record.settings.seed, which.start]), innovations
+            )
+        return [_in_levels(system, mean, problem) for problem in problems]
 
 
-def _path_whitener(parameters: Parameters, name: str, periods: int) -> sparse.sparray:
-    """D, for one block."""
-    (row, col), logs = parameters.blocks[name], log_period_scale(parameters)
-    whitener, transitions = kron(row.whitener, col.whitener), kron(row.transition, col.transition)
-    roots = np.where(np.arange(periods) < len(transitions), START_VARIANCE**-0.5, 1.0)
-    weighted = sparse.diags_array(roots if logs is None else roots * np.exp(-logs))
-    steps = sparse.eye_array(periods) - is_integrated(name) * sparse.eye_array(periods, k=-1)
-    taps = [whitener, *(-whitener @ transitions)]
-    return sum(
-        sparse.kron(weighted @ sparse.eye_array(periods, k=-lag) @ steps, tap) for lag, tap in enumerate(taps)
+def _in_levels(system: System, mean: Table, problem: Problem) -> Expectation:
+    gaps = split_cells(*cell_tables(problem.pattern)[:2], len(problem.y))[0]
+    noise, blocks = (
+        Conditional(system._replace(blocks=None), gaps),
+        system.blocks and BlockSmoother(system, gaps),
     )
+
+    def completed(y: np.ndarray) -> Table:
+        signal = mean + (blocks.signal(y - mean) if blocks else 0.0)
+        return signal + noise.draw(y - signal, None).values
+
+    def weights(target: np.ndarray) -> Table:
+        own = noise.weights(target)
+        return own + (blocks.transposed(target - own) if blocks else 0.0)
+
+    return Expectation(completed, weights)
+
+
+class _InnovationsView(View):
+    """Among the series that have data, with the factors' slow mean integrated out."""
+
+    record: InnovationsRecord
+
+    def __init__(self, record: Record, regressors: np.ndarray, target: np.ndarray) -> None:
+        super().__init__(record, regressors, target)
+        plan = self.record.plan
+        self.present, self.system_of = np.flatnonzero(~plan.absent), self.record.systems(regressors, 1)
+        if not self.target[self.present].any():
+            raise ValueError(
+                "target lies in a series that was never observed, so it has no news. Choose another cell."
+            )
+        self.held, early = (
+            np.zeros(self.target.shape, bool),
+            np.argsort(plan.gaps.times, kind="stable")[:-MOST_GAPS],
+        )
+        self.held[plan.gaps.series[early], plan.gaps.times[early]] = self.held[:, 0] = True
+
+    def expectations(self, which: slice, *problems: Problem) -> list[Expectation]:
+        plan, present, draws = self.record.plan, self.present, self.record.draws.some(self.chosen[which])
+        system, law = self.system_of(draws), draws.innovations(plan.ranks, None)
+        if len(present) < len(plan.values):
+            among, loadings = draws.correlations.among(present), law.loadings[:, present]
+            law = replace(law, correlation=among, loadings=loadings, projection=among.solve(loadings))
+        system = System(system.own.part(present, slice(None)), system.sizes[:, present], law)
+        added = ((0, 0), (0, 0), (0, self.target.shape[1] - plan.periods))
+        within_sums, missing = (
+            plan.gaps.moves(draws.gaps * own) for own in (plan.gaps.paired, ~plan.gaps.paired)
+        )
+        within_sums, drawn = (np.pad(own, added)[:, present] for own in (within_sums, plan.values + missing))
+
+        def expectation(problem: Problem) -> Expectation:
+            """The first period sets each series' level, so the system is that of the changes since then."""
+            observed, paired, _ = (own[present] for own in cell_tables(problem.pattern))
+            gaps = split_cells(observed[:, 1:], paired[:, 1:], len(problem.y) - 1, self.held[present, 1:])[0]
+            conditional = Conditional(system, gaps)
+
+            def completed(y: np.ndarray) -> Table:
+                values = np.where(observed, y[present], drawn) + within_sums
+                values[..., 1:] = (
+                    values[..., :1] + conditional.draw(values[..., 1:] - values[..., :1], None).values
+                )
+                return self._table(values)
+
+            def weights(target: np.ndarray) -> Table:
+                later = conditional.weights(target[present, 1:])
+                first = target[present].sum(1, keepdims=True) - later.sum(2, keepdims=True)
+                return self._table(np.concatenate([first, later], 2) * observed)
+
+            return Expectation(completed, weights)
+
+        return list(map(expectation, problems))
+
+    def _table(self, values: Table) -> Table:
+        table = np.zeros((len(values), *self.target.shape))
+        table[:, self.present] = values
+        return table

@@ -8,22 +8,23 @@ import numpy as np
 import xarray as xr
 
 from bayesmf.data.lengthening import lengthen
-from bayesmf.inference.one_step_ahead import one_step_ahead
-from bayesmf.inference.prior_draws import draw_prior
+from bayesmf.inference.levels.one_step import is_filtered, one_step_ahead
 from bayesmf.inference.settings import Posterior
-from bayesmf.models.inputs import Inputs, scale_terms_in
+from bayesmf.models.density import draw_prior
+from bayesmf.models.inputs import Inputs
 from bayesmf.results import cells
 from bayesmf.results.containers import inference_data
 from bayesmf.results.record import Record
 from bayesmf.results.variables import labelled_draws
-from bayesmf.terms.volatility import Volatility
 
 
-def predictive_groups(name: str, inputs: Inputs, sample: Posterior, seed: int) -> dict[str, xr.Dataset]:
+def predictive_groups(name: str, record: Record) -> dict[str, xr.Dataset]:
     """The draws under ``name``, each with a replicate of the panel: its signal plus fresh noise."""
-    unseen = replace(inputs, y=inputs.y * np.nan)
-    panels = cells.missing_cells(unseen, sample.draws, seed, "y", 0, covariates=inputs.problem.covariates)
-    return as_groups(name, inputs, labelled_draws(inputs, sample), panels.aggregated().draws().to_numpy())
+    record = replace(record, posterior=record.posterior._replace(report={}))  # each chain's own, not stacked
+    panels = cells.missing_cells(record, replace(record, y=record.y * np.nan), "y", 0)
+    return as_groups(
+        name, record, labelled_draws(record, record.posterior), panels.aggregated().draws().to_numpy()
+    )
 
 
 def as_groups(name: str, inputs: Inputs, draws: xr.Dataset, panels: np.ndarray) -> dict[str, xr.Dataset]:
@@ -40,15 +41,22 @@ def as_groups(name: str, inputs: Inputs, draws: xr.Dataset, panels: np.ndarray) 
 
 @singledispatch
 def with_predictive_groups(record: Record, draws: int) -> Any:
-    posterior, seed = record.thinned(draws).posterior, record.settings.seed
-    prior = Posterior(draw_prior(record.problem, draws, seed), 1, posterior.directions, {}, {})
+    prior = Posterior(
+        draw_prior(record.problem, draws, record.settings.seed), 1, record.posterior.directions, {}, {}
+    )
     return inference_data(
-        predictive_groups("prior", record, prior, seed)
-        | predictive_groups("posterior", record, posterior, seed)
+        predictive_groups("prior", replace(record, posterior=prior))
+        | predictive_groups("posterior", record.thinned(draws))
     )
 
 
 def with_log_likelihood(record: Record, draws: int, progress: bool) -> Any:
+    if record.settings.method == "em":
+        raise ValueError(
+            'log_likelihood cannot score a fit by method="em": all its draws share one value of the parameters, so '
+            'az.compare would charge nothing for them and rank it too high. Fit with method="gibbs", or compare '
+            "with bayesmf.backtest."
+        )
     record = record.thinned(draws)
     densities, scaling = log_densities(record, progress), record.anchor.scaling
     # The Jacobian makes models with different scales and transforms comparable.
@@ -71,20 +79,10 @@ def with_log_likelihood(record: Record, draws: int, progress: bool) -> Any:
 @singledispatch
 def log_densities(record: Record, progress: bool) -> np.ndarray:
     """(draw, time), in scaled units."""
-    _check_scorable(record)
-    return one_step_ahead(record.draws.parameters, record.problem, progress)
-
-
-def _check_scorable(record: Record) -> None:
-    if record.settings.method == "em":
-        raise ValueError(
-            'log_likelihood cannot score a fit by method="em": all its draws share one value of the parameters, so '
-            'az.compare would charge nothing for them and rank it too high. Fit with method="gibbs", or compare '
-            "with bayesmf.backtest."
-        )
-    for term in scale_terms_in(record.model):
-        if term.has_states and term is not Volatility:
+    for scale in record.draws.parameters.scales:
+        if not is_filtered(scale):
             raise ValueError(
-                f"log_likelihood needs a Gaussian filter, so it cannot score {term.as_argument(record.model)}. "
-                "Compare such models with bayesmf.backtest."
+                f'log_likelihood needs a Gaussian filter, so it cannot score {scale.request[0]}="'
+                f'{getattr(record.model, scale.request[0])}". Compare such models with bayesmf.backtest.'
             )
+    return one_step_ahead(record.draws.parameters, record.problem, progress)

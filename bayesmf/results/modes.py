@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from bayesmf.inference import stacking
+from bayesmf.inference.levels import stacking
+from bayesmf.inference.levels.one_step import is_filtered
 from bayesmf.results.convergence import diagnosed_variables, diagnostics_of, with_report
 from bayesmf.results.diagnostics import RHAT_LIMIT, diagnose, forecast_rhat
 from bayesmf.results.record import Record
-from bayesmf.terms.volatility import Volatility
 
 # Shorter chains cannot show that each has settled.
 FEWEST_DRAWS = 100
@@ -47,5 +47,5 @@ def _can_stack(record: Record) -> bool:
         and settings.chains > 1
         and settings.draws >= FEWEST_DRAWS
         and bool(parameters.blocks)
-        and all(isinstance(scale, Volatility) or not scale.has_states for scale in parameters.scales)
+        and all(map(is_filtered, parameters.scales))
     )

@@ -4,37 +4,30 @@ Given the parameters, a prediction is linear in the data. A revision counts with
 release counts with its new weight, times how far it is from what the revised old data led one to expect.
 """
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import replace
-from functools import partial, singledispatch
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesmf.core.parameters import Parameters, State, by_series
-from bayesmf.core.problem import Problem
 from bayesmf.data import describe_cell
-from bayesmf.data.exog import future_exog
-from bayesmf.data.labels import cell_of
+from bayesmf.data.exog import ExogLike, future_exog
+from bayesmf.data.labels import Cell, cell_of
 from bayesmf.data.lengthening import lengthen
+from bayesmf.plots.canvas import AxesLike
 from bayesmf.plots.news import waterfall
-from bayesmf.results.expectation import Expectation
-from bayesmf.results.impulses import loadings_of
-from bayesmf.results.joint_simulator import past_patterns
-from bayesmf.results.record import Record
-from bayesmf.results.simulator import extend
-from bayesmf.runtime.batches import some_of, take
+from bayesmf.results.expectation import DRAWS, View, view_of
+from bayesmf.results.record import InnovationsRecord, Record
+from bayesmf.runtime.batches import joined
 from bayesmf.runtime.progress import progress_bar
 from bayesmf.runtime.threads import in_threads
-from bayesmf.terms.student import StudentTails
 
-# The noise is integrated out, so these few draws of the parameters leave an error like that of all a fit's draws.
-DRAWS = 100
 # A remainder smaller than this, where a typical change is 1, is rounding error.
 ROUNDING = 1e-7
+# A batch of draws has about so many cells, and at most so many draws.
+BATCH_CELLS, LARGEST_BATCH = 200_000, 10
 
 
 class News(pd.DataFrame):
@@ -54,7 +47,7 @@ class News(pd.DataFrame):
     predictions. The impacts sum to their difference.
     """
 
-    def plot(self, most: int = 12, *, ax: Any = None) -> np.ndarray:
+    def plot(self, most: int = 12, *, ax: AxesLike | None = None) -> np.ndarray:
         """Draw the steps from the old prediction to the new, and return the one matplotlib axes in an array.
 
         Parameters
@@ -71,14 +64,14 @@ class News(pd.DataFrame):
 class Effects(NamedTuple):
     """The target before and after, on its transform's scale; and for each changed cell, in scaled units."""
 
-    before: Any
-    after: Any
-    surprises: Any
-    weights: Any
-    impacts: Any
+    before: np.ndarray
+    after: np.ndarray
+    surprises: np.ndarray
+    weights: np.ndarray
+    impacts: np.ndarray
 
 
-def news(new: Record, old: Record, target: Any, exog: Any, progress: bool) -> News:
+def news(new: Record, old: Record, target: Cell, exog: ExogLike | None, progress: bool) -> News:
     _check_comparable(new, old)
     time, row, col = cell = cell_of(target, new.y, "target", ("time", "row", "col"))
     y, scaling = lengthen(new.y, max(time + 1 - len(new.y), 0)), new.anchor.scaling
@@ -101,90 +94,49 @@ def news(new: Record, old: Record, target: Any, exog: Any, progress: bool) -> Ne
     return result
 
 
-@singledispatch
-def view_of(record: Record, regressors: np.ndarray, target: np.ndarray) -> "View":
-    return _LevelsView(record, regressors, target)
-
-
-class View(ABC):
-    """One fit's part in the comparison: a few of its draws and its data, both carried to the target's period."""
-
-    def __init__(self, record: Record, regressors: np.ndarray, target: np.ndarray) -> None:
-        horizon, scaling = len(target) - len(record.y), record.anchor.scaling
-        self.record, self.future = record, regressors[len(record.y) :]
-        self.problem = record.lengthened_problem(horizon, self.future)
-        self.target, self.seed = by_series(target), record.settings.seed
-        known = record.anchor.regressors.known(np.arange(len(target)))
-        self.unit = (target * scaling.scale).sum()
-        self.offset = (target * (known * scaling.scale + scaling.centre)).sum()
-
-    def problem_with(self, y: xr.DataArray) -> Problem:
-        """Other data, under the volatility that the fit's own data imply."""
-        other = replace(self.record, y=y).lengthened_problem(len(self.future), self.future)
-        return other._replace(covariates=self.problem.covariates)
-
-    @abstractmethod
-    def expectations(self, draw: int, *problems: Problem) -> list[Any]:
-        """For each, an object with the methods ``completed`` and ``weights`` of an `Expectation`."""
-
-    def predicted(self, expectation: Expectation) -> float:
-        """The target, after the transform."""
-        return self.offset + self.unit * (self.target * expectation.completed(self.problem.y)).sum()
-
-
-class _LevelsView(View):
-    def __init__(self, record: Record, regressors: np.ndarray, target: np.ndarray) -> None:
-        super().__init__(record, regressors, target)
-        self.draws: State = extend(some_of(record.stacked_draws, DRAWS), len(self.future), None)
-        self.patterns = past_patterns(record.stacked_draws, self.problem, record.anchor.regressors.periods)
-
-    def expectations(self, draw: int, *problems: Problem) -> list[Expectation]:
-        parameters = self.parameters(draw)
-        return [Expectation(parameters, problem, self.patterns) for problem in problems]
-
-    def parameters(self, draw: int) -> Parameters:
-        """With Student weights, which no draw keeps, drawn given its path."""
-        own, problem = take(self.draws.parameters, draw), self.problem
-        own = own.resumed(problem.y.shape, problem.covariates)
-        for tails in (scale for scale in own.scales if isinstance(scale, StudentTails)):
-            loadings = loadings_of(take(self.draws.parameters, [draw]), np.arange(problem.y.shape[1]))[0]
-            system, signal = Expectation(own, problem, self.patterns), self.draws.path[draw] @ loadings.T
-            noise = system.completed(problem.y, signal) - signal - system.mean
-            squares = (system.whitener @ noise.ravel()).reshape(noise.shape) ** 2
-            df = tails.degrees_of_freedom
-            weights = np.random.default_rng([self.seed, draw]).chisquare(df + 1, noise.shape) / (df + squares)
-            own = own.with_scale(replace(tails, weights=weights))
-        return own
-
-
 def _mean_effects(
     earlier: View, later: View, was: xr.DataArray, changed: tuple[np.ndarray, ...], progress: bool
 ) -> Effects:
     """``was`` holds the old values of the cells that both fits have, and ``changed`` lists those of the table."""
     new, times = later.record, changed[0]
     unrevised, revised = later.problem_with(was), later.problem_with(new.y.where(was.notnull().to_numpy()))
-    had, series = revised.pattern.observed, np.ravel_multi_index(changed[1:], new.y.shape[1:])
+    had, series = revised.pattern.observed.T, np.ravel_multi_index(changed[1:], new.y.shape[1:])
     widths = new.anchor.scaling.measurement.widths[changed[2]]
+    count = (
+        1 if new.settings.method == earlier.record.settings.method == "em" and not _has_states(new) else DRAWS
+    )
 
-    def over_spans(cells: np.ndarray) -> Any:
-        return sum((back < widths) * cells[times - back, series] for back in range(widths.max(initial=1)))
-
-    def one(draw: int) -> Effects:
-        (first,), (then, now) = (
-            earlier.expectations(draw, earlier.problem),
-            later.expectations(draw, revised, later.problem),
+    def over_spans(cells: np.ndarray) -> np.ndarray:
+        return np.sum(
+            [(back < widths) * cells[:, series, times - back] for back in range(widths.max(initial=1))], 0
         )
-        surprises = np.where(had, revised.y - unrevised.y, later.problem.y - then.completed(revised.y))
+
+    def batch(first: int) -> Effects:
+        which = slice(first, min(first + size, count))
+        (before,), (then, now) = (
+            earlier.expectations(which, earlier.problem),
+            later.expectations(which, revised, later.problem),
+        )
+        surprises = np.where(
+            had, (revised.y - unrevised.y).T, later.problem.y.T - then.completed(revised.y.T)
+        )
         weights = over_spans(np.where(had, then.weights(later.target), now.weights(later.target)))
         surprises = over_spans(surprises) / widths
-        bar.advance(1)
+        bar.advance(len(weights))
         return Effects(
-            earlier.predicted(first), later.predicted(now), surprises, weights, weights * surprises
+            earlier.predicted(before), later.predicted(now), surprises, weights, weights * surprises
         )
 
-    count = 1 if new.settings.method == earlier.record.settings.method == "em" else DRAWS
+    size = int(np.clip(BATCH_CELLS // had.size, 1, LARGEST_BATCH))
     with progress_bar("News", count, progress) as bar:
-        return Effects(*(np.mean(own, 0) for own in zip(*in_threads(one, range(count), bar), strict=True)))
+        return Effects(*(own.mean(0) for own in joined(in_threads(batch, range(0, count, size), bar))))
+
+
+def _has_states(record: Record) -> bool:
+    """Whether its draws differ in more than a path, even if they share their parameters."""
+    return isinstance(record, InnovationsRecord) or any(
+        scale.has_states for scale in record.draws.parameters.scales
+    )
 
 
 def _table(
@@ -203,7 +155,7 @@ def _table(
         expected[here], rates[here] = own(foreseen[here]), _rate(foreseen[here], level[here], own)
     expected = np.where(np.isnan(previous), expected, previous)
 
-    columns: dict[str, Any] = {"kind": np.where(np.isnan(previous), "release", "revision").astype(object)}
+    columns: dict[str, object] = {"kind": np.where(np.isnan(previous), "release", "revision").astype(object)}
     for role, dim, positions in zip(("time", "row", "col"), new.y.dims, changed, strict=True):
         columns[role] = new.y.get_index(dim)[positions].astype(object)
     columns |= {"expected": expected, "actual": actual, "surprise": actual - expected}
@@ -217,7 +169,7 @@ def _table(
     return result
 
 
-def _rate(start: Any, end: Any, function: Callable[[Any], Any]) -> Any:
+def _rate(start: np.ndarray, end: np.ndarray, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
     """The mean slope of ``function`` between two points, however close."""
     step = np.where(np.abs(end - start) > 1e-6 * (1 + np.abs(start)), end - start, 1e-6 * (1 + np.abs(start)))
     return (function(start + step) - function(start)) / step

@@ -1,20 +1,25 @@
 """Gathering the labelled arrays that a fit's plots draw."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 
-from bayesmf.core.transforms import Log
 from bayesmf.data.labels import series_selection
+from bayesmf.models.observations.transforms import Log
 from bayesmf.plots import blocks, canvas, correlation, series
+from bayesmf.plots.canvas import AxesLike
 from bayesmf.results import cells, variables
 from bayesmf.results.correlation import mean_correlations
 from bayesmf.results.record import Record
 
 
 def plot_loadings(
-    record: Record, block: str, rotation: str | None, scaled: bool, levels: Sequence[float], ax: Any
+    record: Record,
+    block: str,
+    rotation: str | None,
+    scaled: bool,
+    levels: Sequence[float],
+    ax: AxesLike | None,
 ) -> np.ndarray:
     draws, scaling = variables.loadings(record, block, rotation), record.anchor.scaling
     row, col, title = draws.row, draws.col, f"Loadings of the {block}"
@@ -24,11 +29,13 @@ def plot_loadings(
     return blocks.loadings(row, col, title, record.settings.method == "em", levels, ax)
 
 
-def plot_correlation(record: Record, ax: Any) -> np.ndarray:
+def plot_correlation(record: Record, ax: AxesLike | None) -> np.ndarray:
     return correlation.correlation(mean_correlations(record), ax)
 
 
-def plot_components(record: Record, row: Any, col: Any, levels: Sequence[float], ax: Any) -> np.ndarray:
+def plot_components(
+    record: Record, row: Hashable, col: Hashable, levels: Sequence[float], ax: AxesLike | None
+) -> np.ndarray:
     ends, labels = list(canvas.probabilities(levels)), series_selection(record.y, row, col)
     data = cells.signal(record, None).sel(labels).history
     if data is None or data[0].size != 1:

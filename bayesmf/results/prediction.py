@@ -1,24 +1,29 @@
 """A posterior over a panel's cells, computed on demand."""
 
+import copy
 import html
-from collections.abc import Callable, Sequence
-from functools import partial
-from typing import Any
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from functools import partial, wraps
+from typing import Any, ParamSpec
 
 import numpy as np
+import numpy.typing as npt
 import pandas as pd
 import xarray as xr
 
 from bayesmf.data.arguments import check_count
 from bayesmf.data.labels import find_labels, series_selection
 from bayesmf.data.messages import printable, show_some
-from bayesmf.inference.limits import MOST_DRAW_BYTES
+from bayesmf.inference.settings import MOST_DRAW_BYTES
 from bayesmf.plots import canvas, series
+from bayesmf.plots.canvas import AxesLike
 from bayesmf.runtime.batches import evenly_spaced
 from bayesmf.runtime.threads import in_threads
 
 # Draws of one series, given its row and column, at the periods whose values are not known: (period, draw).
 SeriesSampler = Callable[[int, int], np.ndarray]
+
+Arguments = ParamSpec("Arguments")
 
 
 class Prediction:
@@ -177,12 +182,12 @@ class Prediction:
 
     def plot(
         self,
-        row: Any = None,
-        col: Any = None,
+        row: Hashable | Iterable[Hashable] | None = None,
+        col: Hashable | Iterable[Hashable] | None = None,
         *,
         levels: Sequence[float] = canvas.LEVELS,
         history: int | None = None,
-        ax: Any = None,
+        ax: AxesLike | None = None,
     ) -> np.ndarray:
         """Draw a fan chart for each series, with its data, and return the matplotlib axes as a flat array.
 
@@ -220,7 +225,7 @@ class Prediction:
             f"<Prediction: {self.name} ({axes}), {times[0]} to {times[-1]}, {self._count:,} draws>"
         )
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         """A sampler is a closure, which does not pickle. So this keeps the call that made it, or else its draws."""
         if self._recipe is not None:
             return self._recipe, (), {"name": self.name}
@@ -244,7 +249,7 @@ class Prediction:
         return result
 
     def _label(self, values: np.ndarray, **front: np.ndarray) -> xr.DataArray:
-        coords: dict[Any, Any] = {**front, **self._known.coords}
+        coords: dict = {**front, **self._known.coords}
         return xr.DataArray(values, coords, (*front, *self._known.dims), name=self.name)
 
 
@@ -252,7 +257,7 @@ def _stored(draws: np.ndarray, unknown: np.ndarray, which: np.ndarray | slice) -
     return lambda row, col: draws[which, :, row, col].T[unknown[:, row, col]]
 
 
-def _checked_levels(name: str, q: Any) -> np.ndarray:
+def _checked_levels(name: str, q: npt.ArrayLike) -> np.ndarray:
     levels = np.atleast_1d(np.asarray(q, dtype=float))
     if levels.ndim != 1 or not ((levels >= 0) & (levels <= 1)).all():
         raise ValueError(f"{name} must be probabilities from 0 to 1, such as [0.05, 0.95], not {q!r}.")
@@ -271,9 +276,32 @@ def _positions(index: pd.Index, labels: Any) -> np.ndarray:
         return np.arange(len(index))
     wanted = list(labels) if pd.api.types.is_list_like(labels) else [labels]
 
-    def complaint(unknown: Any) -> str:
+    def complaint(unknown: object) -> str:
         return f"{unknown!r} is not a label of {index.name!r}, which has {show_some(index)}."
 
     if not wanted:
         raise ValueError(complaint(wanted))
     return find_labels(index, wanted, lambda absent: complaint(absent[0]))
+
+
+def pickled_as_call(make: Callable[Arguments, Prediction]) -> Callable[Arguments, Prediction]:
+    """Let the results of a top-level function pickle as its arguments, which are far smaller than their draws."""
+
+    def frozen(value: Any) -> Any:
+        may_change = isinstance(value, pd.DataFrame | pd.Series | xr.DataArray | np.ndarray | list | dict)
+        return copy.deepcopy(value) if may_change else value
+
+    @wraps(make)
+    def recording(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Prediction:
+        prediction = make(*args, **kwargs)
+        named = {name: frozen(value) for name, value in kwargs.items()}
+        prediction._recipe = recipe = partial(recording, *map(frozen, args), **named)
+        if prediction._aggregated is not None:
+            prediction._aggregated._recipe = partial(_aggregated_of, recipe)
+        return prediction
+
+    return recording
+
+
+def _aggregated_of(recipe: Callable[[], Prediction]) -> Prediction:
+    return recipe().aggregated()

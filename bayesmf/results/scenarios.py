@@ -1,37 +1,41 @@
 """Conditional forecasts: the fit's own joint forecast, given some of its cells.
 
-The given cells also say which draws of the parameters are the likelier. There are three ways to let them, from
-the cheapest: resample the draws by that likelihood; find that it would change nothing; or run the sampler again.
+In the innovations the parameters are kept. In the levels, the given cells also say which of their draws are the
+likelier. There are three ways to let them, from the cheapest: resample the draws by that likelihood; find that it would
+change nothing; or run the sampler again.
 """
 
-from dataclasses import dataclass
-from functools import singledispatch
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
-from bayesmf.core.parameters import State, by_series
 from bayesmf.data import align_panel, describe_cell
-from bayesmf.data.exog import future_exog
+from bayesmf.data.exog import ExogLike, future_exog
 from bayesmf.data.lengthening import lengthen
-from bayesmf.inference.gibbs.refilter import refilter
+from bayesmf.data.panel import PanelLike
+from bayesmf.inference.levels.refilter import refilter
+from bayesmf.models.components.noise_correlation import sides_of
 from bayesmf.models.inputs import Inputs
-from bayesmf.results import cells, updating, weighing
-from bayesmf.results.joint_simulator import past_patterns
+from bayesmf.models.parameters import Parameters, Scale, State
+from bayesmf.models.system import extend, residual_of, system_of
+from bayesmf.results import cells, updating
+from bayesmf.results.level_cells import Stretch
 from bayesmf.results.prediction import Prediction
-from bayesmf.results.record import Record
-from bayesmf.results.simulator import extend
-from bayesmf.results.weighing import Cells, Weighed
-from bayesmf.runtime.batches import take
+from bayesmf.results.record import InnovationsRecord, Record
+from bayesmf.runtime.batches import in_batches, joined, take
+from bayesmf.statespace.conditioning import MOST_MOVED, Conditional
+from bayesmf.statespace.pattern import cell_tables
+from bayesmf.statespace.system import Table
+from bayesmf.statespace.unknowns import split_cells
 
 # Resampling must leave an effective sample of this share of the draws.
 LEAST_SHARE = 1 / 4
 # Where the sizes of future innovations are random, each draw may try so many sets of them.
 MOST_TRIES = 32
-# Each draw factors a matrix of the given cells. Of more than this, the most surprising series stand for all.
+# Each draw factors a matrix of the given cells. Of more than this, the series with the largest errors stand for all.
 MOST_CELLS = 300
 # The weights are ignored if they would move no forecast by the first share of its standard deviation, and the typical
 # forecast by less than the second. A move is believed only as far as it exceeds so many Monte Carlo errors.
@@ -49,7 +53,7 @@ class Scenario(Inputs):
         return self.periods
 
 
-def scenario_of(record: Record, horizon: int, given: Any, exog: Any) -> Scenario:
+def scenario_of(record: Record, horizon: int, given: PanelLike, exog: ExogLike | None) -> Scenario:
     stated, periods = align_panel(given, record.y, name="given"), len(record.y)
     places = np.argwhere(~np.isnan(stated.to_numpy()))
     for cell in places[(places[:, 0] < periods) | (places[:, 0] >= periods + horizon)]:
@@ -65,36 +69,38 @@ def scenario_of(record: Record, horizon: int, given: Any, exog: Any) -> Scenario
     return Scenario(record.model, y, regressors, record.anchor, None, (), periods)
 
 
-@singledispatch
 def conditional_forecast(record: Record, scenario: Scenario, progress: bool) -> Prediction | None:
     """From the fit's own draws; None if they cannot stand for the posterior given the scenario."""
-    draws, horizon, given = record.stacked_draws, len(scenario.y) - len(record.y), _given_cells(scenario)
-    rng, count = updating.rng_for(record, scenario.y), len(draws.path)
+    if isinstance(record, InnovationsRecord):
+        return cells.missing_cells(record, scenario, "forecast", scenario.periods)
+    draws, horizon, count = record.stacked_draws, len(scenario.y) - len(record.y), record.count
+    rng, is_empty = (
+        updating.rng_for(record, scenario.y),
+        not scenario.problem.pattern.observed[scenario.periods :].any(),
+    )
 
     def under_same_parameters() -> Prediction:
         moved = extend(draws, horizon, rng)
-        if len(given.times):
+        if not is_empty:
             first = updating.first_affected(scenario.y, updating.changed_cells(record, scenario.y))
             moved = refilter(moved, scenario.padded_problem, first, rng, progress)
-        return forecast_from(scenario, moved, record.settings.seed)
+        return forecast_from(record, scenario, moved)
 
-    if record.settings.method == "em" or not len(given.times):
+    if record.settings.method == "em" or is_empty:
         return under_same_parameters()
-    problem = record.lengthened_problem(horizon, scenario.exog.to_numpy()[len(record.y) :])
-    surprises = given.values - weighing.expected(draws, problem, given)
-    chosen = _most_surprising(given, surprises)
-    given, surprises = take(given, chosen), surprises[:, chosen]
-    patterns = past_patterns(draws, problem, record.anchor.regressors.periods)
-    edge = weighing.ragged_edge(draws, problem, given, patterns)
-    has_states, tries = any(scale.has_states for scale in draws.parameters.scales), []
+    weighing, has_states, tries = (
+        Weighing(record, scenario),
+        any(scale.has_states for scale in draws.parameters.scales),
+        [],
+    )
     while True:
-        tries.append(weighing.weigh(draws, problem, given, surprises, patterns, edge, rng))
+        tries.append(weighing.weigh(rng))
         weights = softmax(np.concatenate([own.log_density for own in tries]))
         # More tries make each draw's weight more precise, but they do not make more draws.
         share = 1 / (weights.reshape(-1, count).sum(0) ** 2).sum() / count
-        if share >= LEAST_SHARE and chosen.all():
-            return forecast_from(scenario, _resampled(draws, tries, weights, rng), record.settings.seed)
-        if not has_states or not chosen.all() or share * MOST_TRIES / len(tries) < LEAST_SHARE:
+        if share >= LEAST_SHARE and weighing.is_whole:
+            return forecast_from(record, scenario, _resampled(draws, tries, weights, rng))
+        if not has_states or not weighing.is_whole or share * MOST_TRIES / len(tries) < LEAST_SHARE:
             break
     if has_states:  # the random sizes of future innovations make the weights too noisy to judge by
         return None
@@ -102,27 +108,91 @@ def conditional_forecast(record: Record, scenario: Scenario, progress: bool) -> 
     return None if _would_move(prediction, tries[0].log_density) else prediction
 
 
-def forecast_from(scenario: Scenario, draws: State, seed: int) -> Prediction:
-    """``draws`` run to the scenario's end, and are given its cells."""
-    return cells.missing_cells(scenario, draws, seed, "forecast", scenario.periods)
+def forecast_from(record: Record, scenario: Scenario, draws: State) -> Prediction:
+    """``draws`` run to the scenario's end, are given its cells, and have any weights of modes in them already."""
+    moved = replace(record, posterior=record.posterior._replace(draws=draws, report={}))
+    return cells.missing_cells(moved, scenario, "forecast", scenario.periods)
 
 
-def _given_cells(scenario: Scenario) -> Cells:
-    scaling, problem = scenario.anchor.scaling, scenario.problem
-    series, times = np.nonzero(~np.isnan(by_series(scaling.encode(scenario.y))[scenario.periods :].T))
-    times, widths = times + scenario.periods, scaling.measurement.widths[series % problem.shape[2]]
-    values = [
-        problem.y[time + 1 - width : time + 1, own].mean()
-        for time, own, width in zip(times, series, widths, strict=True)
-    ]
-    return Cells(times, series, widths, np.array(values))
+class Weighed(NamedTuple):
+    """For each draw: the cells' log density, and a future of the path and of the scales that goes with it."""
+
+    log_density: np.ndarray
+    path: np.ndarray  # drawn given the cells
+    scales: tuple[Scale, ...]  # drawn without them, so that the density is that of an importance weight
 
 
-def _most_surprising(given: Cells, surprises: np.ndarray) -> np.ndarray:
-    """Which cells are weighed."""
-    worst = np.zeros(given.series.max() + 1)
-    np.maximum.at(worst, given.series, np.abs(surprises.mean(0)))
-    return np.argsort(np.argsort(-worst[given.series], kind="stable")) < MOST_CELLS
+class Weighing:
+    """How likely each draw makes the given cells. They are normal, given its path so far and its future scales."""
+
+    def __init__(self, record: Record, scenario: Scenario) -> None:
+        self.draws, self.periods, self.horizon = (
+            record.stacked_draws,
+            len(record.y),
+            len(scenario.y) - len(record.y),
+        )
+        problem = record.lengthened_problem(self.horizon, scenario.exog.to_numpy()[self.periods :])
+        observed, paired, _ = cell_tables(scenario.problem.pattern)
+        series = np.flatnonzero(observed[:, self.periods :].any(1) | bool(sides_of(self.draws.parameters)))
+        self.residual = residual_of(self.draws, problem, record.anchor.regressors.periods)
+        expected, seed = extend(self.draws, self.horizon, None), (record.settings.seed, self.periods, 1)
+        self.stretch = stretch = Stretch(expected, problem, self.periods, series, seed, self.periods)
+        cells, held = np.s_[series, stretch.begin :], stretch.window.periods < stretch.begin + stretch.held
+        self.gaps, given = split_cells(
+            observed[cells], paired[cells], self.periods - stretch.begin, held, MOST_MOVED
+        )
+        assert given is not None
+        self.given, self.targets, self.is_whole = (
+            given,
+            given.read(scenario.problem.y.T[cells]),
+            len(given.times) <= MOST_CELLS,
+        )
+        if not self.is_whole:
+            conditional, past, targets = self._conditional(
+                expected.parameters, slice(None, None, -(-record.count // 20)), None
+            )
+            errors, worst = targets - given.read(conditional.draw(past, None).values), np.zeros(len(series))
+            np.maximum.at(worst, given.series, np.abs(errors.mean(0)))
+            chosen = np.sort(np.argsort(-worst[given.series], kind="stable")[:MOST_CELLS])
+            self.given, self.targets = take(given, chosen), self.targets[chosen]
+
+    def weigh(self, rng: np.random.Generator) -> Weighed:
+        parameters, seed = extend(self.draws, self.horizon, rng).parameters, rng.integers(2**32)
+
+        def batch(which: slice) -> tuple[np.ndarray, np.ndarray]:
+            rng, path = (
+                np.random.default_rng([seed, which.start]),
+                self.stretch.draws.path[which, self.periods :],
+            )
+            conditional, past, targets = self._conditional(parameters, which, rng)
+            errors, sds = conditional.errors(past, targets)
+            if (blocks := conditional.future.blocks) is not None:
+                shocks = conditional.draw(past, rng.standard_normal, targets).block_shocks
+                assert shocks is not None
+                path = path + blocks.path(shocks).mT
+            return -(errors**2 / 2 + np.log(sds)).sum(1), path
+
+        entries = (
+            self.stretch.entries(self.gaps, self.given, self.residual)
+            + len(self.targets) * self.draws.path.shape[2] * self.horizon
+        )
+        scales = tuple(scale.cut(slice(self.periods, None)) for scale in parameters.scales)
+        return Weighed(*in_batches(len(self.draws.path), entries, batch), scales)
+
+    def _conditional(
+        self, parameters: Parameters, which: slice, rng: np.random.Generator | None
+    ) -> tuple[Conditional, Table, np.ndarray]:
+        """With the past and the given cells, both less the signal that is expected."""
+        system = system_of(take(parameters, which), self.stretch.window, True, self.residual)
+        (signal, noise), system = (
+            self.stretch.signal_and_noise(which),
+            system.with_weights(rng) if rng else system,
+        )
+        return (
+            Conditional(system, self.gaps, self.given),
+            noise[..., : self.gaps.shape[1]],
+            self.targets - self.given.read(signal),
+        )
 
 
 def _resampled(draws: State, tries: list[Weighed], weights: np.ndarray, rng: np.random.Generator) -> State:
@@ -131,7 +201,7 @@ def _resampled(draws: State, tries: list[Weighed], weights: np.ndarray, rng: np.
     by_draw = np.arange(len(weights)).reshape(-1, count).T.ravel()
     places = np.searchsorted(weights[by_draw].cumsum(), (np.arange(count) + rng.random()) / count)
     picked = by_draw[places.clip(max=len(weights) - 1)]
-    futures = jax.tree.map(lambda *parts: np.concatenate(parts)[picked], *tries)
+    futures = take(joined(tries), picked)
     return take(draws, picked % count).followed_by(futures.path, futures.scales)
 
 

@@ -3,23 +3,23 @@
 import zlib
 from dataclasses import replace
 from functools import singledispatch
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from bayesmf.data import align_panel, describe_cell
-from bayesmf.data.exog import revised_exog
+from bayesmf.data.exog import ExogLike, revised_exog
 from bayesmf.data.lengthening import lengthen
 from bayesmf.data.messages import warn
-from bayesmf.inference.gibbs.refilter import refilter
+from bayesmf.data.panel import PanelLike
+from bayesmf.inference.levels.refilter import refilter
+from bayesmf.models.system import extend
 from bayesmf.results.contradictions import contradiction
 from bayesmf.results.record import Record
-from bayesmf.results.simulator import extend
 
 
-def merge(record: Record, y_new: Any, exog: Any) -> tuple[xr.DataArray, pd.DataFrame]:
+def merge(record: Record, y_new: PanelLike, exog: ExogLike | None) -> tuple[xr.DataArray, pd.DataFrame]:
     """The panel and its regressors, with new periods added and revised values replaced."""
     new = align_panel(y_new, record.y)
     y = lengthen(record.y, len(new) - len(record.y))

@@ -4,22 +4,21 @@ from collections.abc import Hashable
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from functools import singledispatch
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from bayesmf.core.multipliers import Variables
-from bayesmf.core.specification import BLOCK_NAMES
 from bayesmf.data.arguments import check_choice
 from bayesmf.inference.settings import Posterior
+from bayesmf.models.component import Labels, Variables
+from bayesmf.models.components.autoregression import Noise
+from bayesmf.models.components.blocks import block_variables, free_variables
+from bayesmf.models.components.registry import COMPONENTS
+from bayesmf.models.components.spikes import without_spikes
 from bayesmf.models.inputs import Inputs, pooled_priors
+from bayesmf.models.specification import BLOCK_NAMES
 from bayesmf.results.cells import components
 from bayesmf.results.record import Record
-from bayesmf.terms import TERMS
-from bayesmf.terms.blocks.labels import block_variables, free_variables
-from bayesmf.terms.blocks.spikes import without_spikes
-from bayesmf.terms.noise.term import Noise
 
 # The names, as shell patterns, that results use beside those of the terms.
 RESULT_NAMES = (
@@ -39,7 +38,7 @@ RESULT_NAMES = (
 
 def is_reserved(name: Hashable) -> bool:
     """Whether results give this name to a variable or a dimension of their own."""
-    patterns = [*RESULT_NAMES, *(pattern for term in TERMS for pattern in term.result_names)]
+    patterns = [*RESULT_NAMES, *(pattern for term in COMPONENTS for pattern in term.result_names)]
     return any(fnmatchcase(str(name), pattern) for pattern in patterns)
 
 
@@ -133,7 +132,7 @@ def as_dataset(variables: Variables, inputs: Inputs, chains: int, brief: bool = 
             for name, (dims, values) in variables.items()
         }
     )
-    labels: dict[Hashable, Any] = {dim: y.get_index(dim) for dim in y.dims}
+    labels: Labels = {dim: y.get_index(dim) for dim in y.dims}
     labels["pooled"] = [
         own.label for pool in pooled_priors(inputs.model, regressors).values() for own in pool
     ]

@@ -2,7 +2,7 @@
 
 import threading
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from concurrent.futures import Future
 from contextlib import suppress
 from functools import cache, partial, wraps
@@ -30,12 +30,12 @@ OPTIONS: dict[str, Any] = {
 }
 
 
-def compile_quickly(function: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:
+def compile_quickly(function: Callable[..., Result], *arguments: object) -> Callable[..., Result]:
     """Compile for these arguments' shapes, with those of the `OPTIONS` that this JAX has."""
     return jax.jit(function).lower(*arguments).compile(compiler_options=_accepted_options())
 
 
-def compile_roughly(function: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:
+def compile_roughly(function: Callable[..., Result], *arguments: object) -> Callable[..., Result]:
     """Without optimising the machine code, for a long program that does little work."""
     options: dict[str, Any] = _accepted_options() | {"xla_backend_optimization_level": 0}
     return jax.jit(function).lower(*arguments).compile(compiler_options=options)
@@ -59,7 +59,7 @@ def compiled(function: Callable[..., Result]) -> Callable[..., Result]:
     build = OncePerShape(wraps(function)(lambda *arguments: compile_quickly(function, *arguments)))
 
     @wraps(function)
-    def run(*arguments: Any) -> Result:
+    def run(*arguments: object) -> Result:
         with jax.enable_x64(True):
             return jax.device_get(build(*arguments)(*arguments))
 
@@ -75,12 +75,12 @@ class OncePerShape(Generic[Result]):
     def __init__(self, build: Callable[..., Result]) -> None:
         self.build, self.lock = build, threading.Lock()
         self.name = f"{build.__module__}.{getattr(build, '__qualname__', '<unnamed>')}"
-        self.built: OrderedDict[Any, Future[Result]] = OrderedDict()
+        self.built: OrderedDict[Hashable, Future[Result]] = OrderedDict()
 
-    def __call__(self, *arguments: Any) -> Result:
+    def __call__(self, *arguments: object) -> Result:
         return result_of(self.start(*arguments))
 
-    def start(self, *arguments: Any) -> Future[Result]:
+    def start(self, *arguments: object) -> Future[Result]:
         """Begin in the background, unless that has been done."""
         leaves, structure = jax.tree.flatten(arguments)
         key = structure, tuple(np.shape(leaf) for leaf in leaves)
@@ -93,7 +93,7 @@ class OncePerShape(Generic[Result]):
                 self.built.popitem(last=False)
         return future
 
-    def _make(self, arguments: tuple[Any, ...]) -> Result:
+    def _make(self, arguments: tuple[object, ...]) -> Result:
         if not self.name.startswith("bayesmf.") or "<" in self.name:
             return self.build(*arguments)
         leaves, structure = jax.tree.flatten(arguments)

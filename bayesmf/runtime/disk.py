@@ -120,11 +120,11 @@ class _Pickler(pickle.Pickler):
         return (_load_code, serialize(value)) if is_code else NotImplemented
 
 
-def _load_code(code: bytes, arguments: Any, results: Any) -> jax.stages.Compiled:
+def _load_code(code: bytes, arguments: object, results: object) -> jax.stages.Compiled:
     return deserialize_and_load(code, arguments, results, execution_devices=jax.devices()[:1])
 
 
-def _write(path: Path, value: Any) -> None:
+def _write(path: Path, value: object) -> None:
     """Beside its place, and then renamed, so that another process sees all of it or nothing."""
     _Pickler(content := io.BytesIO()).dump(value)
     handle, partial = tempfile.mkstemp(ENDING, dir=path.parent)

@@ -2,12 +2,17 @@
 
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
 
 from bayesmf.runtime.progress import Progress
 from bayesmf.runtime.threads import in_threads, one_blas_thread
+
+if TYPE_CHECKING:
+    from distributed import Client as Client
+else:  # Dask is optional, and slow to import
+    Client = object
 
 Result = TypeVar("Result")
 
@@ -15,7 +20,7 @@ Result = TypeVar("Result")
 def ordered_map(
     tasks: Sequence[Callable[[Progress], Result]],
     progress: Progress,
-    client: Any,
+    client: Client | None,
     name: str,
     *,
     one_at_a_time: bool = False,
@@ -40,7 +45,7 @@ def ordered_map(
 
 
 def _on_cluster(
-    tasks: Sequence[Callable[[Progress], Result]], progress: Progress, client: Any, name: str
+    tasks: Sequence[Callable[[Progress], Result]], progress: Progress, client: Client, name: str
 ) -> Iterator[tuple[int, Result]]:
     from distributed import as_completed
 
@@ -62,10 +67,10 @@ def _on_cluster(
 class _Task:
     """Opaque to Dask, which would search plain arguments for tasks of its own."""
 
-    def __init__(self, task: Callable[[Progress], Any], name: str) -> None:
+    def __init__(self, task: Callable[[Progress], object], name: str) -> None:
         self.task, self.__name__ = task, name
 
-    def __call__(self) -> tuple[Any, int]:
+    def __call__(self) -> tuple[object, int]:
         progress = Progress()
         with jax.enable_x64(True), one_blas_thread():
             return self.task(progress), progress.steps

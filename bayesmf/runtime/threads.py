@@ -8,13 +8,14 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 from threadpoolctl import ThreadpoolController
 
 from bayesmf.runtime.progress import Progress
 
+Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 THREAD_NAME = "bayesmf"
@@ -76,7 +77,7 @@ def result_of(future: Future[Result]) -> Result:
 
 
 def in_threads(
-    task: Callable[[Any], Result], items: Iterable[Any], progress: Progress | None = None
+    task: Callable[[Item], Result], items: Iterable[Item], progress: Progress | None = None
 ) -> list[Result]:
     """Compiled code and NumPy release the interpreter's lock, so threads use all cores with no set-up.
 

@@ -1,6 +1,6 @@
-"""Likelihood, smoother and path sampler: functions of arrays, in JAX but for the one-step-ahead filters.
+"""The linear-Gaussian system and its conditioning, in NumPy; and the samplers' likelihood and path, in JAX.
 
-The model is ``r[t] = design @ s[t] + e[t]``, with a vector autoregression ``s`` and independent
+For the latter the model is ``r[t] = design @ s[t] + e[t]``, with a vector autoregression ``s`` and independent
 autoregressive noise ``e``. The posterior precision of the path ``s`` is block banded, so one Cholesky
 sweep gives everything, at a cost linear in the numbers of periods and of series.
 """

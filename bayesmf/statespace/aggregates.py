@@ -6,14 +6,15 @@ drawn together with the gaps.
 """
 
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Int
 
-from bayesmf.statespace.lags import Lag, lagged, materialise, shift, sum_lags, widen
+from bayesmf.runtime.batches import AnyArray
+from bayesmf.statespace.lags import Lag, materialise, shift, sum_lags, widen
 
 
 @jax.tree_util.register_dataclass
@@ -21,9 +22,9 @@ from bayesmf.statespace.lags import Lag, lagged, materialise, shift, sum_lags, w
 class Aggregates:
     """Arrays of shape (time, series). A cell that is in no aggregate is a span of its own."""
 
-    paired: Any  # whether a cell shares its span with the next
-    first: Any  # the periods at which its span begins and ends
-    last: Any
+    paired: Bool[AnyArray, "time series"]  # whether a cell shares its span with the next
+    first: Int[AnyArray, "time series"]  # the periods at which its span begins and ends
+    last: Int[AnyArray, "time series"]
     longest: int = field(metadata={"static": True})
 
     @classmethod
@@ -34,10 +35,10 @@ class Aggregates:
         return cls(paired, first, last, longest)
 
     @property
-    def cells(self) -> Any:
+    def cells(self) -> AnyArray:
         return self.last > self.first
 
-    def unless(self, apart: Array) -> "Aggregates":
+    def unless(self, apart: Array | bool) -> "Aggregates":
         """If ``apart``, with every cell a span of its own."""
         time = jnp.arange(len(self.paired))[:, None]
         return replace(self, first=jnp.where(apart, time, self.first), last=jnp.where(apart, time, self.last))
@@ -46,16 +47,9 @@ class Aggregates:
         """B: the change in the cells, where each that is paired takes its change from the next."""
         return sizes - shift(sizes * self.paired, 1)
 
-    def gather(self, pull: Array) -> Array:
+    def gather(self, gradient: Array) -> Array:
         """B' times values of the cells."""
-        return pull - self.paired * shift(pull, -1)
-
-    def transfer_band(self, band: Array) -> Array:
-        """``B'PB``, from the band of P."""
-        band, paired = widen(band, len(band) + 1), lagged(self.paired * 1.0, len(band))
-        later = shift(band.swapaxes(0, 1), -1).swapaxes(0, 1)
-        nearer = jnp.concatenate([later[1:2], band[:-1]])
-        return materialise(band - paired * nearer - paired[0] * (shift(later, -1) - paired * later))
+        return gradient - self.paired * shift(gradient, -1)
 
     def average(self, values: Array) -> Array:
         """M: each cell's mean over its span. ``values`` is (time, series, …), and may have one series for all."""

@@ -4,12 +4,13 @@ A band holds ``band[d, t] = precision[t, t - d]``, zero where ``t < d``. Groupin
 as the band is wide makes the matrix block tridiagonal, so one recursion serves every width.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
+from bayesmf.runtime.batches import Tree
 from bayesmf.statespace.lags import shift, sum_lags, widen
 from bayesmf.statespace.linalg import cholesky, solve_root
 
@@ -51,7 +52,7 @@ def factorise(band: Band, linear: Path) -> Factor:
     above = shift(below, -1).mT
     right = jnp.concatenate([above, _group_path(linear, groups, size)[..., None]], axis=-1)
 
-    def step(previous: Array, blocks: tuple[Array, Array]) -> tuple[Array, Any]:
+    def step(previous: Array, blocks: tuple[Array, Array]) -> tuple[Array, Tree]:
         own, right = blocks
         explained = previous[:, :-1].T @ previous
         root = cholesky(own - explained[:, :-1])
@@ -90,7 +91,7 @@ def covariance(factor: Factor, shape: tuple[int, ...]) -> Band:
     identity = jnp.broadcast_to(jnp.eye(size), factor.diagonal.shape)
     inverse = solve_root(factor.diagonal, identity)
 
-    def step(later: Array, blocks: tuple[Array, Array]) -> tuple[Array, Any]:
+    def step(later: Array, blocks: tuple[Array, Array]) -> tuple[Array, Tree]:
         conditional, gain = blocks
         cross = -later @ gain.T
         own = conditional - gain @ cross

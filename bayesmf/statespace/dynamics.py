@@ -40,11 +40,11 @@ def generate(dynamics: Dynamics, normals: Path) -> Path:
 
 def prior_band(dynamics: Dynamics) -> Band:
     """The path's prior precision."""
-    taps, weights = dynamics
-    width = len(taps)
+    polynomial, weights = dynamics
+    width = len(polynomial)
     ahead = shift(weights, -np.arange(width))
-    farther = widen(taps, 2 * width)[np.arange(width)[:, None] + np.arange(width)]
-    band = jnp.einsum("jtk,djkab->dtab", ahead, taps[:, :, :, None] * farther[:, :, :, None, :])
+    farther = widen(polynomial, 2 * width)[np.arange(width)[:, None] + np.arange(width)]
+    band = jnp.einsum("jtk,djkab->dtab", ahead, polynomial[:, :, :, None] * farther[:, :, :, None, :])
     return band * (np.arange(len(weights)) >= np.arange(width)[:, None])[..., None, None]
 
 

@@ -3,30 +3,29 @@
 In a lane the gaps form a chain that is no wider than the noise's band.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from bayesmf.runtime.batches import AnyArray, Tree
 from bayesmf.statespace.lags import materialise, shift, widen
 from bayesmf.statespace.noise import CellBand, Cells, levinson, multiply
 from bayesmf.statespace.pattern import Pattern
 from bayesmf.statespace.spans import standardised
 
 
-def fill_gaps(band: CellBand, values: Cells, gaps: Any, normals: Array) -> Cells:
+def fill_gaps(band: CellBand, values: Cells, gaps: AnyArray, normals: Array) -> Cells:
     """Draw the noise in the gaps given the rest. ``band`` is the span's; ``values`` is zero in gaps."""
     return values + solve_gaps(band, -materialise(multiply(band, values)), gaps, normals)
 
 
-def fill_gaps_by_taps(
+def fill_gaps_by_filter(
     pacf: Array,
     scale: Array,
     pattern: Pattern,
     weights: Cells | float,
     values: Cells,
-    gaps: Any,
+    gaps: AnyArray,
     normals: Array,
 ) -> Cells:
     """As `fill_gaps`, but it works out the precision at the gaps alone, and draws within aggregates too."""
@@ -40,22 +39,22 @@ def gap_change(
     pattern: Pattern,
     weights: Cells | float,
     innovations: Cells,
-    gaps: Any,
+    gaps: AnyArray,
     normals: Array,
 ) -> Cells:
     """A draw of the change in the noise that the data allow, where the standardised ``innovations`` are its own.
 
     With zeros for ``normals``, it is the change that makes those innovations smallest.
     """
-    (time, series), (taps, precision), aggregates = gaps, levinson(pacf), pattern.aggregates
+    (time, series), (polynomial, precision), aggregates = gaps, levinson(pacf), pattern.aggregates
     lags = len(pacf) + (aggregates is not None)
-    ahead, taps = np.arange(lags + 1)[:, None, None], widen(taps.swapaxes(0, 1), lags + 1)
+    ahead, polynomial = np.arange(lags + 1)[:, None, None], widen(polynomial.swapaxes(0, 1), lags + 1)
     cells = jnp.minimum(time + ahead, len(innovations) - 1), series
     order, inside = jnp.asarray(pattern.order)[cells], (series >= 0) & (time + ahead < len(innovations))
     roots = jnp.sqrt(jnp.asarray(weights * pattern.span)[cells] * precision[order, series]) / scale[series]
-    own = taps[ahead, order, series]
+    own = polynomial[ahead, order, series]
     if aggregates is not None:
-        own -= jnp.asarray(aggregates.paired)[time, series] * shift(taps, 1)[ahead, order, series]
+        own -= jnp.asarray(aggregates.paired)[time, series] * shift(polynomial, 1)[ahead, order, series]
     # How a gap enters the standardised innovation so many periods later.
     entries = materialise(inside * roots * own)
     linear = -(entries * innovations[cells]).sum(0)
@@ -66,7 +65,7 @@ def gap_change(
     return change if aggregates is None else aggregates.transfer(change)
 
 
-def solve_gaps(band: CellBand, linear: Cells, gaps: Any, normals: Array) -> Cells:
+def solve_gaps(band: CellBand, linear: Cells, gaps: AnyArray, normals: Array) -> Cells:
     """A draw from ``exp(-x' band x / 2 + linear' x)``, for x that is zero outside ``gaps``; with zeros, its mean."""
     (time, series), (linked, distance) = gaps, _links(gaps, len(band) - 1)
     cell = jnp.where(linked, (distance * len(linear) + time + distance) * linear.shape[1] + series, 0)
@@ -74,7 +73,7 @@ def solve_gaps(band: CellBand, linear: Cells, gaps: Any, normals: Array) -> Cell
     return _draw(entries, linked, linear[time, series], gaps, normals, linear)
 
 
-def _links(gaps: Any, lags: int) -> tuple[Array, Array]:
+def _links(gaps: AnyArray, lags: int) -> tuple[Array, Array]:
     """(d, gap, lane): whether a gap is linked to the one d places on in its lane, and by how many periods."""
     (time, series), later = gaps, -np.arange(lags + 1)
     later_time, later_series = materialise((shift(time, later), shift(series + 1, later) - 1))
@@ -82,7 +81,7 @@ def _links(gaps: Any, lags: int) -> tuple[Array, Array]:
     return linked, jnp.where(linked, later_time - time, 0)
 
 
-def _draw(entries: Array, linked: Array, linear: Array, gaps: Any, normals: Array, like: Cells) -> Cells:
+def _draw(entries: Array, linked: Array, linear: Array, gaps: AnyArray, normals: Array, like: Cells) -> Cells:
     """From the precision's ``entries`` at the links, and the linear term at the gaps."""
     (time, series), on_diagonal = gaps, np.arange(len(entries))[:, None, None] == 0
     chains, real = jnp.where(linked, entries, on_diagonal).swapaxes(0, 1), series >= 0
@@ -94,16 +93,16 @@ def _draw_chains(columns: Array, linear: Array, normals: Array) -> Array:
     width = columns.shape[1]
     ahead = np.add.outer(np.arange(1, width), np.arange(width))
 
-    def forward(carry: Any, own: Any) -> tuple[Any, Any]:
+    def forward(carry: tuple[Array, Array], own: tuple) -> tuple[tuple, Tree]:
         # What the earlier columns have taken from the next ones, and from their linear terms.
-        taken, pulled = (widen(part, width) for part in carry)
+        taken, carried = (widen(part, width) for part in carry)
         column = own[0] - taken[0]
         root = column / jnp.sqrt(column[0])
-        whitened = (own[1] - pulled[0]) / root[0]
+        whitened = (own[1] - carried[0]) / root[0]
         taken = taken[1:] + root[1:, None] * widen(root, 2 * width)[ahead]
-        return (taken, pulled[1:] + root[1:] * whitened), (root, whitened)
+        return (taken, carried[1:] + root[1:] * whitened), (root, whitened)
 
-    def backward(later: Array, own: Any) -> tuple[Array, Array]:
+    def backward(later: Array, own: tuple) -> tuple[Array, Array]:
         root, right = own
         value = (right - (root[1:] * later).sum(0)) / root[0]
         return jnp.concatenate([value[None], later])[:-1], value

@@ -7,10 +7,13 @@ chains that do so at once can hang for ever. Such batches go in small parts.
 import math
 from collections.abc import Callable
 from functools import partial
+from types import ModuleType
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from bayesmf.runtime.batches import AnyArray
 from bayesmf.statespace.lags import widen
 
 # In multiplications. jaxlib keeps a batch of this size in one thread.
@@ -39,3 +42,41 @@ def _each(function: Callable[..., Array], *matrices: Array) -> Array:
     size = max((SMALL_BATCH - 1) // cost, 1)
     batches = [widen(one, -(-count // size) * size).reshape(-1, size, *one.shape[1:]) for one in matrices]
     return lax.map(lambda batch: function(*batch), batches).reshape(-1, *matrices[-1].shape[1:])[:count]
+
+
+def draw_normal(precision: Array, linear: Array, normals: Array) -> Array:
+    """From ``exp(-x' precision x / 2 + linear' x)``."""
+    root = cholesky(precision)
+    return solve_root(root, solve_root(root, linear[..., None]) + normals[..., None], transposed=True)[..., 0]
+
+
+def draw_constrained(
+    precision: Array, linear: Array, normals: Array, constraint: Array, target: Array
+) -> Array:
+    """The same for independent groups, given ``Σ_group constraint[group]' x[group] = target``.
+
+    ``precision`` is (group, size, size) and ``constraint`` is (group, size, constraints). A free draw is
+    corrected onto the constraint, which is "conditioning by kriging" (Rue and Held 2005, section 2.3.3).
+    """
+    root = cholesky(precision)
+    solved = solve_root(root, jnp.concatenate([linear[..., None], constraint], axis=-1))
+    free, directions = solved[..., 0] + normals, solved[..., 1:]
+    flat = directions.reshape(-1, len(target))
+    multipliers = draw_normal(flat.T @ flat, target - free.reshape(-1) @ flat, jnp.zeros(len(target)))
+    return solve_root(root, (free + directions @ multipliers)[..., None], transposed=True)[..., 0]
+
+
+def array_library(values: object) -> ModuleType:
+    """Results stay in NumPy: outside the engines' 64-bit scope, JAX would round them."""
+    return jnp if isinstance(values, Array) else np
+
+
+def by_series(table: AnyArray) -> AnyArray:
+    """Merge the last two axes, rows and columns, into one."""
+    return table.reshape(*table.shape[:-2], table.shape[-2] * table.shape[-1])
+
+
+def kron(row: AnyArray, col: AnyArray) -> AnyArray:
+    """The Kronecker product over the last two axes, for NumPy and JAX alike."""
+    product = row[..., :, None, :, None] * col[..., None, :, None, :]
+    return product.reshape(*product.shape[:-4], row.shape[-2] * col.shape[-2], row.shape[-1] * col.shape[-1])

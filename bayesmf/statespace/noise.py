@@ -1,11 +1,12 @@
 """Autoregressive noise, independent across series: its filter and its banded precision over time."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
+from bayesmf.runtime.batches import Tree
 from bayesmf.statespace.lags import Lag, lagged, materialise, shift, sum_lags
 from bayesmf.statespace.pattern import Pattern
 
@@ -29,7 +30,7 @@ class NoisePrecision(NamedTuple):
 
 
 def levinson(pacf: Float[Array, "lags series"]) -> tuple[Array, Array]:
-    """For each order from 0 to ``lags``: the prediction-error taps, and the error's relative precision.
+    """For each order from 0 to ``lags``: the prediction error's lag polynomial, and the error's relative precision.
 
     The low orders start a series from its stationary law.
     """
@@ -38,15 +39,15 @@ def levinson(pacf: Float[Array, "lags series"]) -> tuple[Array, Array]:
     if not lags:
         return first[None], first
 
-    def step(carry: Any, partials: Array) -> tuple[Any, Any]:
+    def step(carry: tuple, partials: Array) -> tuple[tuple, tuple[Array, Array]]:
         forward, backward, precision = carry[0], shift(carry[1], 1), carry[2] * (1 - partials[1] ** 2)
         raised = forward - partials[0] * backward
         return (raised, backward - partials[0] * forward, precision), (forward, precision)
 
-    # Taps build up from the first lag, and precisions down from the last.
+    # Polynomials build up from the first lag, and precisions down from the last.
     both_ways = jnp.stack([pacf, pacf[::-1]], axis=1)
-    (last, _, _), (taps, precision) = lax.scan(step, (first, first, first[0]), both_ways)
-    return jnp.concatenate([taps, last[None]]), jnp.concatenate([precision[::-1], first[:1]])
+    (last, _, _), (polynomial, precision) = lax.scan(step, (first, first, first[0]), both_ways)
+    return jnp.concatenate([polynomial, last[None]]), jnp.concatenate([precision[::-1], first[:1]])
 
 
 def noise_filter(
@@ -56,12 +57,14 @@ def noise_filter(
     weights: Cells | float = 1.0,
 ) -> NoiseFilter:
     """``scale`` is the innovations' standard deviation; ``weights`` multiply their precision."""
-    taps, precision = levinson(pacf)
+    polynomial, precision = levinson(pacf)
 
     def at_order(table: Array) -> Array:
         return sum_lags(lambda k: jnp.where(pattern.order == k, table[k][..., None, :], 0.0), len(table))
 
-    return materialise(NoiseFilter(at_order(taps), at_order(precision / scale**2) * weights * pattern.span))
+    return materialise(
+        NoiseFilter(at_order(polynomial), at_order(precision / scale**2) * weights * pattern.span)
+    )
 
 
 def innovations(noise: NoiseFilter, values: Cells) -> Cells:
@@ -74,8 +77,8 @@ def generate(noise: NoiseFilter, normals: Cells) -> Cells:
     shocks = jnp.where(noise.weights > 0, normals / jnp.sqrt(noise.weights), 0.0)
 
     def step(history: Array, cell: tuple[Array, Array]) -> tuple[Array, Array]:
-        taps, shock = cell
-        value = shock - (taps * history).sum(0)
+        polynomial, shock = cell
+        value = shock - (polynomial * history).sum(0)
         return jnp.concatenate([value[None], history])[:-1], value
 
     return lax.scan(step, jnp.zeros_like(noise.taps[1:, 0]), (noise.taps[1:].swapaxes(0, 1), shocks))[1]
@@ -83,14 +86,16 @@ def generate(noise: NoiseFilter, normals: Cells) -> Cells:
 
 def span_band(noise: NoiseFilter) -> CellBand:
     """The precision of the noise over whole spans, gaps included."""
-    taps, weights = noise
-    weighted = materialise(taps * weights)
+    polynomial, weights = noise
+    weighted = materialise(polynomial * weights)
 
     def term(ahead: int) -> Array:
         """What the innovation so many periods later adds."""
-        return lax.pad(weighted[ahead] * taps[ahead:], 0.0, [(0, ahead, 0), (-ahead, ahead, 0), (0, 0, 0)])
+        return lax.pad(
+            weighted[ahead] * polynomial[ahead:], 0.0, [(0, ahead, 0), (-ahead, ahead, 0), (0, 0, 0)]
+        )
 
-    return materialise(sum(map(term, range(1, len(taps))), term(0)))
+    return materialise(sum(map(term, range(1, len(polynomial))), term(0)))
 
 
 def noise_precision(noise: NoiseFilter, pattern: Pattern) -> NoisePrecision:
@@ -142,7 +147,7 @@ def _integrate_gaps(noise: NoiseFilter, pattern: Pattern) -> tuple[CellBand, Cel
         moved = jnp.concatenate([x[..., 1:, :], jnp.zeros_like(x[..., :1, :])], axis=-2)
         return top * x[..., :1, :] + moved - first * (gain * x).sum(-2, keepdims=True)
 
-    def forward(predicted: Array, cell: tuple[Array, ...]) -> tuple[Array, Any]:
+    def forward(predicted: Array, cell: tuple) -> tuple[Array, Tree]:
         top, variance, seen = cell
         predicted = predicted + corner * variance
         precision = seen / predicted[0, 0]
@@ -157,8 +162,8 @@ def _integrate_gaps(noise: NoiseFilter, pattern: Pattern) -> tuple[CellBand, Cel
 
     empty = jnp.zeros((lags, lags, variances.shape[1]))
     _, (gains, precision) = lax.scan(forward, empty, (coefficients, variances, pattern.observed))
-    _, pulled = lax.scan(backward, empty, (coefficients, gains, precision), reverse=True)
-    closing = first * precision[:, None] - retreat(coefficients, gains, pulled)
+    _, carried = lax.scan(backward, empty, (coefficients, gains, precision), reverse=True)
+    closing = first * precision[:, None] - retreat(coefficients, gains, carried)
 
     def next_diagonal(carried: Array, _: None) -> tuple[Array, Array]:
         carried = shift(carried, 1)
@@ -166,5 +171,5 @@ def _integrate_gaps(noise: NoiseFilter, pattern: Pattern) -> tuple[CellBand, Cel
         return onward, -(carried * closing).sum(1)
 
     _, off_diagonal = lax.scan(next_diagonal, gains, length=pattern.reach)
-    band = jnp.concatenate([(precision + (gains * pulled).sum(1))[None], off_diagonal])
+    band = jnp.concatenate([(precision + (gains * carried).sum(1))[None], off_diagonal])
     return band, precision

@@ -1,11 +1,12 @@
 """What the pattern of missing cells means for autoregressive noise. Worked out once, in NumPy."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Bool, Int
 
+from bayesmf.runtime.batches import AnyArray
 from bayesmf.statespace.aggregates import Aggregates
 
 SHORTEST_LANE = 16
@@ -20,21 +21,26 @@ class Pattern:
     ends cost nothing. ``order`` counts the lags that a cell has inside the span.
     """
 
-    observed: Any
-    span: Any
-    order: Any
+    observed: Bool[AnyArray, "time series"]
+    span: Bool[AnyArray, "time series"]
+    order: Int[AnyArray, "time series"]
     reach: int = field(metadata={"static": True})
     aggregates: Aggregates | None = None  # if the panel mixes frequencies
 
 
-def known_cells(pattern: Pattern) -> Any:
+def known_cells(pattern: Pattern) -> AnyArray:
     """The cells whose own values are observed, and not only their mean with others."""
     return pattern.observed if pattern.aggregates is None else pattern.observed & ~pattern.aggregates.cells
 
 
-def paired_cells(pattern: Pattern) -> Any:
+def paired_cells(pattern: Pattern) -> AnyArray:
     """The cells that share an aggregate with the next period's."""
     return pattern.observed & False if pattern.aggregates is None else pattern.aggregates.paired
+
+
+def cell_tables(pattern: Pattern) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """(series, time): the cells that are observed, paired and known."""
+    return pattern.observed.T, paired_cells(pattern).T, known_cells(pattern).T
 
 
 def longest_aggregate(pattern: Pattern) -> int:

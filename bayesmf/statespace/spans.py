@@ -1,7 +1,7 @@
-"""The noise's filter over whole spans, where only a span's first cells have taps of their own.
+"""The noise's filter over whole spans, where only a span's first cells have lag polynomials of their own.
 
 It costs ``lags`` operations a cell, where the band of `noise` costs ``lags²``. Time is the last axis of the large
-arrays here, as each series' taps then stay in the processor's registers.
+arrays here, as each series' coefficients then stay in the processor's registers.
 """
 
 from typing import NamedTuple
@@ -41,19 +41,19 @@ class Spans(NamedTuple):
         return jnp.take_along_axis(values, self.first, 0, mode="promise_in_bounds")
 
 
-def first_innovations(taps: Array, first_values: Float[Array, "lags *columns series"]) -> Array:
-    """Of a span's first cells, each by the taps of its own order."""
-    taps = jnp.expand_dims(taps[:-1], range(2, first_values.ndim))
-    return sum_lags(lambda lag: taps[:, lag] * shift(first_values, lag), len(taps))
+def first_innovations(polynomial: Array, first_values: Float[Array, "lags *columns series"]) -> Array:
+    """Of a span's first cells, each by the lag polynomial of its own order."""
+    polynomial = jnp.expand_dims(polynomial[:-1], range(2, first_values.ndim))
+    return sum_lags(lambda lag: polynomial[:, lag] * shift(first_values, lag), len(polynomial))
 
 
 def standardised(pacf: Array, scale: Array, pattern: Pattern, weights: Array | float, errors: Cells) -> Cells:
     """The noise's innovations over their standard deviations, and zero outside the spans."""
-    (taps, precision), lags, errors = levinson(pacf), len(pacf), materialise(errors)
-    innovations = sum_lags(lambda lag: taps[-1, lag] * shift(errors, lag), lags + 1)
+    (polynomial, precision), lags, errors = levinson(pacf), len(pacf), materialise(errors)
+    innovations = sum_lags(lambda lag: polynomial[-1, lag] * shift(errors, lag), lags + 1)
     if lags:
         values = Spans.of(pattern, 1.0, lags).first_values(errors)
-        first = materialise(first_innovations(taps, values) * jnp.sqrt(precision[:-1]))
+        first = materialise(first_innovations(polynomial, values) * jnp.sqrt(precision[:-1]))
         innovations = jnp.where(
             pattern.order == lags, innovations, jnp.take_along_axis(first, pattern.order, 0, mode="clip")
         )
@@ -64,17 +64,20 @@ def filtered_products(
     pacf: Array, spans: Spans, regressors: Float[Array, "time #series columns"], kept: Array, errors: Cells
 ) -> Float[Array, "series size size"]:
     """Each series' ``Z'PZ`` at unit scale. Z has the regressors at its ``kept`` cells, and then its noise."""
-    taps, precision = levinson(pacf)
+    polynomial, precision = levinson(pacf)
     columns = jnp.concatenate([jnp.moveaxis(regressors, 0, 2) * kept.T[:, None], errors.T[:, None]], axis=1)
     lagged = spans.with_lags(columns)
-    filtered = sum(tap[:, None, None] * own for tap, own in zip(taps[-1], lagged, strict=True))
+    filtered = sum(
+        coefficient[:, None, None] * own for coefficient, own in zip(polynomial[-1], lagged, strict=True)
+    )
     filtered = materialise(filtered * spans.roots[:, None])
     starts = jnp.take_along_axis(regressors, spans.first[..., None], 0, mode="promise_in_bounds")
     values = jnp.concatenate(
         [starts.mT * spans.first_values(kept)[:, None], spans.first_values(errors)[:, None]], 1
     )
     first = (
-        first_innovations(taps, materialise(values)) * (spans.first_roots * jnp.sqrt(precision[:-1]))[:, None]
+        first_innovations(polynomial, materialise(values))
+        * (spans.first_roots * jnp.sqrt(precision[:-1]))[:, None]
     )
     first = materialise(first.T)
     return filtered @ filtered.mT + first @ first.mT

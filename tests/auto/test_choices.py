@@ -8,8 +8,8 @@ from bayesmf.auto.resolve import resolve
 from tests.problems import correlated_panel, equicorrelation
 
 
-def chosen(y, method="gibbs", **options):
-    return resolve(bmf.MatrixFactorModel(**options), y, None, None, method)
+def chosen(y, **options):
+    return resolve(bmf.MatrixFactorModel(**options), y, None, None)
 
 
 @pytest.mark.parametrize("shape", [(200, 20, 15), (60, 20, 15), (200, 8, 5)])
@@ -38,9 +38,7 @@ def test_correlated_surprises_get_a_correlation_and_no_block(rows, cols, expecte
     assert (inputs.model.ranks, inputs.model.noise_correlation) == ({}, expected)
     assert inputs.rank_selection.trends
     assert chosen(y, noise_correlation=None).model.ranks
-    other = chosen(y, "em", factors=None, trends=None)
-    assert other.model.noise_correlation is None
-    assert any(f'noise_correlation="{expected}" would suit' in note for note in other.notes)
+    assert chosen(y, factors=None, trends=None).model.noise_correlation == expected
 
 
 def test_steady_growth_alone_keeps_no_block():

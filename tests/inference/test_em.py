@@ -3,9 +3,8 @@ import numpy as np
 import pytest
 
 import bayesmf as bmf
-from bayesmf.inference import em
-from bayesmf.inference.laplace import compiled_sites
-from bayesmf.inference.start import guesses, rivals
+from bayesmf.inference.levels import em, guesses, search
+from bayesmf.inference.levels.laplace import compiled_sites
 from bayesmf.models.density import log_posterior
 from bayesmf.runtime.compiling import compiled
 from tests.problems import gappy_panel, starting_point
@@ -58,10 +57,10 @@ def test_random_starts_and_challengers_each_find_a_mode_that_the_spectral_starts
 
     def best(random_starts, challengers):
         monkeypatch.setattr(guesses, "MOST_RANDOM_STARTS", random_starts)
-        monkeypatch.setattr(rivals, "challengers", challengers)
+        monkeypatch.setattr(search, "challengers", challengers)
         return model.fit(y, "em", draws=10).report["objective"][-1]
 
-    random_starts, challengers = guesses.MOST_RANDOM_STARTS, rivals.challengers
+    random_starts, challengers = guesses.MOST_RANDOM_STARTS, search.challengers
     spectral = best(0, lambda *_: [])
     assert best(random_starts, lambda *_: []) > spectral + 10
     assert best(0, challengers) > spectral + 10

@@ -12,7 +12,8 @@ from numpyro.infer.util import log_density
 from scipy import stats
 
 import bayesmf as bmf
-from bayesmf.inference import Gibbs, laplace
+from bayesmf.inference import Gibbs
+from bayesmf.inference.levels import laplace
 from bayesmf.inference.svi import pareto_k
 from bayesmf.models import Block, MatrixStateSpace
 from bayesmf.results.diagnostics import rhat_and_ess
@@ -68,7 +69,7 @@ def test_pareto_k(shape):
 
 def test_ranks_of_true_values_are_uniform(monkeypatch):
     monkeypatch.setattr(
-        "bayesmf.inference.start.guesses.MOST_RANDOM_STARTS", 2
+        "bayesmf.inference.levels.guesses.MOST_RANDOM_STARTS", 2
     )  # they would be most of the time
     found = calibration.ranks(calibration.DESIGNS["blocks"], 40, chains=1, draws=19, thin=5)
     tests = np.concatenate([calibration.uniformity(values, bins=4) for values in found.values()])

@@ -14,15 +14,16 @@ from jax import lax
 from numpyro import handlers
 
 import bayesmf as bmf
-from bayesmf.conditionals.randomness import normals_needed
-from bayesmf.core.parameters import State, by_series
-from bayesmf.core.system import fitted_values
-from bayesmf.inference.gibbs import sweep
+from bayesmf.inference.levels import sweep
+from bayesmf.models.components import autoregression
 from bayesmf.models.density import from_sites, joint_model, log_prior, to_sites
 from bayesmf.models.distribution import panel_law
+from bayesmf.models.likelihood import fitted_values
+from bayesmf.models.parameters import State
+from bayesmf.models.randomness import Randomness, normals_needed
 from bayesmf.runtime.compiling import compiled
 from bayesmf.statespace import draw_path, dynamics
-from bayesmf.terms.noise import conditionals
+from bayesmf.statespace.linalg import by_series
 from tests.problems import gappy_panel, starting_point
 
 # About 500 scores in a test: it fails by chance less than once in 300 runs with new seeds.
@@ -69,13 +70,15 @@ def z_scores(exog=None, complete=False, **options):
         if problem.pattern.aggregates is not None:
             y = problem.pattern.aggregates.average(y)
         before, data = State(parameters, path), data._replace(problem=data.problem._replace(y=y))
-        after = lax.scan(lambda state, z: (sweep.step(state, data, z), None), before, normals)[0]
+        after = lax.scan(
+            lambda state, z: (sweep.sweep(state, data, Randomness(z))[0], None), before, normals
+        )[0]
         both = jax.tree.map(lambda *pair: jnp.stack(pair), before, after)
         return after.parameters, lax.map(lambda state: features(state, problem._replace(y=y)), both)
 
     def replicate(key, path_normals, normals, data, problem):
         keys = jax.random.split(key, ROUNDS + 1)
-        trace = handlers.trace(handlers.seed(joint_model, keys[0])).get_trace(problem)
+        trace = handlers.trace(handlers.seed(joint_model, keys[0])).get_trace(problem, observed=False)
         parameters = from_sites({name: site["value"] for name, site in trace.items()}, problem)
         randomness = keys[1:], path_normals, normals
         _, found = lax.scan(lambda p, r: one_round(p, r, data, problem), parameters, randomness)
@@ -130,10 +133,10 @@ def test_a_sweep_keeps_the_joint_distribution(options):
 
 
 def test_the_test_catches_a_wrong_conditional(monkeypatch):
-    right = conditionals.update_scale
+    right = autoregression.update_scale
 
     def one_cell_short(parameters, squares, count, effects, randomness):
         return right(parameters, squares, count - 1, effects, randomness)
 
-    monkeypatch.setattr(conditionals, "update_scale", one_cell_short)
+    monkeypatch.setattr(autoregression, "update_scale", one_cell_short)
     assert z_scores(factors=None, trends=None, noise_lags=0)["Σ log_noise_scale"] > LIMIT

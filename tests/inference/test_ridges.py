@@ -6,15 +6,14 @@ import pytest
 from scipy.linalg import subspace_angles
 
 import bayesmf as bmf
-from bayesmf.conditionals.block_shear import MOVES, shear_blocks
-from bayesmf.conditionals.randomness import Randomness
-from bayesmf.conditionals.regression import band_moments
-from bayesmf.core.parameters import State
-from bayesmf.core.system import fitted_values, noise_of
-from bayesmf.inference.gibbs import pilot
-from bayesmf.inference.gibbs.path import path_prior
-from bayesmf.inference.start.dispersion import disperse
-from bayesmf.inference.start.search import anchored
+from bayesmf.inference.levels import pilot
+from bayesmf.inference.levels.path import path_prior
+from bayesmf.inference.levels.regression import band_moments
+from bayesmf.inference.levels.ridges import MOVES, shear_blocks
+from bayesmf.inference.levels.search import anchored, disperse
+from bayesmf.models.likelihood import fitted_values, noise_of
+from bayesmf.models.parameters import State
+from bayesmf.models.randomness import Randomness
 from bayesmf.statespace import banded, noise
 from tests.problems import starting_point
 

@@ -7,12 +7,12 @@ import pytest
 from scipy import optimize, signal, stats
 
 import bayesmf as bmf
-from bayesmf.core.parameters import State
 from bayesmf.fit import from_record
-from bayesmf.inference import stacking
+from bayesmf.inference.levels import stacking
+from bayesmf.models.components.student import StudentTails
+from bayesmf.models.parameters import State
 from bayesmf.results import convergence, modes
 from bayesmf.results.diagnostics import rhat_and_ess
-from bayesmf.terms.student import StudentTails
 from tests.problems import quick
 
 MODEL = bmf.MatrixFactorModel(
@@ -95,7 +95,7 @@ def split():
 
     with pytest.MonkeyPatch.context() as patch, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        patch.setattr("bayesmf.inference.gibbs.engine.disperse", at_next_group)
+        patch.setattr("bayesmf.inference.levels.gibbs.disperse", at_next_group)
         fit = MODEL.fit(y, anchor=anchor, draws=400, warmup=70, thin=2, seed=0, progress=False)
     return fit, [str(own.message) for own in caught]
 

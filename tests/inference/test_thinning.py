@@ -5,8 +5,7 @@ import pandas as pd
 import pytest
 
 import bayesmf as bmf
-from bayesmf.inference.gibbs import thinning
-from bayesmf.inference.start import search
+from bayesmf.inference.levels import gibbs, search
 from tests.problems import MODEL, quick
 
 
@@ -16,11 +15,11 @@ from tests.problems import MODEL, quick
     ids=["enough", "slow forecasts", "the budget", "slow parameters", "different modes", "nothing moves"],
 )
 def test_the_sweeps_that_are_wanted(forecast, other, expected):
-    assert thinning.wanted(1, 5, pd.Series([1 + 0 * forecast, forecast]), pd.Series([other])) == expected
+    assert gibbs.sweeps_wanted(1, 5, pd.Series([1 + 0 * forecast, forecast]), pd.Series([other])) == expected
 
 
 def test_more_sweeps_thin_out_the_earlier_draws_and_add_later_ones(sim, monkeypatch):
-    monkeypatch.setattr(thinning, "wanted", lambda *_: 2.5)
+    monkeypatch.setattr(gibbs, "sweeps_wanted", lambda *_: 2.5)
     plain, longer = quick(sim.y), quick(sim.y, thin=None)
     assert (plain.report["thin"], longer.report["thin"]) == (1, 2.5)
     before, after = (fit.idata.posterior["intercept"].to_numpy()[..., 0, 0] for fit in (plain, longer))
@@ -34,7 +33,7 @@ def test_more_sweeps_thin_out_the_earlier_draws_and_add_later_ones(sim, monkeypa
 
 def test_a_fit_goes_on_until_its_forecasts_are_precise(sim, monkeypatch):
     plain = quick(sim.y).diagnostics.loc["forecast_mean", "min_ess_bulk"]
-    monkeypatch.setattr(thinning, "FORECAST_SHARE", 1.3 * plain / 600)
+    monkeypatch.setattr(gibbs, "FORECAST_SHARE", 1.3 * plain / 600)
     longer = quick(sim.y, thin=None)
     assert longer.report["thin"] > 1
     assert longer.diagnostics.loc["forecast_mean", "min_ess_bulk"] > 1.3 * plain
@@ -50,7 +49,7 @@ def test_guesses_that_agree_end_the_search(monkeypatch):
         search, "in_threads", lambda task, items: tried.append(len(items)) or climb(task, items)
     )
     for tied_within in (np.inf, -1):
-        monkeypatch.setattr(search.rivals, "TIED_WITHIN", tied_within)
+        monkeypatch.setattr(search, "TIED_WITHIN", tied_within)
         quick(y, MODEL, draws=50, warmup=0)
     assert len(tried) == 7
     assert tried[0] == tried[3] == search.FIRST_TRIALS < tried[4]

@@ -9,9 +9,10 @@ from scipy import integrate, stats
 from bayesmf.models.components.scales import LEAST_PRECISION, NORMAL_TAIL
 from bayesmf.models.components.volatility import covariates_ahead
 from bayesmf.models.plan import design_over
-from bayesmf.results import model_checks, responses
-from bayesmf.results.innovations import checks, expectation
-from bayesmf.results.innovations.future import Future, Given
+from bayesmf.results import expectation, model_checks, next_periods, responses
+from bayesmf.results.innovation_cells import draw_future
+from bayesmf.results.innovations import checks
+from bayesmf.statespace.unknowns import Gaps, Given
 from tests.innovations import oracle
 
 PAST, HORIZON, PAIRS = 20, 4, 4000
@@ -47,9 +48,25 @@ def given_the_past(record, draw):
 
 
 def scenario(plan, cells):
+    """The given cells' series, periods and values, and their readings of the flattened panel."""
     series, times, values = map(np.array, zip(*cells, strict=True))
     tables = (CELLS[own].reshape(6, -1) > 0 for own in series * (PAST + HORIZON) + times)
-    return Given(series, times, values), np.vstack([oracle.readings(own, plan.widths) for own in tables])
+    return series, times, values, np.vstack([oracle.readings(own, plan.widths) for own in tables])
+
+
+def drawn(record, draws, cells=(), edge=None):
+    """Whole panels. The cells of the ``edge``, a table, may move with the given ones."""
+    plan, start, given, targets = record.plan, PAST - 2, None, None
+    if cells:
+        series, times, targets, lines = scenario(plan, cells)
+        given = Given(
+            series, times - start, lines.reshape(-1, 6, PAST + HORIZON)[range(len(cells)), series, start:]
+        )
+    free = np.zeros((6, 2), bool) if edge is None else edge[:, start:PAST]
+    past, system = plan.values + plan.gaps.moves(draws.gaps), record.systems(EXOG, start)(draws)
+    arguments = Gaps(free, np.zeros_like(free)), given, past[..., start:], targets, record.start(draws)
+    later = draw_future(np.random.default_rng(0), system, draws.scales.inverse_df, *arguments)
+    return np.concatenate([past[..., :start], later], 2)
 
 
 @pytest.mark.parametrize(
@@ -58,15 +75,12 @@ def scenario(plan, cells):
 def test_the_future_has_the_dense_conditional(record, draw, cells):
     """Here the series that end early count as published, so that a scenario moves only the future."""
     draw = with_tail(draw, NORMAL_TAIL)
-    future, draws = Future(record, EXOG), oracle.repeated(draw, 2 * PAIRS)
-    future.plan = replace(record.plan, published=np.ones_like(record.plan.published))
-    (mean, covariance), given, free = given_the_past(record, draw), None, AHEAD.copy()
+    (mean, covariance), free = given_the_past(record, draw), AHEAD.copy()
     if cells:
-        given, lines = scenario(record.plan, cells)
-        mean, covariance = oracle.conditional(mean, covariance, lines, given.values)
-        free[given.series * (PAST + HORIZON) + given.times] = False
-    values = future.draw(np.random.default_rng(0), draws, record.final_states(draws), given)
-    values = values[..., -HORIZON:].reshape(2 * PAIRS, -1)
+        series, times, targets, lines = scenario(record.plan, cells)
+        mean, covariance = oracle.conditional(mean, covariance, lines, targets)
+        free[series * (PAST + HORIZON) + times] = False
+    values = drawn(record, oracle.repeated(draw, 2 * PAIRS), cells)[..., -HORIZON:].reshape(2 * PAIRS, -1)
     np.testing.assert_allclose(values.mean(0), mean[AHEAD], **CLOSE)
     assert (
         oracle.worst_moment(values[::2, free[AHEAD]], mean[free], covariance[np.ix_(free, free)])
@@ -88,13 +102,12 @@ def edge_scenario(record, draw):
     draws.gaps[:, coordinates] -= plan.values[ended[:, :PAST]]
     draws = draws._replace(path=draws.correlations.projection(plan.ranks).mT @ record.innovations(draws))
     draws = draws.some(np.arange(2 * PAIRS) // 2)
-    future, (given, lines) = Future(record, EXOG), scenario(plan, [(1, 20, 2.0), (4, 21, -1.0)])
-    panels = np.pad(plan.values + plan.gaps.moves(draws.gaps), ((0, 0), (0, 0), (0, HORIZON)))
-    panels[..., future.start :] += future.draw(rng, draws, record.final_states(draws), given)
-    panels, free = panels[::2].reshape(PAIRS, -1), ~held
-    np.testing.assert_allclose(panels @ lines.T - given.values, 0, atol=1e-6)
-    free[given.series * (PAST + HORIZON) + given.times] = False
-    mean, covariance = oracle.conditional(mean, covariance, lines, given.values)
+    cells = [(1, 20, 2.0), (4, 21, -1.0)]
+    series, times, targets, lines = scenario(plan, cells)
+    panels, free = drawn(record, draws, cells, ended)[::2].reshape(PAIRS, -1), ~held
+    np.testing.assert_allclose(panels @ lines.T - targets, 0, atol=1e-6)
+    free[series * (PAST + HORIZON) + times] = False
+    mean, covariance = oracle.conditional(mean, covariance, lines, targets)
     return panels[:, free], mean[free], covariance[np.ix_(free, free)]
 
 
@@ -105,11 +118,11 @@ def test_a_scenario_moves_the_ragged_edge_exactly_if_the_slow_mean_is_known(reco
 
 
 def test_the_expected_future_is_the_mean_of_its_draws_under_heavy_tails(record, draw):
-    future, draws = Future(record, EXOG), oracle.repeated(with_tail(draw, 0.4), 10 * PAIRS)
-    states = np.repeat(record.final_states(draws.some([0])), 10 * PAIRS, 0)
-    values = future.draw(np.random.default_rng(0), draws, states, None)[..., -HORIZON:]
-    pairs = (values[::2] + values[1::2]) / 2
-    errors = pairs.mean(0) - future.expected(draws.some([0]), states[:1])[0]
+    draw = with_tail(draw, 0.4)
+    values = drawn(record, oracle.repeated(draw, 10 * PAIRS))[..., -HORIZON:]
+    pairs, scaling = (values[::2] + values[1::2]) / 2, record.anchor.scaling
+    means = (next_periods.means(holding(record, draw))[0, 0].to_numpy() - scaling.centre) / scaling.scale
+    errors = pairs.mean(0) - means.reshape(HORIZON, 6).T
     assert np.abs(errors / stats.sem(pairs)).max() < oracle.LIMIT
 
 
@@ -128,16 +141,19 @@ def test_news_rests_on_the_dense_expectation(record, draw, most_gaps, monkeypatc
     monkeypatch.setattr(expectation, "MOST_GAPS", most_gaps)
     plan, target = record.plan, np.zeros((PAST + HORIZON, 3, 2))
     target[21:, 0, 1] = 1 / 3
-    view = expectation.InnovationsView(holding(record, draw), EXOG, target)
-    (found,) = view.expectations(0, view.problem)
-    assert view.held.any() == (most_gaps < len(plan.gaps))
+    view = expectation.view_of(holding(record, draw), EXOG, target)
+    (found,) = view.expectations(slice(1), view.problem)
+    assert view.held[:, 1:].any() == (most_gaps < len(plan.gaps))
     published = oracle.readings(np.pad(plan.published, ((0, 0), (0, HORIZON))), plan.widths)
-    lines, prior = np.vstack([published, CELLS[view.held.ravel()]]), long_moments(record, draw, False)
+    held = view.held & ~np.pad(plan.published, ((0, 0), (0, HORIZON)))
+    lines, prior = np.vstack([published, CELLS[held.ravel()]]), long_moments(record, draw, False)
     mean = oracle.conditional(*prior, lines, lines @ completed(plan, draw))[0]
-    np.testing.assert_allclose(found.completed(view.problem.y).T.ravel(), mean, **CLOSE)
-    if not view.held.any():
-        weights = np.linalg.solve(lines @ prior[1] @ lines.T, lines @ prior[1] @ view.target.T.ravel())
-        np.testing.assert_allclose((lines > 0) @ found.weights(view.target).T.ravel(), weights, **CLOSE)
+    np.testing.assert_allclose(found.completed(view.problem.y.T).ravel(), mean, **CLOSE)
+    weights = np.linalg.solve(lines @ prior[1] @ lines.T, lines @ prior[1] @ view.target.ravel())
+    found_weights = (published > 0) @ found.weights(view.target).ravel()
+    # A cell that is held inside a mean moves with that mean.
+    expected = weights[: len(published)] + (published[:, held.ravel()] > 0) @ weights[len(published) :]
+    np.testing.assert_allclose(found_weights, expected, **CLOSE)
 
 
 def over_precision(log_density, inverse_df):

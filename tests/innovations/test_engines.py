@@ -1,4 +1,4 @@
-"""NUTS, SVI and the joint posterior against Gibbs, and NumPyro's own machinery on the model."""
+"""NUTS, SVI, EM and the joint posterior against Gibbs, and NumPyro's own machinery on the model."""
 
 import jax
 import numpy as np
@@ -48,6 +48,16 @@ def test_the_engines_agree_on_the_cut_posterior(gibbs, method):
     assert np.abs((own.mean(0) - usual.mean(0)) / usual.std(0)).max() < 0.3
 
 
+def test_em_finds_the_middle_of_the_cut_posterior(gibbs):
+    fit = MODEL.fit(Y, "em", progress=False)
+    (shifts, ratios), own, usual = compared(fit, gibbs), correlations(fit), correlations(gibbs)
+    assert fit.report["converged"]
+    assert np.ptp(own, 0).max() == 0
+    assert np.abs((own[0] - usual.mean(0)) / usual.std(0)).max() < 1
+    assert np.abs(shifts).max() < 0.25
+    assert np.abs(np.log(ratios)).max() < 0.25
+
+
 def test_the_joint_posterior_is_explored_and_near_the_cut(gibbs):
     """The two posteriors differ, so this is no test of equality. A chain that sticks has too small a spread."""
     fit = MODEL.fit(Y, "nuts", cut=False, draws=150, warmup=50, chains=1, progress=False)
@@ -61,7 +71,7 @@ def test_the_joint_posterior_is_explored_and_near_the_cut(gibbs):
     np.testing.assert_allclose(draws.path, path, atol=1e-3)
 
 
-@pytest.mark.parametrize("method", ["gibbs", "svi"])
+@pytest.mark.parametrize("method", ["gibbs", "svi", "em"])
 def test_only_nuts_gives_the_joint_posterior(method):
     with pytest.raises(ValueError, match=f'method="{method}" gives the cut posterior only.*method="nuts"'):
         MODEL.fit(Y, method, cut=False)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from bayesmf.runtime.batches import take
-from bayesmf.statespace.innovations import filters_of, run_filters
+from bayesmf.statespace.filters import ChosenFilters, filters_of, run_filters
 from tests.innovations import oracle
 
 SETTINGS = np.arange(128)
@@ -47,5 +47,7 @@ def test_colouring_its_inverse_and_their_transposes(record):
             root[1:, 1:], oracle.root_of_changes(covariance_of(record, setting)), **CLOSE
         )
         np.testing.assert_allclose(inverse @ root, identity, atol=1e-8)
-        np.testing.assert_allclose(filters.colour_transposed(own, identity), root, atol=1e-8)
-        np.testing.assert_allclose(filters.whiten_transposed(own, identity), inverse, atol=1e-8)
+        np.testing.assert_allclose(ChosenFilters(filters, own).colour_transposed(identity), root, atol=1e-8)
+        np.testing.assert_allclose(
+            ChosenFilters(filters, own).whiten_transposed(identity), inverse, atol=1e-8
+        )

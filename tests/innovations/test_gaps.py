@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from bayesmf.inference.cut.gaps import GapSampler, fill_unseen
-from bayesmf.models.observations import gaps
+from bayesmf.inference.innovations.gaps import GapSampler, fill_unseen
+from bayesmf.statespace import unknowns
 from tests.innovations import oracle
 
 COUNT = 4000
@@ -15,7 +15,7 @@ COUNT = 4000
 @pytest.mark.parametrize("block", [128, 10], ids=["one block", "several blocks"])
 def test_gaps_have_the_dense_conditional(record, draw, block, monkeypatch):
     """One block is drawn exactly from any start. Several must keep the law that they start with."""
-    monkeypatch.setattr(gaps, "BLOCK", block)
+    monkeypatch.setattr(unknowns, "BLOCK", block)
     plan, rng = replace(record.plan), np.random.default_rng(0)
     assert (len(plan.gaps.blocks) == 1) == (block == 128)
     slow, lines = rng.normal(size=draw.path.shape), oracle.readings(plan.published, plan.widths)
@@ -23,7 +23,9 @@ def test_gaps_have_the_dense_conditional(record, draw, block, monkeypatch):
     mean, covariance = oracle.conditional(*prior, lines, plan.values[plan.published])
     free = ~plan.published.ravel()
     mean, covariance = mean[free], covariance[np.ix_(free, free)]
-    start = (rng.multivariate_normal(mean, covariance, COUNT) - plan.values.ravel()[free]) * (block < 128)
+    moves = np.zeros((COUNT, *plan.values.shape))
+    moves[:, ~plan.published] = rng.multivariate_normal(mean, covariance, COUNT) - plan.values.ravel()[free]
+    start = plan.gaps.coordinates(moves) * (block < 128)
 
     draws = oracle.repeated(draw, COUNT)._replace(gaps=start)
     sampler = GapSampler(plan, plan.without_gaps().errors)

@@ -9,8 +9,9 @@ import pytest
 from numpyro import handlers
 from scipy import special, stats
 
-from bayesmf.inference.cut.sweep import Sweep
-from bayesmf.inference.joint_nuts import joint_model_of, start_of
+from bayesmf.inference.innovations.joint import joint_model_of, sites_of
+from bayesmf.inference.innovations.scheme import InnovationsScheme
+from bayesmf.inference.innovations.sweep import Sweep
 from bayesmf.models.components.own_dynamics import SettingUrn
 from bayesmf.models.joint import PanelLaw, Unknowns
 from bayesmf.runtime.batches import take
@@ -38,7 +39,9 @@ def test_the_densities_of_the_sites(record, sweep):
         return {name: site["value"] for name, site in trace.items()}, densities
 
     with jax.enable_x64(True):
-        start = start_of(model, sweep, np.random.default_rng(0))
+        start = take(
+            sites_of(model, InnovationsScheme(plan, None).warm_start(np.random.default_rng(0), 30)), 0
+        )
         sites, densities = compiled(evaluate)(start)
         draw = model.draws_from(take(sites, None)).some(0)
     panel = sites["y"].reshape(plan.periods, -1).T
@@ -52,7 +55,7 @@ def test_the_densities_of_the_sites(record, sweep):
 
     strength, share = np.exp(start["row_shrinkage"][0]), special.expit(start["row_shrinkage"][1])
     scale, own = np.linalg.inv(strength * ((1 - share) * np.eye(3) + share)), draw.dynamics
-    among_factors = own.departure**2 * np.linalg.inv(own.precision_root @ own.precision_root.T)
+    among_factors = own.deviation_sd**2 * np.linalg.inv(own.precision_root @ own.precision_root.T)
     centre = np.kron(own.row_transition, own.col_transition)
     expected = {
         "row_precision_root": log_wishart_root(start["row_precision_root"], 4 + strength, scale),

@@ -5,10 +5,10 @@ import pytest
 
 import bayesmf as bmf
 from bayesmf.auto.resolve import resolve
-from bayesmf.inference.cut.settings import tabulate
-from bayesmf.inference.cut.sweep import Sweep
+from bayesmf.inference.innovations.settings import tabulate
+from bayesmf.inference.innovations.sweep import Sweep
 from bayesmf.models.plan import plan_of
-from bayesmf.statespace.innovations import filters_of
+from bayesmf.statespace.filters import filters_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")  # the chains are short
 
@@ -57,7 +57,7 @@ def test_means_of_periods_learn_their_dynamics_from_the_finer_series():
     y = np.stack([steps.cumsum(0), np.full(steps.shape, np.nan)], 2)
     y[3::4, :, 1] = walk.reshape(25, 4, 6).mean(1)
     model = bmf.MatrixFactorModel(factors_in="innovations", aggregation={1: ("mean", 4)})
-    plan = plan_of(resolve(model, y, None, None, "gibbs"))
+    plan = plan_of(resolve(model, y, None, None))
     filters, settings = (
         filters_of(plan.systems, plan.design)[0].during(slice(-4, None)),
         np.arange(plan.count),

@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from bayesmf.core.parameters import kron
 from bayesmf.models.components import correlation, factors, scales
-from bayesmf.models.components.kronecker import Covariances
+from bayesmf.models.components.correlation import Covariances
 from bayesmf.runtime.batches import take
+from bayesmf.statespace.linalg import kron
 from tests.innovations import oracle
 
 
@@ -158,16 +158,19 @@ def test_dynamics_and_slow_mean(monkeypatch):
     persistence = rng.normal(0, factors.PERSISTENCE_SD, count)
     row = rng.normal(persistence[:, None, None] * np.eye(2), factors.ROW_SD)
     col = rng.normal(1, factors.COL_SD, (count, 1, 1))
-    departure, ratio, prior_periods = (
+    deviation_sd, ratio, prior_periods = (
         rng.lognormal(np.log(median), sd, count)
-        for median, sd in (factors.DEPARTURE, factors.MEAN_RATIO, factors.PRIOR_PERIODS)
+        for median, sd in (factors.DEVIATION_SD, factors.MEAN_RATIO, factors.PRIOR_PERIODS)
     )
     root = wishart_roots(rng, 3 + prior_periods, np.eye(2) / prior_periods[:, None, None])
-    transition = row * col + departure[:, None, None] * np.linalg.solve(root.mT, rng.normal(size=root.shape))
+    transition = row * col + deviation_sd[:, None, None] * np.linalg.solve(
+        root.mT, rng.normal(size=root.shape)
+    )
     stable = np.abs(np.linalg.eigvals(transition)).max(1) < 1
     assert stable.mean() < 0.9
     dynamics = take(
-        factors.Dynamics(persistence, row, col, departure, ratio, root, transition, prior_periods), stable
+        factors.FactorDynamics(persistence, row, col, deviation_sd, ratio, root, transition, prior_periods),
+        stable,
     )
     rho, shape = factors.MEAN_PERSISTENCE, (stable.sum(), 2, periods)
     time_root = np.linalg.cholesky((1 - rho**2) * oracle.autoregression(rho, periods))
@@ -189,14 +192,14 @@ def test_dynamics_and_slow_mean(monkeypatch):
     def features(state, path):
         own, mean = state
         shocks = path - mean - own.transition @ np.pad(path, ((0, 0), (0, 0), (1, 0)))[..., :-1]
-        departures = own.precision_root.mT @ (own.transition - own.row_transition * own.col_transition)
+        deviations = own.precision_root.mT @ (own.transition - own.row_transition * own.col_transition)
         steps = own.precision_root.mT @ mean @ np.linalg.inv(time_root).T
         named = own._asdict() | {
-            name: np.log(getattr(own, name)) for name in ("departure", "mean_ratio", "prior_periods")
+            name: np.log(getattr(own, name)) for name in ("deviation_sd", "mean_ratio", "prior_periods")
         }
         named |= {
             "precision_root": own.precision_root[:, [0, 1, 1], [0, 0, 1]],
-            "departures": departures / own.departure[:, None, None],
+            "deviations": deviations / own.deviation_sd[:, None, None],
             "shocks": own.precision_root.mT @ shocks,
             "steps": steps / np.sqrt(own.mean_ratio)[:, None, None],
         }

@@ -10,20 +10,20 @@ from scipy import linalg, special, stats
 
 import bayesmf as bmf
 from bayesmf.auto.resolve import resolve
-from bayesmf.core.parameters import LARGEST_PACF, BlockParameters, Parameters, Side, State
-from bayesmf.core.problem import Problem
-from bayesmf.inference import one_step_ahead as filters
+from bayesmf.inference.levels import one_step
+from bayesmf.inference.levels.guesses import _first_spreads
 from bayesmf.inference.settings import Posterior, Settings
-from bayesmf.inference.start.guesses import _first_spreads
+from bayesmf.models.components.common_volatility import Volatility
+from bayesmf.models.components.noise_correlation import ColCorrelation, RowCorrelation
+from bayesmf.models.components.series_volatility import SeriesVolatility
+from bayesmf.models.parameters import LARGEST_PACF, BlockParameters, Parameters, Side, State
+from bayesmf.models.problem import Problem
 from bayesmf.results.model_checks import with_log_likelihood
 from bayesmf.results.record import Record
 from bayesmf.statespace.aggregates import Aggregates
 from bayesmf.statespace.pattern import missing_pattern
-from bayesmf.terms.correlation.term import ColCorrelation, RowCorrelation
-from bayesmf.terms.series_volatility import SeriesVolatility
-from bayesmf.terms.volatility import Volatility
 from tests.dense import Dense, noise_covariance, random_block
-from tests.problems import dense_posterior
+from tests.problems import dense_posterior, prior_of
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
@@ -117,10 +117,12 @@ class Case:
         y = (np.tensordot(self.values, covers, 1) + self.mean.ravel()) * observed
         aggregates = Aggregates.of(paired, self.width) if self.width > 1 else None
         pattern = replace(missing_pattern(observed, self.lags), aggregates=aggregates)
-        return Problem(y, pattern, np.ones((periods, 1)), None, self.covariates)
+        return Problem(
+            y, pattern, np.ones((periods, 1)), prior_of(self.shape[1:], self.lags), self.covariates
+        )
 
     def found(self):
-        return filters.one_step_ahead(stacked(self.parameters()), self.problem(), False)[0]
+        return one_step.one_step_ahead(stacked(self.parameters()), self.problem(), False)[0]
 
 
 def stacked(*parameters):
@@ -183,8 +185,8 @@ def test_freezing_old_values_of_the_blocks_costs_little(options):
 
 
 def test_a_large_state_gets_a_window_shorter_than_the_lags(monkeypatch):
-    monkeypatch.setattr(filters, "LARGEST_WINDOW", 16)
-    monkeypatch.setattr(filters, "CHEAP_WINDOW", 16)
+    monkeypatch.setattr(one_step, "LARGEST_WINDOW", 16)
+    monkeypatch.setattr(one_step, "CHEAP_WINDOW", 16)
     case = Case((25, 6, 5), BLOCKS, lags=6)
     assert 1e-6 < np.abs(case.found() - case.exact()).mean() < 0.2
 
@@ -231,7 +233,7 @@ def test_the_volatility_is_integrated_out(table, law, jump):
     )
     problem = Problem(y * observed, missing_pattern(observed, 0), np.ones((30, 1)), None, {})
     expected = list(by_quadrature(observed.sum(1), (problem.y**2).sum(1), *law))
-    found = filters.one_step_ahead(stacked(parameters), problem, False)[0]
+    found = one_step.one_step_ahead(stacked(parameters), problem, False)[0]
     np.testing.assert_allclose(found + observed.sum(1) * np.log(2 * np.pi) / 2, expected, atol=1e-3)
 
 
@@ -254,7 +256,7 @@ EVERYTHING = {"blocks": BLOCKS, "missing": 0.2, "width": 3, "sides": BOTH, "vola
 
 
 def test_the_approximations_leave_a_proper_density_that_does_not_look_ahead(monkeypatch):
-    monkeypatch.setattr(filters, "CHEAP_WINDOW", 0)
+    monkeypatch.setattr(one_step, "CHEAP_WINDOW", 0)
     case = Case((10, 2, 2), **EVERYTHING, seed=1)
     keep = case.seen.copy()
     keep[8], keep[8, 0, 1] = False, True  # one aggregate is all that the period has
@@ -272,8 +274,8 @@ def test_the_approximations_leave_a_proper_density_that_does_not_look_ahead(monk
 def test_each_draw_of_a_batch_is_scored_as_if_alone():
     cases = [Case(**EVERYTHING, series_volatility=True, seed=seed) for seed in range(7)]
     draws, problem = [case.parameters() for case in cases], cases[0].problem()
-    alone = [filters.one_step_ahead(stacked(draw), problem, False)[0] for draw in draws]
-    np.testing.assert_allclose(filters.one_step_ahead(stacked(*draws), problem, False), alone, atol=1e-6)
+    alone = [one_step.one_step_ahead(stacked(draw), problem, False)[0] for draw in draws]
+    np.testing.assert_allclose(one_step.one_step_ahead(stacked(*draws), problem, False), alone, atol=1e-6)
 
 
 def test_a_fit_is_scored_in_the_units_of_its_data():
@@ -292,7 +294,7 @@ def test_a_published_sum_counts_once_in_its_last_period():
     model = bmf.MatrixFactorModel(
         noise_lags=1, drift=False, transform={1: "log"}, aggregation={1: ("sum", 3)}, **nothing
     )
-    inputs = resolve(model, y, None, None, "gibbs")
+    inputs = resolve(model, y, None, None)
     spreads, table = _first_spreads(inputs.problem.prior), np.full((1, 2, 2), 0.3)
     draws = stacked(State(Parameters({}, table, table[0], table, spreads), np.zeros((25, 0))))
     record = Record(

@@ -12,13 +12,13 @@ from matplotlib import pyplot
 
 import bayesmf as bmf
 from bayesmf.fit import from_record
-from bayesmf.inference import joint_noise
-from bayesmf.inference.gibbs import sweep
-from bayesmf.results import joint_simulator, scenarios, weighing
-from bayesmf.results.simulator import extend
+from bayesmf.inference.levels import sweep
+from bayesmf.models.components.noise_correlation import completed
+from bayesmf.models.system import extend
+from bayesmf.results import level_cells, scenarios
 from bayesmf.runtime.batches import take
 from bayesmf.runtime.compiling import compiled
-from bayesmf.terms.correlation.term import completed
+from bayesmf.statespace import conditioning
 from tests import mixed
 from tests.mixed import MODEL, PERIODS, at_one_draw, averaging, dense_posterior, on_scale, published
 from tests.problems import quick
@@ -84,7 +84,7 @@ def test_the_months_are_recovered(fit):
     ids=["each series alone", "by a dense solve", "by conjugate gradients"],
 )
 def test_gaps_and_future_are_jointly_those_of_the_dense_gaussian(fit, correlated, most_dense, monkeypatch):
-    monkeypatch.setattr(joint_noise, "MOST_DENSE", most_dense)
+    monkeypatch.setattr(conditioning, "MOST_DENSE", most_dense)
     fixed = at_one_draw(fit, COUNT, correlated, blocks=False)
     mean, covariance, _ = dense_posterior(fixed, published(), PERIODS + 4)
     first = 12 * 43 * bool(most_dense)
@@ -207,29 +207,17 @@ def surprise_covariance(fixed):
 
 @pytest.mark.parametrize("correlated", [False, True])
 def test_the_likelihood_of_given_cells_is_that_of_the_dense_gaussian(fit, correlated, monkeypatch):
-    monkeypatch.setattr(
-        joint_simulator, "EDGE", PERIODS
-    )  # or the window leaves out what is all but forgotten
+    monkeypatch.setattr(level_cells, "EDGE", PERIODS)  # or the window leaves out what is all but forgotten
     fixed, given = at_one_draw(fit, 2, correlated, blocks=False), published(54)[PERIODS:]
     scenario = scenarios.scenario_of(fixed._record, 7, given.where(given["country"] != "CH"), None)
-    cells, problem, draws = (
-        scenarios._given_cells(scenario),
-        fixed._record.lengthened_problem(7),
-        fixed._record.draws,
-    )
-    surprises = cells.values - weighing.expected(draws, problem, cells)
-    edge = weighing.ragged_edge(draws, problem, cells, np.zeros((0, 12)))
-    found = weighing.weigh(
-        draws, problem, cells, surprises, np.zeros((0, 12)), edge, np.random.default_rng(0)
-    )
+    found = scenarios.Weighing(fixed._record, scenario).weigh(np.random.default_rng(0))
 
     mean, covariance, _ = dense_posterior(fixed, fixed.y, 54)
-    where = 12 * cells.times + cells.series
-    observing, units = averaging(54)[where], fixed.anchor.scaling.scale.ravel()[cells.series]
+    where = 12 * PERIODS + np.flatnonzero(scenario.y[PERIODS:].notnull())
+    observing, units = averaging(54)[where], fixed.anchor.scaling.scale.ravel()[where % 12]
     errors = (on_scale(scenario.y).ravel()[where] - observing @ mean) / units
     covariance = observing @ covariance @ observing.T / np.outer(units, units)
     density = -(errors @ np.linalg.solve(covariance, errors) + np.linalg.slogdet(covariance)[1]) / 2
-    np.testing.assert_allclose(surprises[0] - (edge.shift if correlated else 0), errors, atol=1e-7)
     assert found.log_density[0] == pytest.approx(density, abs=1e-7)
 
 

@@ -7,10 +7,14 @@ import xarray as xr
 from scipy import stats
 
 import bayesmf as bmf
-from bayesmf.inference.gibbs import refilter
-from bayesmf.terms.noise.simulation import NoiseLaw, fill_noise, first_relevant
+from bayesmf.inference.levels import refilter
+from bayesmf.models.components.student import SMALLEST_DF, StudentTails
+from bayesmf.models.parameters import Parameters, State
+from bayesmf.models.problem import Problem
+from bayesmf.results.level_cells import EachAlone
+from bayesmf.statespace.pattern import missing_pattern
 from tests.dense import noise_covariance
-from tests.problems import MODEL, SHAPE, dense_posterior, quick
+from tests.problems import MODEL, SHAPE, dense_posterior, prior_of, quick
 
 EMPTY = np.full((3, *SHAPE[1:]), np.nan)
 
@@ -95,25 +99,32 @@ def test_refitting_matches_a_fresh_fit(fit, sim):
     assert (abs(revised.forecast(1).mean() - fit.forecast(1).mean()) / fit.forecast(1).std()).max() < 0.35
 
 
-def filled(values, pacf, df, count):
-    law = NoiseLaw(
-        np.tile(np.array(pacf)[:, None], count), np.full(count, 2.0), None, df and np.full(count, df)
-    )
-    noise = np.tile(np.nan_to_num(values)[:, None], count)
-    fill_noise(noise, ~np.isnan(values), law, np.random.default_rng(0))
+def filled(values, pacf, df, count, start=0):
+    """(period, draw) of one series' noise, with its missing cells from ``start`` on drawn."""
+    seen, table = ~np.isnan(values)[:, None], np.ones((count, 1, 1))
+    scales = (StudentTails(np.full(count, np.log(df - SMALLEST_DF)), None),) if df else ()
+    atanh = np.arctanh(pacf)[:, None, None] * table[:, None]
+    parameters = Parameters({}, 0 * table[:, None], np.log(2.0) * table, atanh, {}, scales)
+    y, ones = np.nan_to_num(values)[:, None], np.ones(seen.shape)
+    problem = Problem(y, missing_pattern(seen, len(pacf)), ones, prior_of((1, 1), len(pacf)), {})
+    alone = EachAlone(State(parameters, np.zeros((count, len(y), 0))), problem, start, (0,))
+    noise = np.tile(values[:, None], count)
+    noise[np.isnan(values) & (np.arange(len(y)) >= start)] = alone.missing_cells(0).T
     return noise
 
 
+@pytest.mark.parametrize("start", [0, 16])
 @pytest.mark.parametrize("seen", [[3, 4, 7, 9, 10, 11, 12, 15], [8], []])
-def test_noise_draws_with_three_lags(seen):
+def test_noise_draws_with_three_lags(seen, start):
     values, pacf, count = np.full(19, np.nan), [0.9, -0.5, 0.3], 40_000
     values[seen] = np.random.default_rng(1).normal(0, 4, len(seen))
-    prior, missing = noise_covariance(np.array(pacf), 2.0, 19), np.isnan(values)
+    prior, missing = noise_covariance(np.array(pacf), 2.0, 19), np.isnan(values) & (np.arange(19) >= start)
     gain = prior[np.ix_(missing, seen)] @ np.linalg.inv(prior[np.ix_(seen, seen)])
     root = np.linalg.cholesky(prior[np.ix_(missing, missing)] - gain @ prior[np.ix_(seen, missing)])
-    white = np.linalg.solve(root, filled(values, pacf, None, count)[missing] - (gain @ values[seen])[:, None])
+    white = np.linalg.solve(
+        root, filled(values, pacf, None, count, start)[missing] - (gain @ values[seen])[:, None]
+    )
     assert np.abs(white @ white.T / count - np.eye(len(white))).max() < 5 * np.sqrt(2 / count)
-    assert first_relevant(~missing, 3, 16) == (10 if len(seen) > 1 else 0)
 
 
 def test_a_gap_in_student_noise():

@@ -12,13 +12,13 @@ from scipy import stats
 
 import bayesmf as bmf
 from bayesmf import fitting
-from bayesmf.core.parameters import State
 from bayesmf.fit import from_record
-from bayesmf.inference.gibbs import settling
+from bayesmf.inference.levels import refilter
+from bayesmf.models.components.common_volatility import Volatility
+from bayesmf.models.components.student import StudentTails
+from bayesmf.models.parameters import State
 from bayesmf.results import scenarios
 from bayesmf.runtime.batches import take
-from bayesmf.terms.student import StudentTails
-from bayesmf.terms.volatility import Volatility
 from tests.problems import SHAPE, dense_posterior, quick
 
 JOINT_DRAWS = 400_000
@@ -136,12 +136,12 @@ def test_an_update_follows_a_jump_in_volatility(fit, sim, monkeypatch):
     wild = forecast.mean() + 300 * (forecast.draws(1)[0] - forecast.mean())
     path = np.log(fixed.update(wild, progress=False).idata.posterior["volatility"][0, :, -1].to_numpy())
     with monkeypatch.context() as patch:
-        patch.setattr(settling, "FIRST_ROUNDS", 128)
+        patch.setattr(refilter, "FIRST_ROUNDS", 128)
         long = np.log(fixed.update(wild, progress=False).idata.posterior["volatility"][0, :, -1].to_numpy())
     assert path.mean() == pytest.approx(long.mean(), abs=4 * long.std() * np.sqrt(2 / 400))
     assert path.mean() > np.log(300) - 1.5
 
-    monkeypatch.setattr(settling, "MOST_ROUNDS", 4)
+    monkeypatch.setattr(refilter, "MOST_ROUNDS", 4)
     with pytest.warns(UserWarning, match="had not settled.*refit=True"):
         fixed.update(wild, progress=False)
 

@@ -8,8 +8,8 @@ import pytest
 
 import bayesmf as bmf
 from bayesmf.auto.resolve import resolve
+from bayesmf.models.components.noise_correlation import RowCorrelation
 from bayesmf.results.summary.commonality import _movement_of
-from bayesmf.terms.correlation.term import RowCorrelation
 from tests.problems import MODEL, quick
 
 
@@ -67,7 +67,7 @@ def test_what_the_others_explain_is_a_dense_regression():
             slopes = np.linalg.solve(matrix[others][:, others], matrix[others, label])
             assert explained[label] == pytest.approx(slopes @ matrix[others, label])
     values, vectors = np.linalg.eigh(side.mean_matrix())
-    np.testing.assert_allclose(abs(side.strongest_pattern().mean(0)), (values[-1] - 1) * abs(vectors[:, -1]))
+    np.testing.assert_allclose(abs(side.first_loadings().mean(0)), (values[-1] - 1) * abs(vectors[:, -1]))
 
 
 def test_movement_is_read_as_each_series_is_published():
@@ -79,7 +79,7 @@ def test_movement_is_read_as_each_series_is_published():
     published.loc[10:15, 0] = np.nan
     published.loc[45, 2] = months.loc[45, 2]  # one close pair must not set the step
     model = bmf.MatrixFactorModel(factors=None, trends=None, aggregation={1: ("mean", 3)})
-    inputs = resolve(model, published.to_numpy()[:, None], None, None, "gibbs")
+    inputs = resolve(model, published.to_numpy()[:, None], None, None)
     expected = [published[col].diff(step).var(ddof=0) for col, step in enumerate([1, 3, 4])]
     np.testing.assert_allclose(_movement_of(inputs)(months.to_numpy()), expected)
 

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 import pytest
 
-from bayesmf.inference import laplace
+from bayesmf.inference.levels import laplace
 from bayesmf.runtime import disk
 from bayesmf.runtime.compiling import compiled
 

@@ -9,7 +9,7 @@ import threading
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from bayesmf.inference.gibbs import chains
+from bayesmf.inference.levels import chains
 from bayesmf.runtime.compiling import OncePerShape
 from bayesmf.runtime.threads import in_threads, one_blas_thread
 from tests.problems import quick

@@ -6,7 +6,7 @@ import pytest
 
 from bayesmf.runtime.compiling import compiled
 from bayesmf.statespace import missing_pattern, spans
-from bayesmf.statespace.gaps import fill_gaps_by_taps
+from bayesmf.statespace.gaps import fill_gaps_by_filter
 from bayesmf.statespace.pattern import gap_cells
 from tests.dense import noise_covariance
 
@@ -52,7 +52,7 @@ def test_the_products_of_filtered_regressors():
 @pytest.mark.parametrize("series", [0, 1, 2])
 def test_the_gaps_have_their_conditional_law(series):
     cells, values = gap_cells(PATTERN, LAGS), ERRORS * OBSERVED
-    fill = compiled(jax.vmap(fill_gaps_by_taps, [None] * 6 + [0]))
+    fill = compiled(jax.vmap(fill_gaps_by_filter, [None] * 6 + [0]))
     units = np.eye(cells[0].size + 1, cells[0].size, -1).reshape(-1, *cells.shape[1:])
     drawn = np.asarray(fill(PACF, SCALE, PATTERN, WEIGHTS, values, cells, units))[..., series]
     dense, span = whitener(series)

@@ -7,7 +7,6 @@ one step of each variable along the unlimited dimension. Everything is big-endia
 
 import io
 import math
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -32,14 +31,14 @@ class _Header(io.BytesIO):
         self.number(4)  # which list this is
         return range(self.number())
 
-    def attribute(self) -> Any:
+    def attribute(self) -> object:
         dtype = np.dtype(_TYPES[self.number(4)])
         raw = self.take(self.number() * dtype.itemsize)
         if dtype.kind == "S":
             return raw.rstrip(b"\0").decode(errors="replace")
         return np.frombuffer(raw, dtype).astype(dtype.newbyteorder("=")).squeeze()[()]
 
-    def attributes(self) -> dict[str, Any]:
+    def attributes(self) -> dict[str, object]:
         return {self.text(): self.attribute() for _ in self.entries()}
 
 

@@ -13,6 +13,7 @@ from bayesmf.data.messages import show, show_some, warn
 from bayesmf.data.readers.headers import as_text, fold
 from bayesmf.data.readers.numbers import holds_number, is_missing
 from bayesmf.data.readers.tables import Table
+from bayesmf.data.types import Labels, Renaming
 
 _TYPOGRAPHY = str.maketrans("‘’“”–—", "''\"\"--", " ")
 
@@ -74,7 +75,7 @@ def value_columns(table: Table, keys: Sequence[int]) -> list[int]:
     return values
 
 
-def select_lines(table: Table, where: Mapping[str, Any]) -> Table:
+def select_lines(table: Table, where: Mapping[str, Labels]) -> Table:
     """The lines whose cell in each column of `where` is among the values given for it."""
     for name, wanted in where.items():
         cells = pd.Index(texts(table, find_column(table, name, "where")))
@@ -98,7 +99,7 @@ def joined_keys(table: Table, columns: Sequence[int]) -> np.ndarray:
     return labels
 
 
-def as_labels(keys: Sequence[Any] | np.ndarray, rename: Mapping[Any, Any]) -> pd.Index:
+def as_labels(keys: Sequence[object] | np.ndarray, rename: Renaming) -> pd.Index:
     """Row or column labels: integers if all are written as such, and otherwise text."""
     codes, distinct = pd.factorize(np.asarray(keys, dtype=object))
     renamed = {as_text(old): as_text(new) for old, new in rename.items()}

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import pandas as pd
 import xarray as xr
@@ -37,7 +36,7 @@ class File:
             return has_column(self.content, column)
         return column in self.content or column in getattr(self.content, "dims", ())
 
-    def holds(self, column: str, value: Any) -> bool:
+    def holds(self, column: str, value: object) -> bool:
         if not self.has(column):
             return False
         if isinstance(self.content, Table):

@@ -3,24 +3,23 @@
 import re
 import unicodedata
 from collections.abc import Sequence
-from typing import Any
 
 from bayesmf.data.readers.notes import is_remark
 from bayesmf.data.readers.numbers import is_datum, is_number
-from bayesmf.data.readers.sheets import Sheet, nonempty
+from bayesmf.data.readers.sheets import Cell, Sheet, nonempty
 
 # Eurostat packs its keys into one column headed "freq,unit,geo\TIME_PERIOD".
 PACKED_KEYS = re.compile(r"(\w+(?:,\w+)*)\\\w+")
 
 
-def as_text(cell: Any) -> str:
+def as_text(cell: object) -> str:
     """A header or label in one spelling, whichever way its spaces and accents were typed."""
     if isinstance(cell, float) and cell.is_integer():
         cell = int(cell)
     return " ".join(unicodedata.normalize("NFC", str(cell)).replace("\u200b", "").split())
 
 
-def fold(name: Any) -> str:
+def fold(name: object) -> str:
     """A name as it is compared: without regard to case, spaces, hyphens or underscores."""
     return re.sub(r"[ _#-]", "", as_text(name)).casefold()
 
@@ -39,7 +38,7 @@ def find_headers(sheets: Sequence[Sheet], names: Sequence[str]) -> list[list[int
 
 def _header_scores(sheet: Sheet, names: Sequence[str]) -> dict[int, int]:
     wanted = set(map(fold, names))
-    hits: dict[str, set[str]] = {}
+    hits: dict[Cell, set[str]] = {}
     for cell in {cell for line in sheet.lines for cell in line if isinstance(cell, str)} if names else ():
         if not cell[:2].lstrip("-").replace(".", "").isdigit() or cell in names:
             packed = PACKED_KEYS.fullmatch(cell)
@@ -81,12 +80,12 @@ def _unnamed_headers(sheets: Sequence[Sheet]) -> list[list[int]]:
     return headers
 
 
-def _is_data(line: list[Any]) -> bool:
+def _is_data(line: list[Cell]) -> bool:
     filled = nonempty(line)
     return len(line) > 1 and is_datum(filled[0]) and not (len(filled) > 1 and is_remark(line))
 
 
-def _is_text(line: list[Any]) -> bool:
+def _is_text(line: list[Cell]) -> bool:
     return any(line[1:]) and not any(map(is_datum, reversed(line)))  # numbers are quicker to tell than times
 
 
@@ -104,15 +103,15 @@ def _text_above_data(sheet: Sheet) -> list[int]:
     return found
 
 
-def _heads(line: list[Any], columns: list[int]) -> bool:
+def _heads(line: list[Cell], columns: list[int]) -> bool:
     """Whether a line has words above all `columns`, or periods beside an empty corner."""
     return (
         len(line) > columns[-1] and all(line[k] != "" for k in columns) and (line[0] == "" or _is_text(line))
     )
 
 
-def _first_widest(lines: list[list[Any]]) -> list[int]:
-    def width(line: list[Any]) -> int:
+def _first_widest(lines: list[list[Cell]]) -> list[int]:
+    def width(line: list[Cell]) -> int:
         filled = nonempty(line)  # key columns may have no names, but a title may be indented too
         return len(filled) + min(line.index(filled[0]), 9 if len(filled) > 1 or is_datum(filled[0]) else 1)
 

@@ -1,8 +1,7 @@
 """Reading data that name their own dimensions: a NetCDF file's variables, or a frame with a MultiIndex header."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,6 +14,7 @@ from bayesmf.data.panel import parts_of
 from bayesmf.data.readers.columns import as_labels, listed
 from bayesmf.data.readers.headers import as_text
 from bayesmf.data.readers.request import Request
+from bayesmf.data.types import Labels
 
 
 def labelled_parts(data: xr.Dataset | pd.DataFrame, request: Request) -> list[Cells]:
@@ -35,10 +35,11 @@ def labelled_parts(data: xr.Dataset | pd.DataFrame, request: Request) -> list[Ce
     return [replace(part, labels=[part.labels[0], *renamed]) for part in parts]
 
 
-def _selected(data: xr.Dataset, where: Mapping[str, Any], values: list[str]) -> xr.Dataset:
-    def most_dims() -> tuple[Any, ...]:
+def _selected(data: xr.Dataset, where: Mapping[str, Labels], values: list[str]) -> xr.Dataset:
+    def most_dims() -> tuple[Hashable, ...]:
         return max((own.dims for name, own in data.items() if name in (values or data)), key=len, default=())
 
+    dim: Hashable
     for dim, wanted in where.items():
         try:
             data = data.sel({dim: wanted})

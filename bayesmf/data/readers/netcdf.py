@@ -3,7 +3,6 @@
 import io
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -38,7 +37,7 @@ def open_netcdf(content: bytes) -> Iterator[xr.Dataset]:
         yield dataset.assign_coords({dim: _labels(dataset[dim]) for dim in dataset.indexes})
 
 
-def _labels(axis: xr.DataArray) -> Any:
+def _labels(axis: xr.DataArray) -> pd.Index | np.ndarray | list[str]:
     if axis.to_index().inferred_type == "bytes":
         return [label.decode() for label in axis.to_numpy()]
     units, calendar = str(axis.attrs.get("units", "")), str(axis.attrs.get("calendar", "standard"))
@@ -70,7 +69,7 @@ def _decoded(axis: xr.DataArray) -> pd.Index:
     return xr.decode_cf(xr.Dataset(coords={axis.name: axis.variable})).indexes[axis.name]
 
 
-def _times(dates: Any) -> pd.Index:
+def _times(dates: pd.Index) -> pd.Index:
     """Real times for the `dates` of any calendar. All calendars have the same months, but not the same days."""
     months = np.asarray(12 * dates.year + dates.month - 1, np.int64)
     is_monthly = len(set(months)) == len(months) > 1

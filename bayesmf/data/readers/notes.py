@@ -1,31 +1,31 @@
 """Telling the notes around a table from its lines."""
 
 import re
-from typing import Any
 
 from bayesmf.data.readers.numbers import holds_number, is_datum, is_missing
-from bayesmf.data.readers.sheets import Sheet, nonempty
+from bayesmf.data.readers.sheets import Cell, Sheet, nonempty
 
 _NOTE = re.compile(r"(sources?|notes?|last updated|generated|exported) ?:|copyright|©", re.IGNORECASE)
 _FOOTNOTE_MARK = re.compile(r"[(\[]?([Nn]ote )?(\d\d?|[a-z]|\*+)[.)\]/]?")
 
 
-def is_note(line: list[Any], width: int) -> bool:
+def is_note(line: list[Cell], width: int) -> bool:
     """Whether a line is a note by its own looks, in a table whose header has `width` names."""
     filled = nonempty(line)
     if is_datum(filled[0]):
         return False
-    if len(filled) == 1 or (len(line) < width and (filled[0][0] in "#*" or not any(map(is_datum, filled)))):
+    first = str(filled[0])
+    if len(filled) == 1 or (len(line) < width and (first[0] in "#*" or not any(map(is_datum, filled)))):
         return True
-    return bool(_NOTE.match(filled[0])) and len(filled) < width and not any(map(is_datum, filled[2:]))
+    return bool(_NOTE.match(first)) and len(filled) < width and not any(map(is_datum, filled[2:]))
 
 
-def is_remark(line: list[Any]) -> bool:
+def is_remark(line: list[Cell]) -> bool:
     """Whether a line is a mark and words, as a footnote is, but also a line of keys without values."""
     _, *rest = nonempty(line)
     if any(holds_number(cell) or is_missing(cell) for cell in rest):
         return False
-    return len(rest[0]) > 2 if len(rest) == 1 else any(len(cell.split()) > 3 for cell in rest)
+    return len(str(rest[0])) > 2 if len(rest) == 1 else any(len(str(cell).split()) > 3 for cell in rest)
 
 
 def end_of_data(sheet: Sheet, header: int, end: int) -> int:

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,6 +9,7 @@ import pandas as pd
 from bayesmf.data.checks import split_na_values
 from bayesmf.data.messages import show, warn
 from bayesmf.data.spelling.forms import match_time
+from bayesmf.data.types import NaValues
 
 MISSING = {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none", "\\n", ".", "..", "...", "…", ":"}
 # A dash may also mean zero, and a letter in brackets, such as (D) or [x], that a value is very small.
@@ -32,24 +32,24 @@ _POINTED = re.compile(r"-?\d+\.(?:\d\d?|\d{4,})")
 _ORDINARY = re.compile(r"-?\d+(?:\.\d+)?")
 
 
-def is_number(cell: Any) -> bool:
+def is_number(cell: object) -> bool:
     """Whether a cell holds a number, with either decimal mark."""
     if not isinstance(cell, str) or _ORDINARY.fullmatch(cell):
         return True
     return any(number.fullmatch(_bare(cell)) for number in _NUMBER.values())
 
 
-def is_datum(cell: Any) -> bool:
+def is_datum(cell: object) -> bool:
     """Whether a cell holds a number or a time, as opposed to a name or nothing."""
-    return is_number(cell) or match_time(cell) is not None
+    return is_number(cell) or match_time(str(cell)) is not None
 
 
-def holds_number(cell: Any) -> bool:
+def holds_number(cell: object) -> bool:
     """Whether a cell holds a number, perhaps with a flag or two after it."""
-    return is_number(cell) or is_number(re.sub(r" ?[(\[]?[a-zA-Z*]{1,2}[)\]]?$", "", cell))
+    return is_number(cell) or is_number(re.sub(r" ?[(\[]?[a-zA-Z*]{1,2}[)\]]?$", "", str(cell)))
 
 
-def is_missing(cell: Any) -> bool:
+def is_missing(cell: object) -> bool:
     """Whether a cell is empty, or holds a mark that stands in for a value."""
     return isinstance(cell, str) and (
         cell.casefold().strip("()[]") in MISSING or bool(_NO_VALUE.fullmatch(cell))
@@ -67,7 +67,11 @@ def _bare(text: str) -> str:
 
 
 def parse_numbers(
-    cells: np.ndarray, decimal: str | None, separator: str | None, na_values: Any, where: Callable[[int], str]
+    cells: np.ndarray,
+    decimal: str | None,
+    separator: str | None,
+    na_values: NaValues,
+    where: Callable[[int], str],
 ) -> np.ndarray:
     """The flat array `cells` as floats, all read with one decimal mark; `where` names a cell in an error."""
     codes, distinct = pd.factorize(cells)

@@ -24,8 +24,9 @@ from bayesmf.data.readers.splitting import HEADER_JOINT, Split
 from bayesmf.data.readers.tables import find_table, with_header
 from bayesmf.data.readers.workbooks import excel_sheets
 from bayesmf.data.suspicions import warn_about_first_months
+from bayesmf.data.types import Labels, NaValues, Renaming
 
-Source = str | os.PathLike[str] | IO[Any]
+Source = str | os.PathLike[str] | IO[str] | IO[bytes]
 
 
 def read_panel(
@@ -36,9 +37,9 @@ def read_panel(
     col: str | Sequence[str] | None = None,
     value: str | Sequence[str] | None = None,
     split: Split | None = None,
-    where: Mapping[str, Any] | None = None,
-    rename: Mapping[Any, Any] | None = None,
-    na_values: Any = None,
+    where: Mapping[str, Labels] | None = None,
+    rename: Renaming | None = None,
+    na_values: NaValues = None,
     table: int | str | None = None,
     sheet: int | str | None = None,
     sep: str | None = None,

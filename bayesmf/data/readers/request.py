@@ -3,7 +3,6 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +12,7 @@ from bayesmf.data.frequencies import as_mixed_times, by_frequency, stated_period
 from bayesmf.data.messages import show, show_some, warn
 from bayesmf.data.readers.splitting import Split
 from bayesmf.data.spelling.forms import match_time
+from bayesmf.data.types import Labels, NaValues, Renaming
 
 _ISO_STAMP = re.compile(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d(:\d\d)?")
 FREQUENCIES = {"Y": "year", "2Q": "half-year", "Q": "quarter", "M": "month", "W": "week", "D": "date"}
@@ -31,12 +31,12 @@ class Request:
 
     names: Mapping[str, list[str]]  # the columns given for "time", "row", "col" and "value"
     split: Split | None
-    rename: Mapping[Any, Any]
-    na_values: Any
+    rename: Renaming
+    na_values: NaValues
     decimal: str | None
     dayfirst: bool | None
     date_format: str | None
-    where: Mapping[str, Any]
+    where: Mapping[str, Labels]
     header: list[str]
     empty_keys: str | None
     frequency: str | None

@@ -5,9 +5,14 @@ import io
 import itertools
 import re
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 from bayesmf.data.readers.numbers import is_datum
+
+if TYPE_CHECKING:
+    from _csv import Reader
+
+Cell = str | float
 
 _SEPARATORS = "\t;,|"
 
@@ -16,13 +21,13 @@ _SEPARATORS = "\t;,|"
 class Sheet:
     """The lines that are not empty. A cell is stripped text, or a number where the file says so."""
 
-    lines: list[list[Any]]
+    lines: list[list[Cell]]
     numbers: list[int]
     name: str = ""
     separator: str | None = None
 
 
-def nonempty(line: list[Any]) -> list[Any]:
+def nonempty(line: list[Cell]) -> list[Cell]:
     """The cells of a line that hold something."""
     return [cell for cell in line if cell != ""]
 
@@ -44,9 +49,9 @@ def text_sheet(text: str, separator: str | None) -> Sheet:
         for cells in reader:
             if reader.line_num > number and _swallows_lines(cells, separator):
                 raise csv.Error("a quoted cell runs over the following lines")
-            cells = [share(cell, cell) for cell in map(str.strip, cells)]
-            if any(cells):
-                lines.append(cells)
+            line: list[Cell] = [share(cell, cell) for cell in map(str.strip, cells)]
+            if any(line):
+                lines.append(line)
                 numbers.append(number)
             number = reader.line_num + 1
     except csv.Error as error:
@@ -56,7 +61,7 @@ def text_sheet(text: str, separator: str | None) -> Sheet:
     return Sheet(lines, numbers, separator=separator)
 
 
-def _split(text: str, separator: str) -> Any:
+def _split(text: str, separator: str) -> "Reader":
     # pandas' reader hides how many cells a line had and where it began, and both are needed.
     return csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
 

@@ -1,7 +1,7 @@
 """Leaving out lines by a cell that they hold. Unlike a line's number, that means the same in every file."""
 
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,20 +9,20 @@ import pandas as pd
 from bayesmf.data.messages import show
 from bayesmf.data.readers.columns import texts
 from bayesmf.data.readers.headers import as_text
-from bayesmf.data.readers.sheets import Sheet
+from bayesmf.data.readers.sheets import Cell, Sheet
 from bayesmf.data.readers.tables import Table
 
 
 class Skipping:
     """Drops the lines with any of `cells`, and remembers which it has met."""
 
-    def __init__(self, cells: list[Any]) -> None:
+    def __init__(self, cells: Sequence[object]) -> None:
         self._wanted, self._met = set(map(as_text, cells)), set[str]()
 
     def sheet(self, sheet: Sheet) -> Sheet:
         if not self._wanted:
             return sheet
-        found = {cell for cell in set[Any]().union(*sheet.lines) if self._meets(as_text(cell))}
+        found = {cell for cell in set[Cell]().union(*sheet.lines) if self._meets(as_text(cell))}
         lines, numbers = [], []
         for line, number in zip(sheet.lines, sheet.numbers, strict=True):
             if found.isdisjoint(line):

@@ -35,7 +35,7 @@ _MARKS = {
 }
 
 
-def load(source: str | os.PathLike[str] | IO[Any]) -> tuple[str, bytes]:
+def load(source: str | os.PathLike[str] | IO[str] | IO[bytes]) -> tuple[str, bytes]:
     """The format ("text", "excel", "stata", "parquet" or "netcdf") and the uncompressed content of `source`."""
     if isinstance(source, str | os.PathLike):
         if re.match(r"\w\w+://", str(source)):

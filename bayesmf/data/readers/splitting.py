@@ -1,8 +1,7 @@
 """Splitting the names of series, such as "FRA_gdp", into a row and a column label."""
 
 import re
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -11,15 +10,14 @@ from scipy.sparse.csgraph import connected_components
 
 from bayesmf.data.messages import show, show_some, warn
 from bayesmf.data.readers.columns import as_labels
+from bayesmf.data.types import Renaming
 
 HEADER_JOINT = "␟"  # between the labels from two lines of a header
 ONE_ROW = "all"  # the row of series whose names are not split
-Split = str | re.Pattern[str] | Callable[[str], Sequence[Any]]
+Split = str | re.Pattern[str] | Callable[[str], Sequence[Hashable]]
 
 
-def split_names(
-    names: Sequence[str], rule: Split | None, rename: Mapping[Any, Any]
-) -> tuple[pd.Index, pd.Index]:
+def split_names(names: Sequence[str], rule: Split | None, rename: Renaming) -> tuple[pd.Index, pd.Index]:
     """The row label and the column label of each name."""
     pairs = [_split(name, rule) for name in names]
     rows, cols = (as_labels([pair[k] for pair in pairs], rename) for k in range(2))
@@ -43,10 +41,10 @@ def can_split(name: str, rule: Split | None) -> bool:
     return True
 
 
-def _split(name: str, rule: Split | None) -> Sequence[Any]:
+def _split(name: str, rule: Split | None) -> Sequence[Hashable]:
     if rule is None:
         return name.split(HEADER_JOINT) if HEADER_JOINT in name else (ONE_ROW, name)
-    parts: Sequence[Any]
+    parts: Sequence[Hashable]
     if isinstance(rule, str):
         parts = name.split(rule)
     elif isinstance(rule, re.Pattern):

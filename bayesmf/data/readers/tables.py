@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import pandas as pd
 
@@ -10,7 +9,7 @@ from bayesmf.data.messages import show, show_some, warn
 from bayesmf.data.readers.headers import PACKED_KEYS, as_text, find_headers, fold
 from bayesmf.data.readers.notes import end_of_data, is_note
 from bayesmf.data.readers.numbers import is_datum, is_number
-from bayesmf.data.readers.sheets import Sheet, nonempty
+from bayesmf.data.readers.sheets import Cell, Sheet, nonempty
 
 HEAD_LINES = 50  # of titles, names, units and codes
 # Eurostat marks numbers with letters, such as "e" for an estimate.
@@ -68,11 +67,11 @@ def with_header(sheet: Sheet, names: list[str]) -> Sheet:
                     f"header= has {len(names)} names, but line {sheet.numbers[k]} has {_extent(line)} cells. "
                     "Give a name for each column."
                 )
-            return replace(sheet, lines=[names, *sheet.lines[k:]], numbers=[0, *sheet.numbers[k:]])
+            return replace(sheet, lines=[[*names], *sheet.lines[k:]], numbers=[0, *sheet.numbers[k:]])
     return sheet
 
 
-def _extent(line: list[Any]) -> int:
+def _extent(line: list[Cell]) -> int:
     return next(k for k in range(len(line), 0, -1) if line[k - 1] != "")
 
 
@@ -153,7 +152,7 @@ def _build(span: _Span) -> Table:
     return Table(header, cells, sheet.separator, sheet.numbers[span.header], above)
 
 
-def _padded(line: list[Any], width: int) -> list[str]:
+def _padded(line: list[Cell], width: int) -> list[str]:
     return [*map(as_text, line[:width]), *[""] * (width - len(line))]
 
 

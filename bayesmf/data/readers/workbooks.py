@@ -10,16 +10,22 @@ import warnings
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
+from xml.etree.ElementTree import Element
 
 from bayesmf.data.messages import show, show_some
-from bayesmf.data.readers.sheets import Sheet
+from bayesmf.data.readers.sheets import Cell, Sheet
+
+if TYPE_CHECKING:
+    from openpyxl.reader.excel import ExcelReader
+
+T = TypeVar("T")
 
 MAX_SHEET_CELLS = 20_000_000
 _WIDEST_GAP = 10
 
 # The filled cells by line and column, and the merged ranges as (column, first line, last line). All count from 1.
-Content = tuple[dict[int, dict[int, Any]], list[tuple[int, int, int]]]
+Content = tuple[dict[int, dict[int, Cell]], list[tuple[int, int, int]]]
 
 
 class _Page(NamedTuple):
@@ -49,7 +55,7 @@ def excel_sheets(content: bytes, sheet: str | int | None) -> list[Sheet]:
     return [_as_sheet(page.name, *_guarded(page.read)) for page in chosen]
 
 
-def _guarded(read: Callable[[], Any]) -> Any:
+def _guarded(read: Callable[[], T]) -> T:
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="openpyxl")  # about styles that it cannot keep
@@ -80,11 +86,11 @@ def _xlsx_pages(content: bytes) -> list[_Page]:
     ]
 
 
-def _xlsx_content(reader: Any, path: str, name: str) -> Content:
+def _xlsx_content(reader: "ExcelReader", path: str, name: str) -> Content:
     from openpyxl.worksheet._reader import FORMULA_TAG, WorkSheetParser
 
     class Parser(WorkSheetParser):
-        def parse_cell(self, element: Any) -> Any:
+        def parse_cell(self, element: Element) -> dict[str, object]:
             cell = super().parse_cell(element)
             if cell["value"] is None and cell["data_type"] == "n" and element.find(FORMULA_TAG) is not None:
                 raise _UncomputedError(
@@ -117,12 +123,12 @@ def _xls_pages(content: bytes) -> list[_Page]:
         file_contents=content, formatting_info=True, ragged_rows=True, logfile=io.StringIO()
     )
 
-    def value(kind: int, cell: Any) -> Any:
+    def value(kind: int, cell: object) -> Cell:
         if kind == xlrd.XL_CELL_DATE:
             return str(xlrd.xldate_as_datetime(cell, book.datemode))
         return xlrd.error_text_from_code[cell] if kind == xlrd.XL_CELL_ERROR else _tidy(cell)
 
-    def read(page: Any) -> Content:
+    def read(page: "xlrd.sheet.Sheet") -> Content:
         lines = {}
         for k in range(page.nrows):
             cells = map(value, page.row_types(k), page.row_values(k))
@@ -133,11 +139,11 @@ def _xls_pages(content: bytes) -> list[_Page]:
     return [_Page(page.name, page.visibility == 0, partial(read, page)) for page in book.sheets()]
 
 
-def _tidy(cell: Any) -> Any:
+def _tidy(cell: object) -> Cell:
     return cell if isinstance(cell, int | float) else "" if cell is None else str(cell).strip()
 
 
-def _as_sheet(name: str, lines: dict[int, dict[int, Any]], merged: list[tuple[int, int, int]]) -> Sheet:
+def _as_sheet(name: str, lines: dict[int, dict[int, Cell]], merged: list[tuple[int, int, int]]) -> Sheet:
     numbers = sorted(lines)
     places, place, previous = {}, -1, 0
     for column in sorted(set[int]().union(*lines.values())):  # a far cell does not widen every line
@@ -148,7 +154,7 @@ def _as_sheet(name: str, lines: dict[int, dict[int, Any]], merged: list[tuple[in
             f"Sheet {show(name)} fills {len(numbers):,} lines and {place + 1:,} columns, past the limit of "
             f"{MAX_SHEET_CELLS:,} cells (about {size * 1e-7:,.0f} GB to read). Keep only the part that you need."
         )
-    cells = [[""] * (place + 1) for _ in numbers]
+    cells: list[list[Cell]] = [[""] * (place + 1) for _ in numbers]
     for line, number in zip(cells, numbers, strict=True):
         for column, cell in lines[number].items():
             line[places[column]] = cell

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -56,7 +56,7 @@ class Reading:
         return self.regularity > max(SPARSE, other.regularity + MARGIN)
 
 
-def choose(readings: Sequence[Reading], labels: Sequence[Any], expected: str, remedy: str) -> pd.Index:
+def choose(readings: Sequence[Reading], labels: Sequence[object], expected: str, remedy: str) -> pd.Index:
     """The times under the first of `readings` that no other beats, or the one whose unit is `expected`."""
     whole = [own for own in readings if own.fits.all()]
     if named := next((own for own in whole if own.unit == expected), None):
@@ -93,7 +93,7 @@ def only_regular(readings: Sequence[Reading]) -> Reading | None:
     return best if second.regularity <= SPARSE and best.beats(second) else None
 
 
-def refusal(reading: Reading, labels: Sequence[Any], remedy: str) -> ValueError:
+def refusal(reading: Reading, labels: Sequence[object], remedy: str) -> ValueError:
     """Why the reading that comes closest will not do."""
     if not reading.fits.all():
         return ValueError(
@@ -106,7 +106,7 @@ def refusal(reading: Reading, labels: Sequence[Any], remedy: str) -> ValueError:
     )
 
 
-def _ambiguous(labels: Sequence[Any], one: Reading, other: Reading, remedy: str) -> ValueError:
+def _ambiguous(labels: Sequence[object], one: Reading, other: Reading, remedy: str) -> ValueError:
     return ValueError(
         f"Times such as {show(labels[0])} are ambiguous: they may be {one.unit}s ({one.form}) or "
         f"{other.unit}s ({other.form}). {remedy}"

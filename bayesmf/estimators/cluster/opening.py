@@ -1,7 +1,7 @@
 """A panel as a Dask array, made from its labels and metadata alone."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import dask.array as da
@@ -13,10 +13,11 @@ from bayesmf.data.cells import ROLES, order_dims, plain_labels, select_variable
 from bayesmf.data.checks import check_labels, check_size, to_numbers
 from bayesmf.data.dates import as_times
 from bayesmf.data.time import regular_time
+from bayesmf.data.types import PanelLike
 from bayesmf.estimators.cluster.memory import Budget
 
 
-def open_cells(y: Any, budget: Budget) -> tuple[xr.DataArray, int]:
+def open_cells(y: PanelLike, budget: Budget) -> tuple[xr.DataArray, int]:
     """`y` over (time, row, col) in small chunks, and the most periods that one of its own chunks spans.
 
     Its labels are checked; its values and the order of its times are as given.
@@ -60,7 +61,9 @@ def numbers(chunk: np.ndarray, describe: Callable[[tuple[int, ...]], str] = str)
     return to_numbers(np.asarray(chunk), None, describe)
 
 
-def regroup(values: da.Array, chunks: Any) -> da.Array:
+def regroup(
+    values: da.Array, chunks: tuple[int | tuple[int, ...], ...] | dict[int, tuple[int, ...]]
+) -> da.Array:
     # Dask's other method works only on a cluster, and lazy results may outlive theirs.
     return values.rechunk(chunks, method="tasks")
 
@@ -100,7 +103,7 @@ def _as_dataarray(y: Any) -> xr.DataArray:
     return xr.DataArray(values, dims=ROLES if values.ndim == 3 else None)
 
 
-def _chunks_to_read(array: xr.DataArray, dims: Sequence[Any], budget: Budget) -> dict[Any, int]:
+def _chunks_to_read(array: xr.DataArray, dims: Sequence[Hashable], budget: Budget) -> dict[Hashable, int]:
     """Whole chunks of the file, so that none is decoded twice, and as many together as make a piece."""
     stored = array.encoding.get("preferred_chunks", {})
     chunks = {dim: min(int(np.max(stored.get(dim, 1))), array.sizes[dim]) for dim in dims}

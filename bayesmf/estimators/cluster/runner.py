@@ -1,15 +1,16 @@
 """Which of the nodes' steps run together on a cluster, and whether they stream or hold their blocks."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
-from typing import Any
+from typing import TypeVar
 
 import dask
 import dask.array as da
 import numpy as np
-from distributed import Client
+from distributed import Client, Future
 
+from bayesmf.data.types import PanelLike
 from bayesmf.estimators.cluster.memory import Budget, summary_bytes
 from bayesmf.estimators.cluster.opening import copied, lazy_panel, open_cells, regroup, runs_of_periods
 from bayesmf.estimators.cluster.streams import PerPart, StreamedNodeData, finished
@@ -18,20 +19,21 @@ from bayesmf.estimators.gaps import check_periods
 from bayesmf.estimators.moments import flip
 from bayesmf.estimators.node_data import Function, HeldNodeData, Part
 
+T = TypeVar("T")
 _LIVE_SUMS = 10  # about the depth of the tree that adds up the pieces' summaries
 
 
 class OnCluster:
     """The `Runner` of a panel that only the workers read."""
 
-    def __init__(self, y: Any, client: Client) -> None:
+    def __init__(self, y: PanelLike, client: Client) -> None:
         self._client, self._budget = client, Budget.of(client)
         self._cells, self._span = open_cells(y, self._budget)
         self.panel = lazy_panel(self._cells)
         self._values = self.panel.data
         check_periods(self.panel)
 
-    def on_nodes(self, step: Function, parts: Sequence[Part], *per_part: Sequence[Any]) -> list[Any]:
+    def on_nodes(self, step: Function, parts: Sequence[Part], *per_part: Sequence[object]) -> list[Future]:
         shapes = [part.shape_in(self.panel.shape) for part in parts]
         for shape in shapes:  # what cannot fit even without gaps is refused before anything is read
             self._budget.check_block(shape, gaps=False)
@@ -49,7 +51,7 @@ class OnCluster:
             results.update(zip(batch, found.items, strict=True))
         return [results[k] for k in range(len(parts))]
 
-    def at_centre(self, function: Function, *args: Any) -> Any:
+    def at_centre(self, function: Callable[..., T], *args: object) -> T:
         return self._client.submit(function, *args, pure=False).result()
 
     def by_row(self, function: Function, side: int) -> np.ndarray:
@@ -93,7 +95,7 @@ class OnCluster:
         period = self._values[0].nbytes
         return period <= self._budget.piece and self._span * period <= self._budget.wave
 
-    def _on_whole_blocks(self, jobs: Sequence[tuple[Function, Part]]) -> list[Any]:
+    def _on_whole_blocks(self, jobs: Sequence[tuple[Function, Part]]) -> list[Future]:
         """Run each function on its block, in waves of as many blocks as can wait in the workers' memory."""
         sizes = {k: 8 * math.prod(part.shape_in(self.panel.shape)) for k, (_, part) in enumerate(jobs)}
         results = []
@@ -103,11 +105,11 @@ class OnCluster:
         return results
 
 
-def _on_held(step: Function, args: Sequence[Any], values: np.ndarray) -> Any:
+def _on_held(step: Callable[..., T], args: Sequence[object], values: np.ndarray) -> T:
     return step(HeldNodeData(values), *args)
 
 
-def _on_flipped(function: Function, values: np.ndarray) -> Any:
+def _on_flipped(function: Callable[[np.ndarray], T], values: np.ndarray) -> T:
     return function(flip(values))
 
 

@@ -4,11 +4,11 @@ import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import dask
 import dask.array as da
 import numpy as np
+from dask.delayed import Delayed
 from distributed import Client, Future, wait
 
 from bayesmf.estimators.cluster.memory import Budget
@@ -20,7 +20,7 @@ from bayesmf.estimators.node_data import Function, Part
 class PerPart:
     """An argument that differs from block to block."""
 
-    items: Sequence[Any]
+    items: Sequence[object]
 
 
 class StreamedNodeData:
@@ -43,45 +43,47 @@ class StreamedNodeData:
         self._windows = [regroup(window, (runs_of_periods(window, budget), -1, -1)) for window in windows]
         self._periods, self._parts, self._client = len(values), parts, client
 
-    def filled(self, fill: Function, *args: Any) -> "StreamedNodeData":
+    def filled(self, fill: Function, *args: object) -> "StreamedNodeData":
         return self
 
-    def average(self, term: Function, *args: Any) -> PerPart:
-        sums: list[Any] = []
+    def average(self, term: Function, *args: object) -> PerPart:
+        sums: list[Delayed | Future] = []
         for window in self._windows:
             sums += self._terms(window, term, args, np.array(window.chunks[0]) / self._periods)
             while len(sums) > 1:
                 sums = [dask.delayed(_add)(*sums[k : k + 2]) for k in range(0, len(sums), 2)]
-            sums = finished(self._client, sums)
+            sums = [*finished(self._client, sums)]
         return self._for_each_part(sum, sums)
 
-    def stack(self, term: Function, *args: Any) -> PerPart:
-        runs: list[Any] = []
+    def stack(self, term: Function, *args: object) -> PerPart:
+        runs: list[Future] = []
         for window in self._windows:
             runs += finished(self._client, self._terms(window, term, args, np.ones(window.numblocks[0])))
         return self._for_each_part(np.concatenate, runs)
 
-    def then(self, function: Function, *args: Any) -> PerPart:
+    def then(self, function: Function, *args: object) -> PerPart:
         return PerPart([self._client.submit(function, *own, pure=False) for own in self._spread(args)])
 
-    def _terms(self, window: da.Array, term: Function, args: Sequence[Any], weights: np.ndarray) -> list[Any]:
+    def _terms(
+        self, window: da.Array, term: Function, args: Sequence[object], weights: np.ndarray
+    ) -> list[Delayed]:
         task, own = dask.delayed(partial(_weighted_terms, term, self._parts)), self._spread(args)
         pieces = window.to_delayed().ravel()
         return [task(piece, weight, own) for piece, weight in zip(pieces, weights, strict=True)]
 
-    def _for_each_part(self, join: Function, runs: list[Future]) -> PerPart:
+    def _for_each_part(self, join: Function, runs: Sequence[Delayed | Future]) -> PerPart:
         pick = dask.delayed(operator.getitem)
         tasks = [dask.delayed(join)([pick(run, k) for run in runs]) for k in range(len(self._parts))]
         return PerPart(finished(self._client, tasks))
 
-    def _spread(self, args: Sequence[Any]) -> list[list[Any]]:
+    def _spread(self, args: Sequence[object]) -> list[list[object]]:
         return [
             [arg.items[k] if isinstance(arg, PerPart) else arg for arg in args]
             for k in range(len(self._parts))
         ]
 
 
-def finished(client: Client, tasks: list[Any]) -> list[Future]:
+def finished(client: Client, tasks: Sequence[Delayed | Future]) -> list[Future]:
     """Run `tasks` to their end, and leave the results on the workers.
 
     Were two passes in flight at once, Dask would keep every chunk from the first for the second.
@@ -95,10 +97,10 @@ def finished(client: Client, tasks: list[Any]) -> list[Future]:
 
 
 def _weighted_terms(
-    term: Function, parts: Sequence[Part], piece: np.ndarray, weight: float, args: Sequence[Sequence[Any]]
+    term: Function, parts: Sequence[Part], piece: np.ndarray, weight: float, args: Sequence[Sequence[object]]
 ) -> list[np.ndarray]:
     return [weight * term(part.of(piece), *own) for part, own in zip(parts, args, strict=True)]
 
 
-def _add(*terms: list[np.ndarray]) -> list[Any]:
+def _add(*terms: list[np.ndarray]) -> list[np.ndarray | int]:
     return [sum(own) for own in zip(*terms, strict=True)]

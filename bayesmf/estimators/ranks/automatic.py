@@ -3,7 +3,7 @@
 The rule is this package's own; docs/estimators.md describes it and says how often it is right.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -44,7 +44,7 @@ _NOUNS = {"trends": "trends", "factors": "stationary factors", "shocks": "shocks
 class CommonPart(NamedTuple):
     fit: WeightedFit  # in levels
     paths: dict[str, list[dimensions.Remainder]]
-    # The ranks worth keeping, if there are many and no clear gap parts them from the noise.
+    # The ranks without minor directions, if there are many and no clear gap parts them from the noise.
     major: Pair | None
 
 
@@ -53,9 +53,9 @@ def automatic(
     max_rank: int | None,
     *,
     season: int | None = None,
-    factors: Any = "auto",
-    trends: Any = "auto",
-    shocks: Any = None,
+    factors: Pair | str | None = "auto",
+    trends: Pair | str | None = "auto",
+    shocks: Pair | str | None = None,
 ) -> RankSelection:
     """Choose the blocks marked "auto"; a pair or None fixes a block."""
     if season is not None:
@@ -74,7 +74,7 @@ def automatic(
     why = "Fewer than two series vary over enough periods to show anything in common."
     if levels.usable.sum() >= _FEWEST_SERIES:
         common = _common_part(values, levels, season, max_rank)
-        why = "The test sees no clear common pattern, though among few series it can miss one."
+        why = "The test sees no clear common direction, though among few series it can miss one."
         if common.fit.factors.size:
             found, evidence, why = _sort_by_persistence(levels, common, given)
             search = rivals.Search(common.fit, next(iter(common.paths.values())), common.major is not None)
@@ -101,7 +101,7 @@ def automatic(
     return RankSelection("auto", chosen["factors"], chosen["trends"], chosen["shocks"], reason, evidence)
 
 
-def _checked_season(season: Any, periods: int) -> int:
+def _checked_season(season: object, periods: int) -> int:
     if not is_count(season, 2) or season > periods:
         raise ValueError(
             f"season must be one whole number from 2 to {periods} (y has {periods} periods), not {season!r}. "
@@ -166,10 +166,10 @@ def _sort_by_persistence(
         dynamic = _smaller(total, persistence.count_above(moments, memory_threshold)[0])
 
     rest = "the rest is noise" if total == fit.ranks else "weaker ones are left out"
-    shared = "one pattern" if total == (1, 1) else f"{total[0]} row and {total[1]} column patterns"
+    shared = "one direction" if total == (1, 1) else f"{total[0]} row and {total[1]} column directions"
     why = f"The series share {shared}, and {rest}."
     if "trends" not in given:
-        wandering = "A pattern is a trend if it" if any(trends) else "No pattern"
+        wandering = "A direction is a trend if it" if any(trends) else "No direction"
         why += f" {wandering} wanders like a random walk."
     tables = {
         side: rank_table(variance=strength, persistence=ratio).assign(trend_threshold=threshold)

@@ -22,10 +22,10 @@ _CLEAR_GAP = 2
 _MAJOR_SHARE = 0.08
 # With fewer series for each factor, a fit would leave too little residual to test. The number is a convention.
 _SERIES_PER_FACTOR = 2
-# The strongest pattern need not lie along the first column direction, so its search starts from this many.
+# The strongest rank-one term need not lie along the first column direction, so its search starts from this many.
 _START_DIRECTIONS = 2
-# That search alternates between the sides. A pattern that stands out of the noise is found in a few rounds.
-_PATTERN_ROUNDS = 3
+# That search alternates between the sides. A term that stands out of the noise is found in a few rounds.
+_ALTERNATIONS = 3
 # Serial correlation is counted up to this lag, by convention, as later estimates add mostly chance.
 _MOST_LAGS = 5
 # A short panel has one lag for so many periods, after the rule of thumb for sample autocorrelations.
@@ -36,12 +36,12 @@ _SHORT_MEMORY_CORRELATION = -0.25
 
 
 class Remainder(NamedTuple):
-    """The strongest pattern `u v'` in the standardised residuals; noise has variance 1 along a given one."""
+    """The strongest term `u v'` in the standardised residuals; noise has variance 1 along a given one."""
 
     ranks: Pair
     variance: float
     limit: float
-    pattern: Bases
+    loading_vectors: Bases
 
     @property
     def is_noise(self) -> bool:
@@ -55,7 +55,7 @@ def search(panel: AdjustedPanel, start: WeightedFit, limits: Pair) -> tuple[Weig
     while not left.is_noise and (ranks := _larger(fit.ranks, limits, panel.usable.sum())):
         row, col = (
             np.linalg.qr(np.column_stack([basis, direction]))[0][:, :rank]
-            for basis, direction, rank in zip(fit.bases, left.pattern, ranks, strict=True)
+            for basis, direction, rank in zip(fit.bases, left.loading_vectors, ranks, strict=True)
         )
         fit = panel.fit((row, col), fit.variances)
         path.append(left := remainder(panel, fit))
@@ -97,24 +97,24 @@ def _larger(ranks: Pair, limits: Pair, series: int) -> Pair | None:
 
 def remainder(panel: AdjustedPanel, fit: WeightedFit) -> Remainder:
     periods, rows, cols = fit.residuals.shape
-    # Each series on its own scale: that bends a pattern a little, but no single series can pass for one.
+    # Each series on its own scale: that bends the loading vectors a little, but no single series can pass for a factor.
     scales = np.sqrt(fit.variances * panel.spare / periods)
     standard = fit.residuals / scales
     col = leading(row_moment(flip(standard)), min(_START_DIRECTIONS, cols))
-    for _ in range(_PATTERN_ROUNDS):
+    for _ in range(_ALTERNATIONS):
         row = leading(row_moment(standard @ col), 1)
         variance, col = spectrum(row_moment(flip(row.T @ standard)), 1)
     spread = (np.sqrt(rows - 1) + np.sqrt(cols - 1)) / np.sqrt(
         _effective_periods(standard, panel.design.shape[1])
     )
     limit = max(_MARGIN * (1 + spread) ** 2, _LEAST_SHARE * panel.usable.sum())
-    pattern = row @ col.T * scales * panel.usable
-    left, _, right = np.linalg.svd(pattern, full_matrices=False)
+    term = row @ col.T * scales * panel.usable
+    left, _, right = np.linalg.svd(term, full_matrices=False)
     return Remainder(fit.ranks, float(variance[0]), float(limit), (left[:, :1], right[:1].T))
 
 
 def _effective_periods(standard: np.ndarray, terms: int) -> float:
-    """The sample's worth in independent periods, after gaps, swings in variance and serial correlation."""
+    """The effective number of independent periods, after gaps, swings in variance and serial correlation."""
     flat = standard.reshape(len(standard), -1)
     energy = np.einsum("tn,tn->t", flat, flat)
     if not energy.any():

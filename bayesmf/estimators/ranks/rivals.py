@@ -80,7 +80,7 @@ def settled(
         return found, evidence, f"{why} {_doubts(of_number=not has_gap, of_trends=near)}"
     scored = _scored_rivals(panel, search.fit, start, given - {"shocks"}, most)
     if not scored:
-        return found, evidence, f"{why} The number of patterns is in doubt, as trial fits suggest more."
+        return found, evidence, f"{why} The number of directions is in doubt, as trial fits suggest more."
     # The trial fits may overturn what `why` says, so their verdict takes its place.
     why = _verdict(scored) if len(scored) > 1 else why
     return found | next(iter(scored))._asdict(), evidence | {"rivals": _as_table(scored)}, why
@@ -102,8 +102,8 @@ def _doubts(*, of_number: bool, of_trends: bool) -> str:
     if of_number and of_trends:
         return "It is in doubt how many there are, and which are trends."
     if of_number:
-        return "The number of patterns is in doubt."
-    return "It is in doubt which patterns are trends." if of_trends else "The choice is clear."
+        return "The number of directions is in doubt."
+    return "It is in doubt which directions are trends." if of_trends else "The choice is clear."
 
 
 def _scored_rivals(

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from bayesmf.data.arguments import check_choice, check_count
+from bayesmf.data.types import PanelLike
 from bayesmf.estimators.gaps import checked_panel
 from bayesmf.estimators.preparation import standardise
 from bayesmf.estimators.ranks.automatic import automatic
@@ -24,7 +25,12 @@ _METHODS: dict[str, Callable[..., RankSelection]] = {
 
 
 def select_ranks(
-    y: Any, method: str = "auto", *, season: int | None = None, max_rank: int | None = None, **options: Any
+    y: PanelLike,
+    method: str = "auto",
+    *,
+    season: int | None = None,
+    max_rank: int | None = None,
+    **options: Any,
 ) -> RankSelection:
     """Choose the ranks of the stationary factors and, if the method can, of the common trends and shocks.
 

@@ -1,1 +1,1 @@
-"""The parts of the model with factors in the innovations. Each file has one part's prior, sites and conditional."""
+"""Each file has one component's equations, priors, sites, labels and conditional."""

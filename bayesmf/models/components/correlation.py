@@ -1,10 +1,12 @@
-"""The correlation of the innovations, which is that across rows times that across columns.
+"""The correlation of the innovations in the default model, which is that across rows times that across columns.
 
 Each side's correlation is that of a covariance matrix. Up to `LONGEST_DENSE` labels this is inverse Wishart with
 p + 1 + ν degrees of freedom about an equicorrelation ρ, and ν and ρ are learnt. A longer side is of low rank plus a
 diagonal. The loadings of the factors are the principal axes of these correlations, so no loading is latent.
 
-Data are (…, row, col, time). What has no random generator takes NumPy's arrays or JAX's.
+In the cut posterior each period's innovations are matrix normal, divided by the root of its precision. The diagonals
+are then dropped. So the correlations do not suffer if the series' scales are off, nor the scales if the correlation is
+not quite a Kronecker product. Data are (…, row, col, time). What has no random generator takes NumPy's arrays or JAX's.
 """
 
 from typing import NamedTuple
@@ -16,7 +18,9 @@ import numpyro
 import numpyro.distributions as dist
 from scipy.special import expit, gammaln
 
-from bayesmf.conditionals.candidates import bartlett_factor, move_locally
+from bayesmf.models.randomness import bartlett_factor, move_locally
+from bayesmf.runtime.batches import AnyArray
+from bayesmf.statespace.correlation import CorrelationMatrix, Correlations, along_rows, on_both_sides
 
 LONGEST_DENSE, LOW_RANK = 64, 8
 # Of log ν and logit ρ.
@@ -24,61 +28,9 @@ SHRINKAGE_MEANS, SHRINKAGE_SDS = np.array([np.log(20.0), -1.5]), np.array([1.5, 
 # Of a long side: its normal loadings, and its inverse gamma diagonal.
 LOADING_SD, UNIQUE_SHAPE, UNIQUE_RATE = 0.3, 2.0, 1.0
 
-
-class Side(NamedTuple):
-    """The correlation matrix ``root root' + diag(unique)``, with the strongest of the root's axes first."""
-
-    root: np.ndarray  # (…, label, axis)
-    unique: np.ndarray  # (…, label); zero if the root is square
-
-    @property
-    def is_dense(self) -> bool:
-        return self.root.shape[-1] == self.root.shape[-2]
-
-    def matrix(self) -> np.ndarray:
-        return self.root @ self.root.mT + self.unique[..., None] * np.eye(self.unique.shape[-1])
-
-    def loadings(self, rank: int) -> np.ndarray:
-        """R, for which R' Σ⁻¹ R = I."""
-        if self.is_dense:
-            return self.root[..., :rank]
-        return (self.root * (1 + 1 / self._strengths()[..., None, :]) ** 0.5)[..., :rank]
-
-    def projection(self, rank: int) -> np.ndarray:
-        """Σ⁻¹ R, whose transpose takes the innovations to the factors."""
-        return self.solve(self.loadings(rank))
-
-    def solve(self, values: np.ndarray) -> np.ndarray:
-        """Σ⁻¹ values."""
-        if self.is_dense:
-            axes = self.root / (self.root**2).sum(-2, keepdims=True)
-            return axes @ axes.mT @ values
-        axes = self.root / self.unique[..., None]
-        return values / self.unique[..., None] - axes / (1 + self._strengths()[..., None, :]) @ (
-            axes.mT @ values
-        )
-
-    def log_determinant(self) -> np.ndarray:
-        xp = self.root.__array_namespace__()
-        if self.is_dense:
-            return xp.log((self.root**2).sum(-2)).sum(-1)
-        return xp.log(self.unique).sum(-1) + xp.log1p(self._strengths()).sum(-1)
-
-    def colour(self, normals: np.ndarray) -> np.ndarray:
-        """A square root of Σ times the normals."""
-        if self.is_dense:
-            return self.root @ normals
-        sds, strengths = self.unique[..., None] ** 0.5, self._strengths()[..., None, :]
-        return sds * normals + self.root / (1 + (1 + strengths) ** 0.5) @ ((self.root / sds).mT @ normals)
-
-    def aligned(self, directions: np.ndarray) -> "Side":
-        """With the signs of the first axes those of the ``directions``. The likelihood does not fix them."""
-        xp, rank = self.root.__array_namespace__(), directions.shape[-1]
-        signs = xp.where((self.root[..., :rank] * directions).sum(-2, keepdims=True) < 0, -1.0, 1.0)
-        return self._replace(root=xp.concat([self.root[..., :rank] * signs, self.root[..., rank:]], axis=-1))
-
-    def _strengths(self) -> np.ndarray:
-        return (self.root**2 / self.unique[..., None]).sum(-2)
+SIDES = "row", "col"
+# The power of a late period's likelihood, and the number of the period that has half of it.
+POWER, LEARNING_PERIODS = 0.6, 5
 
 
 class DenseCovariance(NamedTuple):
@@ -108,15 +60,17 @@ class DenseCovariance(NamedTuple):
         xp = self.shrinkage.__array_namespace__()
         return -2 * xp.log(xp.linalg.diagonal(self.precision_root)).sum(-1)
 
-    def correlation(self) -> Side:
+    def correlation(self) -> CorrelationMatrix:
         xp = self.shrinkage.__array_namespace__()
         root = xp.linalg.inv(self.precision_root).mT
         root /= xp.linalg.vector_norm(root, axis=-1, keepdims=True)
         values, vectors = xp.linalg.eigh(root @ root.mT)
-        return Side((vectors * xp.sqrt(xp.maximum(values, 1e-12))[..., None, :])[..., ::-1], 0 * values)
+        return CorrelationMatrix(
+            (vectors * xp.sqrt(xp.maximum(values, 1e-12))[..., None, :])[..., ::-1], 0 * values
+        )
 
     def redraw(self, rng: np.random.Generator, data: np.ndarray, count: float) -> "DenseCovariance":
-        """Given ``data`` (chain, label, sample) worth ``count`` samples: ν and ρ without the matrix, then that."""
+        """Given ``data`` (chain, label, sample) of effective size ``count``: ν and ρ without the matrix, then that."""
         size = data.shape[1]
         scatter, steps = data @ data.mT, np.arange(size) / 2
         values, vectors = np.linalg.eigh(scatter)
@@ -179,18 +133,18 @@ class LowRankCovariance(NamedTuple):
         xp = self.common_root.__array_namespace__()
         return xp.log(self.unique_variance).sum(-1) + xp.log1p(self._canonical()[2]).sum(-1)
 
-    def correlation(self) -> Side:
-        (sds, axes, _), variances = self._canonical(), (self.common_root**2).sum(-1) + self.unique_variance
-        return Side(sds * axes / variances[..., None] ** 0.5, self.unique_variance / variances)
+    def correlation(self) -> CorrelationMatrix:
+        return CorrelationMatrix.of_factors(self.common_root, self.unique_variance)
 
     def redraw(self, rng: np.random.Generator, data: np.ndarray, count: float) -> "LowRankCovariance":
-        """Bayesian factor analysis, with a move that trades each axis' length against its scores' (Liu and Wu 1999)."""
+        """Bayesian factor analysis, with a move that trades each axis' length against its scores' (Liu and Wu 1999).
+
+        A long side is never tempered, so ``count`` is that of the data's samples.
+        """
         (chains, size, _), identity = data.shape, np.eye(LOW_RANK)
         weighted = self.common_root / self.unique_variance[..., None]
         root = np.linalg.cholesky(np.linalg.inv(identity + weighted.mT @ self.common_root))
-        scores = root @ (
-            root.mT @ (weighted.mT @ data) + rng.standard_normal((chains, LOW_RANK, data.shape[2]))
-        )
+        scores = root @ (root.mT @ (weighted.mT @ data) + rng.normal(size=(chains, LOW_RANK, data.shape[2])))
         squares, lengths = (scores**2).sum(2).reshape(-1, 1), (self.common_root**2).sum(1).reshape(-1, 1)
 
         def log_density(log_factor: np.ndarray) -> np.ndarray:
@@ -201,7 +155,7 @@ class LowRankCovariance(NamedTuple):
         values, vectors = np.linalg.eigh(scores @ scores.mT)
         cross, unique = data @ scores.mT @ vectors, self.unique_variance[..., None]
         precision = values[:, None] / unique + LOADING_SD**-2
-        turned = rng.normal(cross / unique / precision, precision**-0.5)
+        turned = cross / unique / precision + rng.standard_normal(cross.shape) / np.sqrt(precision)
         left = (data**2).sum(2) + (turned * (values[:, None] * turned - 2 * cross)).sum(2)
         variances = (UNIQUE_RATE + left / 2) / rng.standard_gamma(UNIQUE_SHAPE + count / 2, left.shape)
         return LowRankCovariance(turned @ vectors.mT, variances)
@@ -210,7 +164,7 @@ class LowRankCovariance(NamedTuple):
         """The unique sds; the root divided by them, and turned to orthogonal axes; and those axes' squared lengths."""
         xp, sds = self.common_root.__array_namespace__(), self.unique_variance[..., None] ** 0.5
         values, vectors = xp.linalg.eigh((self.common_root / sds).mT @ (self.common_root / sds))
-        return sds, (self.common_root / sds @ vectors)[..., ::-1], values[..., ::-1]
+        return sds, self.common_root / sds @ vectors, values
 
 
 Covariance = DenseCovariance | LowRankCovariance
@@ -218,3 +172,122 @@ Covariance = DenseCovariance | LowRankCovariance
 
 def covariance_type(size: int) -> type[DenseCovariance] | type[LowRankCovariance]:
     return DenseCovariance if size <= LONGEST_DENSE else LowRankCovariance
+
+
+def period_powers(rows: int, cols: int, periods: int) -> np.ndarray:
+    """Estimated innovations say less than true ones would, and least while the filters are still learning.
+
+    Factor analysis has no conjugate draw under a power, so a panel with a long side goes without.
+    """
+    time = np.arange(1, periods + 1)
+    return POWER * time / (time + LEARNING_PERIODS) if max(rows, cols) <= LONGEST_DENSE else np.ones(periods)
+
+
+class Covariances(NamedTuple):
+    row: Covariance
+    col: Covariance
+
+    @classmethod
+    def sample(cls, shape: tuple[int, int]) -> "Covariances":
+        return cls(
+            *(covariance_type(size).sample(name, size) for name, size in zip(SIDES, shape, strict=True))
+        )
+
+    @classmethod
+    def from_sites(cls, sites: dict[str, np.ndarray], shape: tuple[int, int]) -> "Covariances":
+        kinds = zip(SIDES, map(covariance_type, shape), strict=True)
+        return cls(*(kind(*(sites[f"{name}_{field}"] for field in kind._fields)) for name, kind in kinds))
+
+    def to_sites(self) -> dict[str, np.ndarray]:
+        pairs = zip(SIDES, self, strict=True)
+        return {f"{name}_{field}": value for name, side in pairs for field, value in side._asdict().items()}
+
+    @classmethod
+    def start(cls, rng: np.random.Generator, innovations: np.ndarray) -> "Covariances":
+        """From the matrices of α-PCA (Chen and Fan 2023), each shrunk by a random amount."""
+        sides = []
+        for moment in second_moments(innovations):
+            weight = rng.uniform(0.1, 0.9, (len(moment), 1, 1))
+            shrunk = weight * moment + (1 - weight) * np.eye(moment.shape[-1])
+            sides.append(covariance_type(moment.shape[-1]).start(rng, shrunk))
+        return cls(*sides)
+
+    def correlations(self, directions: tuple[np.ndarray, np.ndarray]) -> Correlations:
+        return Correlations(
+            *(own.correlation().aligned(axes) for own, axes in zip(self, directions, strict=True))
+        )
+
+    def distances(self, innovations: AnyArray) -> AnyArray:
+        """Each period's squared Mahalanobis distance."""
+        return (on_both_sides(self.row.whiten, self.col.whiten, innovations) ** 2).sum((-3, -2))
+
+    def draw_precisions(
+        self, rng: np.random.Generator, innovations: np.ndarray, inverse_df: np.ndarray, powers: np.ndarray
+    ) -> np.ndarray:
+        """The periods' precisions alone, which are gamma."""
+        rate = 1 / inverse_df[:, None] + powers * self.distances(innovations)
+        return (
+            rng.chisquare(1 / inverse_df[:, None] + innovations[0, ..., 0].size * powers, rate.shape) / rate
+        )
+
+    def redraw(
+        self,
+        rng: np.random.Generator,
+        innovations: np.ndarray,
+        precisions: np.ndarray,
+        inverse_df: np.ndarray,
+        powers: np.ndarray,
+    ) -> tuple["Covariances", np.ndarray]:
+        """Each side given the other; the periods' precisions, which are gamma; and the three's common scale.
+
+        Each period's normal density is raised to its one of the ``powers``.
+        """
+        chains, rows, cols, periods = innovations.shape
+        data = innovations * np.sqrt(precisions * powers)[:, None, None]
+        by_row = along_rows(self.col.whiten, data.swapaxes(1, 2)).swapaxes(1, 2)
+        row = self.row.redraw(rng, by_row.reshape(chains, rows, -1), cols * powers.sum())
+        by_col = along_rows(row.whiten, data).swapaxes(1, 2).reshape(chains, cols, -1)
+        col = self.col.redraw(rng, by_col, rows * powers.sum())
+        white = col.whiten(by_col).reshape(chains, -1, periods)
+        df = 1 / inverse_df[:, None]
+        rate = df + np.einsum("cnt,cnt->ct", white, white) / precisions
+        precisions = rng.chisquare(np.broadcast_to(df + rows * cols * powers, rate.shape)) / rate
+        return Covariances(row, col)._rescaled(rng, precisions, df)
+
+    def _rescaled(
+        self, rng: np.random.Generator, precisions: np.ndarray, df: np.ndarray
+    ) -> tuple["Covariances", np.ndarray]:
+        """Only the priors say how the sides and the periods share one scale, so Gibbs steps alone move it slowly."""
+        dense = {k: side for k, side in enumerate(self) if isinstance(side, DenseCovariance)}
+        if not dense:
+            return self, precisions
+        shapes, rates = np.stack([side.scaling_density() for side in dense.values()], -1)[:, :, None]
+        period_shape, period_rate = df * precisions.shape[1] / 2, df * precisions.sum(1, keepdims=True) / 2
+
+        def move(start: np.ndarray, direction: np.ndarray, information: np.ndarray) -> np.ndarray:
+            """Of the logs of the factors that multiply the sides' precisions."""
+
+            def log_density(along: np.ndarray) -> np.ndarray:
+                logs = start[:, None] + along * direction
+                periods = -period_shape * logs.sum(-1) - period_rate * np.exp(-logs.sum(-1))
+                return (shapes * logs - rates * np.exp(logs)).sum(-1) + periods
+
+            step = 2 / np.sqrt(information)[..., None]
+            return start + direction * move_locally(rng, 0 * start[:, :1], log_density, step)
+
+        # One move is of the sides against each other, and one of a side against the periods.
+        logs = np.zeros((len(df), len(dense)))
+        if len(dense) == 2:
+            logs = move(logs, np.array([1.0, -1.0]), shapes.sum(2))
+        logs = move(logs, np.eye(len(dense))[0], shapes[..., 0] + period_shape)
+        sides = list(self)
+        for (k, side), factor in zip(dense.items(), np.exp(logs.T / 2), strict=True):
+            sides[k] = side._replace(precision_root=side.precision_root * factor[:, None, None])
+        return Covariances(*sides), precisions * np.exp(-logs.sum(1, keepdims=True))
+
+
+def second_moments(innovations: np.ndarray) -> list[np.ndarray]:
+    """Of the rows and of the columns, with each period scaled alike so that no wild one decides."""
+    even = innovations / np.sqrt((innovations**2).mean((-3, -2), keepdims=True) + 1e-12)
+    tables = (own.reshape(*own.shape[:-2], -1) for own in (even, even.swapaxes(-2, -3)))
+    return [table @ table.mT / table.shape[-1] for table in tables]

@@ -1,12 +1,14 @@
 """The factors' dynamics: a matrix autoregression (Chen, Xiao and Yang 2021) about a slowly moving mean.
 
-    vec F[t] = M[t] + Φ vec F[t - 1] + E[t],    E[t] ~ N(0, Σ),    Φ = A ⊗ B + departures
+    vec F[t] = M[t] + Φ vec F[t - 1] + E[t],    E[t] ~ N(0, Σ),    Φ = A ⊗ B + D
 
-The departures have a learnt size, so that one factor can lead another. M is a stationary autoregression with the
+The deviations D have a learnt size, so that one factor can lead another. M is a stationary autoregression with the
 variance ``ratio × Σ``. It carries a common drift that no single series shows clearly. The prior is restricted to a
 stable Φ. Paths are (…, factor, time), and start from zero.
 """
 
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import jax
@@ -15,19 +17,22 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax import Array, lax
+from jaxtyping import Float
 from numpyro.distributions import constraints, transforms
 from scipy.linalg import lapack
 from scipy.special import gammaln
 
-from bayesmf.conditionals.candidates import bartlett_factor, move_locally, pick
-from bayesmf.core.parameters import kron
-from bayesmf.runtime.arrays import AnyArray
+from bayesmf.models.randomness import bartlett_factor, move_locally, pick
+from bayesmf.runtime.batches import AnyArray
+from bayesmf.statespace.correlation import Normals
+from bayesmf.statespace.linalg import kron
+from bayesmf.statespace.system import Common, Innovations, Lines, States, Table
 
 MEAN_PERSISTENCE = 0.98
 # A = a I + noise and B = I + noise, with these standard deviations.
 PERSISTENCE_SD, ROW_SD, COL_SD = 0.2, 0.1, 0.3
-# The median and the log standard deviation of the departures' size, and of the ratio of M's variance to E's.
-DEPARTURE, MEAN_RATIO = (0.03, 1.5), (0.01, 2.0)
+# The median and the log standard deviation of D's size, and of the ratio of M's variance to E's.
+DEVIATION_SD, MEAN_RATIO = (0.03, 1.5), (0.01, 2.0)
 # Σ is inverse Wishart about the identity. The same two figures for its prior sample size.
 PRIOR_PERIODS = 20.0, 1.5
 RATIO_TRIES, TRANSITION_TRIES = 5, 24
@@ -57,20 +62,20 @@ class _CoefficientLaw(dist.MultivariateNormal):
     support = _Coefficients()
 
 
-class Dynamics(NamedTuple):
+class FactorDynamics(NamedTuple):
     """The fields are the sites, after "factors_"."""
 
     persistence: AnyArray
     row_transition: AnyArray
     col_transition: AnyArray
-    departure: AnyArray
+    deviation_sd: AnyArray
     mean_ratio: AnyArray
     precision_root: AnyArray  # the lower Cholesky factor of Σ⁻¹
     transition: AnyArray
     prior_periods: AnyArray
 
     @classmethod
-    def sample(cls, ranks: tuple[int, int]) -> "Dynamics":
+    def sample(cls, ranks: tuple[int, int]) -> "FactorDynamics":
         def site(name: str, law: dist.Distribution) -> Array:
             return numpyro.sample(f"factors_{name}", law)
 
@@ -78,19 +83,19 @@ class Dynamics(NamedTuple):
         persistence = site("persistence", dist.Normal(0, PERSISTENCE_SD))
         row = site("row_transition", dist.Normal(persistence * jnp.eye(ranks[0]), ROW_SD).to_event(2))
         col = site("col_transition", dist.Normal(jnp.eye(ranks[1]), COL_SD).to_event(2))
-        departure = site("departure", dist.LogNormal(np.log(DEPARTURE[0]), DEPARTURE[1]))
+        deviation_sd = site("deviation_sd", dist.LogNormal(np.log(DEVIATION_SD[0]), DEVIATION_SD[1]))
         ratio = site("mean_ratio", dist.LogNormal(np.log(MEAN_RATIO[0]), MEAN_RATIO[1]))
         periods = site("prior_periods", dist.LogNormal(np.log(PRIOR_PERIODS[0]), PRIOR_PERIODS[1]))
         scale = jnp.eye(size) / jnp.sqrt(periods)
         root = site("precision_root", dist.WishartCholesky(size + 1 + periods, scale_tril=scale))
-        law = _CoefficientLaw(kron(row, col).T, precision_matrix=root @ root.T / departure**2)
+        law = _CoefficientLaw(kron(row, col).T, precision_matrix=root @ root.T / deviation_sd**2)
         transition = site("transition", law.to_event(1)).T
         radius = jnp.abs(jnp.linalg.eigvals(jnp.nan_to_num(lax.stop_gradient(transition)))).max()
         numpyro.factor("factors_stable", jnp.where(radius < 1, 0.0, -jnp.inf))
-        return cls(persistence, row, col, departure, ratio, root, transition, periods)
+        return cls(persistence, row, col, deviation_sd, ratio, root, transition, periods)
 
     @classmethod
-    def from_sites(cls, sites: dict[str, np.ndarray]) -> "Dynamics":
+    def from_sites(cls, sites: dict[str, np.ndarray]) -> "FactorDynamics":
         own = cls(*(sites[f"factors_{name}"] for name in cls._fields))
         return own._replace(transition=own.transition.mT)
 
@@ -99,7 +104,7 @@ class Dynamics(NamedTuple):
         return {f"factors_{name}": value for name, value in own._asdict().items()}
 
     @classmethod
-    def start(cls, rng: np.random.Generator, chains: int, ranks: tuple[int, int]) -> "Dynamics":
+    def start(cls, rng: np.random.Generator, chains: int, ranks: tuple[int, int]) -> "FactorDynamics":
         size = ranks[0] * ranks[1]
         root = np.tile(np.eye(size), (chains, 1, 1))
         prior, ratios = _draw_transition_prior(rng, (chains,), ranks), _draw_ratios(rng, (chains,))
@@ -140,7 +145,7 @@ class Dynamics(NamedTuple):
             + path.shape[1] * jnp.log(jnp.diag(self.precision_root)).sum()
         )
 
-    def redraw(self, rng: np.random.Generator, path: np.ndarray) -> "Dynamics":
+    def redraw(self, rng: np.random.Generator, path: np.ndarray) -> "FactorDynamics":
         """With M integrated out, the model is a conjugate multivariate regression.
 
         The ratio, the prior of Φ and the ratio again are chosen among their current values and new draws of their
@@ -172,7 +177,7 @@ class Dynamics(NamedTuple):
         transition = (regression.coefficients[each, chosen] + noise @ np.linalg.inv(root)).mT
         new = *prior, ratios[each, chosen], root, transition, self.prior_periods
         stable = np.abs(np.linalg.eigvals(transition)).max(1) < 1
-        kept = Dynamics(*(np.where(stable, own.T, old.T).T for own, old in zip(new, self, strict=True)))
+        kept = FactorDynamics(*(np.where(stable, own.T, old.T).T for own, old in zip(new, self, strict=True)))
         return kept._replace(prior_periods=kept._draw_prior_periods(rng))
 
     def _draw_prior_periods(self, rng: np.random.Generator) -> np.ndarray:
@@ -227,10 +232,10 @@ class _Regression:
         prior_periods: np.ndarray,
         row: np.ndarray,
         col: np.ndarray,
-        departure: np.ndarray,
+        deviation_sd: np.ndarray,
     ) -> None:
         size = moments.shape[-1] // 2
-        centre, weight = kron(row, col).mT, departure[..., None, None] ** -2
+        centre, weight = kron(row, col).mT, deviation_sd[..., None, None] ** -2
         precision = moments[..., :size, :size] + weight * np.eye(size)
         cross = moments[..., :size, size:] + weight * centre
         self.covariance, self.df = np.linalg.inv(precision), periods + size + 1 + prior_periods[:, None]
@@ -260,4 +265,95 @@ def _draw_transition_prior(
     persistence = rng.normal(0, PERSISTENCE_SD, shape)
     row = rng.normal(persistence[..., None, None] * np.eye(ranks[0]), ROW_SD)
     col = rng.normal(np.eye(ranks[1]), COL_SD, (*shape, ranks[1], ranks[1]))
-    return persistence, row, col, rng.lognormal(np.log(DEPARTURE[0]), DEPARTURE[1], shape)
+    return persistence, row, col, rng.lognormal(np.log(DEVIATION_SD[0]), DEVIATION_SD[1], shape)
+
+
+@dataclass(frozen=True, eq=False)
+class FactorInnovations(Innovations):
+    """The factors' piece of the system: ``Z = R F + noise outside that corner``, with ``F = P'Z``.
+
+    Minus the log density is half of ``Σₜ Z[t]' (Σ⁻¹ - P P') Z[t] + |root' (F[t] - Φ F[t - 1] - M[t])|²``. In it the
+    slow mean M is ``mean``, or if that is None is integrated out from the sample's start.
+    """
+
+    loadings: Float[np.ndarray, "draw series factor"]
+    projection: Float[np.ndarray, "draw series factor"]
+    dynamics: FactorDynamics
+    mean: np.ndarray | float | None = 0.0
+
+    @cached_property
+    def common(self) -> Common:
+        """With the state (F, M)."""
+        root, transition = self.dynamics.innovation_root, self.dynamics.transition
+        steps, zero = self.dynamics.mean_step[:, None, None] * root, 0 * root
+        fading = zero + MEAN_PERSISTENCE * np.eye(root.shape[1])
+        return Common(
+            np.concatenate([self.loadings, 0 * self.loadings], 2),
+            np.block([[transition, fading], [zero, fading]])[:, None],
+            np.block([[root, steps], [zero, steps]]),
+            np.ones((1, 1, 1)),
+        )
+
+    def shocks(self, normal: Normals, shape: tuple[int, ...]) -> list[np.ndarray]:
+        return [*super().shocks(normal, shape), normal((shape[0], self.common.root.shape[1], shape[2]))]
+
+    def shocks_along(self, weights: Table) -> list[np.ndarray]:
+        return [*super().shocks_along(weights), self.common.shocks_along(weights)]
+
+    def colour(self, shocks: list[np.ndarray], past: States | None) -> Table:
+        path = self.common.path(shocks[1], past)[:, : self.loadings.shape[2]]
+        return shocks[0] + self.loadings @ (path - self.projection.mT @ shocks[0])
+
+    def state_after(self, innovations: Table) -> States:
+        last = self.projection.mT @ innovations[..., -1:]
+        return np.concatenate([last, 0 * last], 1)
+
+    def covariance(self, series: np.ndarray, weights: Lines) -> np.ndarray:
+        corner = self.loadings[:, series]
+        outside = (self.correlation.entries(series) - corner @ corner.mT) * (weights @ weights.mT)
+        return outside + self.common.covariance(series, weights)
+
+    def carried(self, series: np.ndarray, weights: Lines, earlier: np.ndarray) -> np.ndarray:
+        first = self.common.on_impulses(self.common.loadings[:, series, :, None] * weights[:, :, None])[
+            ..., 0
+        ]
+        return (
+            first[..., : self.loadings.shape[2]] @ self.dynamics.transition @ self.projection[:, earlier].mT
+        )
+
+    def first_variances(self) -> np.ndarray:
+        return 1 - (self.loadings**2).sum(2) + self.common.first_variances()
+
+    def gradient(self, innovations: Table, series: np.ndarray | slice = slice(None), start: int = 0) -> Table:
+        path, root = self.projection.mT @ innovations, self.dynamics.precision_root
+        residuals = self.dynamics.residuals(path)
+        by_factor = root @ (
+            root.mT @ (residuals - (self._smoothed(residuals) if self.mean is None else self.mean))
+        )
+        by_factor[..., :-1] -= self.dynamics.transition.mT @ by_factor[..., 1:]
+        return (
+            super().gradient(innovations, series, start)
+            + self.projection[:, series] @ (by_factor - path)[..., start:]
+        )
+
+    def curvature(self, series: np.ndarray, changes: Lines) -> np.ndarray:
+        (distinct, places), root = np.unique(series, return_inverse=True), self.dynamics.precision_root
+        projection = self.projection[:, distinct]
+        now, before = projection @ root, projection @ self.dynamics.transition.mT @ root
+        within = self.correlation.entries(distinct, inverse=True) - projection @ projection.mT
+        within += now @ now.mT + before @ before.mT
+        across = (now @ before.mT).take(places, 1).take(places, 2) * (changes @ lagged(changes).mT)
+        last = before[:, places] * changes[..., -1:]  # no period follows these
+        result = within.take(places, 1).take(places, 2) * (changes @ changes.mT)
+        result -= across + across.mT + last @ last.mT
+        if self.mean is None:
+            shocks = (
+                now[:, places, :, None] * changes[:, :, None]
+                - before[:, places, :, None] * lagged(changes)[:, :, None]
+            )
+            smoothed = self._smoothed(shocks.reshape(len(shocks), -1, shocks.shape[3]))
+            result -= shocks.reshape(*shocks.shape[:2], -1) @ smoothed.reshape(*shocks.shape[:2], -1).mT
+        return result
+
+    def _smoothed(self, residuals: np.ndarray) -> np.ndarray:
+        return MeanSmoother(self.dynamics.mean_ratio, residuals.shape[-1]).means(residuals)

@@ -13,12 +13,12 @@ import scipy
 from jax import Array, lax
 from numpyro.distributions import Distribution, constraints
 
-from bayesmf.core.regressors import Regressors
-from bayesmf.core.structures import Structures
-from bayesmf.runtime.arrays import AnyArray
-from bayesmf.statespace.innovations import Systems
-from bayesmf.terms.drift.term import Drift
-from bayesmf.terms.season.term import Season
+from bayesmf.models.anchor import Structures
+from bayesmf.models.component import Regressors
+from bayesmf.models.components.drift import Drift
+from bayesmf.models.components.season import Season
+from bayesmf.runtime.batches import AnyArray
+from bayesmf.statespace.filters import Systems
 
 MOST_SETTINGS = 1024
 # The first states. Those from the drift on are coefficients, which no persistence shrinks.

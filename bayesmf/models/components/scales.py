@@ -15,8 +15,8 @@ import numpyro.distributions as dist
 from jax import Array
 from scipy.special import gammaincc, gammaln
 
-from bayesmf.conditionals.candidates import accepts
-from bayesmf.runtime.arrays import AnyArray
+from bayesmf.models.randomness import accepts
+from bayesmf.runtime.batches import AnyArray
 
 LEAST_PRECISION = 1 / 16
 EXPONENT_MEANS, EXPONENT_SD = np.array([0.3, 0.5]), 0.3
@@ -41,6 +41,9 @@ class Scales(NamedTuple):
         log_scale = self.log_noise_scale.astype(covariates.dtype)
         return log_scale[..., None] + flat.reshape(*flat.shape[:-1], *covariates.shape[1:])
 
+    def shifted(self, logs: np.ndarray) -> "Scales":
+        return self._replace(log_noise_scale=self.log_noise_scale + logs)
+
     def times(self, factor: np.ndarray) -> "Scales":
         """With one ``factor`` for all the series of a draw."""
         log = np.log(factor)
@@ -48,8 +51,14 @@ class Scales(NamedTuple):
             log_noise_scale=self.log_noise_scale + log[:, None], log_scale_mean=self.log_scale_mean + log
         )
 
+    def period_sd(self) -> np.ndarray:
+        """The root of the expectation of 1 / precision, with the precision stopped at `LEAST_PRECISION`."""
+        shape = 0.5 / self.inverse_df
+        stopped = (1 - gammaincc(shape, shape * LEAST_PRECISION)) / LEAST_PRECISION
+        return np.sqrt(stopped + shape / (shape - 1) * gammaincc(shape - 1, shape * LEAST_PRECISION))
+
     def mean_period_scale(self) -> np.ndarray:
-        """The expectation of 1 / √precision, with the precision stopped at `LEAST_PRECISION`."""
+        """The expectation of 1 / √precision, likewise."""
         shape = 0.5 / self.inverse_df
         stopped = (1 - gammaincc(shape, shape * LEAST_PRECISION)) / np.sqrt(LEAST_PRECISION)
         unbounded = np.sqrt(shape) * np.exp(gammaln(shape - 0.5) - gammaln(shape))
@@ -205,7 +214,7 @@ class ScaleSampler:
         self, rng: np.random.Generator, pool: Scales, old: _Point, stride: float
     ) -> tuple[np.ndarray, np.ndarray]:
         """The new levels and 1 / df."""
-        step = stride * 2.2 / np.sqrt(self.counts.sum()) * rng.standard_normal(len(old.tail))
+        step = stride * 2.2 / np.sqrt(self.counts.sum()) * rng.normal(size=len(old.tail))
         step *= (old.tail + step > NORMAL_TAIL) & (old.tail + step < HEAVIEST_TAIL)
         new = self._point(pool, old.level - 0.85 * step[:, None], old.exponents, old.tail + step, old.squares)
         moves = accepts(rng, (new.density - old.density).sum(1))
@@ -222,7 +231,7 @@ class ScaleSampler:
         (chains, series), prior = log_scale.shape, self.prior
         precision = series / variance + prior.log_sd**-2
         centre = (log_scale.sum(1) / variance + prior.log_mean / prior.log_sd**2) / precision
-        mean = rng.normal(centre, precision**-0.5)
+        mean = centre + rng.standard_normal(chains) / np.sqrt(precision)
         rate = SPREAD_RATE + ((log_scale - mean[:, None]) ** 2).sum(1) / 2
         return mean, rate / rng.standard_gamma(SPREAD_SHAPE + series / 2, chains)
 

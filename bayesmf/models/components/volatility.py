@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesmf.runtime.arrays import AnyArray
+from bayesmf.runtime.batches import AnyArray
 
 REFERENCES = 16
 # Of a reference filter's record, and of the recent and the lasting mean.

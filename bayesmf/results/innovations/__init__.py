@@ -1,13 +1,5 @@
 """The answers of a fit with factors in the innovations. Each module registers its own with the shared functions."""
 
-from bayesmf.results.innovations import (
-    checks,
-    comparison,
-    expectation,
-    predictions,
-    summary,
-    updating,
-    variables,
-)
+from bayesmf.results.innovations import checks, comparison, summary, updating, variables
 
-__all__ = ["checks", "comparison", "expectation", "predictions", "summary", "updating", "variables"]
+__all__ = ["checks", "comparison", "summary", "updating", "variables"]

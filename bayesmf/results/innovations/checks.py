@@ -12,18 +12,15 @@ from jax import Array
 from numpyro import handlers
 from scipy.special import gammainc, gammaln, logsumexp
 
-from bayesmf.inference.settings import Posterior, Settings
 from bayesmf.models.components.factors import MEAN_PERSISTENCE
 from bayesmf.models.components.own_dynamics import DRIFT
 from bayesmf.models.components.scales import LEAST_PRECISION
-from bayesmf.models.draws import Draws
-from bayesmf.models.inputs import Inputs
 from bayesmf.models.joint import JointModel, PanelLaw
+from bayesmf.models.plan import Draws
 from bayesmf.results import cells, model_checks
 from bayesmf.results.containers import inference_data
-from bayesmf.results.innovations.predictions import in_batches
-from bayesmf.results.innovations.record import InnovationsRecord
 from bayesmf.results.innovations.variables import as_dataset, coefficients_of, parameter_variables
+from bayesmf.results.record import InnovationsRecord
 from bayesmf.results.variables import labelled_draws
 from bayesmf.runtime.compiling import compile_quickly, compile_roughly
 
@@ -76,13 +73,9 @@ class _Simulator:
             yield rng.integers(2**32, size=2, dtype=np.uint32)
 
 
-def prior_groups(inputs: Inputs, settings: Settings) -> dict[str, xr.Dataset]:
-    """From the NumPyro model, with every cell taken as observed."""
-    parts = {
-        name: getattr(inputs, name) for name in ("model", "y", "exog", "anchor", "rank_selection", "notes")
-    }
-    record = InnovationsRecord(**parts, settings=settings, posterior=Posterior(None, 1, {}, {}, {}))
-    return _prior_groups(record, _Simulator(record), settings.draws)
+def prior_groups(record: InnovationsRecord) -> dict[str, xr.Dataset]:
+    """From the NumPyro model, with every cell taken as observed. The record needs no draws."""
+    return _prior_groups(record, _Simulator(record), record.settings.draws)
 
 
 def _prior_groups(record: InnovationsRecord, simulator: _Simulator, count: int) -> dict[str, xr.Dataset]:
@@ -166,7 +159,7 @@ def _log_densities(record: InnovationsRecord, progress: bool) -> np.ndarray:
         return result
 
     entries = plan.values.size + len(present) ** 2 + QUADRATURE * plan.periods
-    return in_batches(record, slice(None), entries, batch)
+    return record.in_batches(slice(None), entries, batch)
 
 
 def _normal_terms(

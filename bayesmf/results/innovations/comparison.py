@@ -5,10 +5,10 @@ import warnings
 import numpy as np
 import pandas as pd
 
-from bayesmf.models.draws import Draws
+from bayesmf.models.plan import Draws
 from bayesmf.results import comparison
-from bayesmf.results.innovations.record import InnovationsRecord
 from bayesmf.results.innovations.variables import informed_labels
+from bayesmf.results.record import InnovationsRecord
 from bayesmf.runtime.batches import evenly_spaced
 
 # Those that need no autocorrelation, of which innovations have little.

@@ -8,13 +8,12 @@ He, Kong and Zhang (2022).
 import numpy as np
 import xarray as xr
 
-from bayesmf.models.draws import Draws
-from bayesmf.results.innovations.predictions import in_batches
-from bayesmf.results.innovations.record import InnovationsRecord
+from bayesmf.models.plan import Draws
 from bayesmf.results.innovations.variables import informed_labels
+from bayesmf.results.record import InnovationsRecord
 from bayesmf.runtime.batches import evenly_spaced
 
-DRAWS, HIGHEST_RANK, ROUNDS = 200, 8, 3
+RANK_DRAWS, HIGHEST_RANK, ROUNDS = 200, 8, 3
 # A factor's eigenvalue is so many times the largest that noise of the size of the later ones would give.
 MARGIN = 1.5
 
@@ -27,9 +26,9 @@ def rank_probabilities(record: InnovationsRecord) -> xr.DataArray:
         panels = record.innovations(draws).reshape(len(draws.path), *record.plan.shape, -1)
         return np.array([draw_ranks(rng, panel[rows][:, cols]) for panel in panels])
 
-    ranks = in_batches(record, evenly_spaced(DRAWS, count), record.plan.values.size, batch)
+    ranks = record.in_batches(evenly_spaced(RANK_DRAWS, count), record.plan.values.size, batch)
     table = np.zeros([_highest(int(own.sum())) + 1 for own in (rows, cols)])
-    np.add.at(table, tuple(ranks.T), 1 / DRAWS)
+    np.add.at(table, tuple(ranks.T), 1 / RANK_DRAWS)
     coords = {"row_rank": np.arange(table.shape[0]), "col_rank": np.arange(table.shape[1])}
     return xr.DataArray(table, coords, tuple(coords), "probability")
 

@@ -3,14 +3,14 @@
 import numpy as np
 import pandas as pd
 
-from bayesmf.models.components.correlation import Side
 from bayesmf.models.components.own_dynamics import DRIFT, LEVEL
-from bayesmf.models.draws import Draws
-from bayesmf.results.innovations.record import InnovationsRecord
+from bayesmf.models.plan import Draws
 from bayesmf.results.innovations.variables import informed_labels
-from bayesmf.results.summary import portraits, tables
-from bayesmf.results.summary.commonality import SURPRISES, by_label, mean_over
+from bayesmf.results.record import InnovationsRecord
+from bayesmf.results.summary import factors, tables
+from bayesmf.results.summary.commonality import SHARED_INNOVATIONS, by_label, mean_over
 from bayesmf.runtime.batches import evenly_spaced
+from bayesmf.statespace.correlation import CorrelationMatrix
 
 
 @tables.tables_of.register
@@ -31,7 +31,7 @@ def _tables_of(record: InnovationsRecord) -> tuple[pd.DataFrame, ...]:
         _variance(record, draws, shares, trends),
         tables.intervals(dynamics),
         _common(record, draws, shares, trends),
-        _portraits(record, draws, by_factor),
+        _factor_table(record, draws, by_factor),
     )
 
 
@@ -77,24 +77,26 @@ def _common(record: InnovationsRecord, draws: Draws, shares: np.ndarray, trends:
             mean_over(own.reshape(-1, *record.plan.shape), 2 - axis) for own in (shares, trends)
         )
         size = side.root.shape[1]
-        inverse = np.stack([np.diag(Side(*own).solve(np.eye(size))) for own in zip(*side, strict=True)])
+        inverse = np.stack(
+            [np.diag(CorrelationMatrix(*own).solve(np.eye(size))) for own in zip(*side, strict=True)]
+        )
         common = np.maximum(factors, 1 - 1 / inverse)
         low, high = np.quantile(common, [0.05, 0.95], axis=0)
         columns = {
             "factors": factors.mean(0),
-            SURPRISES: (common - factors).mean(0),
+            SHARED_INNOVATIONS: (common - factors).mean(0),
             "common": common.mean(0),
         }
         frames[dim] = pd.DataFrame(columns | {"5%": low, "95%": high, "trends": lasting.mean(0)})
     return by_label(record, frames)
 
 
-def _portraits(record: InnovationsRecord, draws: Draws, shares: np.ndarray) -> pd.DataFrame:
+def _factor_table(record: InnovationsRecord, draws: Draws, shares: np.ndarray) -> pd.DataFrame:
     plan, (times, *labels) = record.plan, (record.y.get_index(dim) for dim in record.y.dims)
     sides = zip(draws.correlations, plan.ranks, labels, informed_labels(record), strict=True)
     rows, cols = (
         [
-            portraits.signed_labels(own[informed], axis[:, informed])
+            factors.signed_labels(own[informed], axis[:, informed])
             for axis in np.moveaxis(side.loadings(rank), 2, 0)
         ]
         for side, rank, own, informed in sides
@@ -107,11 +109,11 @@ def _portraits(record: InnovationsRecord, draws: Draws, shares: np.ndarray) -> p
             cols[j],
             times[1 + path.argmin()],
             times[1 + path.argmax()],
-            portraits.sketch(path),
+            factors.sketch(path),
         ]
         for (i, j), share, path in zip(np.ndindex(plan.ranks), shares, paths, strict=True)
     }
-    table = pd.DataFrame(list(lines.values()), list(lines), portraits.COLUMNS, dtype=object).astype(
+    table = pd.DataFrame(list(lines.values()), list(lines), factors.COLUMNS, dtype=object).astype(
         {"share": float}
     )
     return table.sort_values("share", ascending=False)

@@ -1,15 +1,13 @@
 """New data under the same parameters: the gaps, the periods' precisions and the factors are drawn again."""
 
-import jax
 import numpy as np
 
-from bayesmf.inference.cut.gaps import GapSampler, with_sparse_periods
-from bayesmf.models.draws import Draws
-from bayesmf.models.plan import Plan
+from bayesmf.inference.innovations.gaps import GapSampler, with_sparse_periods
+from bayesmf.models.plan import Draws, Plan
+from bayesmf.models.system import AVERAGED_DRAWS
 from bayesmf.results import contradictions, updating
-from bayesmf.results.innovations.record import InnovationsRecord
-from bayesmf.results.record import Record
-from bayesmf.runtime.batches import evenly_spaced
+from bayesmf.results.record import InnovationsRecord, Record
+from bayesmf.runtime.batches import evenly_spaced, joined
 from bayesmf.runtime.progress import progress_bar
 from bayesmf.runtime.threads import in_threads
 
@@ -29,7 +27,7 @@ def _with_new_states(
     old, plan, count = record.plan, moved.plan, len(record.draws.path)
     sampler, covariates = GapSampler(plan, plan.without_gaps().errors), plan.volatility[0]
     added, kept = ((0, 0), (0, plan.periods - old.periods)), plan.gaps.times < old.periods
-    cells, fresh = (plan.gaps.series[kept], plan.gaps.times[kept]), max(min(first, old.periods) - 1, 0)
+    fresh = max(min(first, old.periods) - 1, 0)
     size = max(BATCH_CELLS // plan.values.size, 1)
 
     def with_factors(
@@ -46,7 +44,8 @@ def _with_new_states(
             np.zeros((min(size, count - start), len(plan.gaps))),
         )
         if kept.any():
-            gaps[:, kept] = (old.values + old.gaps.moves(draws.gaps))[:, *cells] - plan.values[cells]
+            changes = old.values + old.gaps.moves(draws.gaps) - plan.values[:, : old.periods]
+            gaps = plan.gaps.coordinates(np.pad(changes, ((0, 0), *added)))
         draws = draws._replace(gaps=gaps, precisions=np.pad(draws.precisions, added, constant_values=1.0))
         mean = np.repeat(draws.last_mean[..., None], plan.periods - 1, -1)
         errors = sampler.standardised_errors(draws.setting, gaps)
@@ -64,7 +63,7 @@ def _with_new_states(
     starts = range(0, count, size)
     with progress_bar("Updating", count, progress) as bar:
         parts = in_threads(batch, zip(starts, rng.spawn(len(starts)), strict=True), bar)
-    updated = moved.with_draws(jax.tree.map(lambda *own: np.concatenate(own), *parts))
+    updated = moved.with_draws(joined(parts))
     vars(updated)["plan"] = plan
     return updated
 
@@ -86,7 +85,7 @@ def _redraw_precisions(
 @contradictions.mean_innovations.register
 def _mean_innovations(record: InnovationsRecord) -> tuple[np.ndarray, np.ndarray]:
     plan = record.plan
-    draws = record.draws.some(evenly_spaced(contradictions.AVERAGED_DRAWS, len(record.draws.path)))
+    draws = record.draws.some(evenly_spaced(AVERAGED_DRAWS, len(record.draws.path)))
     # Volatility would hide a lasting change after its first period, so each series keeps its usual size.
     usual = plan.volatility[0][..., : record.anchor.regressors.periods].mean(2, keepdims=True)
     variances = draws.variances(plan.ranks) / (1 - 2 * draws.scales.inverse_df)[:, None]

@@ -9,17 +9,17 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from bayesmf.core.multipliers import Variables
 from bayesmf.estimators import varimax
 from bayesmf.inference.settings import Posterior
-from bayesmf.models.components.correlation import Side
+from bayesmf.models.component import Variables
 from bayesmf.models.components.own_dynamics import DRIFT, LEVEL
-from bayesmf.models.draws import Draws
+from bayesmf.models.plan import Draws
 from bayesmf.results import cells, correlation, variables
-from bayesmf.results.innovations.record import InnovationsRecord
 from bayesmf.results.prediction import SeriesSampler
+from bayesmf.results.record import InnovationsRecord
 from bayesmf.runtime.batches import take
 from bayesmf.runtime.threads import in_threads
+from bayesmf.statespace.correlation import CorrelationMatrix
 
 # The diagnostics look at the correlations among so many labels of a side.
 LABELS_DIAGNOSED = 12
@@ -207,10 +207,10 @@ def as_dataset(named: Variables, record: InnovationsRecord, chains: int) -> xr.D
 
 
 class _SideDraws(NamedTuple):
-    side: Side
+    side: CorrelationMatrix
 
     def matrices(self) -> np.ndarray:
-        matrices = Side(*(own.astype(float) for own in self.side)).matrix()
+        matrices = CorrelationMatrix(*(own.astype(float) for own in self.side)).matrix()
         sds = np.sqrt(np.linalg.diagonal(matrices))  # one, but for the rounding of what was stored
         return matrices / sds[..., None] / sds[:, None]
 

@@ -3,7 +3,7 @@
 import json
 import os
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from importlib.metadata import version
 from pathlib import Path
@@ -11,15 +11,12 @@ from uuid import uuid4
 
 import numpy as np
 
-from bayesmf.core.specification import Specification
-from bayesmf.results.innovations.record import of_its_kind
-from bayesmf.results.record import Record
-from bayesmf.results.storage import arrays, format_1, tree
+from bayesmf.models.specification import Specification
+from bayesmf.results.record import Record, of_its_kind
+from bayesmf.results.storage import arrays, tree
 from bayesmf.results.storage.groups import portable_tree
 
 FORMAT = 3
-# By earlier format, what builds today's types from the records that it laid out differently.
-MIGRATIONS = {1: format_1.BUILDERS}
 PRIVATE_GROUP = "bayesmf"
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
@@ -65,8 +62,13 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
         draft.unlink(missing_ok=True)
 
 
-def read_record(path: str | os.PathLike[str], model_class: type[Specification]) -> Record:
-    """The saved record, in any format so far. Its model is made a ``model_class``."""
+def read_record(
+    path: str | os.PathLike[str], model_class: type[Specification], migrations: Mapping[int, tree.Builders]
+) -> Record:
+    """The saved record, in any format so far. Its model is made a ``model_class``.
+
+    ``migrations`` has, by earlier format, what builds today's types from the records that it laid out differently.
+    """
     import h5py
 
     source = Path(path).expanduser()
@@ -91,9 +93,12 @@ def read_record(path: str | os.PathLike[str], model_class: type[Specification]) 
             if arrays.checksum(vectors["tree"]) != group.attrs["checksum"]:
                 raise ValueError("the checksum of its description is wrong")
             nodes = json.loads(vectors["tree"].tobytes())
-            builders = (
-                tree.record_types() | {"Model": model_class, "Record": Record} | MIGRATIONS.get(found, {})
-            )
+            builders: tree.Builders = {
+                **tree.record_types(),
+                "Model": model_class,
+                "Record": Record,
+                **migrations.get(found, {}),
+            }
             return of_its_kind(tree.build(builders["Record"], tree.decode(nodes, vectors, builders)))
     except tree.UnknownContentError as error:
         raise ValueError(

@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -43,7 +42,7 @@ def _portable(group: xr.Dataset, names: dict[Hashable, str]) -> xr.Dataset:
     return xr.Dataset(variables, {names[dim]: plain_labels(group.get_index(dim)) for dim in group.dims})
 
 
-def _encoding(array: xr.DataArray) -> dict[str, Any]:
+def _encoding(array: xr.DataArray) -> dict[str, object]:
     """Draws that differ are noise to a compressor, so only those that repeat are worth its time."""
     values = array.to_numpy()
     if array.dims[:2] != ("chain", "draw") or array.ndim == 2 or (values[0, 0] != values[-1, -1]).any():

@@ -10,23 +10,21 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesmf.core.anchor import Anchor, Directions
-from bayesmf.core.parameters import BlockParameters, Parameters, Side, State
-from bayesmf.core.priors import Priors
-from bayesmf.core.regressors import Regressors
-from bayesmf.core.scaling import Scaling
-from bayesmf.core.specification import Specification
-from bayesmf.core.structures import Structures
 from bayesmf.data.messages import show, warn
 from bayesmf.estimators import RankSelection
 from bayesmf.inference.settings import Posterior, Settings
-from bayesmf.models.components import correlation
-from bayesmf.models.components.factors import Dynamics
-from bayesmf.models.components.kronecker import Correlations
+from bayesmf.models.anchor import Anchor, Directions, Structures
+from bayesmf.models.component import Regressors
+from bayesmf.models.components.factors import FactorDynamics
+from bayesmf.models.components.registry import mean_terms, scale_components
 from bayesmf.models.components.scales import Scales
-from bayesmf.models.draws import Draws
+from bayesmf.models.observations.scaling import Scaling
+from bayesmf.models.parameters import BlockParameters, Parameters, Side, State
+from bayesmf.models.plan import Draws
+from bayesmf.models.priors import Priors
+from bayesmf.models.specification import Specification
 from bayesmf.results.storage import arrays, labels
-from bayesmf.terms import mean_terms, scale_terms
+from bayesmf.statespace.correlation import CorrelationMatrix, Correlations
 
 # Saved by the names of their fields. A new field with a default keeps old files readable; renaming or
 # removing one makes a new format.
@@ -34,10 +32,10 @@ RECORDS: dict[str, type] = {
     "Anchor": Anchor,
     "BlockParameters": BlockParameters,
     "Correlations": Correlations,
-    "CorrelationSide": correlation.Side,
+    "CorrelationSide": CorrelationMatrix,
     "Directions": Directions,
     "Draws": Draws,
-    "Dynamics": Dynamics,
+    "Dynamics": FactorDynamics,
     "Model": Specification,
     "Parameters": Parameters,
     "Posterior": Posterior,
@@ -55,7 +53,7 @@ Builders = Mapping[str, Callable[..., Any]]
 
 
 def record_types() -> dict[str, type]:
-    return {**RECORDS, **mean_terms(), **scale_terms()}
+    return {**RECORDS, **mean_terms(), **scale_components()}
 
 
 class UnknownContentError(ValueError):

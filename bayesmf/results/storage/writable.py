@@ -81,5 +81,5 @@ def plain_labels(index: pd.Index) -> np.ndarray:
     return np.array([_printable(label) for label in index], dtype=object)
 
 
-def _printable(label: Any) -> str:
+def _printable(label: object) -> str:
     return re.sub("[\x00-\x1f\x7f\ud800-\udfff]", " ", str(label))

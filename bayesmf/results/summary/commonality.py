@@ -11,14 +11,15 @@ from collections.abc import Callable, Hashable
 import numpy as np
 import pandas as pd
 
-from bayesmf.core.parameters import State, by_series, kron, state_slices
-from bayesmf.core.specification import spikes_of
+from bayesmf.models.components.noise_correlation import sides_of
+from bayesmf.models.components.spikes import without_spikes
+from bayesmf.models.parameters import State, state_slices
+from bayesmf.models.specification import spikes_of
 from bayesmf.results.record import Record
 from bayesmf.runtime.batches import take
-from bayesmf.terms.blocks.spikes import without_spikes
-from bayesmf.terms.correlation.term import sides_of
+from bayesmf.statespace.linalg import by_series, kron
 
-SURPRISES = "surprises"
+SHARED_INNOVATIONS = "surprises"  # its released name in the tables
 
 
 def series_shares(record: Record, draws: State) -> dict[str, np.ndarray]:
@@ -31,7 +32,7 @@ def series_shares(record: Record, draws: State) -> dict[str, np.ndarray]:
         parts = dict(whole)
         if spikes:
             parts |= _block_signals(take(corners, index))
-            parts[SURPRISES] = whole["factors"] - parts["factors"]
+            parts[SHARED_INNOVATIONS] = whole["factors"] - parts["factors"]
         parts["noise"] = problem.y - problem.regressors @ by_series(draw.parameters.coefficients)
         parts["noise"] -= sum(whole.values())
         variances.append([movement(part) for part in parts.values()])
@@ -48,7 +49,7 @@ def common_shares(record: Record, draws: State, shares: dict[str, np.ndarray]) -
         noise = parts.pop("noise")
         if sides:
             explained = sides[axis].explained_by_others() if axis in sides else 0.0
-            parts[SURPRISES] = parts.get(SURPRISES, 0.0) + explained * noise
+            parts[SHARED_INNOVATIONS] = parts.get(SHARED_INNOVATIONS, 0.0) + explained * noise
         common = sum(parts.values(), 0 * noise)
         low, high = np.quantile(common, [0.05, 0.95], axis=0)
         columns = {name: part.mean(0) for name, part in parts.items()}

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from bayesmf.data.messages import printable
-from bayesmf.results.summary.commonality import SURPRISES
-from bayesmf.results.summary.portraits import plain
+from bayesmf.results.summary.commonality import SHARED_INNOVATIONS
+from bayesmf.results.summary.factors import plain
 
 WIDTH, LABELS_SHOWN, FACTORS_SHOWN = 100, 12, 4
 
@@ -31,7 +31,7 @@ class Summary:
     factors
         A DataFrame with a line for each entry of each block, the largest first. It gives the entry's share of all
         movement, the rows and columns that follow it (+) or go against it (-), the times at which it is lowest and
-        highest, and a sketch of its path. The line ``surprises`` names the strongest pattern of correlated noise.
+        highest, and a sketch of its path. The line ``surprises`` names the first loading vector of correlated noise.
     dynamics
         The median and a 90% interval of the blocks' largest roots, the noise's autocorrelation and the like.
     variance
@@ -117,14 +117,14 @@ def _common_lines(common: pd.DataFrame, shown: list[str]) -> list[tuple[str, str
 
 
 def _factor_lines(factors: pd.DataFrame, dims: pd.Index, shown: list[str]) -> list[tuple[str, str]]:
-    entries, lines = factors.drop(SURPRISES, errors="ignore"), []
+    entries, lines = factors.drop(SHARED_INNOVATIONS, errors="ignore"), []
     for name, own in factors.drop(entries.index[FACTORS_SHOWN:]).iterrows():
-        text = "the strongest pattern in the noise's correlation"
-        if name != SURPRISES:
+        text = "the first principal component of the noise's correlation"
+        if name != SHARED_INNOVATIONS:
             text = f"{own['share']:.0%} of movement; " if np.isfinite(own["share"]) else ""
             text += f"low {plain(own['lowest'])}, high {plain(own['highest'])}"
             text += f"  {own['path']}" if printable(own["path"]) == own["path"] else ""
-        sides = own[["rows", "cols"]].set_axis(dims)[shown].fillna("no clear pattern")
+        sides = own[["rows", "cols"]].set_axis(dims)[shown].fillna("no clear signs")
         lines += [(str(name), text), *(("", f"{plain(dim)}: {signs}") for dim, signs in sides.items())]
     if len(entries) > FACTORS_SHOWN:
         lines += [("", f"summary().factors has all {len(entries)} entries.")]

@@ -5,23 +5,24 @@ from functools import singledispatch
 import numpy as np
 import pandas as pd
 
-from bayesmf.core.parameters import by_series, kron, state_slices
-from bayesmf.core.specification import spikes_of
+from bayesmf.models.components.autoregression import Noise
+from bayesmf.models.components.registry import block_components
+from bayesmf.models.components.spikes import without_spikes
+from bayesmf.models.parameters import state_slices
+from bayesmf.models.specification import spikes_of
 from bayesmf.results import convergence
 from bayesmf.results.record import Record
 from bayesmf.results.summary.commonality import common_shares, series_shares
 from bayesmf.results.summary.display import Summary
-from bayesmf.results.summary.portraits import portraits
+from bayesmf.results.summary.factors import factor_table
 from bayesmf.runtime.batches import some_of
-from bayesmf.terms import block_terms
-from bayesmf.terms.blocks.spikes import without_spikes
-from bayesmf.terms.noise.term import Noise
+from bayesmf.statespace.linalg import by_series, kron
 
 # Enough for two digits of a median and of a 90% interval.
 DRAWS_USED = 200
 # The common shares visit every cell in every draw, so a large panel gives them fewer draws.
 CELLS_VISITED, FEWEST_DRAWS = 5_000_000, 10
-# From this autocorrelation on, half of a surprise is still there after 35 periods.
+# From this autocorrelation on, half of an innovation is still there after 35 periods.
 WANDERING = 0.98
 
 
@@ -52,14 +53,14 @@ def tables_of(record: Record) -> tuple[pd.DataFrame, ...]:
     count = np.clip(CELLS_VISITED // record.y.size, FEWEST_DRAWS, DRAWS_USED)
     draws = some_of(record.draws, min(len(record.draws.path), count))
     shares = series_shares(record, draws)
-    return *_describe_draws(record), common_shares(record, draws, shares), portraits(record, draws, shares)
+    return *_describe_draws(record), common_shares(record, draws, shares), factor_table(record, draws, shares)
 
 
 def _wandering_note(dynamics: pd.DataFrame) -> list[str]:
     if dynamics["median"].get("noise: median autocorrelation", 0.0) < WANDERING:
         return []
     return [
-        "The noise's autocorrelation is close to 1, so most series wander on their own: a surprise does not "
+        "The noise's autocorrelation is close to 1, so most series wander on their own: an innovation does not "
         "fade, and forecast bands keep widening. That is usual for data in levels."
     ]
 
@@ -80,7 +81,7 @@ def _describe_draws(record: Record) -> tuple[pd.DataFrame, pd.DataFrame]:
     for name, where in reversed(state_slices(parameters.blocks).items()):
         row, col = parameters.blocks[name]
         variances[name] = variance_of_changes(kron(row.loadings, col.loadings), path[..., where])
-        dynamics |= block_terms()[name].summary_lines(parameters.blocks[name])
+        dynamics |= block_components()[name].summary_lines(parameters.blocks[name])
     if len(regressors.parts) > 1:
         # The part of the mean that is known is a line, and counts as one more regressor.
         step = regressors.known(np.ones(1)) - regressors.known(np.zeros(1))
@@ -93,9 +94,7 @@ def _describe_draws(record: Record) -> tuple[pd.DataFrame, pd.DataFrame]:
     variances["noise"] = Noise.variance_of_changes(parameters, fitted)
     dynamics |= Noise.summary_lines(parameters, fitted)
     for scale in parameters.scales:
-        variances["noise"] *= scale.cut(slice(last + 1)).variance_ratio(
-            problem.covariates, problem.pattern.observed
-        )
+        variances["noise"] *= scale.cut(slice(last + 1)).variance_ratio(problem)
         dynamics |= scale.summary_lines()
     if spikes_of(record.model):
         row, col = draws.parameters.blocks["factors"]

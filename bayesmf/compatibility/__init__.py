@@ -1,0 +1,1 @@
+"""All that only earlier releases need: their import paths, and their saved fits."""

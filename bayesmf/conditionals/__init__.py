@@ -1,1 +1,0 @@
-"""Updates that serve several terms, and both Gibbs and EM."""

@@ -1,1 +1,0 @@
-"""What all terms are written in: the arguments, the parameters, the pooled prior and the scaled problem."""

@@ -1,0 +1,99 @@
+"""Drawing the gaps, given everything else. The innovations are linear in them, so they are jointly normal."""
+
+import numpy as np
+from scipy.linalg import lapack
+
+from bayesmf.models.plan import Draws, Plan
+from bayesmf.statespace.conditioning import cholesky_roots
+from bayesmf.statespace.correlation import Correlations
+
+# With a larger share of gaps, a period is sparse.
+MOST_MISSING = 0.2
+
+
+class GapSampler:
+    """Arrays have the chains, or the draws, on their first axis. ``errors`` are those of `Plan.without_gaps`."""
+
+    def __init__(self, plan: Plan, errors: np.ndarray) -> None:
+        self.plan, self.errors = plan, errors[..., 1:]
+
+    def standardised_errors(self, setting: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
+        """(chain, series, time) of the completed panel. They are zero for a series with no data."""
+        errors = self.errors[setting, np.arange(setting.shape[1])].astype(float)
+        for block in self.plan.gaps.blocks:
+            series, members, start = self._layout(block)
+            columns = self.plan.of_gaps(self.errors[..., start:], setting, block)
+            errors[:, series, start:] += (members * coordinates[:, None, block]) @ columns
+        return errors
+
+    def redraw(
+        self, rng: np.random.Generator, draws: Draws, mean: np.ndarray, errors: np.ndarray, first: int = 0
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The coordinates and the innovations Z, after a draw of each block that reaches period ``first``."""
+        plan, gaps = self.plan, self.plan.gaps
+        multipliers, coordinates = draws.multipliers(plan.volatility[0]), draws.gaps.copy()
+        innovations = errors * multipliers
+        fill_unseen(rng, innovations, draws.correlations, np.flatnonzero(plan.absent))
+        law = draws.innovations(plan.ranks, mean)
+        for block in (own for own in gaps.blocks if gaps.ends[own].max() >= first):
+            (series, members, start), own = self._layout(block), gaps.series[block]
+            columns = plan.of_gaps(self.errors[..., start:], draws.setting, block)
+            columns *= multipliers[:, own, start:]
+            places = members.argmax(0)
+            gradient = np.vecdot(columns, law.gradient(innovations, series, start)[:, places])
+            precision = law.curvature(own, columns)
+            # A first value has a prior of its own.
+            (opening,) = np.nonzero(gaps.times[block] == 0)
+            weight = plan.first_sd[own[opening]] ** -2
+            precision[:, opening, opening] += weight
+            gradient[:, opening] += weight * (plan.values[own[opening], 0] + coordinates[:, block[opening]])
+            step = _draw_normal(rng, precision, -gradient[..., None])[..., 0]
+            coordinates[:, block] += step
+            innovations[:, series, start:] += (members * step[:, None]) @ columns
+        return coordinates, innovations
+
+    def _layout(self, block: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
+        """A block's series, which of them each coordinate is in, and the first innovation that it moves."""
+        gaps = self.plan.gaps
+        series = np.unique(gaps.series[block])
+        return series, series[:, None] == gaps.series[block], max(int(gaps.times[block].min()) - 1, 0)
+
+
+def with_sparse_periods(
+    rng: np.random.Generator, plan: Plan, draws: Draws, unweighted: np.ndarray
+) -> np.ndarray:
+    """The draws' precisions, with those of the periods that have many gaps drawn from their other cells alone.
+
+    Drawn gaps would mostly echo the precision that they were drawn with. The other cells are correlated, so they count
+    as fewer independent ones (Satterthwaite 1946).
+    """
+    direct = (plan.published[:, 1:] & (plan.widths == 1)[:, None])[~plan.absent]
+    sparse = np.flatnonzero(direct.mean(0) < 1 - MOST_MISSING)
+    if not len(sparse):
+        return draws.precisions
+    counts, series = direct[:, sparse].sum(0), len(plan.values)
+    squares = (unweighted[:, ~plan.absent][..., sparse] ** 2 * direct[:, sparse]).sum(1)
+    row, col = ((side.matrix() ** 2).sum((1, 2))[:, None] for side in draws.correlations)
+    inflation = 1 + (counts - 1).clip(0) * (row * col - series) / max(series * (series - 1), 1)
+    df, precisions = 1 / draws.scales.inverse_df[:, None], draws.precisions.copy()
+    precisions[:, sparse] = rng.chisquare(df + counts / inflation) / (df + squares / inflation)
+    return precisions
+
+
+def fill_unseen(
+    rng: np.random.Generator, innovations: np.ndarray, correlations: Correlations, series: np.ndarray
+) -> None:
+    """Draw the innovations of series without data, which must be zero until then, given those of the same period."""
+    if len(series):
+        linear = -correlations.solve(innovations)[:, series]
+        innovations[:, series] = _draw_normal(rng, correlations.entries(series, inverse=True), linear)
+
+
+def _draw_normal(
+    rng: np.random.Generator, precision: np.ndarray, precision_times_mean: np.ndarray
+) -> np.ndarray:
+    result = rng.standard_normal(precision_times_mean.shape)
+    for root, target, out in zip(cholesky_roots(precision), precision_times_mean, result, strict=True):
+        out += lapack.dtrtrs(root, target, lower=True)[0]
+        out[...] = lapack.dtrtrs(root, out, lower=True, trans=1)[0]
+    return result

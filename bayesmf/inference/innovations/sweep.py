@@ -1,0 +1,211 @@
+"""One pass through the stages, for several chains at once."""
+
+from collections.abc import Iterator
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesmf.estimators.moments import oriented
+from bayesmf.inference.innovations.gaps import MOST_MISSING, GapSampler, with_sparse_periods
+from bayesmf.inference.innovations.settings import tabulate
+from bayesmf.models.components.correlation import Covariances, period_powers, second_moments
+from bayesmf.models.components.factors import FactorDynamics
+from bayesmf.models.components.scales import Scales, ScaleSampler
+from bayesmf.models.plan import Draws, Plan
+
+Axes = tuple[np.ndarray, np.ndarray]
+# The correlations see this much independent noise, without which copies of one series would make them singular.
+NUGGET = 0.01
+# The prior sample size, in cells, of a variance of one outside the factors' corner.
+PRIOR_CELLS = 20
+# The warmup of the pilot run, which a panel of mixed frequencies has.
+PILOT_SWEEPS = 20
+# A chain draws about so many gaps in all, but all of them at least so often. The sweeps between keep the settings.
+GAP_DRAWS, FEWEST_REFRESHES = 3e5, 400
+
+
+class Chains(NamedTuple):
+    draws: Draws
+    covariances: Covariances
+    raw_precisions: np.ndarray  # those that go with the covariances
+    mean: np.ndarray  # the path of M
+    innovations: np.ndarray  # Z
+    outside_sd: np.ndarray  # by which the draws' scales differ from those of the series by themselves
+
+    @property
+    def own_scales(self) -> Scales:
+        """Those of the series by themselves, which the scales' step draws."""
+        return self.draws.scales.times(1 / self.outside_sd)
+
+
+class Moves:
+    """The updates of the parameters, by Gibbs. The other engines replace some of them."""
+
+    def __init__(self, sweep: "Sweep") -> None:
+        self.sweep = sweep
+
+    def generator(self, rng: np.random.Generator) -> np.random.Generator:
+        return rng
+
+    def scales(
+        self, rng: np.random.Generator, scales: Scales, sizes: np.ndarray, estimates: np.ndarray
+    ) -> Scales:
+        return self.sweep.scales.step(self.generator(rng), scales, sizes)
+
+    def covariances(
+        self, rng: np.random.Generator, chains: Chains, innovations: np.ndarray
+    ) -> tuple[Covariances, np.ndarray]:
+        """With the periods' precisions."""
+        given = chains.raw_precisions, chains.draws.scales.inverse_df, self.sweep.powers
+        return chains.covariances.redraw(self.generator(rng), innovations, *given)
+
+    def dynamics(
+        self, rng: np.random.Generator, dynamics: FactorDynamics, path: np.ndarray
+    ) -> FactorDynamics:
+        return dynamics.redraw(self.generator(rng), path)
+
+    def with_precisions(
+        self, rng: np.random.Generator, covariances: Covariances, chains: Chains, innovations: np.ndarray
+    ) -> tuple[Covariances, np.ndarray]:
+        return covariances, covariances.draw_precisions(
+            rng, innovations, chains.draws.scales.inverse_df, self.sweep.powers
+        )
+
+
+class Sweep:
+    def __init__(self, plan: Plan, directions: Axes | None) -> None:
+        complete = plan.without_gaps()
+        self.plan, self.gaps = plan, GapSampler(plan, complete.errors)
+        self.table, self.log_sds = tabulate(plan, complete), np.log(complete.sds[:, 1:]).sum(1)
+        self.scales = ScaleSampler(plan.prior, plan.volatility[0], plan.scored)
+        self.series, self.cumulative = np.arange(len(plan.values)), self.table.probabilities.cumsum()
+        self.likeliest = self.table.probabilities.argmax(1)
+        self.covariates = plan.volatility[0][..., 1:].astype(np.float32)
+        self.jitter = NUGGET * np.random.default_rng(0).standard_normal(self.covariates.shape[1:])
+        self.dense = np.flatnonzero(plan.published.mean(1) > 1 - MOST_MISSING)
+        weights = (self.table.probabilities * np.exp(-self.table.log_scales.T)).astype(np.float32)
+        self.mean_errors = np.array([weights[own] @ self.gaps.errors[:, own] for own in self.dense])
+        self.powers = period_powers(*plan.shape, plan.periods - 1)
+        self.directions = directions or self._principal_axes()
+        if (plan.widths[~plan.absent] > 1).any() and (plan.widths[~plan.absent] == 1).any():
+            probabilities = tabulate(plan, complete, self._implied_by_finer_series()).probabilities
+            self.table, self.cumulative = (
+                self.table._replace(probabilities=probabilities),
+                probabilities.cumsum(),
+            )
+
+    def start(self, rng: np.random.Generator, chains: int) -> Chains:
+        plan, setting = self.plan, self.table.draw(rng, self.cumulative, chains)
+        scales = self.scales.start(rng, self.table.sizes[setting, self.series])
+        covariances = Covariances.start(rng, np.repeat(self._rough_innovations()[None], chains, 0))
+        dynamics, ones = FactorDynamics.start(rng, chains, plan.ranks), np.ones((chains, plan.periods - 1))
+        path, gaps = (
+            np.zeros((chains, np.prod(plan.ranks), plan.periods - 1)),
+            np.zeros((chains, len(plan.gaps))),
+        )
+        correlations = covariances.correlations(self.directions)
+        draws = Draws(setting, scales, correlations, dynamics, path, path[..., -1], ones, gaps)
+        return self.refresh(rng, Chains(draws, covariances, ones, path, path, np.ones(chains)), Moves(self))
+
+    def run(
+        self, rng: np.random.Generator, chains: Chains, moves: Moves | None = None, length: int = 0
+    ) -> Iterator[Chains]:
+        """Without end. Given the ``length`` that will be used, a panel with many gaps has them drawn less often."""
+        moves, refreshes = (
+            moves or Moves(self),
+            max(GAP_DRAWS / max(len(self.plan.gaps), 1), FEWEST_REFRESHES),
+        )
+        while True:
+            chains = self.refresh(rng, chains, moves)
+            for _ in range(max(length // int(refreshes), 1)):
+                yield (chains := self.relate(rng, chains, moves))
+
+    def refresh(self, rng: np.random.Generator, chains: Chains, moves: Moves) -> Chains:
+        """New settings, scales and gaps, and so new innovations."""
+        old, table = chains.draws, self.table
+        setting = table.draw(rng, self.cumulative, len(old.setting))
+        # A scale belongs to its setting, so it is carried over relative to that setting's estimate.
+        estimates = table.log_scales[setting, self.series]
+        scales = chains.own_scales.shifted(estimates - table.log_scales[old.setting, self.series])
+        scales = moves.scales(rng, scales, table.sizes[setting, self.series], estimates)
+        draws = old._replace(setting=setting, scales=scales.times(chains.outside_sd))
+        errors = self.gaps.standardised_errors(setting, draws.gaps)
+        gaps, innovations = self.gaps.redraw(rng, draws, chains.mean, errors)
+        return chains._replace(draws=draws._replace(gaps=gaps), innovations=innovations)
+
+    def relate(self, rng: np.random.Generator, chains: Chains, moves: Moves) -> Chains:
+        """New correlations and factors, given the innovations."""
+        plan, old = self.plan, chains.draws._replace(scales=chains.own_scales)
+        unweighted = chains.innovations * (chains.outside_sd[:, None] / np.sqrt(old.precisions))[:, None]
+        table = (self._averaged(old, unweighted) + self.jitter).reshape(len(unweighted), *plan.shape, -1)
+        covariances, raw = moves.covariances(rng, chains, table)
+        correlations, precisions = covariances.correlations(self.directions), old.precisions
+        if plan.prior.heavy_tails:
+            # The covariances have scales of their own, which the typical series' unit variance takes out.
+            variances = (unweighted**2 @ raw[..., None])[:, ~plan.absent, 0] / raw.shape[1]
+            level = np.median(variances, 1, keepdims=True)
+            relative = old._replace(correlations=correlations, precisions=raw / level)
+            precisions = with_sparse_periods(rng, plan, relative, unweighted)
+            raw = precisions * level
+        innovations = unweighted * np.sqrt(precisions)[:, None]
+        path = correlations.projection(plan.ranks).mT @ innovations
+        outside_sd = _outside_sd(innovations, correlations.loadings(plan.ranks), path)
+        innovations, path = (own / outside_sd[:, None, None] for own in (innovations, path))
+        dynamics, scales = moves.dynamics(rng, old.dynamics, path), old.scales.times(outside_sd)
+        mean = dynamics.draw_mean(rng, path)
+        draws = Draws(old.setting, scales, correlations, dynamics, path, mean[..., -1], precisions, old.gaps)
+        return Chains(draws, covariances, raw, mean, innovations, outside_sd)
+
+    def _averaged(self, draws: Draws, unweighted: np.ndarray) -> np.ndarray:
+        """With each series' errors averaged over its settings, unless it has many gaps.
+
+        The series draw their settings independently, and that noise would understate their correlation.
+        """
+        if not len(self.dense):
+            return unweighted
+        setting, averaged = draws.setting[:, self.dense], unweighted.copy()
+        estimates = np.exp(self.table.log_scales[setting, self.dense]).astype(np.float32)
+        change = estimates[..., None] * self.mean_errors - self.gaps.errors[setting, self.dense]
+        averaged[:, self.dense] += change * np.exp(-draws.scales.log_sizes(self.covariates)[:, self.dense])
+        return averaged
+
+    def _implied_by_finer_series(self) -> np.ndarray:
+        """(series, time): the errors of the series of sums and means, regressed on the others' in a short pilot run."""
+        plan, rng, expected = self.plan, np.random.default_rng(0), np.zeros(self.plan.values.shape)
+        coarse, count = np.flatnonzero(plan.widths > 1), PILOT_SWEEPS // 2
+        for chains in islice(self.run(rng, self.start(rng, 2)), PILOT_SWEEPS, PILOT_SWEEPS + count):
+            draws, fine = chains.draws, chains.innovations * (plan.widths == 1)[:, None]
+            projection = draws.correlations.projection(plan.ranks)
+            # The precision of Z, with the factors' covariance as it was along their path.
+            moments = draws.path @ draws.path.mT / draws.path.shape[2] + NUGGET * np.eye(projection.shape[2])
+            corner = (projection @ np.linalg.inv(moments) - projection)[:, coarse]
+            among = draws.correlations.entries(coarse, inverse=True) + corner @ projection[:, coarse].mT
+            cross = draws.correlations.solve(fine)[:, coarse] + corner @ (projection.mT @ fine)
+            means = -np.linalg.solve(among, cross) / draws.multipliers(plan.volatility[0])[:, coarse]
+            expected[coarse, 1:] += means.mean(0) / count
+        return expected
+
+    def _rough_innovations(self) -> np.ndarray:
+        """(row, col, time): the signs of the errors, which no outlier disturbs, under the likeliest settings."""
+        signs = np.sign(self.gaps.errors[self.likeliest, self.series]) * self.plan.scored[:, 1:]
+        return signs.reshape(*self.plan.shape, -1).astype(float)
+
+    def _principal_axes(self) -> Axes:
+        moments = second_moments(self._rough_innovations())
+        row, col = (
+            oriented(np.linalg.eigh(moment)[1][:, ::-1][:, :rank])
+            for moment, rank in zip(moments, self.plan.ranks, strict=True)
+        )
+        return row, col
+
+
+def _outside_sd(innovations: np.ndarray, loadings: np.ndarray, path: np.ndarray) -> np.ndarray:
+    """Of what the factors leave, over what the correlations imply.
+
+    A series' own scale covers all of its innovations, but the model's scale is that of the part outside the corner.
+    Factors that are stronger than the correlations say would otherwise be counted twice.
+    """
+    left, (series, periods) = innovations - loadings @ path, innovations.shape[1:]
+    implied = periods * (series - (loadings**2).sum((1, 2)))
+    return np.sqrt((np.vecdot(left, left).sum(1) + PRIOR_CELLS) / (implied + PRIOR_CELLS))

@@ -1,0 +1,1 @@
+"""The steps for factors in the levels, which are in JAX."""

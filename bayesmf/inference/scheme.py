@@ -1,0 +1,104 @@
+"""What NUTS, SVI and EM need of a model, so that each is written once.
+
+A model's unknowns are of two kinds. Smooth ones are moved by a `Stage`, which is the engine's own. The others are
+paths, gaps, weights and discrete settings, whose conditionals are known, and every engine draws those as Gibbs does.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from typing import Generic, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+from jax import Array
+
+from bayesmf.inference.settings import Settings, check_memory
+from bayesmf.models.anchor import Directions
+from bayesmf.runtime.batches import Tree
+from bayesmf.runtime.progress import Progress
+
+Kept = TypeVar("Kept")
+
+
+class NutsOptions(NamedTuple):
+    """NumPyro's."""
+
+    step_size: float
+    max_tree_depth: int
+    target_accept_prob: float = 0.8
+    adapt_mass_matrix: bool = True
+
+
+class Target(NamedTuple):
+    """The density ``exp(-potential(vector, *data))`` of an unconstrained vector. Its data may change at every move."""
+
+    potential: Callable[..., Array]
+    start: np.ndarray
+    data: tuple[Tree, ...]
+    options: NutsOptions
+    variances: np.ndarray | float = 1.0  # a first mass matrix
+    # For SVI: where its guide starts, if not at the start; its first sd; and the unit of its steps.
+    centre: np.ndarray | None = None
+    first_sd: float = 1.0
+    unit: float = 1.0
+
+
+class Stage(ABC):
+    # Whether it keeps the posterior, so that other moves may change its vector in between.
+    is_exact = False
+
+    @abstractmethod
+    def move(self, rng: np.random.Generator, *data: Tree) -> np.ndarray:
+        """The next vector."""
+
+    def place(self, vector: np.ndarray) -> None:
+        raise NotImplementedError
+
+
+class Scheme(ABC, Generic[Kept]):
+    """It is sent to a cluster's workers, so it must pickle. ``Kept`` holds draws, on a leading axis."""
+
+    @property
+    @abstractmethod
+    def directions(self) -> dict[str, Directions]: ...
+
+    @abstractmethod
+    def prepare(self, here: bool) -> None:
+        """Work out what the chains share. ``here`` says that they run in this process."""
+
+    @abstractmethod
+    def chain(self, rng: np.random.Generator, new_stage: Callable[[Target], Stage]) -> Iterator[Kept]:
+        """One draw at a time, without end."""
+
+    @abstractmethod
+    def mode(self, settings: Settings, bar: Progress) -> tuple[Kept, np.ndarray, bool]:
+        """Draws of the states at the parameters' mode, the objective by iteration, and whether that settled."""
+
+
+def collect(
+    draws: Iterator[Kept], settings: Settings, bar: Progress, on_draw: Callable[[], None] = lambda: None
+) -> Kept:
+    """After the warmup, chain after chain. Each item has one draw for each of some chains."""
+    kept: list[np.ndarray] = []
+    for index in range(-settings.warmup, settings.draws):
+        for _ in range(settings.thin or 1):
+            leaves, structure = jax.tree.flatten(next(draws))
+        if not kept:
+            check_memory(sum(leaf[0].nbytes for leaf in leaves), settings)
+            kept = [np.empty((len(leaf), settings.draws, *leaf.shape[1:]), leaf.dtype) for leaf in leaves]
+        if index >= 0:
+            on_draw()
+            for store, leaf in zip(kept, leaves, strict=True):
+                store[:, index] = leaf
+        bar.advance(len(leaves[0]))
+    return jax.tree.unflatten(
+        structure, [own.reshape(len(own) * settings.draws, *own.shape[2:]) for own in kept]
+    )
+
+
+def gains(before: np.ndarray, after: np.ndarray) -> bool:
+    """Whether a noisy objective has risen by more than its standard error."""
+    before, after = before[np.isfinite(before)], after[np.isfinite(after)]
+    if min(len(before), len(after)) < 2:
+        return True
+    return bool(after.mean() - before.mean() > np.sqrt(after.var() / len(after) + before.var() / len(before)))

@@ -1,0 +1,154 @@
+"""From the user's units to the model's, and back."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesmf.data import additive_fit, separable_scale
+from bayesmf.models.observations.measurement import AggregationChoice, ByColumn, Measurement, by_position
+from bayesmf.models.observations.transforms import Log, Transform, TransformChoice
+
+# Fewer equal values than this may be chance, as with a price that is new. A shorter panel needs them all.
+CONSTANT_AFTER = 12
+# A series' own scale is shrunk towards that of its row and column, which counts as so many observed changes.
+USUAL_CHANGES = 3
+
+# Without a floor, a series that copies others has an unbounded likelihood. Typical changes are 1.
+NOISE_FLOOR = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Scaling:
+    """``scaled = (transform(y) - centre) / (row_scale × col_scale × own_scale)``. Tables are (row, col)."""
+
+    transform: ByColumn[TransformChoice]  # as in the model, with the columns' positions for their labels
+    centre: np.ndarray
+    row_scale: np.ndarray
+    col_scale: np.ndarray
+    # The scaled standard deviation of a series; if it is never observed, that of the guess at its centre.
+    spread: np.ndarray
+    unobserved: np.ndarray
+    # A constant series' value, else NaN. It has no noise to fit, so the model leaves it out.
+    constants: np.ndarray
+    # What each series' scale is multiplied by. Blocks need a separable scale, and so go without.
+    own_scale: np.ndarray | float = 1.0
+    aggregation: ByColumn[AggregationChoice] = None  # likewise by position
+
+    @cached_property
+    def measurement(self) -> Measurement:
+        return Measurement.from_positions(self.transform, self.aggregation, self.centre.shape[1])
+
+    @cached_property
+    def scale(self) -> np.ndarray:
+        return np.outer(self.row_scale, self.col_scale) * self.own_scale
+
+    def encode(self, panel: xr.DataArray) -> np.ndarray:
+        """The scaled panel, NaN where missing or constant."""
+        scaled = (self.measurement.forward(panel) - self.centre) / self.scale
+        return np.where(np.isnan(self.constants), scaled, np.nan)
+
+    def unscaled(self, scaled: np.ndarray, series: tuple[int, int]) -> np.ndarray:
+        """One series after its transform. It overwrites ``scaled``."""
+        scaled *= self.scale[series]
+        scaled += self.centre[series]
+        return scaled
+
+    def decode(self, scaled: np.ndarray, series: tuple[int, int], with_level: bool = True) -> np.ndarray:
+        """One series in the user's units. It overwrites ``scaled``.
+
+        A part without the level is a factor under logs, and under another transform it stays on that scale.
+        """
+        transform = self.measurement.transforms[series[1]]
+        if with_level:
+            return transform.inverse(self.unscaled(scaled, series))
+        scaled *= self.scale[series]
+        return transform.inverse(scaled) if isinstance(transform, Log) else scaled
+
+
+def learn_scaling(
+    panel: xr.DataArray,
+    transform: ByColumn[TransformChoice],
+    aggregation: ByColumn[AggregationChoice] = None,
+    intercept: bool = True,
+) -> Scaling:
+    """``transform``, ``aggregation`` and ``intercept`` are the model's."""
+    transform = by_position("transform", transform, panel)
+    aggregation = by_position("aggregation", aggregation, panel)
+    measurement = Measurement.from_positions(transform, aggregation, panel.shape[2])
+    values = measurement.forward(panel)
+    plain = np.array([own == Transform() for own in measurement.transforms])
+    seen = ~np.isnan(values)
+    count = seen.sum(0)
+    lowest, highest = np.fmin.reduce(panel.to_numpy()), np.fmax.reduce(panel.to_numpy())
+    constant = (lowest == highest) & (count >= min(CONSTANT_AFTER, seen.any((1, 2)).sum()))
+    row_scale, col_scale = separable_scale(values)
+    moves, sizes = lowest < highest, np.where(plain | ~seen, np.abs(values), 1.0)
+    row_scale, col_scale = _borrowed(row_scale, moves, sizes), _borrowed(col_scale, moves.T, sizes.mT)
+    scale = np.outer(row_scale, col_scale)
+    centre = np.where(count > 0, np.nansum(values, 0) / np.maximum(count, 1), np.nan)
+    spread = np.sqrt(np.nansum(((values - centre) / scale) ** 2, 0) / np.maximum(count, 1))
+    if (count == 0).any():
+        # A change of unit shifts a log and multiplies anything else: guess in the terms that respect it.
+        unit = np.where(plain, scale, 1.0)
+        guess, error = _guess_levels(np.where(constant, np.nan, centre / unit))
+        centre = np.where(count == 0, guess * unit, centre)
+        spread = np.where(count == 0, error * unit / scale, spread)
+    centre = centre if intercept else np.zeros_like(centre)
+    constants = np.where(constant, lowest, np.nan)
+    return Scaling(transform, centre, row_scale, col_scale, spread, count == 0, constants, 1.0, aggregation)
+
+
+def with_own_scales(scaling: Scaling, scaled: np.ndarray) -> Scaling:
+    """With each series scaled to its own changes, which makes its coefficients comparable with the others'."""
+    spans = np.tile(scaling.measurement.spans, scaled.shape[1])
+    changes = pd.DataFrame(span_changes(scaled.reshape(len(scaled), -1), spans) / np.sqrt(spans))
+    squares = ((changes - changes.mean()) ** 2).sum() + USUAL_CHANGES
+    own = np.sqrt((squares / ((changes.count() - 1).clip(0) + USUAL_CHANGES)).to_numpy()).reshape(
+        scaled.shape[1:]
+    )
+    return replace(scaling, own_scale=own, spread=scaling.spread / own)
+
+
+def span_changes(values: np.ndarray, spans: np.ndarray | int) -> np.ndarray:
+    """Each series' change (time, series) since the value that was published ``spans`` periods before."""
+    earlier = np.broadcast_to(np.arange(len(values))[:, None] - spans, values.shape)
+    return np.where(earlier >= 0, values - np.take_along_axis(values, earlier.clip(0), 0), np.nan)
+
+
+def _borrowed(scale: np.ndarray, moves: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """The rows' scales, where a row in which nothing ``moves`` takes that of the others.
+
+    If its ``sizes`` lie outside their usual range, its unit must differ, and its scale differs by as much.
+    """
+    known, scale = moves.any(1), scale.copy()
+    if known.all() or not known.any():
+        return scale
+    low, high = (pd.DataFrame(end.reduce(sizes)[known]).median() for end in (np.fmin, np.fmax))
+    for row in np.flatnonzero(~known):
+        own = pd.Series(np.fmax.reduce(sizes[:, row])).replace(0.0, np.nan)
+        ratio = (own / own.clip(low, high)).replace(np.inf, np.nan).median()
+        scale[row] = np.median(scale[known]) * np.nan_to_num(ratio, nan=1.0)
+    return scale
+
+
+def _guess_levels(levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each level from its row and column, with the standard error of that prediction."""
+    rows, cols = additive_fit(levels)
+    guess, known = rows[:, None] + cols, ~np.isnan(levels)
+    freedom = known.sum() - known.any(1).sum() - known.any(0).sum() + 1
+    if freedom > 2:
+        variance = np.nansum((levels - guess) ** 2) / (freedom - 2)
+    else:  # too few series to judge the fit by
+        variance = np.nanvar(levels) + np.nanmean(levels**2)
+    leverage = 1 / np.maximum(known.sum(1, keepdims=True), 1) + 1 / np.maximum(known.sum(0), 1)
+    return guess, np.sqrt(variance * (1 + leverage))
+
+
+def mean_square(values: np.ndarray) -> np.ndarray:
+    """Of each column's known cells, with one more cell of the usual size."""
+    seen = ~np.isnan(values)
+    usual = (np.median(values[seen] ** 2) if seen.any() else 1.0) + NOISE_FLOOR**2
+    return (np.nansum(values**2, 0) + usual) / (seen.sum(0) + 1)

@@ -1,0 +1,131 @@
+"""Draws of the unknown cells for factors in the innovations. Scaled units.
+
+Each draw holds its gaps, so only the future is left to draw, and the ragged edge if a scenario bears on that.
+"""
+
+import math
+
+import numpy as np
+from scipy.special import gammaincinv
+
+from bayesmf.models.components.own_dynamics import LEVEL
+from bayesmf.models.components.scales import LEAST_PRECISION
+from bayesmf.models.plan import Draws
+from bayesmf.results.record import InnovationsRecord
+from bayesmf.runtime.batches import storage_type
+from bayesmf.statespace.conditioning import MOST_MOVED, Conditional
+from bayesmf.statespace.linalg import by_series
+from bayesmf.statespace.system import Start, System, Table
+from bayesmf.statespace.unknowns import Gaps, Given, split_cells
+
+# A scenario also bears on the missing cells at the end of a series, in so many periods at most.
+EDGE = 24
+
+
+class FutureCells:
+    """Joint draws from period ``begin`` on. ``scaled`` is the panel with any given cells, and ``exog`` is as long."""
+
+    def __init__(
+        self, record: InnovationsRecord, which: np.ndarray, scaled: np.ndarray, exog: np.ndarray, begin: int
+    ) -> None:
+        plan, measurement = record.plan, record.anchor.scaling.measurement
+        values, paired = (by_series(own).T for own in measurement.spread(scaled))
+        observed, self.unobserved = ~np.isnan(values), np.flatnonzero(record.anchor.scaling.unobserved)
+        self.record, self.which, self.begin = record, which, begin
+        self.drawn = (~observed | (plan.widths > 1)[:, None])[:, begin:]
+        ended = ~np.logical_or.accumulate(plan.published[:, ::-1], 1)[:, ::-1]
+        open_periods = np.flatnonzero(ended[observed[:, plan.periods :].any(1)].any(0))
+        start = max(min([plan.periods, *open_periods[:1]]), plan.periods - max(EDGE, plan.widths.max()), 1)
+        gaps, given = split_cells(
+            observed[:, start:], paired[:, start:], plan.periods - start, plan.absent[:, None], MOST_MOVED
+        )
+        targets, system_of = (
+            given and given.read(np.nan_to_num(values[:, start:])),
+            record.systems(exog, start),
+        )
+        self.first, self.pasts = max(start, begin), dict[int, np.ndarray]()
+        precision = storage_type(len(which) * values[:, self.first :].size)
+
+        def batch(draws: Draws, first: int) -> np.ndarray:
+            rng, states = (
+                np.random.default_rng([record.settings.seed, plan.periods, first]),
+                record.start(draws),
+            )
+            if len(self.unobserved):
+                history, states.own[:, self.unobserved] = never_observed(record, draws, rng)
+                self.pasts[first] = history[..., begin:]
+            past = plan.values[:, start:] + plan.gaps.moves(draws.gaps, start)
+            drawn = draw_future(
+                rng, system_of(draws), draws.scales.inverse_df, gaps, given, past, targets, states
+            )
+            return drawn[..., self.first - start :].astype(precision)
+
+        cells = 0 if given is None else len(given.times)
+        entries = (
+            len(values) * plan.periods * bool(len(self.unobserved)) + values[:, start:].size + len(gaps) ** 2
+        )
+        self.values = record.in_batches(
+            which, entries + cells * (cells + 4 * math.prod(plan.ranks) * values[0, start:].size), batch
+        )
+
+    def missing_cells(self, series: int) -> np.ndarray:
+        """(draw, period), where the series' own value is not known."""
+        values = np.zeros((len(self.which), self.drawn.shape[1]))
+        values[:, self.first - self.begin :] = self.values[:, series]
+        if series in self.unobserved:
+            place = int(np.searchsorted(self.unobserved, series))
+            past = np.concatenate([self.pasts[first][:, place] for first in sorted(self.pasts)])
+            values[:, : past.shape[1]] = past
+        elif self.begin < self.first:
+            values[:, : self.first - self.begin] = self.record.completed(series, self.which)[
+                self.begin : self.first
+            ].T
+        return values[:, self.drawn[series]]
+
+
+def draw_future(
+    rng: np.random.Generator,
+    system: System,
+    inverse_df: np.ndarray,
+    gaps: Gaps,
+    given: Given | None,
+    past: Table,
+    targets: np.ndarray | None,
+    start: Start,
+) -> Table:
+    """The future periods' precisions, which learn from the errors of their given cells; and then all cells.
+
+    Neighbouring draws have opposite shocks, which takes most of the Monte Carlo error out of a mean.
+    """
+    (count, _, periods), split = system.sizes.shape, gaps.shape[1]
+    pairs, signs = np.arange(count) // 2, 1 - 2 * (np.arange(count) % 2)[:, None, None]
+    shapes = rates = 0.5 / inverse_df[:, None]
+    if given is not None and targets is not None:
+        errors, in_period = (
+            Conditional(system, gaps, given).errors(past, targets, start)[0],
+            given.times[:, None] == np.arange(split, periods),
+        )
+        shapes, rates = shapes + in_period.sum(0) / 2, rates + errors**2 @ in_period / 2
+    precisions = gammaincinv(shapes, rng.random((pairs[-1] + 1, periods - split))[pairs]) / rates
+    sizes = np.pad(np.maximum(precisions, LEAST_PRECISION) ** -0.5, ((0, 0), (split, 0)), constant_values=1.0)
+
+    def normal(shape: tuple[int, ...]) -> np.ndarray:
+        return rng.standard_normal((pairs[-1] + 1, *shape[1:]))[pairs] * signs
+
+    return Conditional(system.scaled(sizes[:, None]), gaps, given).draw(past, normal, targets, start).values
+
+
+def never_observed(
+    record: InnovationsRecord, draws: Draws, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """The past and the final states of such series: the factors' part, and noise of their own, about a guessed mean."""
+    plan, scaling = record.plan, record.anchor.scaling
+    series = np.flatnonzero(scaling.unobserved)
+    loadings = draws.correlations.loadings(plan.ranks)[:, series]
+    own_sd = np.sqrt(np.maximum(1 - (loadings**2).sum(2, keepdims=True), 0))
+    innovations = loadings @ draws.path + own_sd * rng.standard_normal((*own_sd.shape[:2], plan.periods - 1))
+    errors = innovations / draws.multipliers(plan.volatility[0])[:, series]
+    values, states = record.past[0].colour(draws.setting[:, series], np.pad(errors, ((0, 0), (0, 0), (1, 0))))
+    shift = rng.normal(-values.mean(2), np.maximum(scaling.spread.ravel()[series], 1.0))
+    states[..., LEVEL] += shift
+    return values + shift[..., None], states

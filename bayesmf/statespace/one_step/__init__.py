@@ -1,0 +1,1 @@
+"""The density of each period given the earlier ones."""

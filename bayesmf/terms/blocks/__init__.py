@@ -1,1 +1,0 @@
-"""The three blocks of common movements: trends, factors and shocks."""

@@ -1,1 +1,0 @@
-"""Correlation between the noise innovations of different rows, and of different columns."""

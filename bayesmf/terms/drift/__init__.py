@@ -1,1 +1,0 @@
-"""Each series' slope in time."""

@@ -1,1 +1,0 @@
-"""Each series' own noise, a stationary autoregression."""

@@ -1,1 +1,0 @@
-"""Each series' seasonal pattern: waves, and for a long season the shapes that those miss."""

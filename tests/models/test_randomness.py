@@ -1,0 +1,26 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from bayesmf.models.randomness import Randomness, normals_needed
+
+
+def gather(table, randomness):
+    """Two normals, three rounds of one and of two inner rounds of two, and a last one."""
+
+    def inner(row, k, randomness):
+        return jax.lax.dynamic_update_slice(row, randomness.normal(2), [1 + 2 * k])
+
+    def outer(table, k, randomness):
+        return table.at[k].set(randomness.loop(inner, jnp.zeros(5) + randomness.normal(), 2))
+
+    first = randomness.normal(2)
+    return jnp.concatenate([first, randomness.loop(outer, table, 3).ravel(), randomness.normal(1)])
+
+
+def test_nested_loops_use_each_normal_once_and_count_them():
+    with jax.enable_x64(True):
+        table = jnp.zeros((3, 5))
+        assert normals_needed(gather, table) == 18
+        np.testing.assert_array_equal(gather(table, Randomness(jnp.arange(18.0))), np.arange(18))
+        np.testing.assert_array_equal(gather(table, Randomness(None)), np.zeros(18))
