@@ -66,14 +66,15 @@ class MatrixFactorModel(Specification):
         The number of periods in a seasonal cycle, such as 12 or 52.18; or several, such as (24, 168). On an axis
         of dates, a season follows the calendar.
     transform
-        "log"; "log1p" for counts; or ("logit", low, high) for values between bounds. One for all columns, or a
-        dict by column. Predictions come back in the data's units.
+        "log"; "log1p" for amounts that may be zero; "count" for whole numbers; or ("logit", low, high) for values
+        between bounds. One for all columns, or a dict by column. Predictions come back in the data's units.
     aggregation
         By column, such as ``{"gdp": ("sum", 3)}``: its values are the "sum", the "mean" or the "last" of so many
         periods, and stand in the last of them. Under logs it is the logs that are averaged.
     errors
-        "normal", or "student" for noise with outliers. "auto" is "normal" with factors in the levels. In the
-        innovations it gives each period a random scale, which makes the tails heavy.
+        "outliers" sets wild cells aside and follows jumps in level. With factors in the innovations it also gives
+        each period a random scale, which makes the tails heavy. "normal" does neither, and "student" gives each
+        innovation heavy tails. "auto" is "outliers", unless the arguments put the factors in the levels.
     volatility
         "series" lets the size of each series' noise follow its own recent changes, and "common" is one
         stochastic volatility path that scales every innovation. None is constant. "auto" chooses.

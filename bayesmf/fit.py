@@ -21,6 +21,7 @@ from bayesmf.inference.levels.warm import Init
 from bayesmf.inference.settings import Posterior, Settings
 from bayesmf.models.anchor import Anchor
 from bayesmf.models.inputs import Inputs
+from bayesmf.models.observations.events import NO_EVENTS, Events
 from bayesmf.models.specification import Specification
 from bayesmf.plots import blocks
 from bayesmf.plots.canvas import LEVELS, AxesLike
@@ -78,6 +79,7 @@ class Fit(Generic[Model]):
     notes: tuple[str, ...]
     _settings: Settings = field(repr=False)
     _posterior: Posterior = field(repr=False)
+    _events: Events = field(default=NO_EVENTS, repr=False)
 
     @property
     def method(self) -> str:
@@ -427,7 +429,7 @@ class Fit(Generic[Model]):
 
         The blocks and a common volatility are integrated out. The parameters have seen the whole panel, so this
         scores one-step-ahead fit, not true forecasts. With factors in the innovations, earlier gaps count as
-        parameters. EM fits and ``errors="student"`` are refused.
+        parameters. EM fits, counts and ``errors="student"`` are refused.
         """
         return model_checks.with_log_likelihood(self._record, draws, progress)
 

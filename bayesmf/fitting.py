@@ -26,7 +26,7 @@ from bayesmf.models.density import draw_prior
 from bayesmf.models.inputs import Inputs
 from bayesmf.models.parameters import State
 from bayesmf.models.plan import plan_of
-from bayesmf.models.specification import Specification
+from bayesmf.models.specification import Specification, or_lower_ranks
 from bayesmf.results import innovations
 from bayesmf.results.convergence import diagnostics_of
 from bayesmf.results.diagnostics import RHAT_LIMIT, effective_sizes, forecast_rhat
@@ -104,10 +104,12 @@ def _record(inputs: Inputs, settings: Settings, posterior: Posterior) -> Record:
     if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(posterior.draws)):
         raise FloatingPointError(
             f'method="{settings.method}" reached values that are not finite. Look for extreme values in the '
-            "data, or try lower ranks."
+            f"data{or_lower_ranks(inputs.model)}."
         )
     about = inputs.model, inputs.y, inputs.exog, replace(inputs.anchor, directions=posterior.directions)
-    return of_its_kind(Record(*about, inputs.rank_selection, inputs.notes, settings, posterior))
+    return of_its_kind(
+        Record(*about, inputs.rank_selection, inputs.notes, settings, posterior, events=inputs.events)
+    )
 
 
 def innovations_record(record: Record) -> InnovationsRecord:
@@ -115,7 +117,7 @@ def innovations_record(record: Record) -> InnovationsRecord:
     if isinstance(record, InnovationsRecord):
         return record
     measurement, model = record.anchor.scaling.measurement, record.model
-    values = record.y.copy(data=measurement.forward(record.y))
+    values = record.y.copy(data=record.events.cleaned(measurement.forward(record.y)))
     if "trends" in model.ranks and len(model.ranks) > 1:
         trends = loadings(record, "trends", None)
         row, path, col = (

@@ -24,6 +24,8 @@ from bayesmf.statespace.linalg import by_series
 USUAL_RANK = 2
 # The settings are halved, down to the fewest, until their tables have so few entries and their filters so few steps.
 FEWEST_SETTINGS, MOST_ENTRIES, MOST_STEPS = 32, 1.5e8, 1e10
+# Over the sample, a setting of the own dynamics wanders by at most so many times the range of the typical series.
+REACH = 5.0
 
 
 def placed_factors(model: Specification, anchor: Anchor | None, quietly: bool = False) -> Specification:
@@ -50,7 +52,7 @@ def _obstacles(model: Specification) -> list[str]:
     allowed = {name: [getattr(defaults, name), value] for name, value in INNOVATIONS.items()}
     allowed |= {name: [getattr(defaults, name)] for name in ("shocks", "intercept", "drift_changes")}
     allowed |= {} if asked else {"noise_lags": ["auto"], "drift": [None]}
-    allowed |= {"errors": ["auto", "normal"], "volatility": ["auto", "series", None]}
+    allowed |= {"errors": ["auto", "normal", "outliers"], "volatility": ["auto", "series", None]}
     obstacles = [
         f"{name}={getattr(model, name)!r}" for name, own in allowed.items() if getattr(model, name) not in own
     ]
@@ -76,11 +78,14 @@ def innovations_model(asked: Specification, panel: xr.DataArray) -> Specificatio
 
 
 def innovations_anchor(
-    model: Specification, panel: xr.DataArray, scaling: Scaling, exog: pd.DataFrame, learnt: Mapping[str, Any]
+    model: Specification,
+    panel: xr.DataArray,
+    scaling: Scaling,
+    scaled: np.ndarray,
+    exog: pd.DataFrame,
+    learnt: Mapping[str, Any],
 ) -> Anchor:
-    """``learnt`` holds, by name, the mean terms that a backtest has learnt already."""
-    scaled = scaling.encode(panel)
-    scaled = scaled[: np.flatnonzero(~np.isnan(scaled).all((1, 2)))[-1] + 1]
+    """``scaled`` ends with the data. ``learnt`` holds, by name, the mean terms that a backtest has learnt already."""
     scaling = with_own_scales(scaling, scaled)
     learnt = {name: part for name, part in learnt.items() if name != Season.name or part is not None}
     regressors = learn_regressors(replace(model, drift=True, drift_changes=0), scaled, exog, learnt)
@@ -93,4 +98,6 @@ def innovations_anchor(
     steps = len(scaled) * states**2 * len(patterns_of(published, continues)) / MOST_STEPS
     count = np.clip(2 ** np.floor(-np.log2(max(entries, steps))), FEWEST_SETTINGS, MOST_SETTINGS)
     labels = panel.get_index(panel.dims[1]), panel.get_index(panel.dims[2])
-    return Anchor(scaling, regressors, {}, labels, draw_structures(int(count)))
+    ranges = (np.fmax.reduce(scaled) - np.fmin.reduce(scaled)) / scaling.own_scale
+    reach = REACH * max(np.nanmedian(ranges), 1)
+    return Anchor(scaling, regressors, {}, labels, draw_structures(int(count), len(scaled), reach))

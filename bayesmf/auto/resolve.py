@@ -14,6 +14,7 @@ from bayesmf.auto.evidence import Finding
 from bayesmf.auto.frequencies import judged_columns, linking_blocks
 from bayesmf.auto.innovations import innovations_anchor, innovations_model, placed_factors
 from bayesmf.auto.lags import choose_lags
+from bayesmf.auto.observations import events_under, observe
 from bayesmf.auto.ranks import choose_ranks, without_exog
 from bayesmf.auto.rough_fit import RoughNoise, rough_noise
 from bayesmf.auto.season import learn_season, missed_seasons, on_the_calendar
@@ -30,8 +31,8 @@ from bayesmf.models.checks import check_sizes, under_anchor
 from bayesmf.models.components.exog import Exog
 from bayesmf.models.components.season import Season
 from bayesmf.models.inputs import Inputs, build_problem, learn_regressors
-from bayesmf.models.notes import panel_notes, warn_of_early_dates, warn_of_means
-from bayesmf.models.observations.scaling import learn_scaling, with_own_scales
+from bayesmf.models.notes import exog_notes, panel_notes, warn_of_early_dates, warn_of_means
+from bayesmf.models.observations.scaling import learn_scaling, usual_changes, with_own_scales
 from bayesmf.models.specification import Specification, spikes_of
 
 
@@ -79,6 +80,12 @@ def resolve(
         raise ValueError("Every series of y is constant or missing, so there is nothing to fit.")
     check_sizes(asked, panel, len(with_data), exog_table.shape[1])
 
+    if anchor:
+        events = events_under(anchor, asked, panel, exog_table)
+    else:
+        scaling, events = observe(asked, panel, exog_table, scaling, learnt or {})
+    scaled = scaling.encode(panel, events)
+    with_data = np.flatnonzero(~np.isnan(scaled).all((1, 2)))
     if not asked.intercept:
         warn_of_means(scaled)
 
@@ -108,17 +115,20 @@ def resolve(
     def in_innovations(selection: RankSelection | None) -> Inputs:
         model = innovations_model(asked, panel)
         check_sizes(model, panel, len(with_data), exog_table.shape[1])
-        own = anchor or innovations_anchor(model, panel, scaling, exog_table, learnt_before)
+        own = anchor or innovations_anchor(model, panel, scaling, scaled, exog_table, learnt_before)
         notes = [
-            *panel_notes(panel, scaling),
+            *panel_notes(panel, scaling, events),
+            *exog_notes(own.regressors),
             *on_season,
             *missed_seasons(asked, times, scaled, regressors),
         ]
-        return Inputs(model, panel, exog_table, own, selection, tuple(notes))
+        return Inputs(model, panel, exog_table, own, selection, tuple(notes), events=events)
 
-    if asked.factors_in == "innovations":
+    # Blocks need a separable scale, and take a linked series' values as exact.
+    fits_no_blocks = len(scaling.linked) or (usual_changes(scaling, scaled) != 1).any()
+    if asked.factors_in == "innovations" or (asked.factors_in == "auto" and fits_no_blocks):
         return in_innovations(None)
-    values = measurement.forward(panel)[:periods]
+    values = events.cleaned(measurement.forward(panel))[:periods]
     values = measurement.spread(values)[0] if judged.all() else values[..., judged]
     values = without_exog(values - season.part_to_remove(values), regressors)
     ranked, selection = choose_ranks(asked, values, season.plain_length)
@@ -128,6 +138,7 @@ def resolve(
     model, on_blocks, on_terms = _choose_terms(asked, ranked, evidence, anchor is not None)
     model = replace(
         model,
+        errors="outliers" if asked.has_outliers else asked.errors,
         noise_spikes=spikes_of(model),
         lags=model.block_lags["factors"],
         trend_lags=model.block_lags["trends"],
@@ -136,15 +147,17 @@ def resolve(
     if anchor is None and not model.ranks:
         scaling = with_own_scales(scaling, scaled)
         history = history / scaling.own_scale
+    own = anchor_of(model)
     notes = (
         *([selection.reason] if selection else []),
         *on_blocks,
-        *panel_notes(panel, scaling),
+        *panel_notes(panel, scaling, events),
+        *exog_notes(own.regressors),
         *on_season,
         *missed_seasons(asked, times, scaled, regressors),
         *on_terms,
     )
-    return Inputs(model, panel, exog_table, anchor_of(model), selection, notes)
+    return Inputs(model, panel, exog_table, own, selection, notes, events=events)
 
 
 def _shows_blocks(asked: Specification, found: Specification, evidence: Evidence) -> bool:

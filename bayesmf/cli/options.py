@@ -161,7 +161,11 @@ MODEL: Options = {
         "metavar": "[LABEL=]KIND:N",
         "help": "the column's values are the sum, mean or last of N periods; may be repeated",
     },
-    "errors": {"type": _word, "metavar": "{auto,normal,student}", "help": "student allows for outliers"},
+    "errors": {
+        "type": _word,
+        "metavar": "{auto,normal,outliers,student}",
+        "help": "normal sets no outlier aside",
+    },
     "volatility": {
         "type": _word,
         "metavar": "{auto,series,common,none}",

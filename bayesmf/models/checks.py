@@ -68,7 +68,7 @@ def under_anchor(model: Specification, panel: xr.DataArray, anchor: Anchor) -> S
             {anchor.labels[1][col]: own for col, own in other.items()} if isinstance(other, dict) else other
         )
         raise ValueError(f"anchor is from a model with {name}={other!r}, not {getattr(model, name)!r}.")
-    for cell in np.argwhere(np.abs(panel.to_numpy() - anchor.scaling.constants) > 0):
+    for cell in np.argwhere(anchor.scaling.departs(panel)):
         raise ValueError(
             f"anchor takes the series of {describe_cell(panel, cell)} to be constant, but it differs there. "
             "Leave anchor out."

@@ -28,7 +28,7 @@ def describe(model: Specification) -> str:
         * (model.factors_in == "auto"),
         "",
         "Priors, in units where a series typically changes by 1 in a period",
-        f"  {'scale':<20}LogNormal(log {priors.noise_scale:g}, {priors.noise_log_sd:g}) for the typical series",
+        f"  {'scale':<20}LogNormal(log {priors.noise_scale:g}, {priors.noise_log_sd / 2:g}) for the typical series",
         f"  {'settings':<20}weights learnt from the column and the panel",
         f"  {'correlations':<20}inverse Wishart, shrunk by a learnt amount",
     ]

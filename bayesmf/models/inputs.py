@@ -1,7 +1,7 @@
 """A model with nothing left to choose, with its panel; and both as the arrays that the engines see."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,6 +14,7 @@ from bayesmf.models.component import MeanTerm, Regressors
 from bayesmf.models.components.autoregression import Noise
 from bayesmf.models.components.intercept import intercept_sd
 from bayesmf.models.components.registry import mean_terms, scale_components
+from bayesmf.models.observations.events import NO_EVENTS, Events
 from bayesmf.models.parameters import SLOPES, Scale
 from bayesmf.models.pooling import Pool, PooledQuantity, Pools
 from bayesmf.models.problem import Hyperparameters, Problem
@@ -33,6 +34,10 @@ class Inputs:
     anchor: Anchor
     rank_selection: RankSelection | None
     notes: tuple[str, ...]
+    events: Events = field(default=NO_EVENTS, kw_only=True)
+
+    def scaled(self) -> np.ndarray:
+        return self.anchor.scaling.encode(self.y, self.events)
 
     @cached_property
     def problem(self) -> Problem:
@@ -51,7 +56,7 @@ class Inputs:
     def lengthened_problem(self, horizon: int, exog: np.ndarray | None = None) -> Problem:
         """With so many empty periods, whose regressors are ``exog``, or else stay as they last were."""
         added, own = (0, horizon), self.exog.to_numpy()
-        scaled = np.pad(self.anchor.scaling.encode(self.y), (added, (0, 0), (0, 0)), constant_values=np.nan)
+        scaled = np.pad(self.scaled(), (added, (0, 0), (0, 0)), constant_values=np.nan)
         exog = np.pad(own, (added, (0, 0)), "edge") if exog is None else np.vstack([own, exog])
         return build_problem(
             self.model, self.anchor, scaled, exog, self.y.get_index(self.y.dims[0]), self.history

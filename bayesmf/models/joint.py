@@ -60,8 +60,20 @@ class JointModel:
             values = values.at[gaps.series, gaps.ends].add(-moves * gaps.paired)
         if plan.absent.any():
             unseen = flat_site("unseen_innovations", int(plan.absent.sum()), plan.periods - 1)
-        law, y = PanelLaw(self, unknowns, plan.volatility[0], unseen), values.T.reshape(-1, *plan.shape)
+        offsets = jnp.zeros(values.shape).at[plan.linked].set(self.offsets())[:, 1:]
+        law, y = (
+            PanelLaw(self, unknowns, plan.volatility[0], unseen, offsets),
+            values.T.reshape(-1, *plan.shape),
+        )
         numpyro.deterministic("factors", law.path(numpyro.sample("y", law, obs=y)))
+
+    def offsets(self) -> Array:
+        """Sample the linked series' latent values less the plan's. The panel's density covers them."""
+        (lower, upper), bounded = self.plan.bounds, self.plan.bounded
+        if not bounded.any():
+            return jnp.asarray(lower)
+        law = dist.Uniform(lower[bounded], upper[bounded]).to_event(1).mask(False)
+        return jnp.asarray(lower).at[bounded].set(numpyro.sample("latent_offsets", law))
 
     def parameters(self) -> tuple[Array, Scales, Correlations, FactorDynamics]:
         """Sample the sites that all periods share."""
@@ -103,7 +115,8 @@ class PanelLaw(dist.Distribution):
     """Of the whole panel (time, row, col), given the unknowns.
 
     The ``covariates`` of the volatility are those of the cells that were observed; without them, all cells count as
-    observed. ``unseen`` has the innovations of the series that have no data, whose values are then ignored.
+    observed. ``unseen`` has the innovations of the series that have no data, whose values are then ignored. The
+    ``offsets`` (series, time) take each value to its latent one, in its own period alone.
     """
 
     support = dist.constraints.independent(dist.constraints.real, 3)
@@ -114,7 +127,9 @@ class PanelLaw(dist.Distribution):
         unknowns: Unknowns,
         covariates: np.ndarray | None = None,
         unseen: Array | None = None,
+        offsets: Array | float = 0.0,
     ) -> None:
+        self.offsets = offsets
         self.plan, self.unknowns, self.covariates, self.unseen = model.plan, unknowns, covariates, unseen
         self.filters: Filters = jax.tree.map(jnp.asarray, model.filters)
         super().__init__(event_shape=(self.plan.periods, *self.plan.shape))
@@ -147,10 +162,11 @@ class PanelLaw(dist.Distribution):
 
         errors = lax.scan(step, start, (jnp.arange(len(values)), values))[1].T
         logs = jnp.log(own.precisions) / 2 - own.scales.log_sizes(covariates[..., 1:])
-        innovations = errors[:, 1:] * jnp.exp(logs)
+        sds = self.filters.sds[1:, own.setting].T
+        innovations = (errors[:, 1:] + self.offsets / sds) * jnp.exp(logs)
         if self.unseen is not None:
             innovations = innovations.at[np.flatnonzero(self.plan.absent)].set(self.unseen)
-        return innovations, logs - jnp.log(self.filters.sds[1:, own.setting].T)
+        return innovations, logs - jnp.log(sds)
 
     def draw(self, key: Array) -> tuple[Array, Array]:
         """A panel, and its factors' path."""

@@ -6,6 +6,9 @@ import xarray as xr
 
 from bayesmf.data import describe_cell
 from bayesmf.data.messages import show, show_some, warn
+from bayesmf.models.component import Regressors
+from bayesmf.models.components.exog import Exog
+from bayesmf.models.observations.events import Events
 from bayesmf.models.observations.measurement import Measurement
 from bayesmf.models.observations.scaling import Scaling
 from bayesmf.models.observations.transforms import Log, Transform
@@ -16,15 +19,44 @@ FEWEST_SPACED = 4
 ZERO_SHARE = 0.02
 # A mean of so many standard deviations is more than a walk from zero or a straight line would have.
 FAR_FROM_ZERO = 4.0
+MOST_NAMED = 5
+EVENT_NOTES = {
+    "Set aside as outliers or closures": 'They count as missing, unless you pass errors="normal".',
+    "Jumps in level": "Each such series goes on from its new level.",
+    "Too recent to tell an outlier from a jump": "The forecasts mix both, so correct any value that is wrong.",
+}
 
 
-def panel_notes(panel: xr.DataArray, scaling: Scaling) -> list[str]:
+def panel_notes(panel: xr.DataArray, scaling: Scaling, events: Events) -> list[str]:
     measurement = scaling.measurement
     return [
+        *event_notes(panel, events),
         *_on_special_series(panel, scaling),
         *_on_aggregates(panel, measurement),
         *_on_spacing(panel, measurement),
         *_on_counts(panel, scaling),
+    ]
+
+
+def event_notes(panel: xr.DataArray, events: Events) -> list[str]:
+    """Each kind's largest few, by name."""
+    in_doubt, notes = (events.lasting > 0) & (events.lasting < 1), []
+    kinds = ~events.is_jump & ~in_doubt, events.is_jump & ~in_doubt, in_doubt
+    for flags, (heading, treatment) in zip(kinds, EVENT_NOTES.items(), strict=True):
+        if flags.any():
+            cells = events.cells[flags][np.argsort(-np.abs(events.sizes[flags]), kind="stable")]
+            named = "; ".join(describe_cell(panel, cell) for cell in cells[:MOST_NAMED])
+            more = f"; and {len(cells) - MOST_NAMED} more" if len(cells) > MOST_NAMED else ""
+            notes.append(f"{heading}: {named}{more}. {treatment}")
+    return notes
+
+
+def exog_notes(regressors: Regressors) -> list[str]:
+    exog = Exog.of(regressors)
+    return [
+        f"exog {name!r} is constant but for rounding, so the data cannot show its effect, and predictions ignore it."
+        for name, scale in zip(exog.names, exog.scale, strict=True)
+        if np.isinf(scale)
     ]
 
 
@@ -123,5 +155,5 @@ def _on_counts(panel: xr.DataArray, scaling: Scaling) -> list[str]:
         return []
     return [
         f"These columns hold small counts, so their predictions can fall below zero: {show_some(labels[counts])}. "
-        'transform="log1p" keeps them at zero or above.'
+        'transform="count" keeps them whole, and at zero or above.'
     ]

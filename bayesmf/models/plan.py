@@ -43,6 +43,8 @@ class Plan:
     systems: Systems
     ranks: tuple[int, int]
     prior: ScalePrior
+    linked: np.ndarray  # the series that have latent values
+    bounds: np.ndarray  # (2, linked series, time): of their latent values less the ``values``
 
     @property
     def periods(self) -> int:
@@ -64,6 +66,11 @@ class Plan:
         return self.published & (self.published.cumsum(1) > 1)
 
     @cached_property
+    def bounded(self) -> np.ndarray:
+        """(linked series, time): the cells after the first period whose latent value is not known exactly."""
+        return (self.bounds[0] < self.bounds[1]) & (np.arange(self.periods) > 0)
+
+    @cached_property
     def gaps(self) -> Gaps:
         return Gaps(~self.published & ~self.absent[:, None], self.continues)
 
@@ -80,7 +87,11 @@ class Plan:
             own = self.given_the_past(references, pattern)
             errors[:, pattern.series], sds[:, pattern.series] = own.errors, own.sds[:, None]
         memory = volatility.Memory.empty(*errors.shape[:2])
-        return volatility.covariates_over(memory, errors, sds, self.scored)
+        still = volatility.standing_still(self.values, self.scored)
+        still[self.linked] &= np.ptp(self.bounds, axis=0) < volatility.USUAL  # small counts repeat by chance
+        # A new series' first values may be equal by chance.
+        seen = self.scored & (still | ((self.values != self.values[:, :1]).cumsum(1) > 0))
+        return volatility.covariates_over(memory, errors, sds, seen, still)
 
     @cached_property
     def final_states(self) -> np.ndarray:
@@ -120,8 +131,7 @@ class Plan:
 def plan_of(inputs: Inputs) -> Plan:
     model, anchor, scaling = inputs.model, inputs.anchor, inputs.anchor.scaling
     assert anchor.structures is not None
-    scaled = scaling.encode(inputs.y)
-    scaled = scaled[: np.flatnonzero(~np.isnan(scaled).all((1, 2)))[-1] + 1]
+    scaled = inputs.scaled()[: np.flatnonzero(~np.isnan(scaling.encode(inputs.y)).all((1, 2)))[-1] + 1]
     spread, continues = scaling.measurement.spread(scaled)
     priors, values, published = (
         model.priors,
@@ -143,8 +153,13 @@ def plan_of(inputs: Inputs) -> Plan:
         systems_of(anchor.structures, anchor.regressors),
         model.ranks["factors"],
         ScalePrior(
-            np.log(priors.noise_scale), priors.noise_log_sd, bool(model.volatility), model.errors != "normal"
+            np.log(priors.noise_scale),
+            priors.noise_log_sd / 2,
+            bool(model.volatility),
+            model.errors != "normal",
         ),
+        scaling.linked,
+        scaling.bounds(inputs.y, scaled),
     )
 
 

@@ -32,7 +32,8 @@ class Priors:
     noise_scale
         The median standard deviation of the typical series' noise innovations.
     noise_log_sd
-        The standard deviation of the log of that scale.
+        The standard deviation of the log of that scale. With factors in the innovations half of it is used, since each
+        series is then scaled to its own changes.
     noise_persistence
         The median of the typical series' first noise autocorrelation, between -1 and 1. The partial
         autocorrelations at later lags centre on 0.

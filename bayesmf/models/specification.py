@@ -47,7 +47,7 @@ class Specification:
     season: SeasonChoice = None
     transform: TransformChoice | Mapping[Hashable, TransformChoice] = field(default=None, hash=False)
     aggregation: AggregationChoice | Mapping[Hashable, AggregationChoice] = field(default=None, hash=False)
-    errors: Literal["auto", "normal", "student"] = "auto"
+    errors: Literal["auto", "normal", "outliers", "student"] = "auto"
     volatility: Literal["common", "series", "auto"] | None = "auto"
     noise_correlation: Literal["rows", "cols", "both", "auto"] | None = "auto"
     noise_spikes: RankChoice = "auto"
@@ -67,7 +67,7 @@ class Specification:
         check_choice("drift", self.drift, (None, True, False, "recent"))
         for name, check in (("transform", checked_transform), ("aggregation", checked_aggregation)):
             object.__setattr__(self, name, checked_by_column(name, getattr(self, name), check))
-        check_choice("errors", self.errors, ("auto", "normal", "student"))
+        check_choice("errors", self.errors, ("auto", "normal", "outliers", "student"))
         check_choice("factors_in", self.factors_in, ("auto", "innovations", "levels"))
         if self.factors_in == "auto" and self.factors != "auto":
             object.__setattr__(self, "factors_in", "levels")
@@ -85,6 +85,10 @@ class Specification:
         if (spikes := spikes_of(self)) and "factors" in ranks:
             ranks["factors"] = ranks["factors"][0] + spikes[0], ranks["factors"][1] + spikes[1]
         return ranks
+
+    @property
+    def has_outliers(self) -> bool:
+        return self.errors in ("auto", "outliers")
 
     @property
     def noise_order(self) -> int:
@@ -118,6 +122,11 @@ class Specification:
 def spikes_of(model: Specification) -> Ranks | None:
     """``noise_spikes``, where "auto" counts as none until it is resolved."""
     return None if model.noise_spikes == "auto" else model.noise_spikes
+
+
+def or_lower_ranks(model: Specification) -> str:
+    """The end of a piece of advice. Only blocks in the levels can have ranks that cause trouble."""
+    return ", or try lower ranks" if model.factors_in == "levels" and model.ranks else ""
 
 
 def has_sums_or_means(model: Specification) -> bool:

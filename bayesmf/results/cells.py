@@ -81,6 +81,8 @@ def signal(record: Record, component: str | None) -> Prediction:
             values = scaled(row, col)
             fixed = sum(part.known(np.arange(len(values)), (row, col)) for part in parts)
             values += np.reshape(fixed, (-1, 1))
+            if with_level:
+                values += record.events.shifts((row, col), np.arange(len(values))) / scaling.scale[row, col]
             if not aggregated:
                 return scaling.decode(values, (row, col), with_level)
             means = running_means(values, measurement.widths[col])
@@ -137,19 +139,25 @@ def missing_cells(
     # An aggregate that ends at the start needs the earlier periods of its span.
     begin, count = max(start + 1 - int(measurement.widths.max()), 0), record.count
     source_of = _sources(record, inputs, y, future_exog(exog, y, inputs.exog).to_numpy(), begin)
-    drawn = np.isnan(y.to_numpy()) | (measurement.widths > 1)
+    events, unknown = inputs.events, np.isnan(y.to_numpy()) | (measurement.widths > 1)
+    drawn = np.isnan(events.cleaned(y.to_numpy())) | unknown
 
     def sampler(which: np.ndarray | slice, aggregated: bool = False) -> SeriesSampler:
-        source = source_of(which)
+        source, positions = source_of(which), np.arange(count)[which]
 
         def series(row: int, col: int) -> np.ndarray:
             values, width = source.missing_cells(row * y.shape[2] + col).T, measurement.widths[col]
             times = begin + np.flatnonzero(drawn[begin:, row, col])
             values += np.reshape(inputs.anchor.regressors.known(times, (row, col)), (-1, 1))
+            values = scaling.unscaled(values, (row, col))
+            if len(events.sizes):
+                values += events.shifts((row, col), times, positions)
             if not aggregated or width == 1:
-                return scaling.decode(values[np.searchsorted(times, start) :], (row, col))
+                return scaling.published(
+                    values[unknown[times, row, col] & (times >= start)], (row, col), False
+                )
             means = running_means(values, width)[start - begin :][np.isnan(published[start:, row, col])]
-            return measurement.published(scaling.unscaled(means, (row, col)), col)
+            return scaling.published(means, (row, col))
 
         return series
 
@@ -173,8 +181,9 @@ def _sources(
     """For a choice of the draws, what draws the missing cells from ``begin`` on."""
     seed, draws = (record.settings.seed, begin), record.stacked_draws
     if isinstance(record, InnovationsRecord):
-        scaled, exog = record.anchor.scaling.encode(y), np.vstack([inputs.exog, future])
-        joint = partial(FutureCells, record, scaled=scaled, exog=exog, begin=begin)
+        scaled, exog = record.anchor.scaling.encode(y, inputs.events), np.vstack([inputs.exog, future])
+        bounds = record.anchor.scaling.bounds(y, scaled)
+        joint = partial(FutureCells, record, scaled=scaled, bounds=bounds, exog=exog, begin=begin)
         return _keeping_the_last(joint, record.count)
     problem = inputs.lengthened_problem(len(future), future)
     if not problem.pattern.observed.any():  # a replicate has the volatility of the data

@@ -46,7 +46,10 @@ def contradiction(before: Record, after: Record, changed: np.ndarray) -> str | N
         "it and most other changed series are far outside their bands": (far & fresh).any(0)
         & (fresh.any(0).sum() >= FEWEST_CELLS and far[fresh].mean() >= 0.5),
     }
-    if after.model.errors == "normal":
+    if after.model.errors == "normal" or (after.model.errors, after.model.factors_in) == (
+        "outliers",
+        "levels",
+    ):
         wider = _mean(new**2, seen) > WIDER + STANDARD_ERRORS * np.sqrt(2 / history.clip(1))
         findings["its noise is much larger than the fit has learnt"] = wider & (count > 0)
     for reason, flags in findings.items():

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesmf.models.specification import or_lower_ranks
 from bayesmf.results import next_periods, variables
 from bayesmf.results.diagnostics import RHAT_LIMIT, diagnose, disagreement, forecast_rhat
 from bayesmf.results.record import Record
@@ -66,8 +67,9 @@ def problems(record: Record, diagnostics: pd.DataFrame) -> list[str]:
     found = [disagreement(diagnostics, _stacking(record, diagnostics), in_levels)]
     if not record.posterior.report.get("converged", True):
         found.append(
-            f"{method} was still improving when it reached its limit of steps. Pass this fit as init= to "
-            'go on, try lower ranks, or use method="gibbs".'
+            f'{method} was still improving when it reached its limit of steps. Use method="gibbs"'
+            + ", or pass this fit as init= to go on" * in_levels
+            + f"{or_lower_ranks(record.model)}."
         )
     if record.posterior.report.get("missed_mode"):
         found.append(

@@ -41,8 +41,9 @@ class View(ABC):
         self.problem, self.target = record.lengthened_problem(horizon, self.future), by_series(target).T
         self.chosen = record.resampled(np.arange(record.count))[evenly_spaced(DRAWS, record.count)]
         known = record.anchor.regressors.known(np.arange(len(target)))
+        shifts = record.events.expected(np.arange(len(target)), target.shape[1:])
         self.unit = (target * scaling.scale).sum()
-        self.offset = (target * (known * scaling.scale + scaling.centre)).sum()
+        self.offset = (target * (known * scaling.scale + scaling.centre + shifts)).sum()
 
     def problem_with(self, y: xr.DataArray) -> Problem:
         """Other data, under the volatility that the fit's own data imply."""

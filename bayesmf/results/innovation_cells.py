@@ -23,10 +23,19 @@ EDGE = 24
 
 
 class FutureCells:
-    """Joint draws from period ``begin`` on. ``scaled`` is the panel with any given cells, and ``exog`` is as long."""
+    """Joint draws from period ``begin`` on.
+
+    ``scaled`` is the panel with any given cells. Its `Scaling.bounds` and ``exog`` are as long.
+    """
 
     def __init__(
-        self, record: InnovationsRecord, which: np.ndarray, scaled: np.ndarray, exog: np.ndarray, begin: int
+        self,
+        record: InnovationsRecord,
+        which: np.ndarray,
+        scaled: np.ndarray,
+        bounds: np.ndarray,
+        exog: np.ndarray,
+        begin: int,
     ) -> None:
         plan, measurement = record.plan, record.anchor.scaling.measurement
         values, paired = (by_series(own).T for own in measurement.spread(scaled))
@@ -43,6 +52,11 @@ class FutureCells:
             given and given.read(np.nan_to_num(values[:, start:])),
             record.systems(exog, start),
         )
+        limits = None
+        if given is not None and np.isin(given.series, plan.linked).any():
+            table = np.zeros((2, *values[:, start:].shape))
+            table[:, plan.linked] = bounds[..., start:]
+            limits = targets + given.read(table)
         self.first, self.pasts = max(start, begin), dict[int, np.ndarray]()
         precision = storage_type(len(which) * values[:, self.first :].size)
 
@@ -55,9 +69,11 @@ class FutureCells:
                 history, states.own[:, self.unobserved] = never_observed(record, draws, rng)
                 self.pasts[first] = history[..., begin:]
             past = plan.values[:, start:] + plan.gaps.moves(draws.gaps, start)
-            drawn = draw_future(
-                rng, system_of(draws), draws.scales.inverse_df, gaps, given, past, targets, states
-            )
+            system, own = system_of(draws), targets
+            if limits is not None:
+                usual = system.scaled(draws.scales.period_sd()[:, None, None])
+                own = Conditional(usual, gaps, given).draw_within(rng, past, limits, states)
+            drawn = draw_future(rng, system, draws.scales.inverse_df, gaps, given, past, own, states)
             return drawn[..., self.first - start :].astype(precision)
 
         cells = 0 if given is None else len(given.times)

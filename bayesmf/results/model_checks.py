@@ -12,6 +12,7 @@ from bayesmf.inference.levels.one_step import is_filtered, one_step_ahead
 from bayesmf.inference.settings import Posterior
 from bayesmf.models.density import draw_prior
 from bayesmf.models.inputs import Inputs
+from bayesmf.models.observations.transforms import Count
 from bayesmf.results import cells
 from bayesmf.results.containers import inference_data
 from bayesmf.results.record import Record
@@ -57,10 +58,15 @@ def with_log_likelihood(record: Record, draws: int, progress: bool) -> Any:
             'az.compare would charge nothing for them and rank it too high. Fit with method="gibbs", or compare '
             "with bayesmf.backtest."
         )
+    if Count() in record.anchor.scaling.measurement.transforms:
+        raise ValueError(
+            'log_likelihood cannot score transform="count": the probability of a period\'s counts is an integral over '
+            "all their latent values. Compare such models with bayesmf.backtest."
+        )
     record = record.thinned(draws)
     densities, scaling = log_densities(record, progress), record.anchor.scaling
     # The Jacobian makes models with different scales and transforms comparable.
-    observed = ~np.isnan(scaling.encode(record.y))
+    observed = ~np.isnan(record.scaled())
     slopes = scaling.measurement.log_slopes(record.y.to_numpy()) - np.log(scaling.scale)
     densities += np.where(observed, slopes, 0.0).sum((1, 2))
     posterior = labelled_draws(record, record.posterior)

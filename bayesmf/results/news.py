@@ -86,7 +86,7 @@ def news(new: Record, old: Record, target: Cell, exog: ExogLike | None, progress
     functional[time + 1 - width : time + 1, row, col] = 1 / width
 
     was = lengthen(old.y, len(new.y) - len(old.y)).where(new.y.notnull().to_numpy())
-    changed = np.nonzero(~np.isnan(scaling.encode(new.y)) & (was.to_numpy() != new.y.to_numpy()))
+    changed = np.nonzero(~np.isnan(new.scaled()) & (was.to_numpy() != new.y.to_numpy()))
     views = view_of(old, regressors, functional), view_of(new, regressors, functional)
     effects = _mean_effects(*views, was, changed, progress)
     result = _table(new, was, changed, effects, (row, col))

@@ -29,7 +29,8 @@ def means(record: Record) -> xr.DataArray:
     scaling = record.anchor.scaling
     values = _expected(record).mT.reshape(-1, HORIZON, *scaling.scale.shape)
     values += record.anchor.regressors.known(len(record.y) + np.arange(HORIZON))
-    return labelled(values * scaling.scale + scaling.centre, record)
+    shifts = record.events.expected(len(record.y) + np.arange(HORIZON), scaling.scale.shape)
+    return labelled(values * scaling.scale + scaling.centre + shifts, record)
 
 
 def sds(record: Record) -> xr.DataArray:

@@ -17,6 +17,7 @@ from bayesmf.data.messages import printable, show_some
 from bayesmf.inference.settings import MOST_DRAW_BYTES
 from bayesmf.plots import canvas, series
 from bayesmf.plots.canvas import AxesLike
+from bayesmf.results.guard import doubt_of, warn_of_means
 from bayesmf.runtime.batches import evenly_spaced
 from bayesmf.runtime.threads import in_threads
 
@@ -24,6 +25,9 @@ from bayesmf.runtime.threads import in_threads
 SeriesSampler = Callable[[int, int], np.ndarray]
 
 Arguments = ParamSpec("Arguments")
+
+# The predictions whose means are checked against the data.
+GUARDED = "forecast", "imputation"
 
 
 class Prediction:
@@ -241,11 +245,18 @@ class Prediction:
         known, sample = self._known.to_numpy(), self._sampler(which)
         result, unknown = np.repeat(known[None], size, axis=0), np.isnan(known)
 
+        history = self.history.to_numpy() if self.history is not None and self.name in GUARDED else None
+        doubts: dict[tuple[int, int], str] = {}
+
         def fill(cell: np.ndarray) -> None:
             row, col = map(int, cell)
-            result[:, unknown[:, row, col], row, col] = statistic(sample(row, col))
+            draws = sample(row, col)
+            if history is not None and (doubt := doubt_of(draws, history[:, row, col])):
+                doubts[row, col] = doubt
+            result[:, unknown[:, row, col], row, col] = statistic(draws)
 
         in_threads(fill, np.argwhere(unknown.any(0)))
+        warn_of_means(doubts, self._known.rename(self.name))
         return result
 
     def _label(self, values: np.ndarray, **front: np.ndarray) -> xr.DataArray:

@@ -66,7 +66,8 @@ def scenario_of(record: Record, horizon: int, given: PanelLike, exog: ExogLike |
     updating.check_fitted(record, y, updating.changed_cells(record, y))
     later = future_exog(exog, y, record.exog)
     regressors = pd.DataFrame(np.vstack([record.exog, later]), y.get_index(y.dims[0]), later.columns)
-    return Scenario(record.model, y, regressors, record.anchor, None, (), periods)
+    events = record.events.settled_by(record.anchor.scaling.measurement.forward(y), periods)
+    return Scenario(record.model, y, regressors, record.anchor, None, (), periods, events=events)
 
 
 def conditional_forecast(record: Record, scenario: Scenario, progress: bool) -> Prediction | None:

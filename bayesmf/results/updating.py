@@ -8,12 +8,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesmf.auto.observations import events_under
 from bayesmf.data import align_panel, describe_cell
 from bayesmf.data.exog import ExogLike, revised_exog
 from bayesmf.data.lengthening import lengthen
 from bayesmf.data.messages import warn
 from bayesmf.data.panel import PanelLike
 from bayesmf.inference.levels.refilter import refilter
+from bayesmf.models.notes import EVENT_NOTES, event_notes
+from bayesmf.models.observations.events import Events
 from bayesmf.models.system import extend
 from bayesmf.results.contradictions import contradiction
 from bayesmf.results.record import Record
@@ -28,11 +31,25 @@ def merge(record: Record, y_new: PanelLike, exog: ExogLike | None) -> tuple[xr.D
 
 
 def refiltered(record: Record, y: xr.DataArray, exog: pd.DataFrame, progress: bool) -> Record:
-    moved, changed, rng = replace(record, y=y, exog=exog), changed_cells(record, y), rng_for(record, y)
+    events, changed, rng = (
+        events_under(record.anchor, record.model, y, exog),
+        changed_cells(record, y),
+        rng_for(record, y),
+    )
+    kept = [note for note in record.notes if not note.startswith(tuple(EVENT_NOTES))]
+    moved = replace(record, y=y, exog=exog, events=events, notes=(*kept, *event_notes(y, events)))
     check_fitted(record, y, changed)
     # A revised regressor changes the noise of every series.
     firsts = np.flatnonzero((exog.to_numpy()[: len(record.y)] != record.exog.to_numpy()).any(1))[:1].tolist()
     firsts += [first_affected(y, changed)] if changed.any() else []
+    firsts += _first_reread(record, moved)
+    if news := event_notes(y, Events(*(own[changed[tuple(events.cells.T)]] for own in events))):
+        warn(f"Some new values are far from all that the fit expected. Check their units. {' '.join(news)}")
+    for cell in np.argwhere(changed & record.anchor.scaling.beyond_links(y, events))[:1]:
+        warn(
+            f"The new value at {describe_cell(y, cell)} is far above all from which that series' distribution was "
+            "learnt, so its forecasts may stay too low. Use update(..., refit=True)."
+        )
     moved = with_new_states(record, moved, min(firsts, default=None), rng, progress)
     if not firsts:
         return moved
@@ -52,6 +69,14 @@ def with_new_states(
     )
 
 
+def _first_reread(record: Record, moved: Record) -> list[int]:
+    """The first period whose old values the model now sees otherwise, because their events have changed."""
+    before = record.scaled()
+    return np.flatnonzero(~np.isclose(before, moved.scaled()[: len(before)], equal_nan=True).all((1, 2)))[
+        :1
+    ].tolist()
+
+
 def changed_cells(record: Record, y: xr.DataArray) -> np.ndarray:
     """Those of ``y`` that are new or revised."""
     return ~np.isnan(y.to_numpy()) & (y.to_numpy() != lengthen(record.y, len(y) - len(record.y)).to_numpy())
@@ -59,7 +84,7 @@ def changed_cells(record: Record, y: xr.DataArray) -> np.ndarray:
 
 def check_fitted(record: Record, y: xr.DataArray, changed: np.ndarray) -> None:
     scaling = record.anchor.scaling
-    unfitted = scaling.unobserved | (~np.isnan(scaling.constants) & (y.to_numpy() != scaling.constants))
+    unfitted = scaling.unobserved | scaling.departs(y)
     for cell in np.argwhere(changed & unfitted):
         raise ValueError(
             f"There is a new value at {describe_cell(y, cell)}, but that series was constant or never "

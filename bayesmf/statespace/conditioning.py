@@ -15,6 +15,7 @@ from scipy import linalg
 from bayesmf.statespace.autoregressions import Autoregressions
 from bayesmf.statespace.correlation import Normals
 from bayesmf.statespace.system import Lines, Shocks, Start, System, Table
+from bayesmf.statespace.truncated import redraw_within
 from bayesmf.statespace.unknowns import Gaps, Given
 
 # Up to so many gaps, a dense solve costs less than conjugate gradients.
@@ -23,6 +24,8 @@ MOST_DENSE = 256
 MOST_MOVED, MOST_GIVEN = 512, 1000
 # These stop once the squared residual, in conditional variances, is this small: for a draw, and for a mean.
 DRAW_TOLERANCE, MEAN_TOLERANCE, MOST_STEPS = 1e-5, 1e-18, 1000
+# Cells with bounds forget their start in so many passes.
+BOUNDED_PASSES = 10
 
 Solver = Callable[[np.ndarray], np.ndarray]
 
@@ -79,6 +82,18 @@ class Conditional:
         root = np.linalg.cholesky(self._covariance[0])
         residuals = targets - self.given.read(self.draw(past, None, None, start).values)
         return np.linalg.solve(root, residuals[..., None])[..., 0], np.linalg.diagonal(root)
+
+    def draw_within(
+        self, rng: np.random.Generator, past: Table, bounds: np.ndarray, start: Start | None = None
+    ) -> np.ndarray:
+        """Targets (draw, cell) for given cells of which only the ``bounds`` (2, cell) are known."""
+        assert self.given is not None
+        means = self.given.read(self.draw(past, None, None, start).values)[..., None]
+        precision, bounds = np.linalg.inv(self._covariance[0]), bounds[:, None, :, None]
+        values = means.clip(*bounds)
+        for _ in range(BOUNDED_PASSES):
+            values = redraw_within(rng, values, precision @ (values - means), precision, bounds)
+        return values[..., 0]
 
     def weights(self, target: Table) -> Table:
         """The derivative in the past's values of the mean of its cells' sum under the weights ``target``."""

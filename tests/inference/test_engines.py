@@ -41,9 +41,9 @@ def assert_agree(first, second):
     assert np.abs((a - b) / np.hypot(error_a, error_b)).max() < 5
 
 
-@pytest.mark.parametrize("largest_dense", [1500, 0], ids=["dense metric", "structured metric"])
-def test_nuts_agrees_with_gibbs(largest_dense, gibbs, monkeypatch):
-    monkeypatch.setattr(laplace, "LARGEST_DENSE", largest_dense)
+def test_nuts_agrees_with_gibbs_under_the_structured_metric(gibbs, monkeypatch):
+    """test_every_pairing.py has the dense one."""
+    monkeypatch.setattr(laplace, "LARGEST_DENSE", 0)
     nuts = MODEL.fit(Y, "nuts", draws=400, warmup=100, chains=2, progress=False)
     for name, draws in nuts.idata.posterior.data_vars.items():
         assert_agree(draws, gibbs.idata.posterior[name])

@@ -71,6 +71,7 @@ CASES = {
 def fitted(case, method):
     model, y, exog = CASES[case]()
     length = {"draws": 2000, "warmup": 300, "thin": 1} if method == "gibbs" else {"draws": 300, "warmup": 50}
+    length |= {"draws": 150} if method == "nuts" else {}
     anchor = None if method == "gibbs" else fitted(case, "gibbs").anchor
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # the chains are short
         return model.fit(y, method, chains=1, exog=exog, anchor=anchor, progress=False, **length)

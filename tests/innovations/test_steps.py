@@ -5,14 +5,19 @@ parameters and data end with the joint law that they began with, so paired diffe
 300 scores, a test fails by chance less than once in 5,000 seeds.
 """
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from scipy import special, stats
 
+from bayesmf.inference.innovations import bounds
 from bayesmf.models.components import correlation, factors, scales
 from bayesmf.models.components.correlation import Covariances
 from bayesmf.runtime.batches import take
+from bayesmf.statespace.correlation import CorrelationMatrix, Correlations
 from bayesmf.statespace.linalg import kron
+from bayesmf.statespace.truncated import cut_student
 from tests.innovations import oracle
 
 
@@ -38,9 +43,19 @@ def wishart_roots(rng, df, scale):
     return np.linalg.cholesky([stats.wishart.rvs(own, scale[k], random_state=rng) for own, k in pairs])
 
 
-@pytest.mark.parametrize("flexible", [True, False], ids=["volatile and heavy", "constant and normal"])
-def test_scales(flexible):
-    rng, count, shape = np.random.default_rng(0), 6000, (3, 12)
+def bins(latent):
+    """The bounds of each value's count, where all below 0.5 is a zero."""
+    lower = np.floor(latent + 0.5) - 0.5
+    return np.stack([np.where(lower < 0, -300.0, lower), np.maximum(lower + 1, 0.5)])
+
+
+@pytest.mark.parametrize(
+    ("flexible", "counted"),
+    [(True, False), (False, False), (True, True)],
+    ids=["volatile and heavy", "constant and normal", "counts"],
+)
+def test_scales(flexible, counted):
+    rng, count, shape = np.random.default_rng(0), 1500 if counted else 6000, (3, 12)
     covariates, scored = rng.normal(0.5, 0.7, (2, *shape)), rng.random(shape) < [[0.9], [0.6], [0.0]]
     sampler = scales.ScaleSampler(scales.ScalePrior(0.3, 0.7, flexible, flexible), covariates, scored)
     mean, variance = (
@@ -73,7 +88,37 @@ def test_scales(flexible):
         }
         return with_squares(named | ({"exponents": own[3], "tail": own.inverse_df} if flexible else {}))
 
-    assert_invariant(state, draw_data, lambda own, errors: sampler.step(rng, own, errors), features, 25)
+    def step(own, errors):
+        if counted:  # the data are the bins alone, so the values within them are drawn again
+            lower, upper = bins(errors) / sizes(own)
+            errors[...] = [
+                cut_student(rng, *one) for one in zip(1 / own.inverse_df, lower, upper, strict=True)
+            ]
+            errors *= sizes(own) * scored
+        return sampler.step(rng, own, errors)
+
+    assert_invariant(state, draw_data, step, features, 10 if counted else 25)
+
+
+def test_latent_counts(monkeypatch):
+    """The innovations have the dense law before the step, and so must have it after, given only their bins."""
+    monkeypatch.setattr(bounds, "BLOCK", 3)
+    rng, periods, linked = np.random.default_rng(0), 20_000, np.array([0, 1, 3, 4])
+    row, col = (
+        CorrelationMatrix.of_factors(rng.normal(size=(1, size, 1)), np.full((1, size), 0.4))
+        for size in (3, 2)
+    )
+    covariance = np.kron(row.matrix()[0], col.matrix()[0])
+    own = rng.multivariate_normal(np.zeros(6), covariance, periods).T[None]
+    plain, slopes = rng.normal(size=(1, 4, periods)), rng.uniform(0.5, 2, (1, 4, periods))
+    first = offsets = (own[:, linked] - plain) / slopes
+    plan, own[:, linked] = SimpleNamespace(linked=linked, bounds=bins(offsets[0])), plain
+    for _ in range(5):
+        offsets = bounds.redraw_offsets(rng, plan, Correlations(row, col), own, slopes, offsets)
+    own[:, linked] += slopes * offsets
+    np.testing.assert_array_equal(bins(offsets[0]), plan.bounds)
+    assert (offsets != first).all()
+    assert oracle.worst_moment(own[0].T, np.zeros(6), covariance) < oracle.LIMIT
 
 
 def prior_side(rng, count, size, low_rank):

@@ -97,7 +97,7 @@ def test_notes_suggest_an_aggregation_and_a_transform_for_counts():
     notes = " ".join(resolved(y).notes)
     assert "aggregation={'gdp': ('sum', 3)}" in notes
     assert "aggregation={'rate': ('sum', 2)}" in notes
-    assert "below zero: 'survey'. transform=\"log1p\"" in notes
+    assert "below zero: 'survey'. transform=\"count\"" in notes
     notes = " ".join(
         resolved(y, aggregation={"gdp": ("last", 3), "rate": ("mean", 2)}, transform="log1p").notes
     )

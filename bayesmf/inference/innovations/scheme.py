@@ -128,7 +128,7 @@ def _log_density(sweep: Sweep, chain: Chains) -> float:
         np.log(np.linalg.diagonal(draws.dynamics.precision_root)).sum()
         - draws.correlations.log_determinant() / 2
     )
-    slopes = np.log(draws.multipliers(plan.volatility[0])).sum() - sweep.log_sds[draws.setting].sum()
+    slopes = np.log(draws.multipliers(plan.volatility[0])).sum() - np.log(sweep.sds[draws.setting]).sum()
     squares = (innovations * gradient).sum() + innovations.size * np.log(2 * np.pi)
     return float(slopes + innovations.shape[2] * volume[0] - squares / 2)
 

@@ -3,6 +3,8 @@
 A series scores a setting by the Student density of its one-step errors, as if it were independent of the others and
 its volatility had the prior's exponents. Older errors count for less, since dynamics change. A series of sums or means
 says little of its dynamics by itself, so it is scored by the part of its errors that the finer series leave.
+Counts are scored by their transformed values, each blurred by the spread of its latent value. Their own probabilities
+would not reject a setting whose forecasts wander, since a run of zeros suits any level that is low enough.
 """
 
 from typing import NamedTuple
@@ -61,11 +63,15 @@ def tabulate(plan: Plan, complete: Filtered, expected: np.ndarray | None = None)
     df = DF if plan.prior.heavy_tails else 1 / NORMAL_TAIL
     # A few values may be equal by chance, so a short series' errors are blurred more, and most if it has never moved.
     least = np.where(np.ptp(plan.values, axis=1)[:, None] > 0, (count + 1) ** -2, USUAL) + SMALLEST_ERROR
+    within = np.zeros(scored.shape, np.float32)
+    within[plan.linked] = np.ptp(plan.bounds, axis=0) ** 2 / 12
 
     def score(first: int) -> None:
         own, rows = sizes[first : first + CHUNK], slice(first, first + CHUNK)
         blur = RESOLUTION * np.vecdot(own, scored)[..., None] / count + least.astype(np.float32)
-        own[...] = np.sqrt(own**2 + blur**2) * scored
+        # A latent value is spread over its bounds, but no more widely than the series' errors.
+        spread = np.minimum(within, np.vecdot(own**2, scored)[..., None] / count) if len(plan.linked) else 0
+        own[...] = np.sqrt(own**2 + blur**2 + spread) * scored
         squares = own**2 * divisors
         variance = 1.2 * (np.sqrt(squares).sum(2, keepdims=True) / count) ** 2 + 1e-12
         for _ in range(2):

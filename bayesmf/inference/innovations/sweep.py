@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesmf.estimators.moments import oriented
+from bayesmf.inference.innovations.bounds import bounded_sizes, redraw_offsets
 from bayesmf.inference.innovations.gaps import MOST_MISSING, GapSampler, with_sparse_periods
 from bayesmf.inference.innovations.settings import tabulate
 from bayesmf.models.components.correlation import Covariances, period_powers, second_moments
@@ -32,6 +33,7 @@ class Chains(NamedTuple):
     mean: np.ndarray  # the path of M
     innovations: np.ndarray  # Z
     outside_sd: np.ndarray  # by which the draws' scales differ from those of the series by themselves
+    offsets: np.ndarray  # (linked series, time): their latent values less the plan's
 
     @property
     def own_scales(self) -> Scales:
@@ -77,7 +79,7 @@ class Sweep:
     def __init__(self, plan: Plan, directions: Axes | None) -> None:
         complete = plan.without_gaps()
         self.plan, self.gaps = plan, GapSampler(plan, complete.errors)
-        self.table, self.log_sds = tabulate(plan, complete), np.log(complete.sds[:, 1:]).sum(1)
+        self.table, self.sds = tabulate(plan, complete), complete.sds[:, 1:]
         self.scales = ScaleSampler(plan.prior, plan.volatility[0], plan.scored)
         self.series, self.cumulative = np.arange(len(plan.values)), self.table.probabilities.cumsum()
         self.likeliest = self.table.probabilities.argmax(1)
@@ -106,7 +108,10 @@ class Sweep:
         )
         correlations = covariances.correlations(self.directions)
         draws = Draws(setting, scales, correlations, dynamics, path, path[..., -1], ones, gaps)
-        return self.refresh(rng, Chains(draws, covariances, ones, path, path, np.ones(chains)), Moves(self))
+        offsets = np.repeat(np.clip(0, *plan.bounds)[None, :, 1:], chains, 0)
+        innovations = np.zeros((chains, len(self.series), plan.periods - 1))
+        first = Chains(draws, covariances, ones, path, innovations, np.ones(chains), offsets)
+        return self.refresh(rng, first, Moves(self))
 
     def run(
         self, rng: np.random.Generator, chains: Chains, moves: Moves | None = None, length: int = 0
@@ -114,7 +119,7 @@ class Sweep:
         """Without end. Given the ``length`` that will be used, a panel with many gaps has them drawn less often."""
         moves, refreshes = (
             moves or Moves(self),
-            max(GAP_DRAWS / max(len(self.plan.gaps), 1), FEWEST_REFRESHES),
+            max(GAP_DRAWS / max(len(self.plan.gaps) + self.plan.bounds[0].size, 1), FEWEST_REFRESHES),
         )
         while True:
             chains = self.refresh(rng, chains, moves)
@@ -128,9 +133,19 @@ class Sweep:
         # A scale belongs to its setting, so it is carried over relative to that setting's estimate.
         estimates = table.log_scales[setting, self.series]
         scales = chains.own_scales.shifted(estimates - table.log_scales[old.setting, self.series])
-        scales = moves.scales(rng, scales, table.sizes[setting, self.series], estimates)
+        sizes, errors = table.sizes[setting, self.series], self.gaps.standardised_errors(setting, old.gaps)
+        if len(linked := self.plan.linked):
+            sds = self.sds[setting[:, linked]]
+            sizes[:, linked, 1:] = bounded_sizes(rng, self.plan, scales, errors[:, linked], sds)
+        scales = moves.scales(rng, scales, sizes, estimates)
         draws = old._replace(setting=setting, scales=scales.times(chains.outside_sd))
-        errors = self.gaps.standardised_errors(setting, draws.gaps)
+        if len(linked):
+            multipliers = old._replace(scales=scales).multipliers(self.plan.volatility[0])
+            plain = np.where(self.plan.absent[:, None], chains.innovations, errors * multipliers)
+            slopes = multipliers[:, linked] / sds
+            offsets = redraw_offsets(rng, self.plan, old.correlations, plain, slopes, chains.offsets)
+            errors[:, linked] += offsets / sds
+            chains = chains._replace(offsets=offsets)
         gaps, innovations = self.gaps.redraw(rng, draws, chains.mean, errors)
         return chains._replace(draws=draws._replace(gaps=gaps), innovations=innovations)
 
@@ -155,7 +170,7 @@ class Sweep:
         dynamics, scales = moves.dynamics(rng, old.dynamics, path), old.scales.times(outside_sd)
         mean = dynamics.draw_mean(rng, path)
         draws = Draws(old.setting, scales, correlations, dynamics, path, mean[..., -1], precisions, old.gaps)
-        return Chains(draws, covariances, raw, mean, innovations, outside_sd)
+        return Chains(draws, covariances, raw, mean, innovations, outside_sd, chains.offsets)
 
     def _averaged(self, draws: Draws, unweighted: np.ndarray) -> np.ndarray:
         """With each series' errors averaged over its settings, unless it has many gaps.

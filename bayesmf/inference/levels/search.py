@@ -106,7 +106,8 @@ def start_and_rival(guesses: list[State], problem: Problem) -> tuple[Start, Bloc
     (objective, best), *others = finals or trials
     if not np.isfinite(objective):
         raise FloatingPointError(
-            "EM found no finite starting point. Look for extreme values in the data, or try lower ranks."
+            "EM found no finite starting point. Look for extreme values in the data"
+            + (", or try lower ranks." if guesses[0].parameters.blocks else ".")
         )
     tied = (state.parameters.blocks for score, state in others if score > objective - TIED_WITHIN)
     best = best if fixed else _unlinked(best, problem, quick)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmf.models.component import Description, Labels, MeanTerm, Regressors, Variables
-from bayesmf.models.observations.scaling import Scaling
+from bayesmf.models.observations.scaling import Scaling, rounding_error
 from bayesmf.models.priors import Priors
 from bayesmf.models.specification import Specification
 
@@ -30,14 +30,15 @@ class Exog(MeanTerm):
     def learn(cls, model: Specification, scaled: np.ndarray, exog: pd.DataFrame) -> Self | None:
         """In a backtest a regressor may not have moved yet.
 
-        It then takes its scale from the later periods, and its coefficients keep their prior.
+        It then takes its scale from the later periods, and its coefficients keep their prior. One that moves by
+        rounding alone gets an infinite scale, and so no effect.
         """
         whole, values = exog.to_numpy(), exog.to_numpy()[: len(scaled)]
         for name in exog.columns[np.ptp(whole, axis=0) == 0]:
             raise ValueError(
                 f"exog {name!r} is constant, as an intercept is. Drop it, and keep intercept=True."
             )
-        scale = np.where(np.ptp(values, axis=0) > 0, values.std(0), whole.std(0))
+        scale = np.where(moves(values), values.std(0), np.where(moves(whole), whole.std(0), np.inf))
         return cls(tuple(exog.columns), values.mean(0) * model.intercept, scale) if values.size else None
 
     @classmethod
@@ -64,6 +65,11 @@ class Exog(MeanTerm):
         return {"regressor": list(self.names)}
 
 
+def moves(exog: np.ndarray) -> np.ndarray:
+    """Which regressors (time, regressor) vary by more than rounding."""
+    return np.ptp(exog, axis=0) > rounding_error(exog)
+
+
 def standardised(exog: np.ndarray) -> np.ndarray:
     """Regressors (time, regressor) with mean 0 and variance 1, for a rough fit. A constant one becomes zero."""
-    return (exog - exog.mean(0)) / np.maximum(exog.std(0), 1e-300)
+    return (exog - exog.mean(0)) / np.where(moves(exog), exog.std(0), np.inf)

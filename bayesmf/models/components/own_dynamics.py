@@ -17,10 +17,10 @@ from bayesmf.models.anchor import Structures
 from bayesmf.models.component import Regressors
 from bayesmf.models.components.drift import Drift
 from bayesmf.models.components.season import Season
-from bayesmf.runtime.batches import AnyArray
+from bayesmf.runtime.batches import AnyArray, take
 from bayesmf.statespace.filters import Systems
 
-MOST_SETTINGS = 1024
+MOST_SETTINGS, CANDIDATES = 1024, 4096
 # The first states. Those from the drift on are coefficients, which no persistence shrinks.
 LEVEL, SLOPE, CYCLE, SLOW_CYCLE, DRIFT = range(5)
 # The variance of the first level. It makes a series' first value say nothing about the other states.
@@ -32,9 +32,12 @@ URN_ROUNDS = 6
 SPACING = 20.0
 
 
-def draw_structures(count: int) -> Structures:
-    """From Sobol's sequence, so that any first 2ⁿ of them cover the prior evenly."""
-    columns = iter(scipy.stats.qmc.Sobol(len(Structures._fields), seed=0).random(MOST_SETTINGS)[:count].T)
+def draw_structures(count: int, periods: int = 1, reach: float = np.inf) -> Structures:
+    """From Sobol's sequence, so that any first of them cover the prior evenly.
+
+    The prior has only those that wander by a standard deviation of at most ``reach`` scales in so many ``periods``.
+    """
+    columns = iter(scipy.stats.qmc.Sobol(len(Structures._fields), seed=0).random(CANDIDATES).T)
 
     def size(low: float, high: float, absent: float = 0.0) -> np.ndarray:
         """Log-uniform, or zero with the probability ``absent``."""
@@ -48,11 +51,16 @@ def draw_structures(count: int) -> Structures:
     slow_cycle, slow_cycle_persistence, exog = size(0.1, 1.5, 0.6), 1 - size(0.01, 0.2), size(0.05, 10)
     noise = np.where(noise + level + slope + cycle + slow_cycle > 0, noise, 1.0)
     total = np.sqrt(noise**2 + level**2 + slope**2 + cycle**2 + slow_cycle**2)
-    return Structures(
+    own = Structures(
         *(noise / total, level / total, slope / total, slope_persistence, drift),
         *(cycle / total, cycle_persistence, slow_cycle / total, slow_cycle_persistence),
         *(season, season_change, harmonic_decay, exog),
     )
+    steps = (
+        own.level**2 + (own.slope * np.minimum(1 / (1 - own.slope_persistence), periods / np.sqrt(3))) ** 2
+    )
+    wandering = np.sqrt(periods * steps + (periods * own.drift) ** 2)
+    return take(own, np.argsort(np.maximum(wandering, reach), kind="stable")[:count])
 
 
 def design_of(regressors: np.ndarray) -> np.ndarray:

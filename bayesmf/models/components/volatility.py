@@ -24,6 +24,8 @@ SHARPNESS = 10.0
 USUAL, MOST_RECENT, MOST_LASTING = 0.6, 30.0, 10.0
 # The lasting mean stays above this share of the mean of all.
 FLOOR = 0.02
+# A series stands still once it has repeated its value so often. All three means then fade, and faster.
+STILL_AFTER, STILL_DISCOUNTS = 3, np.array([[0.7], [0.7], [0.95]])
 
 
 class Memory(NamedTuple):
@@ -46,7 +48,9 @@ class Memory(NamedTuple):
         recent, lasting = 1 / (1 / recent + 1 / MOST_RECENT), 1 / (1 / lasting + 1 / MOST_LASTING)
         return xp.log(xp.stack([recent / lasting, lasting / USUAL]))
 
-    def after(self, errors: AnyArray, sds: AnyArray, seen: AnyArray) -> "Memory":
+    def after(
+        self, errors: AnyArray, sds: AnyArray, seen: AnyArray, still: AnyArray | bool = False
+    ) -> "Memory":
         """``errors`` (reference, series) are standardised by the ``sds``."""
         xp, losses = errors.__array_namespace__(), self.losses + 0.1
         weights = (losses.min(0) / losses) ** SHARPNESS
@@ -54,22 +58,29 @@ class Memory(NamedTuple):
         discounts = np.array([*DISCOUNTS[1:], 1.0])[:, None]
         return Memory(
             DISCOUNTS[0] * self.losses + seen * xp.abs(errors) * sds,
-            discounts * self.sizes + seen * size,
+            xp.where(still, STILL_DISCOUNTS * self.sizes, discounts * self.sizes + seen * size),
             discounts * self.counts + seen,
         )
 
 
 def covariates_over(
-    memory: Memory, errors: np.ndarray, sds: np.ndarray, seen: np.ndarray
+    memory: Memory, errors: np.ndarray, sds: np.ndarray, seen: np.ndarray, still: np.ndarray
 ) -> tuple[np.ndarray, Memory]:
     """(2, series, time), and the memory after them. Time is the last axis of the other arguments too."""
     covariates = np.empty((2, *seen.shape))
     for time in range(seen.shape[1]):
         covariates[..., time] = memory.covariates()
-        memory = memory.after(errors[..., time], sds[..., time], seen[:, time])
+        memory = memory.after(errors[..., time], sds[..., time], seen[:, time], still[:, time])
     return covariates, memory
+
+
+def standing_still(values: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """(series, time). The ``values`` have their gaps bridged."""
+    repeats = seen.cumsum(1)
+    moved = np.diff(values, axis=1, prepend=np.nan) != 0
+    return seen & (repeats - np.maximum.accumulate(repeats * moved, 1) >= STILL_AFTER)
 
 
 def covariates_ahead(memory: Memory, horizon: int) -> np.ndarray:
     nothing = np.zeros((*memory.losses.shape, horizon))
-    return covariates_over(memory, nothing, nothing, nothing[0])[0]
+    return covariates_over(memory, nothing, nothing, nothing[0], nothing[0] > 0)[0]

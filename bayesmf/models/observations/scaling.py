@@ -1,6 +1,6 @@
 """From the user's units to the model's, and back."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -8,13 +8,21 @@ import pandas as pd
 import xarray as xr
 
 from bayesmf.data import additive_fit, separable_scale
+from bayesmf.models.observations.events import NO_EVENTS, Events
+from bayesmf.models.observations.links import Link
 from bayesmf.models.observations.measurement import AggregationChoice, ByColumn, Measurement, by_position
-from bayesmf.models.observations.transforms import Log, Transform, TransformChoice
+from bayesmf.models.observations.transforms import Count, Log, Transform, TransformChoice
 
 # Fewer equal values than this may be chance, as with a price that is new. A shorter panel needs them all.
 CONSTANT_AFTER = 12
 # A series' own scale is shrunk towards that of its row and column, which counts as so many observed changes.
 USUAL_CHANGES = 3
+# A short series has a unit of its own if its level is so many times above or below all others of its column.
+ODD_LEVEL = 3.0
+# As a share of a value, in double and in single precision.
+ROUNDING, SINGLE_ROUNDING = 1e-13, 5e-7
+# A zero's latent value lies at most so many typical changes down, which keeps every bound finite.
+ZERO_DEPTH = 30.0
 
 # Without a floor, a series that copies others has an unbounded likelihood. Typical changes are 1.
 NOISE_FLOOR = 1e-4
@@ -36,6 +44,7 @@ class Scaling:
     # What each series' scale is multiplied by. Blocks need a separable scale, and so go without.
     own_scale: np.ndarray | float = 1.0
     aggregation: ByColumn[AggregationChoice] = None  # likewise by position
+    links: dict[tuple[int, int], Link] = field(default_factory=dict)  # by row and column
 
     @cached_property
     def measurement(self) -> Measurement:
@@ -45,10 +54,51 @@ class Scaling:
     def scale(self) -> np.ndarray:
         return np.outer(self.row_scale, self.col_scale) * self.own_scale
 
-    def encode(self, panel: xr.DataArray) -> np.ndarray:
-        """The scaled panel, NaN where missing or constant."""
-        scaled = (self.measurement.forward(panel) - self.centre) / self.scale
+    def encode(self, panel: xr.DataArray, events: Events = NO_EVENTS) -> np.ndarray:
+        """The scaled panel, NaN where missing, constant or an outlier."""
+        scaled = (events.cleaned(self.measurement.forward(panel)) - self.centre) / self.scale
         return np.where(np.isnan(self.constants), scaled, np.nan)
+
+    def bounds(self, panel: xr.DataArray, scaled: np.ndarray) -> np.ndarray:
+        """(2, linked series, time): how far the latent values may lie from those of `encode`. Zero in gaps."""
+        bounds, published = np.zeros((2, len(self.linked), len(scaled))), panel.to_numpy()[: len(scaled)]
+        for place, (row, col) in enumerate(zip(*np.divmod(self.linked, scaled.shape[2]), strict=True)):
+            own, link, transform = (
+                published[:, row, col],
+                self.links[row, col],
+                self.measurement.transforms[col],
+            )
+            lower, upper = (link.bounds(own, transform) - transform.forward(own)) / self.scale[row, col]
+            lower = np.where(np.isinf(lower), np.minimum(upper, 0) - ZERO_DEPTH, lower)
+            bounds[:, place] = np.where(np.isnan(scaled[:, row, col]), 0.0, [lower, upper])
+        return bounds
+
+    def beyond_links(self, panel: xr.DataArray, events: Events) -> np.ndarray:
+        """The cells, but for outliers, at over twice the value of their link's last knot."""
+        tops = np.full(self.centre.shape, np.inf)
+        for series, link in self.links.items():
+            tops[series] = self.measurement.transforms[series[1]].inverse(link.knots[-1])
+        return (panel.to_numpy() > 2 * tops) & ~np.isnan(events.cleaned(panel.to_numpy()))
+
+    @cached_property
+    def linked(self) -> np.ndarray:
+        """The positions, row by row, of the series that have latent values."""
+        return np.array(
+            [row * self.centre.shape[1] + col for (row, col), link in self.links.items() if link.is_latent],
+            int,
+        )
+
+    def published(self, values: np.ndarray, series: tuple[int, int], aggregated: bool = True) -> np.ndarray:
+        """One series' values on the transform's scale, as they would be observed."""
+        transform = self.measurement.transforms[series[1]]
+        if series in self.links:
+            return self.links[series].published(values, transform)
+        values = transform.inverse(values) * (self.measurement.divisors[series[1]] if aggregated else 1)
+        return np.round(values) if isinstance(transform, Count) else values
+
+    def departs(self, panel: xr.DataArray) -> np.ndarray:
+        """The cells of constant series that have another value."""
+        return np.abs(panel.to_numpy() - self.constants) > rounding_error(panel.to_numpy())
 
     def unscaled(self, scaled: np.ndarray, series: tuple[int, int]) -> np.ndarray:
         """One series after its transform. It overwrites ``scaled``."""
@@ -73,19 +123,22 @@ def learn_scaling(
     transform: ByColumn[TransformChoice],
     aggregation: ByColumn[AggregationChoice] = None,
     intercept: bool = True,
+    events: Events = NO_EVENTS,
 ) -> Scaling:
     """``transform``, ``aggregation`` and ``intercept`` are the model's."""
     transform = by_position("transform", transform, panel)
     aggregation = by_position("aggregation", aggregation, panel)
     measurement = Measurement.from_positions(transform, aggregation, panel.shape[2])
-    values = measurement.forward(panel)
+    values = events.cleaned(measurement.forward(panel))
     plain = np.array([own == Transform() for own in measurement.transforms])
     seen = ~np.isnan(values)
     count = seen.sum(0)
     lowest, highest = np.fmin.reduce(panel.to_numpy()), np.fmax.reduce(panel.to_numpy())
-    constant = (lowest == highest) & (count >= min(CONSTANT_AFTER, seen.any((1, 2)).sum()))
+    moves = highest - lowest > rounding_error(panel.to_numpy())
+    constant = ~moves & (count >= min(CONSTANT_AFTER, seen.any((1, 2)).sum()))
+    values = np.where(moves | ~seen, values, np.fmin.reduce(values))
     row_scale, col_scale = separable_scale(values)
-    moves, sizes = lowest < highest, np.where(plain | ~seen, np.abs(values), 1.0)
+    sizes = np.where(plain | ~seen, np.abs(values), 1.0)
     row_scale, col_scale = _borrowed(row_scale, moves, sizes), _borrowed(col_scale, moves.T, sizes.mT)
     scale = np.outer(row_scale, col_scale)
     centre = np.where(count > 0, np.nansum(values, 0) / np.maximum(count, 1), np.nan)
@@ -101,15 +154,50 @@ def learn_scaling(
     return Scaling(transform, centre, row_scale, col_scale, spread, count == 0, constants, 1.0, aggregation)
 
 
+def rounding_error(values: np.ndarray) -> np.ndarray:
+    """For each series of an array (time, …), the largest difference that arithmetic alone could have made.
+
+    A series that is next to nothing beside both its row and its column is the remainder of a difference.
+    """
+    sizes = np.fmax.reduce(np.abs(values), initial=0.0)
+    with np.errstate(over="ignore"):
+        single = (np.isnan(values) | (values.astype(np.float32) == values)).all(0) & (values % 1 > 0).any(0)
+    errors = sizes * np.where(single, SINGLE_ROUNDING, ROUNDING)
+    if sizes.ndim == 2:
+        peers = ROUNDING * np.minimum(np.median(sizes, 0), np.median(sizes, 1)[:, None])
+        errors = np.where(sizes < peers, 2 * peers, errors)
+    return errors
+
+
 def with_own_scales(scaling: Scaling, scaled: np.ndarray) -> Scaling:
     """With each series scaled to its own changes, which makes its coefficients comparable with the others'."""
     spans = np.tile(scaling.measurement.spans, scaled.shape[1])
     changes = pd.DataFrame(span_changes(scaled.reshape(len(scaled), -1), spans) / np.sqrt(spans))
-    squares = ((changes - changes.mean()) ** 2).sum() + USUAL_CHANGES
+    squares = ((changes - changes.mean()) ** 2).sum() + USUAL_CHANGES * usual_changes(
+        scaling, scaled
+    ).ravel() ** 2
     own = np.sqrt((squares / ((changes.count() - 1).clip(0) + USUAL_CHANGES)).to_numpy()).reshape(
         scaled.shape[1:]
     )
     return replace(scaling, own_scale=own, spread=scaling.spread / own)
+
+
+def usual_changes(scaling: Scaling, scaled: np.ndarray) -> np.ndarray:
+    """(row, col), in scaled units: one, unless a short series' level shows that its unit is not that of its row.
+
+    Its changes are then the same share of its level as those of the others in its column.
+    """
+    count, levels = np.isfinite(scaled).sum(0), np.abs(scaling.centre) / scaling.scale
+    plain = np.array([own == Transform() for own in scaling.measurement.transforms])
+    known = pd.DataFrame(np.where((count >= CONSTANT_AFTER) & plain, levels, np.nan))
+    usual, low, high = (
+        own.fillna(own.median()).to_numpy() for own in (known.median(), known.min(), known.max())
+    )
+    # A level of less than a typical change says nothing of the unit.
+    odd = (levels > ODD_LEVEL * np.maximum(high, 1)) | (levels < low / ODD_LEVEL) & (low > ODD_LEVEL) & (
+        levels > 0
+    )
+    return np.where(odd & plain & (count > 0) & (count < CONSTANT_AFTER), levels / np.maximum(usual, 1), 1.0)
 
 
 def span_changes(values: np.ndarray, spans: np.ndarray | int) -> np.ndarray:

@@ -9,6 +9,8 @@ from scipy import special
 
 # As the user writes one.
 TransformChoice = str | tuple[str, float, float] | None
+# The count at which Poisson noise equals a relative noise of about 30%.
+COUNT_BEND = 10.0
 
 
 @dataclass(frozen=True)
@@ -50,13 +52,13 @@ class Log(Transform):
         return values <= 0
 
     def complaint(self) -> tuple[str, str]:
-        remedy = 'Mark them as missing with y.where(y > 0), use "log1p" for counts, or drop the transform.'
+        remedy = 'Mark them as missing with y.where(y > 0), use "count" or "log1p" for zeros, or drop the transform.'
         return 'transform="log" needs positive values', remedy
 
 
 @dataclass(frozen=True)
 class Log1p(Transform):
-    """For counts. What the model puts below zero is reported as zero."""
+    """For amounts that may be zero. What the model puts below zero is reported as zero."""
 
     def forward(self, values: np.ndarray) -> np.ndarray:
         return np.log1p(values)
@@ -74,6 +76,28 @@ class Log1p(Transform):
     def complaint(self) -> tuple[str, str]:
         remedy = "Mark them as missing with y.where(y >= 0), or drop the transform."
         return 'transform="log1p" needs values of 0 or more', remedy
+
+
+@dataclass(frozen=True)
+class Count(Transform):
+    """It steadies a negative binomial's variance: a square root for small counts, and a log for large ones.
+
+    Predictions are made whole by the series' `Link`, or else by rounding.
+    """
+
+    def forward(self, values: np.ndarray) -> np.ndarray:
+        return 2 * np.arcsinh(np.sqrt(values / COUNT_BEND))
+
+    def inverse(self, values: np.ndarray) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            return COUNT_BEND * np.sinh(np.maximum(values, 0.0) / 2) ** 2
+
+    def outside(self, values: np.ndarray) -> np.ndarray:
+        return (values < 0) | (values % 1 > 0)
+
+    def complaint(self) -> tuple[str, str]:
+        remedy = 'Round such values or mark them as missing, or use "log1p" for amounts that are not whole.'
+        return 'transform="count" needs whole numbers of 0 or more', remedy
 
 
 @dataclass(frozen=True)
@@ -101,7 +125,7 @@ class Logit(Transform):
         )
 
 
-NAMED = {None: Transform, "log": Log, "log1p": Log1p, "logit": Logit}
+NAMED = {None: Transform, "log": Log, "log1p": Log1p, "count": Count, "logit": Logit}
 
 
 def transform_of(choice: TransformChoice) -> Transform:
@@ -115,6 +139,6 @@ def checked_transform(name: str, value: object) -> TransformChoice:
         case ["logit", Real() as low, Real() as high] if -math.inf < float(low) < float(high) < math.inf:
             return "logit", float(low), float(high)
     raise ValueError(
-        f"{name} must be one of None, 'log', 'log1p', 'logit' or ('logit', low, high) with low below high, "
+        f"{name} must be one of None, 'log', 'log1p', 'count', 'logit' or ('logit', low, high) with low below high, "
         f"not {value!r}."
     )

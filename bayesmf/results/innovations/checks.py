@@ -90,8 +90,9 @@ def _with_predictive_groups(record: InnovationsRecord, draws: int) -> Any:
     panels = _with_own_coefficients(some, simulator.replicates(some.posterior.draws))
     # A replicate starts where the data do.
     panels += record.plan.values[:, 0].reshape(record.plan.shape) - panels[:, :1]
+    shifts = record.events.expected(np.arange(len(record.y)), record.plan.shape)
     posterior = model_checks.as_groups(
-        "posterior", record, labelled_draws(some, some.posterior), _published(record, panels)
+        "posterior", record, labelled_draws(some, some.posterior), _published(record, panels, shifts)
     )
     return inference_data(_prior_groups(record, simulator, draws) | posterior)
 
@@ -116,14 +117,14 @@ def _model_of(record: InnovationsRecord) -> JointModel:
     return JointModel(plan, np.zeros(plan.shape, int), (directions[0], directions[1]))
 
 
-def _published(record: InnovationsRecord, scaled: np.ndarray) -> np.ndarray:
+def _published(record: InnovationsRecord, scaled: np.ndarray, shifts: np.ndarray | float = 0.0) -> np.ndarray:
     """Panels (draw, time, row, col) in the data's units, with each aggregate where its span ends."""
     scaling, measurement = record.anchor.scaling, record.anchor.scaling.measurement
     values = np.pad(scaled, ((0, 0), (0, len(record.y) - scaled.shape[1]), (0, 0), (0, 0)), "edge")
-    values = (values * scaling.scale + scaling.centre).swapaxes(0, 1)
-    for col, width in enumerate(measurement.widths):
-        with np.errstate(over="ignore"):
-            values[..., col] = measurement.published(cells.running_means(values[..., col], width), col)
+    values = (values * scaling.scale + scaling.centre + shifts).swapaxes(0, 1)
+    for row, col in np.ndindex(scaling.scale.shape):
+        means = cells.running_means(values[..., row, col], measurement.widths[col])
+        values[..., row, col] = scaling.published(means, (row, col))
     return np.where(np.isnan(scaling.constants), values.swapaxes(0, 1), scaling.constants)
 
 

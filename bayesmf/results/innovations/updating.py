@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from bayesmf.inference.innovations.bounds import redraw_offsets
 from bayesmf.inference.innovations.gaps import GapSampler, with_sparse_periods
 from bayesmf.models.plan import Draws, Plan
 from bayesmf.models.system import AVERAGED_DRAWS
@@ -25,7 +26,8 @@ def _with_new_states(
     if first is None:
         return moved
     old, plan, count = record.plan, moved.plan, len(record.draws.path)
-    sampler, covariates = GapSampler(plan, plan.without_gaps().errors), plan.volatility[0]
+    complete = plan.without_gaps()
+    sampler, covariates = GapSampler(plan, complete.errors), plan.volatility[0]
     added, kept = ((0, 0), (0, plan.periods - old.periods)), plan.gaps.times < old.periods
     fresh = max(min(first, old.periods) - 1, 0)
     size = max(BATCH_CELLS // plan.values.size, 1)
@@ -34,6 +36,8 @@ def _with_new_states(
         rng: np.random.Generator, draws: Draws, innovations: np.ndarray
     ) -> tuple[Draws, np.ndarray]:
         path = draws.correlations.projection(plan.ranks).mT @ innovations
+        if len(plan.linked):  # no draw keeps the latent values, so their earlier part of the path stays
+            path[..., :fresh] = draws.path[..., :fresh]
         mean = draws.dynamics.draw_mean(rng, path)
         return draws._replace(path=path, last_mean=mean[..., -1]), mean
 
@@ -48,10 +52,20 @@ def _with_new_states(
             gaps = plan.gaps.coordinates(np.pad(changes, ((0, 0), *added)))
         draws = draws._replace(gaps=gaps, precisions=np.pad(draws.precisions, added, constant_values=1.0))
         mean = np.repeat(draws.last_mean[..., None], plan.periods - 1, -1)
+        sds = complete.sds[draws.setting[:, plan.linked], 1:]
+        offsets = np.clip(0, *plan.bounds)[:, 1:] + 0 * sds
         errors = sampler.standardised_errors(draws.setting, gaps)
-        for _ in range(ROUNDS if len(plan.gaps) else 1):
+        for _ in range(ROUNDS if len(plan.gaps) + len(plan.linked) else 1):
+            if len(plan.linked) and fresh < sds.shape[2]:
+                multipliers = draws.multipliers(covariates)
+                tables = errors * multipliers, multipliers[:, plan.linked] / sds, offsets
+                offsets[..., fresh:] = redraw_offsets(
+                    rng, plan, draws.correlations, *(own[..., fresh:] for own in tables)
+                )
+            errors[:, plan.linked] += offsets / sds
             gaps, innovations = sampler.redraw(rng, draws._replace(gaps=gaps), mean, errors, first)
             errors = innovations / draws.multipliers(covariates) * ~plan.absent[:, None]
+            errors[:, plan.linked] -= offsets / sds
             if plan.prior.heavy_tails:
                 precisions = _redraw_precisions(rng, plan, draws, innovations, fresh)
                 innovations *= np.sqrt(precisions / draws.precisions)[:, None]

@@ -18,6 +18,8 @@ from bayesmf.models.component import Regressors
 from bayesmf.models.components.factors import FactorDynamics
 from bayesmf.models.components.registry import mean_terms, scale_components
 from bayesmf.models.components.scales import Scales
+from bayesmf.models.observations.events import Events
+from bayesmf.models.observations.links import Link
 from bayesmf.models.observations.scaling import Scaling
 from bayesmf.models.parameters import BlockParameters, Parameters, Side, State
 from bayesmf.models.plan import Draws
@@ -36,6 +38,8 @@ RECORDS: dict[str, type] = {
     "Directions": Directions,
     "Draws": Draws,
     "Dynamics": FactorDynamics,
+    "Events": Events,
+    "Link": Link,
     "Model": Specification,
     "Parameters": Parameters,
     "Posterior": Posterior,
