@@ -13,7 +13,7 @@ subtrees:
   - caption: Worked analyses
     entries: [glob: notebooks/*]
   - caption: Your data
-    entries: [file: data, file: reading-files, file: seasons, file: large-panels]
+    entries: [file: data, file: reading-files, file: seasons, file: counts, file: large-panels]
   - caption: The model
     entries: [file: model, file: fitting, file: numpyro, file: estimators, file: papers]
   - caption: Results
