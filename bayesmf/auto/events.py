@@ -30,7 +30,7 @@ NEIGHBOURS, FEWEST_SERIES = 5, 3
 # If this share of the series have an event even so, the period is a fault of the data, and excuses none of the others.
 FAULTY_SHARE = 0.2
 # The probability that a wild last value is an outlier, and the factor by which each value like it lowers that.
-DOUBT, CONFIRMATION, NO_DOUBT = 2 / 3, 0.25, 0.01
+DOUBT, CONFIRMATION, NO_DOUBT = 2 / 3, 0.25, 0.02
 # A series that is far from zero may have closed so many times. More runs of zeros are its nature.
 MOST_CLOSURES, LONGEST_PATCH = 2, 3
 # The median size of a standard normal.
