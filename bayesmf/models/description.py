@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 from bayesmf.data.messages import show_some
 from bayesmf.models.components.registry import COMPONENTS
+from bayesmf.models.priors import innovations_log_sd
 from bayesmf.models.specification import Specification, season_lengths
 
 # Redirected output on Windows is in a code page such as cp1252, which lacks these.
@@ -28,7 +29,8 @@ def describe(model: Specification) -> str:
         * (model.factors_in == "auto"),
         "",
         "Priors, in units where a series typically changes by 1 in a period",
-        f"  {'scale':<20}LogNormal(log {priors.noise_scale:g}, {priors.noise_log_sd / 2:g}) for the typical series",
+        f"  {'scale':<20}LogNormal(log {priors.noise_scale:g}, {innovations_log_sd(priors):g}) "
+        "for the typical series",
         f"  {'settings':<20}weights learnt from the column and the panel",
         f"  {'correlations':<20}inverse Wishart, shrunk by a learnt amount",
     ]

@@ -13,6 +13,7 @@ from bayesmf.models.components.own_dynamics import design_of, systems_of
 from bayesmf.models.components.scales import ScalePrior, Scales
 from bayesmf.models.inputs import Inputs
 from bayesmf.models.observations.gaps import GapPattern, bridged, patterns_of
+from bayesmf.models.priors import innovations_log_sd
 from bayesmf.runtime.batches import take
 from bayesmf.statespace.correlation import Correlations
 from bayesmf.statespace.filters import ChosenFilters, Filtered, Filters, Systems, run_filters
@@ -154,7 +155,7 @@ def plan_of(inputs: Inputs) -> Plan:
         model.ranks["factors"],
         ScalePrior(
             np.log(priors.noise_scale),
-            priors.noise_log_sd / 2,
+            innovations_log_sd(priors),
             bool(model.volatility),
             model.errors != "normal",
         ),

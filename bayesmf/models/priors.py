@@ -79,3 +79,8 @@ class Priors:
                 allowed = f"above {low:g}" if high == math.inf else f"between {low:g} and {high:g}"
                 raise ValueError(f"Priors.{field.name} must be a number {allowed}, not {value!r}.")
             object.__setattr__(self, field.name, float(value))
+
+
+def innovations_log_sd(priors: Priors) -> float:
+    """``noise_log_sd``, as factors in the innovations use it."""
+    return priors.noise_log_sd / 2

@@ -26,7 +26,7 @@ def doubt_of(draws: np.ndarray, history: np.ndarray) -> str | None:
     return LOPSIDED if ((shares > 0) & (shares < TAIL) & ~harmless).any() else None
 
 
-def warn_of_means(doubts: dict[tuple[int, int], str], cells: xr.DataArray) -> None:
+def warn_of_doubts(doubts: dict[tuple[int, int], str], cells: xr.DataArray) -> None:
     if not doubts:
         return
     series = min(doubts)

@@ -17,7 +17,7 @@ from bayesmf.data.messages import printable, show_some
 from bayesmf.inference.settings import MOST_DRAW_BYTES
 from bayesmf.plots import canvas, series
 from bayesmf.plots.canvas import AxesLike
-from bayesmf.results.guard import doubt_of, warn_of_means
+from bayesmf.results.guard import doubt_of, warn_of_doubts
 from bayesmf.runtime.batches import evenly_spaced
 from bayesmf.runtime.threads import in_threads
 
@@ -256,7 +256,7 @@ class Prediction:
             result[:, unknown[:, row, col], row, col] = statistic(draws)
 
         in_threads(fill, np.argwhere(unknown.any(0)))
-        warn_of_means(doubts, self._known.rename(self.name))
+        warn_of_doubts(doubts, self._known.rename(self.name))
         return result
 
     def _label(self, values: np.ndarray, **front: np.ndarray) -> xr.DataArray:
