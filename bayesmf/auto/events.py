@@ -1,7 +1,8 @@
 """Finding each series' outliers and jumps, by stepwise regression on their traces in its errors (Chen and Liu 1993).
 
 An event must be far out beside the series' usual errors, beside those of the periods around it, and beside those of
-the other series in its period. What is less extreme is left to the model's heavy tails and its volatility.
+the other series in its period. What is less extreme is left to the model's heavy tails and its volatility. The
+sampler then draws the size of each jump, and whether each outlier is one.
 """
 
 import warnings
@@ -15,7 +16,7 @@ from scipy import ndimage
 
 from bayesmf.auto.references import References
 from bayesmf.models.components.scales import LEAST_PRECISION
-from bayesmf.models.observations.events import Events
+from bayesmf.models.observations.events import Events, lasting_probability
 from bayesmf.models.observations.scaling import Scaling
 from bayesmf.statespace.linalg import by_series
 
@@ -29,8 +30,8 @@ MOST_PERIODS, CHANGES_EACH, FEWEST_CHANGES = 10, 6, 12
 NEIGHBOURS, FEWEST_SERIES = 5, 3
 # If this share of the series have an event even so, the period is a fault of the data, and excuses none of the others.
 FAULTY_SHARE = 0.2
-# The probability that a wild last value is an outlier, and the factor by which each value like it lowers that.
-DOUBT, CONFIRMATION, NO_DOUBT = 2 / 3, 0.25, 0.02
+# An event that is so likely to last counts as lasting.
+CERTAIN = 0.98
 # A series that is far from zero may have closed so many times. More runs of zeros are its nature.
 MOST_CLOSURES, LONGEST_PATCH = 2, 3
 # The median size of a standard normal.
@@ -64,10 +65,10 @@ def find_events(panel: xr.DataArray, scaling: Scaling, references: References) -
             yield from ((int(time), row, col, 0.0, False, 0.0) for time in np.flatnonzero(closed))
         for time, is_jump, size in events:
             later = np.isfinite(values[series, time + 1 :]).sum()
-            doubt = DOUBT * CONFIRMATION**later if is_jump or not later else 1.0
+            lasting = lasting_probability(later) if is_jump or not later else 0.0
             # A jump in a sum or a mean is dated by the first period of its span.
             start = time - is_jump * (width - 1)
-            yield start, row, col, size, is_jump, 1 - doubt * (doubt > NO_DOUBT)
+            yield start, row, col, size, is_jump, 1.0 if lasting > CERTAIN else lasting
 
     def search(periods: np.ndarray) -> Events:
         suspects = np.flatnonzero((sizes > SUSPECT * periods).any(1)).tolist()

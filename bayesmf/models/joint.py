@@ -4,7 +4,7 @@
     Z[t]  = R F[t] C' + matrix normal noise outside that corner
     F[t]  = M[t] + Φ F[t - 1] + E[t]
 
-The files in `components` have each line's priors.
+The files in `components` have each line's priors, and those in `observations` say how y is published.
 """
 
 from typing import NamedTuple
@@ -24,6 +24,7 @@ from bayesmf.models.components.own_dynamics import SettingUrn
 from bayesmf.models.components.scales import LEAST_PRECISION, Scales
 from bayesmf.models.components.volatility import REFERENCES, Memory
 from bayesmf.models.distribution import require_float64
+from bayesmf.models.observations.events import OUTLIER_SHARE, size_law
 from bayesmf.models.plan import Draws, Plan
 from bayesmf.statespace.correlation import Correlations
 from bayesmf.statespace.filters import Filters, filters_of
@@ -58,6 +59,12 @@ class JointModel:
             moves = flat_site("gaps", len(gaps))
             values = values.at[gaps.series, gaps.times].add(moves)
             values = values.at[gaps.series, gaps.ends].add(-moves * gaps.paired)
+        which, published = plan.outlier_gaps
+        if len(which):
+            numpyro.sample("outlier_sizes", size_law(OUTLIER_SHARE, len(which)), obs=published - moves[which])
+        if len(plan.effects.series):
+            traces = plan.effects.traces[plan.effects.lines]
+            values = values.at[plan.effects.series].add(-self.effects()[:, None] * traces)
         if plan.absent.any():
             unseen = flat_site("unseen_innovations", int(plan.absent.sum()), plan.periods - 1)
         offsets = jnp.zeros(values.shape).at[plan.linked].set(self.offsets())[:, 1:]
@@ -66,6 +73,10 @@ class JointModel:
             values.T.reshape(-1, *plan.shape),
         )
         numpyro.deterministic("factors", law.path(numpyro.sample("y", law, obs=y)))
+
+    def effects(self) -> Array:
+        """Sample the jumps' sizes, and return them less their estimates."""
+        return numpyro.sample("jump_sizes", size_law(1.0, len(self.plan.jumps))) - self.plan.jumps
 
     def offsets(self) -> Array:
         """Sample the linked series' latent values less the plan's. The panel's density covers them."""
@@ -108,6 +119,7 @@ class JointModel:
             sites["factors_mean"][..., -1],
             np.maximum(precisions, LEAST_PRECISION),
             sites.get("gaps", np.zeros((len(path), len(plan.gaps)))),
+            sites.get("jump_sizes", np.zeros((len(path), 0))) - plan.jumps,
         ).compact()
 
 

@@ -1,6 +1,6 @@
 """The model with factors in the innovations, as the arrays that every engine and every answer starts from."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -12,6 +12,7 @@ from bayesmf.models.components.factors import FactorDynamics, FactorInnovations
 from bayesmf.models.components.own_dynamics import design_of, systems_of
 from bayesmf.models.components.scales import ScalePrior, Scales
 from bayesmf.models.inputs import Inputs
+from bayesmf.models.observations.events import WIDTHS, Events
 from bayesmf.models.observations.gaps import GapPattern, bridged, patterns_of
 from bayesmf.models.priors import innovations_log_sd
 from bayesmf.runtime.batches import take
@@ -19,7 +20,7 @@ from bayesmf.statespace.correlation import Correlations
 from bayesmf.statespace.filters import ChosenFilters, Filtered, Filters, Systems, run_filters
 from bayesmf.statespace.linalg import by_series
 from bayesmf.statespace.system import System
-from bayesmf.statespace.unknowns import Gaps
+from bayesmf.statespace.unknowns import Effects, Gaps
 
 # Of a series' first value about its mean, in multiples of its standard deviation.
 FIRST_VALUE_SD = 2.0
@@ -46,6 +47,10 @@ class Plan:
     prior: ScalePrior
     linked: np.ndarray  # the series that have latent values
     bounds: np.ndarray  # (2, linked series, time): of their latent values less the ``values``
+    # The errors of the estimates that were taken off the ``values``. The jumps come last.
+    effects: Effects
+    jumps: np.ndarray  # the estimates of their sizes
+    outliers: np.ndarray  # (series, time): what is published less the ``values``; NaN in other cells
 
     @property
     def periods(self) -> int:
@@ -74,6 +79,12 @@ class Plan:
     @cached_property
     def gaps(self) -> Gaps:
         return Gaps(~self.published & ~self.absent[:, None], self.continues)
+
+    @cached_property
+    def outlier_gaps(self) -> tuple[np.ndarray, np.ndarray]:
+        """The coordinates of the gaps that stand for outliers, and the values at which those would be none."""
+        published = self.outliers[self.gaps.series, self.gaps.times]
+        return np.flatnonzero(~np.isnan(published)), published[~np.isnan(published)]
 
     @cached_property
     def patterns(self) -> list[GapPattern]:
@@ -107,14 +118,13 @@ class Plan:
         return run_filters(systems, self.design, sums, pattern.seen, pattern.continues)
 
     def without_gaps(self, keep_errors: bool = True) -> Filtered:
-        """Every filter on the bridged series, and then on a unit impulse in each period of the gaps.
+        """Every filter on the bridged series, on a unit impulse in each period of the gaps, and on the effects' traces.
 
-        Filters are linear, so these give the errors and the states for any values of the gaps.
+        Filters are linear, so these give the errors and the states for any values of the gaps and the effects.
         """
         impulses = self.gaps.periods[:, None] == np.arange(self.periods)
-        filtered = run_filters(
-            self.systems, self.design, np.vstack([self.values, impulses]), None, None, keep_errors
-        )
+        lines = np.vstack([self.values, impulses, self.effects.traces])
+        filtered = run_filters(self.systems, self.design, lines, None, None, keep_errors)
         vars(self)["final_states"] = filtered.states
         return filtered
 
@@ -128,11 +138,29 @@ class Plan:
             lines[:, paired] -= table[own[:, paired], ends]
         return lines
 
+    def of_effects(self, table: np.ndarray, setting: np.ndarray, which: np.ndarray | slice) -> np.ndarray:
+        """As `of_gaps`. A larger effect leaves less of the series, so the lines are negative."""
+        first = len(self.values) + len(self.gaps.periods)
+        return -table[setting[:, self.effects.series[which]], first + self.effects.lines[which]]
+
+    def completed(self, draws: "Draws", start: int = 0) -> np.ndarray:
+        """(draw, series, time): the values that the filters see, from period ``start`` on."""
+        filled = self.values[:, start:] + self.gaps.moves(draws.gaps, start)
+        return filled - self.effects.moves(draws.effects, len(self.values), start)
+
 
 def plan_of(inputs: Inputs) -> Plan:
-    model, anchor, scaling = inputs.model, inputs.anchor, inputs.anchor.scaling
+    model, anchor, scaling, events = inputs.model, inputs.anchor, inputs.anchor.scaling, inputs.events
     assert anchor.structures is not None
-    scaled = inputs.scaled()[: np.flatnonzero(~np.isnan(scaling.encode(inputs.y)).all((1, 2)))[-1] + 1]
+    jumps = events.subset(events.is_jump)
+    with_outliers = replace(inputs, events=jumps).scaled()
+    with_outliers = with_outliers[: np.flatnonzero(~np.isnan(with_outliers).all((1, 2)))[-1] + 1]
+    scaled, outliers = (
+        events.subset(~events.is_jump).cleaned(with_outliers),
+        np.full(with_outliers.shape, np.nan),
+    )
+    cells = tuple(drawn_outliers(inputs).cells.T)
+    outliers[cells] = with_outliers[cells].clip(-WIDTHS[-1], WIDTHS[-1])
     spread, continues = scaling.measurement.spread(scaled)
     priors, values, published = (
         model.priors,
@@ -161,7 +189,23 @@ def plan_of(inputs: Inputs) -> Plan:
         ),
         scaling.linked,
         scaling.bounds(inputs.y, scaled),
+        effects_over(inputs, inputs.exog.to_numpy()[: len(scaled)]),
+        jumps.sizes / scaling.scale[*jumps.cells.T[1:]],
+        by_series(outliers).T - values,
     )
+
+
+def drawn_outliers(inputs: Inputs) -> Events:
+    """Those that the sampler may find to be none. Closures, and sums and means, are plain gaps."""
+    events, widths = inputs.events, inputs.anchor.scaling.measurement.widths
+    return events.subset(~events.is_jump & (events.sizes != 0) & (widths[events.cells[:, 2]] == 1))
+
+
+def effects_over(inputs: Inputs, exog: np.ndarray) -> Effects:
+    """For as many periods as ``exog`` has."""
+    times, rows, cols = inputs.events.cells[inputs.events.is_jump].T
+    starts, lines = np.unique(times, return_inverse=True)
+    return Effects(rows * inputs.y.shape[2] + cols, lines, 1.0 * (np.arange(len(exog)) >= starts[:, None]))
 
 
 def _unseen_change(values: np.ndarray, published: np.ndarray, fitted: int) -> np.ndarray:
@@ -187,10 +231,13 @@ class Draws(NamedTuple):
     last_mean: np.ndarray  # (factor,)
     precisions: np.ndarray  # (time,)
     gaps: np.ndarray  # (coordinate,)
+    effects: np.ndarray  # (effect,)
 
     def compact(self) -> "Draws":
         """Single precision is far finer than the posterior's spread, and halves a fit's size."""
-        large = {name: getattr(self, name) for name in ("correlations", "path", "precisions", "gaps")}
+        large = {
+            name: getattr(self, name) for name in ("correlations", "path", "precisions", "gaps", "effects")
+        }
         small = jax.tree.map(lambda leaf: leaf.astype(np.float32), large)
         return self._replace(setting=self.setting.astype(np.int16), **small)
 

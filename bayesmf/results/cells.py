@@ -151,7 +151,7 @@ def missing_cells(
             values += np.reshape(inputs.anchor.regressors.known(times, (row, col)), (-1, 1))
             values = scaling.unscaled(values, (row, col))
             if len(events.sizes):
-                values += events.shifts((row, col), times, positions)
+                values += events.shifts((row, col), times, positions, record.event_sizes)
             if not aggregated or width == 1:
                 return scaling.published(
                     values[unknown[times, row, col] & (times >= start)], (row, col), False

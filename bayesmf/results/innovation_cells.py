@@ -10,7 +10,7 @@ from scipy.special import gammaincinv
 
 from bayesmf.models.components.own_dynamics import LEVEL
 from bayesmf.models.components.scales import LEAST_PRECISION
-from bayesmf.models.plan import Draws
+from bayesmf.models.plan import Draws, effects_over
 from bayesmf.results.record import InnovationsRecord
 from bayesmf.runtime.batches import storage_type
 from bayesmf.statespace.conditioning import MOST_MOVED, Conditional
@@ -56,7 +56,8 @@ class FutureCells:
         if given is not None and np.isin(given.series, plan.linked).any():
             table = np.zeros((2, *values[:, start:].shape))
             table[:, plan.linked] = bounds[..., start:]
-            limits = targets + given.read(table)
+            limits = given.read(table)
+        effects = effects_over(record, exog)
         self.first, self.pasts = max(start, begin), dict[int, np.ndarray]()
         precision = storage_type(len(which) * values[:, self.first :].size)
 
@@ -68,12 +69,14 @@ class FutureCells:
             if len(self.unobserved):
                 history, states.own[:, self.unobserved] = never_observed(record, draws, rng)
                 self.pasts[first] = history[..., begin:]
-            past = plan.values[:, start:] + plan.gaps.moves(draws.gaps, start)
-            system, own = system_of(draws), targets
-            if limits is not None:
+            # The filters see what the draw's own effects leave, and the caller knows only their estimates.
+            moves = effects.moves(draws.effects, len(values), start) + np.zeros((1, *values[:, start:].shape))
+            past, system = plan.completed(draws, start), system_of(draws)
+            own = given and targets - given.read(moves)
+            if given is not None and limits is not None:
                 usual = system.scaled(draws.scales.period_sd()[:, None, None])
-                own = Conditional(usual, gaps, given).draw_within(rng, past, limits, states)
-            drawn = draw_future(rng, system, draws.scales.inverse_df, gaps, given, past, own, states)
+                own = Conditional(usual, gaps, given).draw_within(rng, past, limits[:, None] + own, states)
+            drawn = moves + draw_future(rng, system, draws.scales.inverse_df, gaps, given, past, own, states)
             return drawn[..., self.first - start :].astype(precision)
 
         cells = 0 if given is None else len(given.times)

@@ -52,6 +52,11 @@ class Record(Inputs):
             return draws
         return take(draws, resampled_positions(report["chain_modes"], report["mode_weights"], self.count))
 
+    @property
+    def event_sizes(self) -> dict[tuple[int, ...], np.ndarray]:
+        """By cell, the draws of each event's size after the transform, where the engine draws it."""
+        return {}
+
     def with_draws(self, draws: State | Draws) -> "Record":
         return replace(self, posterior=self.posterior._replace(draws=draws))
 
@@ -113,6 +118,15 @@ class InnovationsRecord(Record):
         """(draw, series), of Z."""
         return np.sqrt(self.draws.variances(self.plan.ranks))
 
+    @cached_property
+    def event_sizes(self) -> dict[tuple[int, ...], np.ndarray]:
+        plan, draws, (which, published) = self.plan, self.draws, self.plan.outlier_gaps
+        outliers = plan.gaps.times[which], *np.divmod(plan.gaps.series[which], plan.shape[1])
+        cells = np.vstack([np.column_stack(outliers), self.events.cells[self.events.is_jump]])
+        jumps = plan.jumps + draws.effects[:, draws.effects.shape[1] - len(plan.jumps) :]
+        sizes = np.hstack([published - draws.gaps[:, which], jumps]) * self.anchor.scaling.scale[*cells.T[1:]]
+        return dict(zip(map(tuple, cells.tolist()), sizes.T, strict=True))
+
     def filters_over(self, exog: np.ndarray, start: int) -> Filters:
         """From period ``start`` to the end of ``exog``, which begins with the panel."""
         key, kept = (exog.shape, exog.tobytes(), start), vars(self).get("latest_filters", (None, None))
@@ -157,6 +171,9 @@ class InnovationsRecord(Record):
                 (np.ones(len(gaps)), (gaps.series, np.arange(len(gaps)))), (len(plan.values), len(gaps))
             )
             states += np.stack([members @ own for own in moves])
+        for own in plan.effects.rounds():
+            lines = plan.of_effects(plan.final_states, draws.setting, own)
+            states[:, plan.effects.series[own]] += draws.effects[:, own, None] * lines
         return states
 
     def completed(self, series: int, which: np.ndarray | slice) -> np.ndarray:
@@ -170,7 +187,7 @@ class InnovationsRecord(Record):
 
     def innovations(self, draws: Draws) -> np.ndarray:
         """Z (draw, series, time). It is zero for a series with no data."""
-        errors = self.past[0].whiten(draws.setting, self.plan.values + self.plan.gaps.moves(draws.gaps))
+        errors = self.past[0].whiten(draws.setting, self.plan.completed(draws))
         return errors[..., 1:] * draws.multipliers(self.plan.volatility[0])
 
     def last_draw(self) -> LastDraw:

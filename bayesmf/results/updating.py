@@ -16,7 +16,6 @@ from bayesmf.data.messages import warn
 from bayesmf.data.panel import PanelLike
 from bayesmf.inference.levels.refilter import refilter
 from bayesmf.models.notes import EVENT_NOTES, event_notes
-from bayesmf.models.observations.events import Events
 from bayesmf.models.system import extend
 from bayesmf.results.contradictions import contradiction
 from bayesmf.results.record import Record
@@ -43,7 +42,7 @@ def refiltered(record: Record, y: xr.DataArray, exog: pd.DataFrame, progress: bo
     firsts = np.flatnonzero((exog.to_numpy()[: len(record.y)] != record.exog.to_numpy()).any(1))[:1].tolist()
     firsts += [first_affected(y, changed)] if changed.any() else []
     firsts += _first_reread(record, moved)
-    if news := event_notes(y, Events(*(own[changed[tuple(events.cells.T)]] for own in events))):
+    if news := event_notes(y, events.subset(changed[tuple(events.cells.T)])):
         warn(f"Some new values are far from all that the fit expected. Check their units. {' '.join(news)}")
     for cell in np.argwhere(changed & record.anchor.scaling.beyond_links(y, events))[:1]:
         warn(

@@ -86,10 +86,10 @@ class Conditional:
     def draw_within(
         self, rng: np.random.Generator, past: Table, bounds: np.ndarray, start: Start | None = None
     ) -> np.ndarray:
-        """Targets (draw, cell) for given cells of which only the ``bounds`` (2, cell) are known."""
+        """Targets (draw, cell) for given cells of which only the ``bounds`` (2, draw, cell) are known."""
         assert self.given is not None
         means = self.given.read(self.draw(past, None, None, start).values)[..., None]
-        precision, bounds = np.linalg.inv(self._covariance[0]), bounds[:, None, :, None]
+        precision, bounds = np.linalg.inv(self._covariance[0]), bounds[..., None]
         values = means.clip(*bounds)
         for _ in range(BOUNDED_PASSES):
             values = redraw_within(rng, values, precision @ (values - means), precision, bounds)

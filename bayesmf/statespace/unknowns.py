@@ -81,6 +81,31 @@ class Gaps:
         return coordinates
 
 
+class Effects(NamedTuple):
+    """Unknown multiples of known traces, each in one series: a jump, or the effect of a regressor of its own."""
+
+    series: np.ndarray
+    lines: np.ndarray  # the place of each one's trace, since many share one
+    traces: Float[np.ndarray, "line time"]
+
+    def moves(self, coordinates: np.ndarray, series: int, start: int = 0) -> np.ndarray | float:
+        """(…, series, time): the sum of the effects (…, effect) in each series, from period ``start`` on."""
+        if not len(self.series):
+            return 0.0
+        moves = np.zeros((*coordinates.shape[:-1], series, self.traces.shape[1] - start))
+        for own in self.rounds():
+            moves[..., self.series[own], :] += (
+                coordinates[..., own, None] * self.traces[self.lines[own], start:]
+            )
+        return moves
+
+    def rounds(self) -> list[np.ndarray]:
+        """Each series' first effect, then the second of those that have one, and so on."""
+        order = np.argsort(self.series, kind="stable")
+        ranks = np.arange(len(order)) - np.searchsorted(self.series[order], self.series[order])
+        return [order[ranks == rank] for rank in range(ranks.max(initial=-1) + 1)]
+
+
 class Given(NamedTuple):
     """Cells in the order of time. Each is a weighted mean of its series' periods, or just one of them."""
 

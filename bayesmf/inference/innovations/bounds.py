@@ -7,7 +7,7 @@ latent values lie, so a lower slow mean and a larger scale would otherwise feed 
 import numpy as np
 
 from bayesmf.models.components.scales import Scales
-from bayesmf.models.plan import Plan
+from bayesmf.models.plan import Draws, Plan
 from bayesmf.statespace.correlation import Correlations
 from bayesmf.statespace.system import Table
 from bayesmf.statespace.truncated import cut_student, redraw_within
@@ -22,6 +22,30 @@ def bounded_sizes(rng: np.random.Generator, plan: Plan, scales: Scales, errors: 
     lower, upper = (errors + plan.bounds[:, None, :, 1:] / sds) / units
     drawn = [cut_student(rng, *own) for own in zip(1 / scales.inverse_df, lower, upper, strict=True)]
     return np.abs(drawn) * units * plan.scored[plan.linked, 1:]
+
+
+def add_latent_offsets(
+    rng: np.random.Generator,
+    plan: Plan,
+    draws: Draws,
+    errors: Table,
+    sds: Table,
+    offsets: Table,
+    unseen: Table | float = 0.0,
+    first: int = 0,
+) -> Table:
+    """The ``offsets``, drawn again from innovation ``first`` on. They are added to the standardised ``errors``.
+
+    ``sds`` are the linked series' filters', and ``unseen`` has the innovations of the series without data.
+    """
+    multipliers, offsets = draws.multipliers(plan.volatility[0]), offsets.copy()
+    plain = errors * multipliers
+    plain[:, plan.absent] = unseen
+    tables = (own[..., first:] for own in (plain, multipliers[:, plan.linked] / sds, offsets))
+    if first < offsets.shape[2]:
+        offsets[..., first:] = redraw_offsets(rng, plan, draws.correlations, *tables)
+    errors[:, plan.linked] += offsets / sds
+    return offsets
 
 
 def redraw_offsets(

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.linalg import lapack
 
+from bayesmf.models.observations.events import OUTLIER_SHARE, draw_widths
 from bayesmf.models.plan import Draws, Plan
 from bayesmf.statespace.conditioning import cholesky_roots
 from bayesmf.statespace.correlation import Correlations
@@ -17,13 +18,17 @@ class GapSampler:
     def __init__(self, plan: Plan, errors: np.ndarray) -> None:
         self.plan, self.errors = plan, errors[..., 1:]
 
-    def standardised_errors(self, setting: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
+    def standardised_errors(self, draws: Draws) -> np.ndarray:
         """(chain, series, time) of the completed panel. They are zero for a series with no data."""
+        setting, coordinates, effects = draws.setting, draws.gaps, self.plan.effects
         errors = self.errors[setting, np.arange(setting.shape[1])].astype(float)
         for block in self.plan.gaps.blocks:
             series, members, start = self._layout(block)
             columns = self.plan.of_gaps(self.errors[..., start:], setting, block)
             errors[:, series, start:] += (members * coordinates[:, None, block]) @ columns
+        for own in effects.rounds():
+            lines = self.plan.of_effects(self.errors, setting, own)
+            errors[:, effects.series[own]] += draws.effects[:, own, None] * lines
         return errors
 
     def redraw(
@@ -47,7 +52,9 @@ class GapSampler:
             weight = plan.first_sd[own[opening]] ** -2
             precision[:, opening, opening] += weight
             gradient[:, opening] += weight * (plan.values[own[opening], 0] + coordinates[:, block[opening]])
-            step = _draw_normal(rng, precision, -gradient[..., None])[..., 0]
+            which, published = (part[np.isin(plan.outlier_gaps[0], block)] for part in plan.outlier_gaps)
+            sizes = published - coordinates[:, which]
+            step = draw_with_outliers(rng, precision, gradient, np.searchsorted(block, which), sizes)
             coordinates[:, block] += step
             innovations[:, series, start:] += (members * step[:, None]) @ columns
         return coordinates, innovations
@@ -57,6 +64,34 @@ class GapSampler:
         gaps = self.plan.gaps
         series = np.unique(gaps.series[block])
         return series, series[:, None] == gaps.series[block], max(int(gaps.times[block].min()) - 1, 0)
+
+
+def draw_with_outliers(
+    rng: np.random.Generator,
+    precision: np.ndarray,
+    gradient: np.ndarray,
+    places: np.ndarray,
+    sizes: np.ndarray,
+) -> np.ndarray:
+    """A step of some gaps, of which those at ``places`` stand for outliers that have these ``sizes`` so far.
+
+    Each outlier's width is drawn with its own gap integrated out, or a cell that is set aside would never come back.
+    All the gaps are then drawn together, given the widths. ``precision`` and ``gradient`` are overwritten.
+    """
+    step, weights = np.zeros(gradient.shape), np.zeros(sizes.shape)
+    for own, place in enumerate(places):
+        slope, curvature = (
+            gradient[:, place] + np.vecdot(precision[:, place], step),
+            precision[:, place, place],
+        )
+        weights[:, own] = (
+            draw_widths(rng, OUTLIER_SHARE, sizes[:, own] + slope / curvature, 1 / curvature) ** -2
+        )
+        total = curvature + weights[:, own]
+        step[:, place] = (weights[:, own] * sizes[:, own] - slope) / total + rng.normal(0, total**-0.5)
+    precision[:, places, places] += weights
+    gradient[:, places] -= weights * sizes
+    return _draw_normal(rng, precision, -gradient[..., None])[..., 0]
 
 
 def with_sparse_periods(

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesmf.estimators.moments import oriented
-from bayesmf.inference.innovations.bounds import bounded_sizes, redraw_offsets
+from bayesmf.inference.innovations.bounds import add_latent_offsets, bounded_sizes
+from bayesmf.inference.innovations.effects import redraw_effects
 from bayesmf.inference.innovations.gaps import MOST_MISSING, GapSampler, with_sparse_periods
 from bayesmf.inference.innovations.settings import tabulate
 from bayesmf.models.components.correlation import Covariances, period_powers, second_moments
@@ -107,7 +108,8 @@ class Sweep:
             np.zeros((chains, len(plan.gaps))),
         )
         correlations = covariances.correlations(self.directions)
-        draws = Draws(setting, scales, correlations, dynamics, path, path[..., -1], ones, gaps)
+        effects = np.zeros((chains, len(plan.effects.series)))
+        draws = Draws(setting, scales, correlations, dynamics, path, path[..., -1], ones, gaps, effects)
         offsets = np.repeat(np.clip(0, *plan.bounds)[None, :, 1:], chains, 0)
         innovations = np.zeros((chains, len(self.series), plan.periods - 1))
         first = Chains(draws, covariances, ones, path, innovations, np.ones(chains), offsets)
@@ -127,25 +129,24 @@ class Sweep:
                 yield (chains := self.relate(rng, chains, moves))
 
     def refresh(self, rng: np.random.Generator, chains: Chains, moves: Moves) -> Chains:
-        """New settings, scales and gaps, and so new innovations."""
+        """New settings, scales, effects and gaps, and so new innovations."""
         old, table = chains.draws, self.table
         setting = table.draw(rng, self.cumulative, len(old.setting))
         # A scale belongs to its setting, so it is carried over relative to that setting's estimate.
         estimates = table.log_scales[setting, self.series]
         scales = chains.own_scales.shifted(estimates - table.log_scales[old.setting, self.series])
-        sizes, errors = table.sizes[setting, self.series], self.gaps.standardised_errors(setting, old.gaps)
+        draws = old._replace(setting=setting)
+        sizes, errors = table.sizes[setting, self.series], self.gaps.standardised_errors(draws)
         if len(linked := self.plan.linked):
             sds = self.sds[setting[:, linked]]
             sizes[:, linked, 1:] = bounded_sizes(rng, self.plan, scales, errors[:, linked], sds)
-        scales = moves.scales(rng, scales, sizes, estimates)
-        draws = old._replace(setting=setting, scales=scales.times(chains.outside_sd))
+        draws = draws._replace(scales=moves.scales(rng, scales, sizes, estimates))
         if len(linked):
-            multipliers = old._replace(scales=scales).multipliers(self.plan.volatility[0])
-            plain = np.where(self.plan.absent[:, None], chains.innovations, errors * multipliers)
-            slopes = multipliers[:, linked] / sds
-            offsets = redraw_offsets(rng, self.plan, old.correlations, plain, slopes, chains.offsets)
-            errors[:, linked] += offsets / sds
+            unseen = chains.innovations[:, self.plan.absent]
+            offsets = add_latent_offsets(rng, self.plan, draws, errors, sds, chains.offsets, unseen)
             chains = chains._replace(offsets=offsets)
+        effects = redraw_effects(rng, self.plan, self.gaps.errors, draws, errors)
+        draws = draws._replace(scales=draws.scales.times(chains.outside_sd), effects=effects)
         gaps, innovations = self.gaps.redraw(rng, draws, chains.mean, errors)
         return chains._replace(draws=draws._replace(gaps=gaps), innovations=innovations)
 
@@ -169,7 +170,7 @@ class Sweep:
         innovations, path = (own / outside_sd[:, None, None] for own in (innovations, path))
         dynamics, scales = moves.dynamics(rng, old.dynamics, path), old.scales.times(outside_sd)
         mean = dynamics.draw_mean(rng, path)
-        draws = Draws(old.setting, scales, correlations, dynamics, path, mean[..., -1], precisions, old.gaps)
+        draws = Draws(old.setting, scales, correlations, dynamics, path, mean[..., -1], precisions, *old[-2:])
         return Chains(draws, covariances, raw, mean, innovations, outside_sd, chains.offsets)
 
     def _averaged(self, draws: Draws, unweighted: np.ndarray) -> np.ndarray:

@@ -98,7 +98,8 @@ class Scaling:
 
     def departs(self, panel: xr.DataArray) -> np.ndarray:
         """The cells of constant series that have another value."""
-        return np.abs(panel.to_numpy() - self.constants) > rounding_error(panel.to_numpy())
+        errors = 0.0 if np.isnan(self.constants).all() else rounding_error(panel.to_numpy())
+        return np.abs(panel.to_numpy() - self.constants) > errors
 
     def unscaled(self, scaled: np.ndarray, series: tuple[int, int]) -> np.ndarray:
         """One series after its transform. It overwrites ``scaled``."""

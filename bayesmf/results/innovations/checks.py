@@ -59,8 +59,8 @@ class _Simulator:
             with handlers.seed(rng_seed=key):
                 unknowns = self.model.with_paths(*own)
                 values, path = PanelLaw(self.model, unknowns).draw(numpyro.prng_key())
-            gaps = np.zeros(len(self.model.plan.gaps))
-            return Draws._make([*own, path, unknowns.mean[:, -1], unknowns.precisions, gaps]), values
+            gaps, effects = np.zeros(len(self.model.plan.gaps)), np.zeros(len(self.model.plan.effects.series))
+            return Draws._make([*own, path, unknowns.mean[:, -1], unknowns.precisions, gaps, effects]), values
 
         items = list(zip(self._keys(stream), jax.device_get(parameters), strict=False))
         with jax.enable_x64(True):

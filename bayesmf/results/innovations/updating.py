@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from bayesmf.inference.innovations.bounds import redraw_offsets
+from bayesmf.inference.innovations.bounds import add_latent_offsets
+from bayesmf.inference.innovations.effects import redraw_effects
 from bayesmf.inference.innovations.gaps import GapSampler, with_sparse_periods
 from bayesmf.models.plan import Draws, Plan
 from bayesmf.models.system import AVERAGED_DRAWS
@@ -50,19 +51,17 @@ def _with_new_states(
         if kept.any():
             changes = old.values + old.gaps.moves(draws.gaps) - plan.values[:, : old.periods]
             gaps = plan.gaps.coordinates(np.pad(changes, ((0, 0), *added)))
-        draws = draws._replace(gaps=gaps, precisions=np.pad(draws.precisions, added, constant_values=1.0))
+        effects = np.zeros((len(gaps), len(plan.effects.series)))
+        precisions = np.pad(draws.precisions, added, constant_values=1.0)
+        draws = draws._replace(gaps=gaps, effects=effects, precisions=precisions)
         mean = np.repeat(draws.last_mean[..., None], plan.periods - 1, -1)
         sds = complete.sds[draws.setting[:, plan.linked], 1:]
         offsets = np.clip(0, *plan.bounds)[:, 1:] + 0 * sds
-        errors = sampler.standardised_errors(draws.setting, gaps)
+        errors = sampler.standardised_errors(draws)
         for _ in range(ROUNDS if len(plan.gaps) + len(plan.linked) else 1):
-            if len(plan.linked) and fresh < sds.shape[2]:
-                multipliers = draws.multipliers(covariates)
-                tables = errors * multipliers, multipliers[:, plan.linked] / sds, offsets
-                offsets[..., fresh:] = redraw_offsets(
-                    rng, plan, draws.correlations, *(own[..., fresh:] for own in tables)
-                )
-            errors[:, plan.linked] += offsets / sds
+            if len(plan.linked):
+                offsets = add_latent_offsets(rng, plan, draws, errors, sds, offsets, first=fresh)
+            draws = draws._replace(effects=redraw_effects(rng, plan, sampler.errors, draws, errors))
             gaps, innovations = sampler.redraw(rng, draws._replace(gaps=gaps), mean, errors, first)
             errors = innovations / draws.multipliers(covariates) * ~plan.absent[:, None]
             errors[:, plan.linked] -= offsets / sds
@@ -104,7 +103,7 @@ def _mean_innovations(record: InnovationsRecord) -> tuple[np.ndarray, np.ndarray
     usual = plan.volatility[0][..., : record.anchor.regressors.periods].mean(2, keepdims=True)
     variances = draws.variances(plan.ranks) / (1 - 2 * draws.scales.inverse_df)[:, None]
     sizes = np.exp(draws.scales.log_sizes(usual)) * np.sqrt(variances)[..., None]
-    errors = record.past[0].whiten(draws.setting, plan.values + plan.gaps.moves(draws.gaps)) / sizes
+    errors = record.past[0].whiten(draws.setting, plan.completed(draws)) / sizes
     errors[..., 0] = 0.0
     scale = (sizes[..., 0] * record.past[0].sds[-1][draws.setting]).mean(0)
     return np.pad(errors.mean(0).T, ((0, len(record.y) - plan.periods), (0, 0))), scale

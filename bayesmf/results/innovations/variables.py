@@ -30,6 +30,9 @@ def coefficients_of(record: InnovationsRecord, series: int, which: np.ndarray | 
     plan, draws, own = record.plan, record.draws, record.plan.gaps.of_series(series)
     states, setting, gaps = plan.final_states[..., DRIFT:], draws.setting[which], draws.gaps[which, own]
     slopes = states[setting[:, series], series] + (gaps[:, None] @ plan.of_gaps(states, setting, own))[:, 0]
+    own_effects = np.flatnonzero(plan.effects.series == series)
+    lines = plan.of_effects(states, setting, own_effects)
+    slopes += (draws.effects[:, None, own_effects][which] @ lines)[:, 0]
     rng = np.random.default_rng([record.settings.seed, series])
     normals = rng.standard_normal((len(draws.path), slopes.shape[1], 1))[which]
     usual = plan.volatility[0][:, series].mean(1)
