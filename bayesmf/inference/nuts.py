@@ -4,20 +4,21 @@ import threading
 from collections.abc import Callable
 from functools import lru_cache, partial
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from numpyro.infer.hmc import HMCState, hmc
 from numpyro.infer.util import ParamInfo
 
 from bayesmf.inference.scheme import NutsOptions, Scheme, Stage, Target, collect
 from bayesmf.inference.settings import Posterior, Settings
-from bayesmf.runtime.batches import Tree, joined
+from bayesmf.runtime.batches import Tree, joined, take
 from bayesmf.runtime.compiling import compiled
 from bayesmf.runtime.parallel import Client, ordered_map
 from bayesmf.runtime.progress import Progress
 
+# Under data that never change, a compiled call makes so many transitions.
+AHEAD = 10
 # By ArviZ's name: how to read it from a state, and how to combine the stages' values.
 STATISTICS: dict[str, tuple[Callable, Callable]] = {
     "lp": (lambda state: -state.potential_energy, np.sum),
@@ -37,10 +38,12 @@ def run_nuts(scheme: Scheme, settings: Settings, bar: Progress, client: Client |
         [partial(_run_chain, scheme, settings, k) for k in range(settings.chains)], bar, client, "chain"
     )
     draws, stats = joined([(part.draws, part.sample_stats) for part in parts])
+    draws = scheme.completed(draws, settings.seed, bar)
     return Posterior(draws, settings.chains, parts[0].directions, stats, {})
 
 
 def _run_chain(scheme: Scheme, settings: Settings, chain: int, bar: Progress) -> Posterior:
+    rng = np.random.default_rng([settings.seed, chain])
     stages: list[NutsStage] = []
     stats: dict[str, list] = {name: [] for name in STATISTICS}
 
@@ -49,13 +52,12 @@ def _run_chain(scheme: Scheme, settings: Settings, chain: int, bar: Progress) ->
         return stages[-1]
 
     def record() -> None:
-        for name, (read, combine) in STATISTICS.items():
-            stats[name].append(combine([read(stage.state) for stage in stages]))
+        for name, (read, _) in STATISTICS.items():
+            stats[name].append([read(stage.state) for stage in stages])
 
-    draws = collect(
-        scheme.chain(np.random.default_rng([settings.seed, chain]), new_stage), settings, bar, record
-    )
-    return Posterior(draws, 1, scheme.directions, {name: np.array([own]) for name, own in stats.items()}, {})
+    draws = collect(scheme.chain(rng, new_stage), settings, bar, record)
+    combined = {name: combine(stats[name], axis=1)[None] for name, (_, combine) in STATISTICS.items()}
+    return Posterior(draws, 1, scheme.directions, combined, {})
 
 
 class NutsStage(Stage):
@@ -63,12 +65,25 @@ class NutsStage(Stage):
 
     def __init__(self, target: Target, warmup: int) -> None:
         with _KERNELS:
-            begin, self.transition = _kernel(target.potential, warmup, target.options)
+            begin, self.transitions = _kernel(target.potential, warmup, target.options)
+            self.differentiated = target.differentiated()
         self.state: HMCState = begin(target.start, target.variances + 0 * target.start, *target.data)
+        self.ahead: list[HMCState] = []
+        self._given(target.data)
 
     def move(self, rng: np.random.Generator, *data: Tree) -> np.ndarray:
-        self.state = self.transition(self.state, rng.integers(2**32, size=2, dtype=np.uint32), *data)
+        if data:
+            self._given(data)
+        if not self.ahead:
+            keys = rng.integers(2**32, size=(1 if data else AHEAD, 2), dtype=np.uint32)
+            states = self.transitions(self.state, keys, *self.data)
+            self.ahead = [take(states, index) for index in range(len(keys))]
+        self.state = self.ahead.pop(0)
         return self.state.z
+
+    def _given(self, data: tuple[Tree, ...]) -> None:
+        energy, gradient = self.differentiated(self.state.z, *data)
+        self.data, self.state = data, self.state._replace(potential_energy=energy, z_grad=gradient)
 
     def place(self, vector: np.ndarray) -> None:
         self.state = self.state._replace(z=vector)
@@ -83,7 +98,7 @@ def _kernel(potential: Callable[..., Array], warmup: int, options: NutsOptions) 
     begin, advance = hmc(potential_fn_gen=lambda *data: lambda vector: potential(vector, *data))
 
     def first_state(start: Array, variances: Array, *data: Tree) -> HMCState:
-        # Every transition works out the energy and its gradient afresh, so they need no compiling here.
+        # The stage fills in the energy and its gradient, so they need no compiling here.
         point, key = ParamInfo(start, 0 * start[0], 0 * start), jnp.zeros(2, np.uint32)
         fixed = {
             "inverse_mass_matrix": variances,
@@ -93,8 +108,11 @@ def _kernel(potential: Callable[..., Array], warmup: int, options: NutsOptions) 
         }
         return begin(point, warmup, **fixed, **options._asdict())
 
-    def transition(state: HMCState, key: Array, *data: Tree) -> HMCState:
-        energy, gradient = jax.value_and_grad(potential)(state.z, *data)
-        return advance(state._replace(potential_energy=energy, z_grad=gradient, rng_key=key), data)
+    def transitions(state: HMCState, keys: Array, *data: Tree) -> HMCState:
+        def step(state: HMCState, key: Array) -> tuple[HMCState, HMCState]:
+            state = advance(state._replace(rng_key=key), data)
+            return state, state
 
-    return compiled(first_state), compiled(transition)
+        return lax.scan(step, state, keys)[1]
+
+    return compiled(first_state), compiled(transitions)

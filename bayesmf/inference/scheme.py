@@ -6,6 +6,7 @@ paths, gaps, weights and discrete settings, whose conditionals are known, and ev
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
+from functools import lru_cache
 from typing import Generic, NamedTuple, TypeVar
 
 import jax
@@ -15,9 +16,12 @@ from jax import Array
 from bayesmf.inference.settings import Settings, check_memory
 from bayesmf.models.anchor import Directions
 from bayesmf.runtime.batches import Tree
+from bayesmf.runtime.compiling import compiled
 from bayesmf.runtime.progress import Progress
 
 Kept = TypeVar("Kept")
+# From a vector and the data to a potential and its gradient.
+ValueAndGradient = Callable[..., tuple[np.ndarray, np.ndarray]]
 
 
 class NutsOptions(NamedTuple):
@@ -41,15 +45,30 @@ class Target(NamedTuple):
     centre: np.ndarray | None = None
     first_sd: float = 1.0
     unit: float = 1.0
+    # If the model has compiled it already. Compiling a gradient is much of an engine's wait.
+    value_and_gradient: ValueAndGradient | None = None
+
+    def differentiated(self) -> ValueAndGradient:
+        return self.value_and_gradient or _differentiated(self.potential)
+
+
+@lru_cache(4)
+def _differentiated(potential: Callable[..., Array]) -> Callable:
+    def value_and_gradient(vector: Array, *data: Tree) -> tuple[Array, Array]:
+        return jax.value_and_grad(potential)(vector, *data)
+
+    return compiled(value_and_gradient)
 
 
 class Stage(ABC):
     # Whether it keeps the posterior, so that other moves may change its vector in between.
     is_exact = False
+    # Whether it is still fitting a guide, so that its draws are not kept.
+    is_learning = False
 
     @abstractmethod
     def move(self, rng: np.random.Generator, *data: Tree) -> np.ndarray:
-        """The next vector."""
+        """The next vector. A target whose data never change gives none."""
 
     def place(self, vector: np.ndarray) -> None:
         raise NotImplementedError
@@ -67,8 +86,12 @@ class Scheme(ABC, Generic[Kept]):
         """Work out what the chains share. ``here`` says that they run in this process."""
 
     @abstractmethod
-    def chain(self, rng: np.random.Generator, new_stage: Callable[[Target], Stage]) -> Iterator[Kept]:
+    def chain(self, rng: np.random.Generator, new_stage: Callable[[Target], Stage]) -> Iterator[Tree]:
         """One draw at a time, without end."""
+
+    def completed(self, draws: Tree, seed: int, bar: Progress) -> Kept:
+        """The chains' draws, with whatever they left out because no move depends on it."""
+        return draws
 
     @abstractmethod
     def mode(self, settings: Settings, bar: Progress) -> tuple[Kept, np.ndarray, bool]:

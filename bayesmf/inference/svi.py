@@ -4,10 +4,6 @@ The smooth unknowns get a normal guide that is independent in the scheme's coord
 conditionals given the guide's draw, as in Loaiza-Maya, Smith, Nott and Danaher (2022).
 """
 
-from collections.abc import Callable
-from functools import lru_cache
-
-import jax.numpy as jnp
 import numpy as np
 import numpyro
 import scipy
@@ -42,10 +38,8 @@ def run_svi(scheme: Scheme, settings: Settings, bar: Progress, client: Client | 
         next(chain)
         bar.advance(1)
     bar.restart("Drawing", count)
-    draws, steps = (
-        collect(chain, settings._replace(warmup=0, draws=count, chains=1), bar),
-        max(len(own.elbo) for own in stages),
-    )
+    draws = collect(chain, settings._replace(warmup=0, draws=count, chains=1), bar)
+    steps = max(len(stage.elbo) for stage in stages)
     report = {
         "elbo": np.sum(
             [np.pad(stage.elbo, (0, steps - len(stage.elbo)), "mean", stat_length=ROUND) for stage in stages],
@@ -56,7 +50,7 @@ def run_svi(scheme: Scheme, settings: Settings, bar: Progress, client: Client | 
         ),
         "converged": not any(stage.step_sizes for stage in stages),
     }
-    return Posterior(draws, 1, scheme.directions, {}, report)
+    return Posterior(scheme.completed(draws, settings.seed, bar), 1, scheme.directions, {}, report)
 
 
 class SviStage(Stage):
@@ -65,8 +59,13 @@ class SviStage(Stage):
     The guide is (mean, log sd), in the target's unit. A round ends at its average, which removes most of the noise.
     """
 
+    guide: np.ndarray
+    total: np.ndarray  # of the round's later guides
+    state: Tree  # Adam's
+
     def __init__(self, target: Target) -> None:
-        self.target, self.improve, self.step_sizes = target, _improver(target.potential), list(STEP_SIZES)
+        self.target, self.data, self.differentiated = target, target.data, target.differentiated()
+        self.step_sizes, self.is_learning = list(STEP_SIZES), True
         self.elbo: list[float] = []
         centre = target.start if target.centre is None else target.centre
         self.normal = np.zeros(len(centre))
@@ -74,48 +73,47 @@ class SviStage(Stage):
             np.stack([centre / target.unit, 0 * centre + np.log(target.first_sd / target.unit)])
         )
 
-    @property
-    def is_learning(self) -> bool:
-        return bool(self.step_sizes) and len(self.elbo) < ROUND * MOST_ROUNDS
-
     def move(self, rng: np.random.Generator, *data: Tree) -> np.ndarray:
-        self.data = data
+        self.data = data or self.data
         if self.is_learning:
-            elbo, self.state, self.guide = self._step(self.normal, self.step_sizes[0])
+            elbo, gradient = self._elbo_at(self.normal)
+            if np.isfinite(elbo) and np.isfinite(gradient).all():  # not outside the stable region
+                self.state, self.guide = _climb(self.state, gradient, np.float64(self.step_sizes[0]))
             self.total += self.guide * (len(self.elbo) % ROUND >= ROUND // 4)
-            self.elbo.append(float(elbo))
+            self.elbo.append(elbo)
             if len(self.elbo) % ROUND == 0:
                 if len(self.elbo) > ROUND and not gains(*np.reshape(self.elbo[-2 * ROUND :], (2, ROUND))):
                     self.step_sizes.pop(0)
                 self._begin_round(self.total / (ROUND - ROUND // 4))
+                self.is_learning = bool(self.step_sizes) and len(self.elbo) < ROUND * MOST_ROUNDS
         self.normal = rng.standard_normal(len(self.normal))
-        return self.target.unit * (self.guide[0] + np.exp(self.guide[1]) * self.normal)
+        return self._vector(self.normal)
 
     def log_weights(self, rng: np.random.Generator, count: int) -> np.ndarray:
         """The importance weights of new draws, given the latest data. One outside the stable region has none."""
-        return np.array([self._step(rng.standard_normal(len(self.normal)), 0.0)[0] for _ in range(count)])
+        return np.array([self._elbo_at(rng.standard_normal(len(self.normal)))[0] for _ in range(count)])
 
     def _begin_round(self, guide: np.ndarray) -> None:
         self.guide, self.total, self.state = guide, 0 * guide, numpyro.optim.ClippedAdam(1.0).init(guide)
 
-    def _step(self, normal: np.ndarray, size: float) -> tuple[np.ndarray, Tree, np.ndarray]:
-        return self.improve(self.state, normal, np.float64(size), np.float64(self.target.unit), *self.data)
+    def _vector(self, normal: np.ndarray) -> np.ndarray:
+        return self.target.unit * (self.guide[0] + np.exp(self.guide[1]) * normal)
+
+    def _elbo_at(self, normal: np.ndarray) -> tuple[float, np.ndarray]:
+        """One draw's estimate of the ELBO, or NaN; and its gradient in the guide, by the chain rule."""
+        (energy, gradient), unit = self.differentiated(self._vector(normal), *self.data), self.target.unit
+        log_guide = -(self.guide[1] + np.log(unit) + (normal**2 + np.log(2 * np.pi)) / 2).sum()
+        if not np.isfinite(energy):
+            return np.nan, np.zeros_like(self.guide)
+        of_mean = -unit * gradient
+        return float(-energy - log_guide), np.stack([of_mean, 1 + of_mean * np.exp(self.guide[1]) * normal])
 
 
-@lru_cache(4)
-def _improver(potential: Callable[..., Array]) -> Callable:
-    def improve(
-        state: Tree, normal: Array, size: Array, unit: Array, *data: Tree
-    ) -> tuple[Array, Tree, Array]:
-        def loss(guide: Array) -> tuple[Array, None]:
-            log_guide = -(guide[1] + jnp.log(unit) + (normal**2 + np.log(2 * np.pi)) / 2).sum()
-            return potential(unit * (guide[0] + jnp.exp(guide[1]) * normal), *data) + log_guide, None
-
-        adam = numpyro.optim.ClippedAdam(size)
-        (value, _), state = adam.eval_and_stable_update(loss, state)  # skips a draw outside the stable region
-        return -value, state, adam.get_params(state)
-
-    return compiled(improve)
+@compiled
+def _climb(state: Tree, gradient: Array, size: Array) -> tuple[Tree, np.ndarray]:
+    adam = numpyro.optim.ClippedAdam(size)
+    state = adam.update(-gradient, state)
+    return state, adam.get_params(state)
 
 
 def pareto_k(log_weights: np.ndarray) -> float:

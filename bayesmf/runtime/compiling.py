@@ -61,7 +61,7 @@ def compiled(function: Callable[..., Result]) -> Callable[..., Result]:
     @wraps(function)
     def run(*arguments: object) -> Result:
         with jax.enable_x64(True):
-            return jax.device_get(build(*arguments)(*arguments))
+            return jax.tree.map(np.asarray, build(*arguments)(*arguments))
 
     return run
 

@@ -14,7 +14,8 @@ from scipy import stats
 import bayesmf as bmf
 from bayesmf.inference import Gibbs
 from bayesmf.inference.levels import laplace
-from bayesmf.inference.svi import pareto_k
+from bayesmf.inference.scheme import Target
+from bayesmf.inference.svi import SviStage, pareto_k
 from bayesmf.models import Block, MatrixStateSpace
 from bayesmf.results.diagnostics import rhat_and_ess
 from benchmarks import calibration
@@ -154,3 +155,37 @@ def test_a_users_own_model_gives_exact_forecasts():
     sd = np.sqrt(np.diag(covariance)[-12:])
     assert np.abs((forecast.mean().to_numpy().ravel() - 1 - mean[-12:]) / sd).max() < 4.5 / 4000**0.5
     np.testing.assert_allclose(forecast.std().to_numpy().ravel(), sd, rtol=4.5 / 8000**0.5)
+
+
+@pytest.mark.parametrize("structured", [False, True])
+def test_the_metric_is_transposed_and_inverted(structured, monkeypatch):
+    rng, weights = np.random.default_rng(0), np.arange(8.0)
+    metric = laplace.Metric({}, rng.normal(size=(8, 8)))
+    if structured:
+        basis, roots = np.linalg.qr(rng.normal(size=(8, 3)))[0], rng.normal(size=(3, 2, 2))
+        metric = laplace.Metric({}, rng.normal(size=(3, 3)), basis, roots, np.arange(1, 7).reshape(2, 3).T)
+    with jax.enable_x64(True):
+        matrix = np.asarray(jax.jacobian(laplace.offset)(np.zeros(8), jax.device_put(metric)))
+    monkeypatch.setattr(laplace, "_potential_at", lambda step, *_: (weights @ step, weights))
+    z = rng.normal(size=8)
+    value, gradient = laplace.value_and_gradient(z, metric, None, ())
+    assert value == pytest.approx(weights @ matrix @ z)
+    np.testing.assert_allclose(gradient, weights @ matrix)
+    np.testing.assert_allclose(laplace.inverse_of(metric)(matrix @ z), z)
+
+
+def test_svi_finds_a_normal_target_and_its_evidence():
+    mean, sd, rng = np.array([1.0, -2.0]), np.array([0.2, 0.5]), np.random.default_rng(0)
+
+    def potential(vector, mean):
+        return (((vector - mean) / sd) ** 2).sum() / 2
+
+    with jax.enable_x64(True):
+        stage = SviStage(Target(potential, np.zeros(2), (mean,), None, unit=0.5))
+        while stage.is_learning:
+            stage.move(rng)
+        draws = np.array([stage.move(rng) for _ in range(4000)])
+        elbo = stage.log_weights(rng, 200).mean()
+    assert np.abs((draws.mean(0) - mean) / sd).max() < 0.25
+    np.testing.assert_allclose(draws.std(0), sd, rtol=0.15)
+    assert elbo == pytest.approx(np.log(2 * np.pi * sd.prod()), abs=0.1)

@@ -6,6 +6,7 @@ together: the shared parameters, the ridges between path and coefficients, and w
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -45,9 +46,27 @@ def offset(z: AnyArray, metric: Metric) -> AnyArray:
     """From the mode, in the flat vector of sites. It is linear in z."""
     if metric.basis is None:
         return metric.core @ z
-    step = z + metric.basis @ (metric.core @ (z @ metric.basis))
-    own = (metric.own_roots * step[metric.own_positions][:, None, :]).sum(2)
-    return step.at[metric.own_positions].set(own)
+    return _within_series(_along_basis(z, metric), metric)
+
+
+def _offset_backwards(vector: np.ndarray, metric: Metric) -> np.ndarray:
+    """The steps of `offset` in the other order. With its matrices transposed or inverted, so is the whole."""
+    return (
+        metric.core @ vector if metric.basis is None else _along_basis(_within_series(vector, metric), metric)
+    )
+
+
+def _along_basis(vector: AnyArray, metric: Metric) -> AnyArray:
+    return vector + metric.basis @ (metric.core @ (vector @ metric.basis))
+
+
+def _within_series(vector: AnyArray, metric: Metric) -> AnyArray:
+    own = (metric.own_roots * vector[metric.own_positions][:, None, :]).sum(2)
+    if isinstance(vector, Array):
+        return vector.at[metric.own_positions].set(own)
+    vector = vector.copy()
+    vector[metric.own_positions] = own
+    return vector
 
 
 def sites_at(z: Array, metric: Metric) -> Sites:
@@ -59,24 +78,25 @@ def potential(z: Array, metric: Metric, problem: Problem, scales: tuple[Scale, .
     return -log_posterior(sites_at(z, metric), problem, scales)
 
 
+def value_and_gradient(
+    z: np.ndarray, metric: Metric, problem: Problem, scales: tuple[Scale, ...]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Of the `potential`, by the code that the metric has compiled."""
+    plain = jax.tree.map(np.asarray, metric._replace(mode={}))
+    value, gradient = _potential_at(offset(z, plain), metric.mode, problem, scales)
+    transposed = plain._replace(
+        core=plain.core.T, own_roots=jax.tree.map(np.matrix_transpose, plain.own_roots)
+    )
+    return np.asarray(value), _offset_backwards(np.asarray(gradient), transposed)
+
+
 def inverse_of(metric: Metric) -> Callable[[np.ndarray], np.ndarray]:
     """The function that undoes `offset`."""
     if metric.basis is None:
         return np.linalg.inv(metric.core).__matmul__
-    basis, positions, roots, identity = (
-        metric.basis,
-        metric.own_positions,
-        np.linalg.inv(metric.own_roots),
-        np.eye(len(metric.core)),
-    )
-    core = np.linalg.inv(identity + metric.core) - identity
-
-    def undo(step: np.ndarray) -> np.ndarray:
-        step = step.copy()
-        step[positions] = np.vecdot(roots, step[positions][:, None])
-        return step + basis @ (core @ (step @ basis))
-
-    return undo
+    identity = np.eye(len(metric.core))
+    core, roots = np.linalg.inv(identity + metric.core) - identity, np.linalg.inv(metric.own_roots)
+    return partial(_offset_backwards, metric=metric._replace(core=core, own_roots=roots))
 
 
 def laplace_metric(parameters: Parameters, problem: Problem) -> Metric:
@@ -105,21 +125,20 @@ def finite_point(
     """A standard normal draw at which the factors are stable."""
     for _ in range(MOST_TRIES):
         z = rng.standard_normal(sum(map(np.size, metric.mode.values())))
-        value, gradient = _potential_at(_offset(z, metric), metric.mode, problem, scales)
+        value, gradient = value_and_gradient(z, metric, problem, scales)
         if np.isfinite(value) and np.isfinite(gradient).all():
             return z
     raise FloatingPointError(UNSTABLE)
 
 
 compiled_sites = compiled(to_sites)
-_offset = compiled(offset)
 
 
 @compiled
 def _potential_at(
     step: Array, mode: Sites, problem: Problem, scales: tuple[Scale, ...]
 ) -> tuple[Array, Array]:
-    """Value and gradient at a flat offset from the mode: one compilation serves every use but the sampler's."""
+    """Value and gradient at a flat offset from the mode: one compilation serves every use but NUTS's steps."""
     flat, unravel = ravel_pytree(mode)
     return jax.value_and_grad(lambda point: -log_posterior(unravel(point), problem, scales))(flat + step)
 

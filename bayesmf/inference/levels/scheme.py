@@ -1,7 +1,8 @@
 """Factors in the levels, for NUTS, SVI and EM.
 
 The smooth unknowns are the Gaussian model's parameters, with the path and the gaps integrated out. The scales, and what
-sums and means leave unknown, are drawn in between, as the Gibbs sweep draws them.
+sums and means leave unknown, are drawn in between, as the Gibbs sweep draws them. A model that has neither needs no
+path until its chains have ended.
 """
 
 from collections.abc import Callable, Iterator
@@ -12,7 +13,7 @@ from typing import Literal, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from bayesmf.inference.em import averaged_climb
@@ -23,12 +24,12 @@ from bayesmf.inference.levels.search import find_start
 from bayesmf.inference.scheme import NutsOptions, Scheme, Stage, Target, collect
 from bayesmf.inference.settings import Settings
 from bayesmf.models.anchor import Directions
-from bayesmf.models.density import log_prior, to_sites
+from bayesmf.models.density import from_sites, log_prior, to_sites
 from bayesmf.models.likelihood import fitted_values, standardised_innovations
 from bayesmf.models.parameters import Parameters, Scale, State, state_size
 from bayesmf.models.problem import Problem
 from bayesmf.models.randomness import Randomness, normals_needed
-from bayesmf.runtime.batches import Tree, take
+from bayesmf.runtime.batches import BATCH, Tree, map_draws, take
 from bayesmf.runtime.compiling import OncePerShape, compiled
 from bayesmf.runtime.progress import Progress
 
@@ -64,6 +65,7 @@ class LevelsScheme(Scheme[State]):
         self.gaussian = self.problem.without_scales()._replace(
             pattern=replace(self.problem.pattern, aggregates=None)
         )
+        self.is_gaussian = self.problem.pattern.aggregates is None and not self.start.parameters.scales
 
     @property
     def directions(self) -> dict[str, Directions]:
@@ -90,7 +92,7 @@ class LevelsScheme(Scheme[State]):
             nonlocal point
             rng = np.random.default_rng(0)
             while True:
-                drawn = self._run(_redraw, rng, point, _Moves("climb", True))
+                drawn = self._redrawn(rng, point, _Moves("climb", True))
                 state, objective = em.step(drawn.state.parameters, self.gaussian._replace(y=drawn.y))
                 point = drawn._replace(state=state)
                 yield state.parameters, float(objective)
@@ -104,18 +106,14 @@ class LevelsScheme(Scheme[State]):
         repeated = jax.tree.map(
             lambda leaf: np.broadcast_to(leaf, (settings.draws, *np.shape(leaf))), parameters
         )
-        if self.problem.pattern.aggregates is None and not any(
-            scale.has_states for scale in parameters.scales
-        ):
-            return (
-                State(repeated, draw_paths_at(parameters, self.problem, settings.draws, rng)),
-                trace,
-                settled,
-            )
+        has_states = any(scale.has_states for scale in parameters.scales)
+        if self.problem.pattern.aggregates is None and not has_states:
+            path = draw_paths_at(parameters, self.problem, settings.draws, rng)
+            return State(repeated, path), trace, settled
 
         def states(point: _Point) -> Iterator[tuple[np.ndarray, list[dict[str, np.ndarray]]]]:
             while True:
-                point = self._run(_redraw, rng, point, _Moves("hold", False))
+                point = self._redrawn(rng, point, _Moves("hold", False))
                 paths = [
                     {name: getattr(own, name) for name in own.paths} for own in point.state.parameters.scales
                 ]
@@ -125,38 +123,54 @@ class LevelsScheme(Scheme[State]):
         scales = tuple(replace(scale, **own) for scale, own in zip(repeated.scales, paths, strict=True))
         return State(repeated._replace(scales=scales), path), trace, settled
 
-    def chain(self, rng: np.random.Generator, new_stage: Callable[[Target], Stage]) -> Iterator[State]:
-        point, (metric, gaussian) = self.summit[0], jax.device_put((self.metric, self.gaussian))
+    def chain(self, rng: np.random.Generator, new_stage: Callable[[Target], Stage]) -> Iterator[Tree]:
+        """A Gaussian model's draws are only its coordinates, until they are `completed`."""
+        point = self.summit[0]
+        metric, gaussian, prepared = jax.device_put((self.metric, self.gaussian, self.prepared))
 
         def data() -> tuple[Metric, Problem, tuple[Scale, ...]]:
-            return metric, gaussian._replace(y=point.y), point.state.parameters.before_the_cut().scales
+            problem = gaussian if prepared.pattern.aggregates is None else gaussian._replace(y=point.y)
+            return metric, problem, point.state.parameters.before_the_cut().scales
 
         start = laplace.finite_point(*data(), rng)
-        stage, coordinates = (
-            new_stage(Target(laplace.potential, start, data(), NUTS_OPTIONS, centre=0 * start)),
-            None,
-        )
-        while True:
+        target = Target(laplace.potential, start, data(), NUTS_OPTIONS, centre=0 * start)
+        stage = new_stage(target._replace(value_and_gradient=laplace.value_and_gradient))
+
+        def move(*data: Tree) -> np.ndarray:
             for _ in range(laplace.MOST_TRIES):  # a guide reaches beyond the stable region
-                z = stage.move(rng, *data())
-                drawn, moved, stable = self._run(
-                    _redraw_at, rng, point, _Moves("draw", stage.is_exact), z, metric
-                )
-                if stable:
-                    break
-            else:
-                raise FloatingPointError(laplace.UNSTABLE)
+                z = stage.move(rng, *data)
+                is_unused = self.is_gaussian and stage.is_learning
+                if stage.is_exact or is_unused or _is_stable(z, metric, gaussian):
+                    return z
+            raise FloatingPointError(laplace.UNSTABLE)
+
+        while self.is_gaussian:
+            yield move()[None]
+        given, coordinates = (gaussian, prepared, _Moves("draw", stage.is_exact)), None
+        needed = _normals_needed(point, *given)
+        while True:
+            z = move(*data())
+            point, moved = _redraw_at(point, *given, rng.standard_normal(needed), z, metric)
             if moved.any():
                 coordinates = coordinates or laplace.inverse_of(self.metric)
-                stage.place(z + coordinates(moved))
-            point = drawn
+                stage.place(z + coordinates(np.asarray(moved)))
             yield take(point.state.kept(), None)
 
-    def _run(
-        self, step: Callable, rng: np.random.Generator, point: _Point, moves: _Moves, *more: Tree
-    ) -> Tree:
+    def completed(self, draws: Tree, seed: int, bar: Progress) -> State:
+        if not self.is_gaussian:
+            return draws
+        given = jax.device_put((self.metric, self.gaussian))
+
+        def batch(z: np.ndarray, rng: np.random.Generator) -> State:
+            bar.advance(BATCH)
+            return _states_at(z, rng.standard_normal((BATCH, *self.start.path.shape)), *given)
+
+        bar.restart("States", len(draws))
+        return map_draws(batch, draws, seed, "States", False)
+
+    def _redrawn(self, rng: np.random.Generator, point: _Point, moves: _Moves) -> _Point:
         arguments = point, self.gaussian, self.prepared, moves
-        return step(*arguments, rng.standard_normal(_normals_needed(*arguments)), *more)
+        return _redraw(*arguments, rng.standard_normal(_normals_needed(*arguments)))
 
 
 def _states_given(
@@ -166,8 +180,6 @@ def _states_given(
     parameters, y, aggregates = point.state.parameters, point.y, problem.pattern.aggregates
     normals = randomness.normal(len(y), state_size(parameters.blocks))
     state = State(parameters, exact_path(parameters, gaussian._replace(y=y), normals))
-    if aggregates is None and not parameters.scales:
-        return _Point(state, y)
     # Aggregates tie the path down, unless it is also drawn with their noise held.
     state, errors = redraw_states(state, problem, randomness, None if aggregates is None else 0)
     if aggregates is not None:
@@ -199,15 +211,26 @@ def _redraw_at(
     normals: Array,
     z: Array,
     metric: Metric,
-) -> tuple[_Point, Array, Array]:
-    """With the parameters at ``z``. Also returns how far the ridges moved their sites, and whether they are stable."""
-    prior, parameters = log_prior(laplace.sites_at(z, metric), gaussian)
+) -> tuple[_Point, Array]:
+    """With the parameters at ``z``. Also returns how far the ridges moved their sites."""
+    parameters = from_sites(laplace.sites_at(z, metric), gaussian)
     state = point.state._replace(parameters=parameters._replace(scales=point.state.parameters.scales))
-    point, moved = (
-        _states_given(point._replace(state=state), gaussian, problem, moves, Randomness(normals)),
-        jnp.zeros(1),
-    )
-    if moves.ridges and state.parameters.scales:
-        before, after = (ravel_pytree(to_sites(own.parameters, gaussian))[0] for own in (state, point.state))
-        moved = after - before
-    return point, moved, jnp.isfinite(prior)
+    point = _states_given(point._replace(state=state), gaussian, problem, moves, Randomness(normals))
+    if not (moves.ridges and state.parameters.scales):
+        return point, jnp.zeros(1)
+    before, after = (ravel_pytree(to_sites(own.parameters, gaussian))[0] for own in (state, point.state))
+    return point, after - before
+
+
+@compiled
+def _is_stable(z: Array, metric: Metric, gaussian: Problem) -> Array:
+    return jnp.isfinite(log_prior(laplace.sites_at(z, metric), gaussian)[0])
+
+
+@compiled
+def _states_at(z: Array, normals: Array, metric: Metric, gaussian: Problem) -> State:
+    def one(own: tuple[Array, Array]) -> State:
+        parameters = from_sites(laplace.sites_at(own[0], metric), gaussian)
+        return State(parameters, exact_path(parameters, gaussian, own[1]))
+
+    return lax.map(one, (z, normals))
