@@ -65,6 +65,9 @@ class MatrixFactorModel(Specification):
     season
         The number of periods in a seasonal cycle, such as 12 or 52.18; or several, such as (24, 168). On an axis
         of dates, a season follows the calendar.
+    holidays
+        A country, such as "US", or a region, such as "DE-BY"; or a dict of them by row. Each of its public holidays
+        gets a pooled effect on each series.
     transform
         "log"; "log1p" for amounts that may be zero; "count" for whole numbers; or ("logit", low, high) for values
         between bounds. One for all columns, or a dict by column. Predictions come back in the data's units.

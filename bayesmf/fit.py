@@ -318,7 +318,8 @@ class Fit(Generic[Model]):
         Parameters
         ----------
         y_new
-            A panel of new and revised cells, which are matched by label. NaN leaves a cell as it was.
+            A panel of new and revised cells, which are matched by label. NaN leaves a cell as it was. A new label
+            adds a row or a column, and then the parameters are always fitted again.
         exog
             The regressors of the new periods, and any that are revised.
         refit
@@ -333,10 +334,11 @@ class Fit(Generic[Model]):
         (71, 6, 3)
         """
         y, regressors = updating.merge(self._record, y_new, exog)
-        if not refit:
+        same_series = y.shape[1:] == self.y.shape[1:]
+        if same_series and not refit:
             return from_record(updating.refiltered(self._record, y, regressors, progress))
         inputs = resolve(self.model, y, regressors if regressors.size else None, None)
-        return run_and_warn(inputs, self._settings, self, progress)
+        return run_and_warn(inputs, self._settings, self if same_series else None, progress)
 
     def _checked_horizon(self, horizon: int, least: int) -> int:
         return cells.checked_horizon(horizon, least, self._record.y, len(self._record.draws.path))

@@ -7,6 +7,7 @@ subtrees:
     entries:
       - { file: how-to/nowcast, title: Nowcast }
       - { file: how-to/scenario, title: Run a scenario }
+      - { file: how-to/regressors, title: Use prices and holidays }
       - { file: how-to/backtest, title: Backtest }
       - { file: how-to/own-priors, title: Set your own priors }
       - { file: how-to/warnings, title: Answer a warning }

@@ -16,7 +16,7 @@ from scipy import ndimage
 
 from bayesmf.auto.references import References
 from bayesmf.models.components.scales import LEAST_PRECISION
-from bayesmf.models.observations.events import Events, lasting_probability
+from bayesmf.models.observations.events import NO_EVENTS, Events, lasting_probability
 from bayesmf.models.observations.scaling import Scaling
 from bayesmf.statespace.linalg import by_series
 
@@ -44,9 +44,11 @@ class Event(NamedTuple):
     size: float
 
 
-def find_events(panel: xr.DataArray, scaling: Scaling, references: References) -> Events:
+def find_events(
+    panel: xr.DataArray, scaling: Scaling, references: References, offsets: np.ndarray | None
+) -> Events:
     measurement, cols = scaling.measurement, panel.shape[2]
-    values = np.where(np.isnan(scaling.constants), measurement.forward(panel), np.nan)
+    values = np.where(np.isnan(scaling.constants), scaling.cleaned(panel, NO_EVENTS, offsets), np.nan)
     values, continues, zeros = (
         by_series(own).T for own in (values, measurement.spread(values)[1], panel.to_numpy() == 0)
     )

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesmf.auto.borrowing import borrowed_coefficients
 from bayesmf.data.messages import warn
 from bayesmf.models.anchor import Anchor
 from bayesmf.models.components.correlation import LONGEST_DENSE, LOW_RANK
@@ -86,9 +87,10 @@ def innovations_anchor(
     learnt: Mapping[str, Any],
 ) -> Anchor:
     """``scaled`` ends with the data. ``learnt`` holds, by name, the mean terms that a backtest has learnt already."""
-    scaling = with_own_scales(scaling, scaled)
     learnt = {name: part for name, part in learnt.items() if name != Season.name or part is not None}
     regressors = learn_regressors(replace(model, drift=True, drift_changes=0), scaled, exog, learnt)
+    borrowed = borrowed_coefficients(model, scaling, scaled, regressors, exog)
+    scaling = with_own_scales(scaling, scaled)
     published, continues = (
         by_series(own).T for own in (~np.isnan(scaled), scaling.measurement.spread(scaled)[1])
     )
@@ -100,4 +102,13 @@ def innovations_anchor(
     labels = panel.get_index(panel.dims[1]), panel.get_index(panel.dims[2])
     ranges = (np.fmax.reduce(scaled) - np.fmin.reduce(scaled)) / scaling.own_scale
     reach = REACH * max(np.nanmedian(ranges), 1)
-    return Anchor(scaling, regressors, {}, labels, draw_structures(int(count), len(scaled), reach))
+    structures = draw_structures(int(count), len(scaled), reach)
+    return Anchor(
+        scaling,
+        regressors,
+        {},
+        labels,
+        structures,
+        None,
+        borrowed if borrowed is None else borrowed / scaling.own_scale,
+    )

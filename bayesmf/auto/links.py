@@ -12,7 +12,6 @@ from scipy.special import expit, ndtr
 
 from bayesmf.auto.references import References
 from bayesmf.models.notes import ZERO_SHARE
-from bayesmf.models.observations.events import Events
 from bayesmf.models.observations.links import Link
 from bayesmf.models.observations.scaling import Scaling
 from bayesmf.models.observations.transforms import Count, Log, Log1p, Transform
@@ -31,12 +30,12 @@ FEWEST_VALUES, GRID = 12, 80
 def learn_links(
     panel: xr.DataArray,
     scaling: Scaling,
-    events: Events,
+    cleaned: np.ndarray,
     in_levels: bool,
     references: Callable[[], References],
 ) -> dict[tuple[int, int], Link]:
     transforms, published = scaling.measurement.transforms, panel.to_numpy()
-    cleaned = events.cleaned(values := scaling.measurement.forward(panel))
+    values = scaling.measurement.forward(panel)
     seen, changes = np.isfinite(cleaned), np.diff(cleaned, axis=0)
     counted, logged = (
         np.array([isinstance(own, kind) for own in transforms]) for kind in (Count, Log | Log1p)

@@ -23,6 +23,7 @@ from bayesmf.auto.volatility import choose_volatility
 from bayesmf.data import as_panel
 from bayesmf.data.exog import ExogLike, exog_at, has_data
 from bayesmf.data.panel import PanelLike
+from bayesmf.data.series_exog import shared
 from bayesmf.estimators import RankSelection
 from bayesmf.estimators.gaps import checked_panel
 from bayesmf.estimators.ranks.wild import calmed
@@ -73,18 +74,19 @@ def resolve(
     )
     measurement = scaling.measurement
     warn_of_early_dates(panel, measurement)
-    scaled, names = scaling.encode(panel), Exog.of(anchor.regressors).names if anchor else None
-    exog_table = exog_at(exog, times, seen, names)
+    scaled, all_exog = scaling.encode(panel), exog_at(exog, panel, _exog_names(anchor))
+    exog_table = shared(all_exog, panel)
     with_data = np.flatnonzero(~np.isnan(scaled).all((1, 2)))
     if not len(with_data):
         raise ValueError("Every series of y is constant or missing, so there is nothing to fit.")
     check_sizes(asked, panel, len(with_data), exog_table.shape[1])
 
     if anchor:
-        events = events_under(anchor, asked, panel, exog_table)
+        events, series_exog = events_under(anchor, asked, panel, all_exog), anchor.series_exog
     else:
-        scaling, events = observe(asked, panel, exog_table, scaling, learnt or {})
-    scaled = scaling.encode(panel, events)
+        scaling, events, series_exog = observe(asked, panel, all_exog, scaling, learnt or {})
+    offsets = None if series_exog is None else series_exog.effects(all_exog.to_numpy(), times)
+    scaled = scaling.encode(panel, events, offsets)
     with_data = np.flatnonzero(~np.isnan(scaled).all((1, 2)))
     if not asked.intercept:
         warn_of_means(scaled)
@@ -103,7 +105,7 @@ def resolve(
 
     def anchor_of(model: Specification) -> Anchor:
         return anchor or Anchor(
-            scaling, learn_regressors(model, history, exog_table, learnt), {}, (rows, cols)
+            scaling, learn_regressors(model, history, exog_table, learnt), {}, (rows, cols), None, series_exog
         )
 
     @cache
@@ -115,20 +117,23 @@ def resolve(
     def in_innovations(selection: RankSelection | None) -> Inputs:
         model = innovations_model(asked, panel)
         check_sizes(model, panel, len(with_data), exog_table.shape[1])
-        own = anchor or innovations_anchor(model, panel, scaling, scaled, exog_table, learnt_before)
+        own = anchor or replace(
+            innovations_anchor(model, panel, scaling, scaled, exog_table, learnt_before),
+            series_exog=series_exog,
+        )
         notes = [
             *panel_notes(panel, scaling, events),
-            *exog_notes(own.regressors),
+            *exog_notes(model, own),
             *on_season,
             *missed_seasons(asked, times, scaled, regressors),
         ]
-        return Inputs(model, panel, exog_table, own, selection, tuple(notes), events=events)
+        return Inputs(model, panel, all_exog, own, selection, tuple(notes), events=events)
 
-    # Blocks need a separable scale, and take a linked series' values as exact.
-    fits_no_blocks = len(scaling.linked) or (usual_changes(scaling, scaled) != 1).any()
+    # Blocks need a separable scale, and take a linked series' values and the series' own regressors' effects as exact.
+    fits_no_blocks = series_exog or len(scaling.linked) or (usual_changes(scaling, scaled) != 1).any()
     if asked.factors_in == "innovations" or (asked.factors_in == "auto" and fits_no_blocks):
         return in_innovations(None)
-    values = events.cleaned(measurement.forward(panel))[:periods]
+    values = scaling.cleaned(panel, events, offsets)[:periods]
     values = measurement.spread(values)[0] if judged.all() else values[..., judged]
     values = without_exog(values - season.part_to_remove(values), regressors)
     ranked, selection = choose_ranks(asked, values, season.plain_length)
@@ -152,12 +157,18 @@ def resolve(
         *([selection.reason] if selection else []),
         *on_blocks,
         *panel_notes(panel, scaling, events),
-        *exog_notes(own.regressors),
+        *exog_notes(model, own),
         *on_season,
         *missed_seasons(asked, times, scaled, regressors),
         *on_terms,
     )
-    return Inputs(model, panel, exog_table, own, selection, notes, events=events)
+    return Inputs(model, panel, all_exog, own, selection, notes, events=events)
+
+
+def _exog_names(anchor: Anchor | None) -> tuple[str, ...] | None:
+    if anchor is None:
+        return None
+    return Exog.of(anchor.regressors).names + (anchor.series_exog.columns if anchor.series_exog else ())
 
 
 def _shows_blocks(asked: Specification, found: Specification, evidence: Evidence) -> bool:

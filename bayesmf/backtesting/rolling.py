@@ -16,6 +16,7 @@ from bayesmf.data import as_panel
 from bayesmf.data.arguments import check_client, check_count
 from bayesmf.data.exog import ExogLike, exog_at, has_data
 from bayesmf.data.messages import show, warn
+from bayesmf.data.series_exog import shared, widened
 from bayesmf.data.types import PanelLike
 from bayesmf.factor_model import MatrixFactorModel, Method
 from bayesmf.inference.levels.warm import LastDraw
@@ -116,9 +117,9 @@ def backtest(
     values = Measurement.of(model.transform, model.aggregation, panel).undivided().forward(panel)
     times, late = panel.get_index(panel.dims[0]), _delays(delays, panel, lengths[0])
     seen = has_data(panel)
-    given = () if exog is None else np.shape(exog)[:1]
+    given = () if (exog := widened(exog, panel)) is None else np.shape(exog)[:1]
     end = len(times) if given in (times.shape, (seen.sum(),)) else lengths[-1] + horizon
-    frame = exog_at(exog, times[:end], seen[:end])[: lengths[-1] + horizon]
+    frame = exog_at(exog, panel[:end])[: lengths[-1] + horizon]
     regressors = np.pad(frame.to_numpy(), ((0, lengths[-1] + horizon - len(frame)), (0, 0)), mode="edge")
 
     # Empty periods pad every training panel to one shape, so that one compilation serves all.
@@ -127,7 +128,7 @@ def backtest(
     for length in lengths:
         training = panel[: lengths[-1]].where(np.arange(lengths[-1])[:, None, None] < length - late)
         known = frame.iloc[np.minimum(np.arange(lengths[-1]), length - 1)].set_axis(times[: lengths[-1]])
-        learnt[Exog.name] = Exog.learn(model, values[:length], frame)
+        learnt[Exog.name] = Exog.learn(model, values[:length], shared(frame, panel))
         try:
             resolved.append(resolve(model, training, known if known.size else None, None, learnt))
         except ValueError as error:

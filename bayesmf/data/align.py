@@ -1,5 +1,6 @@
 """Putting new observations on the axes of an existing panel."""
 
+import warnings
 from collections.abc import Hashable
 from dataclasses import replace
 
@@ -34,9 +35,8 @@ def align_panel(new: PanelLike, like: xr.DataArray, *, name: str = "y_new") -> x
     As in `as_panel`, `new` may mix frequencies or be a list of sources, and a coarser time means its last period.
     """
     times, rows, cols = (like.get_index(dim) for dim in like.dims)
-    new = from_polars(new)
-    several = is_list_of_sources(new, like.dims) or _lists_slices(new, like.dims[0])
-    sources = {f"source {k} of {name}": own for k, own in enumerate(new, 1)} if several else {name: new}
+    sources = _sources(new, like, name)
+    several = name not in sources
     placed, at_rows, at_cols = [], [], []
     for source, data in sources.items():
         with citing(source if several else ""):
@@ -60,6 +60,36 @@ def align_panel(new: PanelLike, like: xr.DataArray, *, name: str = "y_new") -> x
     check_coarser(like, placed, at_rows, at_cols)
     warn_about_codes(panel)
     return panel
+
+
+def with_new_labels(new: PanelLike, like: xr.DataArray) -> xr.DataArray:
+    """`like` with an empty row or column, after its own, for each label that only `new` has.
+
+    A label that differs from a known one only in case or spacing is taken for a slip, and so is a table in which no
+    label is known. `align_panel` then refuses those.
+    """
+    for data in _sources(new, like, "y_new").values():
+        with warnings.catch_warnings(action="ignore"):  # `align_panel` gives them
+            cells, labelled = _collect(data, like)
+        added = {}
+        for dim, labels, is_labelled in zip(like.dims[1:], cells.labels[1:], labelled[1:], strict=True):
+            known = like.get_index(dim)
+            unknown = ~labels.isin(known) & ~_plainly(labels).isin(_plainly(known))
+            if is_labelled and unknown.any():
+                added[dim] = known.append(labels[unknown]), unknown.all()
+        if sum(every for _, every in added.values()) < 2:
+            like = like.reindex({dim: labels.rename(dim) for dim, (labels, _) in added.items()})
+    return like
+
+
+def _plainly(labels: pd.Index) -> pd.Index:
+    return pd.Index(["".join(str(own).casefold().split()) for own in labels])
+
+
+def _sources(new: PanelLike, like: xr.DataArray, name: str) -> dict[str, PanelLike]:
+    new = from_polars(new)
+    several = is_list_of_sources(new, like.dims) or _lists_slices(new, like.dims[0])
+    return {f"source {k} of {name}": own for k, own in enumerate(new, 1)} if several else {name: new}
 
 
 def _lists_slices(new: object, time: Hashable) -> bool:

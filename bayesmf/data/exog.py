@@ -8,14 +8,15 @@ import pandas as pd
 import xarray as xr
 
 from bayesmf.data.cycles import cycles_of
-from bayesmf.data.messages import warn
+from bayesmf.data.messages import show_some, warn
+from bayesmf.data.series_exog import before_the_start, shared, widened
 from bayesmf.data.time import align_time
 
 # Values that have been through a text file or 32 bits differ by up to this share.
 ROUNDING = 1e-6
 
-# Regressors, as (time,) or (time, regressor).
-ExogLike: TypeAlias = npt.ArrayLike | pd.Series | pd.DataFrame | xr.DataArray
+# Regressors, as (time,) or (time, regressor); or each with time and any of the panel's other dimensions.
+ExogLike: TypeAlias = npt.ArrayLike | pd.Series | pd.DataFrame | xr.DataArray | xr.Dataset
 
 
 def has_data(y: xr.DataArray) -> np.ndarray:
@@ -23,24 +24,23 @@ def has_data(y: xr.DataArray) -> np.ndarray:
     return ~np.isnan(y.to_numpy()).all((1, 2))
 
 
-def exog_at(
-    exog: ExogLike | None, times: pd.Index, seen: np.ndarray, names: tuple[str, ...] | None = None
-) -> pd.DataFrame:
-    """The user's regressors at ``times``, of which those ``seen`` have data. ``names`` are those that a fit has.
+def exog_at(exog: ExogLike | None, y: xr.DataArray, names: tuple[str, ...] | None = None) -> pd.DataFrame:
+    """The user's regressors in the periods of ``y``, with the shared ones first. ``names`` are those that a fit has.
 
     pandas and xarray objects are matched by time and name. Arrays, and frames with pandas' default index
     and the right length, are read by position.
     """
-    if exog is None:
+    times, spared = y.get_index(y.dims[0]), _inner_gaps(has_data(y))
+    if (exog := widened(exog, y)) is None:
         return _none_at(times, names)
-    spared = _inner_gaps(seen)
-    return _as_numbers(_at_times(_as_frame(exog, names), times, 0, _is_labelled(exog), spared), spared)
+    frame = _at_times(_as_frame(exog, names), times, 0, _is_labelled(exog), spared)
+    return _as_numbers(frame[list(dict.fromkeys([*shared(frame, y).columns, *frame.columns]))], y, spared)
 
 
 def revised_exog(exog: ExogLike | None, y: xr.DataArray, known: pd.DataFrame) -> pd.DataFrame:
     """The regressors in all periods of ``y``. In the first they stay as ``known`` where ``exog`` has no value."""
     names, start, times, seen = tuple(known.columns), len(known), y.get_index(y.dims[0]), has_data(y)
-    if exog is None:
+    if (exog := widened(exog, y)) is None:
         return pd.DataFrame(np.vstack([known, _none_at(times[start:], names)]), times, list(names))
     frame, spared = _as_frame(exog, names), _inner_gaps(seen)
     counted = frame.index.equals(pd.RangeIndex(len(frame)))
@@ -52,7 +52,7 @@ def revised_exog(exog: ExogLike | None, y: xr.DataArray, known: pd.DataFrame) ->
         spared = spared | _coming_holidays(frame.index, times, seen)
     frame = _at_times(frame, times, first, _is_labelled(exog), spared).reindex(times).astype(object)
     frame.iloc[:start] = np.where(frame.iloc[:start].isna(), known, frame.iloc[:start])
-    frame = _as_numbers(frame, spared, start)
+    frame = _as_numbers(frame, y, spared, start)
     frame.iloc[:start] = np.where(
         np.isclose(frame.iloc[:start], known, ROUNDING, 0), known, frame.iloc[:start]
     )
@@ -73,7 +73,7 @@ def future_exog(exog: ExogLike | None, y: xr.DataArray, known: pd.DataFrame) -> 
 def _none_at(times: pd.Index, names: tuple[str, ...] | None) -> pd.DataFrame:
     if names and len(times):
         raise ValueError(
-            f"The model was fitted with exog {list(names)}. Pass exog= with their values for the "
+            f"The model was fitted with exog [{show_some(names)}]. Pass exog= with their values for the "
             f"{len(times)} periods from {times[0]} to {times[-1]}."
         )
     return pd.DataFrame(index=times, columns=list(names or ()), dtype=float)
@@ -100,7 +100,7 @@ def _as_frame(exog: ExogLike, names: tuple[str, ...] | None) -> pd.DataFrame:
     if np.ndim(exog) not in (1, 2):
         raise ValueError(
             f"exog must have the shape (time,) or (time, regressors), not {np.shape(exog)}. "
-            "All series share the regressors, each with its own coefficients."
+            "Regressors that differ by series go in an xarray Dataset, with the panel's names of dimensions."
         )
     frame = pd.DataFrame(exog.to_pandas() if isinstance(exog, xr.DataArray) else exog)
     unnamed = list(frame.columns) == list(range(frame.shape[1]))
@@ -110,14 +110,21 @@ def _as_frame(exog: ExogLike, names: tuple[str, ...] | None) -> pd.DataFrame:
     if names is not None and unnamed and frame.shape[1] == len(names):
         frame.columns = list(names)
     if names is not None and set(frame.columns) != set(names):
-        raise ValueError(f"exog has the columns {list(frame.columns)}, but the fit has {list(names)}.")
+        raise ValueError(
+            f"exog has the columns [{show_some(frame.columns)}], but the fit has [{show_some(names)}]."
+        )
     return frame[list(names or frame.columns)]
 
 
-def _as_numbers(frame: pd.DataFrame, spared: np.ndarray, start: int = 0) -> pd.DataFrame:
-    """From ``start`` on the user must give a value, but in periods that are ``spared``. Those keep the last one."""
-    numbers, times = frame.apply(pd.to_numeric, errors="coerce").astype(float), frame.index
+def _as_numbers(frame: pd.DataFrame, y: xr.DataArray, spared: np.ndarray, start: int = 0) -> pd.DataFrame:
+    """From ``start`` on the user must give a value, but in periods that are ``spared``. Those keep the last one.
+
+    A series' own regressor may also begin with that series, as an item has no price before it is sold.
+    """
+    cells, times = pd.to_numeric(pd.Series(frame.to_numpy().ravel()), errors="coerce"), frame.index
+    numbers = pd.DataFrame(cells.to_numpy(float, na_value=np.nan).reshape(frame.shape), times, frame.columns)
     numbers = numbers.mask(frame.isna().to_numpy() & spared[:, None], numbers.ffill())
+    numbers = numbers.mask(frame.isna().to_numpy() & before_the_start(frame.columns, y), numbers.bfill())
     for period, column in np.argwhere(~np.isfinite(numbers.to_numpy())):
         raise ValueError(
             f"exog {frame.columns[column]!r} is {frame.iloc[period, column]} at {times[period]}. "

@@ -12,6 +12,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from bayesmf.models.component import Regressors
+from bayesmf.models.components.series_exog import SeriesExog
 from bayesmf.models.observations.scaling import Scaling
 from bayesmf.runtime.batches import AnyArray
 
@@ -55,3 +56,15 @@ class Anchor:
     directions: dict[str, Directions]
     labels: tuple[pd.Index, pd.Index]  # of the rows and the columns
     structures: Structures | None = None  # with factors in the innovations
+    series_exog: SeriesExog | None = None
+    # (regressor, row, col), in scaled units: the prior means that short series take from the others.
+    borrowed: np.ndarray | None = None
+
+    def offsets(self, exog: np.ndarray, times: pd.Index, borrowed: bool = True) -> np.ndarray | None:
+        """(time, row, col): what those two add on the transform's scale, for as many periods as ``exog`` has."""
+        parts = [] if self.series_exog is None else [self.series_exog.effects(exog, times)]
+        if borrowed and self.borrowed is not None:
+            parts.append(
+                np.tensordot(self.regressors.matrix(exog, times), self.borrowed * self.scaling.scale, 1)
+            )
+        return np.sum(parts, 0) if parts else None

@@ -60,6 +60,12 @@ def under_anchor(model: Specification, panel: xr.DataArray, anchor: Anchor) -> S
             raise ValueError(
                 f"anchor needs the labels {show_some(wanted)}, in that order, not {show_some(own)}."
             )
+    countries = model.holidays.values() if isinstance(model.holidays, dict) else [model.holidays]
+    known = set(anchor.series_exog.holidays if anchor.series_exog else ())
+    if known != set(countries) - {None}:
+        raise ValueError(
+            f"anchor is from a model with the holidays of {show_some(sorted(known)) or 'no country'}."
+        )
     ours = Measurement.of(model.transform, model.aggregation, panel)
     if not ours.equals(anchor.scaling.measurement):
         name = "transform" if ours.transforms != anchor.scaling.measurement.transforms else "aggregation"

@@ -37,7 +37,20 @@ class Inputs:
     events: Events = field(default=NO_EVENTS, kw_only=True)
 
     def scaled(self) -> np.ndarray:
-        return self.anchor.scaling.encode(self.y, self.events)
+        return self.anchor.scaling.encode(self.y, self.events, self.offsets())
+
+    def offsets(self, exog: np.ndarray | None = None, borrowed: bool = True) -> np.ndarray | None:
+        """`Anchor.offsets`, in the panel's own periods or in those of a longer ``exog``."""
+        exog = self.exog.to_numpy() if exog is None else exog
+        return self.anchor.offsets(exog, self.y.get_index(self.y.dims[0]), borrowed)
+
+    def expected_shifts(self, exog: np.ndarray, borrowed: bool = True) -> np.ndarray:
+        """(time, row, col): all that `scaled` takes off on the transform's scale, with each event at its mean."""
+        shifts, offsets = (
+            self.events.expected(np.arange(len(exog)), self.y.shape[1:]),
+            self.offsets(exog, borrowed),
+        )
+        return shifts if offsets is None else shifts + offsets
 
     @cached_property
     def problem(self) -> Problem:

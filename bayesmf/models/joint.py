@@ -22,12 +22,14 @@ from bayesmf.models.components.correlation import Covariances
 from bayesmf.models.components.factors import FactorDynamics
 from bayesmf.models.components.own_dynamics import SettingUrn
 from bayesmf.models.components.scales import LEAST_PRECISION, Scales
+from bayesmf.models.components.series_exog import log_prior
 from bayesmf.models.components.volatility import REFERENCES, Memory
 from bayesmf.models.distribution import require_float64
 from bayesmf.models.observations.events import OUTLIER_SHARE, size_law
 from bayesmf.models.plan import Draws, Plan
 from bayesmf.statespace.correlation import Correlations
 from bayesmf.statespace.filters import Filters, filters_of
+from bayesmf.statespace.linalg import by_series
 
 
 class Unknowns(NamedTuple):
@@ -75,8 +77,16 @@ class JointModel:
         numpyro.deterministic("factors", law.path(numpyro.sample("y", law, obs=y)))
 
     def effects(self) -> Array:
-        """Sample the jumps' sizes, and return them less their estimates."""
-        return numpyro.sample("jump_sizes", size_law(1.0, len(self.plan.jumps))) - self.plan.jumps
+        """Sample the coefficients of the series' own regressors and the jumps' sizes, less their estimates."""
+        plan = self.plan
+        coefficients, jumps = jnp.asarray(plan.coefficients), jnp.asarray(plan.jumps)
+        if coefficients.size:
+            tables = flat_site("series_coefficients", len(coefficients), *plan.shape)
+            numpyro.factor("series_coefficients_prior", log_prior(tables))
+            coefficients = tables.reshape(coefficients.shape)
+        if jumps.size:
+            jumps = numpyro.sample("jump_sizes", size_law(1.0, len(jumps)))
+        return plan.joined_effects(coefficients, jumps)
 
     def offsets(self) -> Array:
         """Sample the linked series' latent values less the plan's. The panel's density covers them."""
@@ -110,6 +120,7 @@ class JointModel:
         """From draws of all sites, the deterministic ones included."""
         plan, path = self.plan, sites["factors"]
         precisions = sites.get("period_precision", np.ones_like(path[:, 0]))
+        coefficients = by_series(sites.get("series_coefficients", np.zeros((len(path), 0, *plan.shape))))
         return Draws(
             np.asarray(self.urn.settings(sites["setting"])).reshape(len(path), -1),
             plan.prior.from_sites(sites),
@@ -119,7 +130,7 @@ class JointModel:
             sites["factors_mean"][..., -1],
             np.maximum(precisions, LEAST_PRECISION),
             sites.get("gaps", np.zeros((len(path), len(plan.gaps)))),
-            sites.get("jump_sizes", np.zeros((len(path), 0))) - plan.jumps,
+            plan.joined_effects(coefficients, sites.get("jump_sizes", np.zeros((len(path), 0)))),
         ).compact()
 
 

@@ -6,12 +6,13 @@ import xarray as xr
 
 from bayesmf.data import describe_cell
 from bayesmf.data.messages import show, show_some, warn
-from bayesmf.models.component import Regressors
+from bayesmf.models.anchor import Anchor
 from bayesmf.models.components.exog import Exog
 from bayesmf.models.observations.events import Events
 from bayesmf.models.observations.measurement import Measurement
 from bayesmf.models.observations.scaling import Scaling
 from bayesmf.models.observations.transforms import Log, Transform
+from bayesmf.models.specification import Specification
 
 # Fewer evenly spaced values than this may be chance.
 FEWEST_SPACED = 4
@@ -51,13 +52,22 @@ def event_notes(panel: xr.DataArray, events: Events) -> list[str]:
     return notes
 
 
-def exog_notes(regressors: Regressors) -> list[str]:
-    exog = Exog.of(regressors)
-    return [
+def exog_notes(model: Specification, anchor: Anchor) -> list[str]:
+    exog, own = Exog.of(anchor.regressors), anchor.series_exog
+    scales = dict(zip(exog.names, exog.scale, strict=True)) | dict(
+        zip(own.names, own.spreads, strict=True) if own else ()
+    )
+    notes = [
         f"exog {name!r} is constant but for rounding, so the data cannot show its effect, and predictions ignore it."
-        for name, scale in zip(exog.names, exog.scale, strict=True)
+        for name, scale in scales.items()
         if np.isinf(scale)
     ]
+    if own and model.factors_in == "levels":
+        notes.append(
+            f"With factors in the levels, the coefficients of {show_some(own.names)} are estimated before the fit, "
+            "and the bands leave their uncertainty out."
+        )
+    return notes
 
 
 def warn_of_means(scaled: np.ndarray) -> None:

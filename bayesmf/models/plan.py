@@ -15,10 +15,10 @@ from bayesmf.models.inputs import Inputs
 from bayesmf.models.observations.events import WIDTHS, Events
 from bayesmf.models.observations.gaps import GapPattern, bridged, patterns_of
 from bayesmf.models.priors import innovations_log_sd
-from bayesmf.runtime.batches import take
+from bayesmf.runtime.batches import AnyArray, take
 from bayesmf.statespace.correlation import Correlations
 from bayesmf.statespace.filters import ChosenFilters, Filtered, Filters, Systems, run_filters
-from bayesmf.statespace.linalg import by_series
+from bayesmf.statespace.linalg import array_library, by_series
 from bayesmf.statespace.system import System
 from bayesmf.statespace.unknowns import Effects, Gaps
 
@@ -49,6 +49,8 @@ class Plan:
     bounds: np.ndarray  # (2, linked series, time): of their latent values less the ``values``
     # The errors of the estimates that were taken off the ``values``. The jumps come last.
     effects: Effects
+    coefficients: np.ndarray  # (regressor, series): the estimates for the series' own regressors
+    units: np.ndarray  # (series,): of those, in scaled units
     jumps: np.ndarray  # the estimates of their sizes
     outliers: np.ndarray  # (series, time): what is published less the ``values``; NaN in other cells
 
@@ -143,6 +145,18 @@ class Plan:
         first = len(self.values) + len(self.gaps.periods)
         return -table[setting[:, self.effects.series[which]], first + self.effects.lines[which]]
 
+    def split_effects(self, effects: AnyArray) -> tuple[AnyArray, AnyArray]:
+        """The coefficients (…, regressor, series) and the jumps' sizes that these errors (…, effect) stand for."""
+        errors = effects[..., : self.coefficients.size].reshape(*effects.shape[:-1], *self.coefficients.shape)
+        return self.coefficients + errors / self.units, self.jumps + effects[..., self.coefficients.size :]
+
+    def joined_effects(self, coefficients: AnyArray, jumps: AnyArray) -> AnyArray:
+        """The inverse of `split_effects`."""
+        errors = ((coefficients - self.coefficients) * self.units).reshape(
+            *jumps.shape[:-1], self.coefficients.size
+        )
+        return array_library(errors).concatenate([errors, jumps - self.jumps], -1)
+
     def completed(self, draws: "Draws", start: int = 0) -> np.ndarray:
         """(draw, series, time): the values that the filters see, from period ``start`` on."""
         filled = self.values[:, start:] + self.gaps.moves(draws.gaps, start)
@@ -152,7 +166,7 @@ class Plan:
 def plan_of(inputs: Inputs) -> Plan:
     model, anchor, scaling, events = inputs.model, inputs.anchor, inputs.anchor.scaling, inputs.events
     assert anchor.structures is not None
-    jumps = events.subset(events.is_jump)
+    jumps, own = events.subset(events.is_jump), anchor.series_exog
     with_outliers = replace(inputs, events=jumps).scaled()
     with_outliers = with_outliers[: np.flatnonzero(~np.isnan(with_outliers).all((1, 2)))[-1] + 1]
     scaled, outliers = (
@@ -189,7 +203,9 @@ def plan_of(inputs: Inputs) -> Plan:
         ),
         scaling.linked,
         scaling.bounds(inputs.y, scaled),
-        effects_over(inputs, inputs.exog.to_numpy()[: len(scaled)]),
+        effects_over(inputs, inputs.exog.to_numpy()[: len(scaled)], ~published.any(1)),
+        by_series(own.estimates) if own else np.zeros((0, len(values))),
+        ((own.unit if own else 1.0) / scaling.scale).ravel(),
         jumps.sizes / scaling.scale[*jumps.cells.T[1:]],
         by_series(outliers).T - values,
     )
@@ -201,11 +217,23 @@ def drawn_outliers(inputs: Inputs) -> Events:
     return events.subset(~events.is_jump & (events.sizes != 0) & (widths[events.cells[:, 2]] == 1))
 
 
-def effects_over(inputs: Inputs, exog: np.ndarray) -> Effects:
-    """For as many periods as ``exog`` has."""
-    times, rows, cols = inputs.events.cells[inputs.events.is_jump].T
+def effects_over(inputs: Inputs, exog: np.ndarray, idle: np.ndarray | bool = False) -> Effects:
+    """For as many periods as ``exog`` has. The first period sets the level, so every trace starts from zero.
+
+    The series that are ``idle`` get a trace of zeros.
+    """
+    (times, rows, cols), own = inputs.events.cells[inputs.events.is_jump].T, inputs.anchor.series_exog
     starts, lines = np.unique(times, return_inverse=True)
-    return Effects(rows * inputs.y.shape[2] + cols, lines, 1.0 * (np.arange(len(exog)) >= starts[:, None]))
+    series, steps = rows * inputs.y.shape[2] + cols, 1.0 * (np.arange(len(exog)) >= starts[:, None])
+    if own is None:
+        return Effects(series, lines, steps)
+    traces = own.traces(exog, inputs.y.get_index(inputs.y.dims[0]))
+    places = np.where(idle, len(traces) - 1, by_series(own.places))
+    return Effects(
+        np.r_[np.indices(places.shape)[1].ravel(), series],
+        np.r_[places.ravel(), len(traces) + lines],
+        np.vstack([traces - traces[:, :1], steps]),
+    )
 
 
 def _unseen_change(values: np.ndarray, published: np.ndarray, fitted: int) -> np.ndarray:

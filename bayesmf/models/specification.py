@@ -8,6 +8,7 @@ from typing import Any, Literal
 import numpy as np
 
 from bayesmf.data.arguments import check_choice, check_count, is_count
+from bayesmf.data.public_holidays import checked_country
 from bayesmf.models.observations.measurement import AggregationChoice, checked_aggregation, checked_by_column
 from bayesmf.models.observations.transforms import TransformChoice, checked_transform
 from bayesmf.models.priors import Priors
@@ -45,6 +46,7 @@ class Specification:
     drift: bool | Literal["recent"] | None = None
     drift_changes: int = 2
     season: SeasonChoice = None
+    holidays: str | Mapping[Hashable, str | None] | None = field(default=None, hash=False)
     transform: TransformChoice | Mapping[Hashable, TransformChoice] = field(default=None, hash=False)
     aggregation: AggregationChoice | Mapping[Hashable, AggregationChoice] = field(default=None, hash=False)
     errors: Literal["auto", "normal", "outliers", "student"] = "auto"
@@ -65,7 +67,12 @@ class Specification:
         object.__setattr__(self, "noise_spikes", _checked_spikes(self.noise_spikes, self.factors))
         check_choice("intercept", self.intercept, (True, False))
         check_choice("drift", self.drift, (None, True, False, "recent"))
-        for name, check in (("transform", checked_transform), ("aggregation", checked_aggregation)):
+        checks = {
+            "transform": checked_transform,
+            "aggregation": checked_aggregation,
+            "holidays": checked_country,
+        }
+        for name, check in checks.items():
             object.__setattr__(self, name, checked_by_column(name, getattr(self, name), check))
         check_choice("errors", self.errors, ("auto", "normal", "outliers", "student"))
         check_choice("factors_in", self.factors_in, ("auto", "innovations", "levels"))
@@ -97,7 +104,7 @@ class Specification:
 
     def options(self) -> str:
         """The arguments that make this model, without those that add nothing."""
-        idle: dict[str, object] = {"shocks": None, "season": None, "transform": None}
+        idle: dict[str, object] = {"shocks": None, "season": None, "holidays": None, "transform": None}
         idle |= {"errors": "normal" if self.factors_in == "levels" else "auto"}
         idle |= {"factors_in": "auto" if self.factors == "auto" else "levels"}
         idle |= {"aggregation": None, "volatility": "auto", "noise_correlation": None, "priors": Priors()}

@@ -21,6 +21,7 @@ from bayesmf.results.innovation_cells import FutureCells
 from bayesmf.results.level_cells import EachAlone, Together
 from bayesmf.results.prediction import Prediction, SeriesSampler, pickled_as_call
 from bayesmf.results.record import InnovationsRecord, Record
+from bayesmf.results.series_exog import exog_sampler
 from bayesmf.runtime.batches import take
 
 # One series' draws, or the panel of the means, may have so many entries. A series then takes several times 800 MB.
@@ -36,8 +37,11 @@ class CellSource(Protocol):
 
 def components(record: Record) -> list[str]:
     implied = ["trends"] if record.model.factors_in == "innovations" else []
-    parts = (part.name for part in record.anchor.regressors.parts)
-    return [*record.model.ranks, *implied, "deterministic", *parts]
+    parts, own_exog = (
+        (part.name for part in record.anchor.regressors.parts),
+        ["exog"] * bool(record.anchor.series_exog),
+    )
+    return [*record.model.ranks, *implied, "deterministic", *dict.fromkeys([*parts, *own_exog])]
 
 
 @singledispatch
@@ -76,11 +80,12 @@ def signal(record: Record, component: str | None) -> Prediction:
 
     def sampler(which: np.ndarray | slice, aggregated: bool = False) -> SeriesSampler:
         scaled = signal_sampler(record, which, columns, blocks)
+        own_exog = exog_sampler(record, which) if component in (None, "deterministic", "exog") else None
 
         def series(row: int, col: int) -> np.ndarray:
             values = scaled(row, col)
             fixed = sum(part.known(np.arange(len(values)), (row, col)) for part in parts)
-            values += np.reshape(fixed, (-1, 1))
+            values += np.reshape(fixed, (-1, 1)) + (own_exog(row, col) if own_exog else 0.0)
             if with_level:
                 values += record.events.shifts((row, col), np.arange(len(values))) / scaling.scale[row, col]
             if not aggregated:
@@ -138,7 +143,11 @@ def missing_cells(
     )
     # An aggregate that ends at the start needs the earlier periods of its span.
     begin, count = max(start + 1 - int(measurement.widths.max()), 0), record.count
-    source_of = _sources(record, inputs, y, future_exog(exog, y, inputs.exog).to_numpy(), begin)
+    future = future_exog(exog, y, inputs.exog).to_numpy()
+    source_of, offsets = (
+        _sources(record, inputs, y, future, begin),
+        inputs.offsets(np.vstack([inputs.exog, future])),
+    )
     events, unknown = inputs.events, np.isnan(y.to_numpy()) | (measurement.widths > 1)
     drawn = np.isnan(events.cleaned(y.to_numpy())) | unknown
 
@@ -149,7 +158,9 @@ def missing_cells(
             values, width = source.missing_cells(row * y.shape[2] + col).T, measurement.widths[col]
             times = begin + np.flatnonzero(drawn[begin:, row, col])
             values += np.reshape(inputs.anchor.regressors.known(times, (row, col)), (-1, 1))
-            values = scaling.unscaled(values, (row, col))
+            values = scaling.unscaled(values, (row, col)) + (
+                0.0 if offsets is None else offsets[times, row, col, None]
+            )
             if len(events.sizes):
                 values += events.shifts((row, col), times, positions, record.event_sizes)
             if not aggregated or width == 1:
@@ -181,7 +192,8 @@ def _sources(
     """For a choice of the draws, what draws the missing cells from ``begin`` on."""
     seed, draws = (record.settings.seed, begin), record.stacked_draws
     if isinstance(record, InnovationsRecord):
-        scaled, exog = record.anchor.scaling.encode(y, inputs.events), np.vstack([inputs.exog, future])
+        exog = np.vstack([inputs.exog, future])
+        scaled = record.anchor.scaling.encode(y, inputs.events, inputs.offsets(exog))
         bounds = record.anchor.scaling.bounds(y, scaled)
         joint = partial(FutureCells, record, scaled=scaled, bounds=bounds, exog=exog, begin=begin)
         return _keeping_the_last(joint, record.count)

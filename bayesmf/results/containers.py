@@ -12,12 +12,13 @@ import xarray as xr
 from bayesmf.data.lengthening import lengthen
 from bayesmf.results import next_periods, variables
 from bayesmf.results.record import Record
+from bayesmf.results.series_exog import with_series_exog
 
 _SUMMARISED = ("posterior", "prior", "predictions", "log_likelihood")
 
 
 def to_inference_data(record: Record) -> Any:
-    posterior = variables.labelled_draws(record, record.posterior)
+    posterior = with_series_exog(variables.labelled_draws(record, record.posterior), record)
     for variable in posterior.data_vars.values():
         if any(np.may_share_memory(variable.data, leaf) for leaf in jax.tree.leaves(record.draws)):
             variable.data = variable.data.copy()  # editing it must not change the fit

@@ -41,7 +41,7 @@ class View(ABC):
         self.problem, self.target = record.lengthened_problem(horizon, self.future), by_series(target).T
         self.chosen = record.resampled(np.arange(record.count))[evenly_spaced(DRAWS, record.count)]
         known = record.anchor.regressors.known(np.arange(len(target)))
-        shifts = record.events.expected(np.arange(len(target)), target.shape[1:])
+        shifts = record.expected_shifts(regressors)
         self.unit = (target * scaling.scale).sum()
         self.offset = (target * (known * scaling.scale + scaling.centre + shifts)).sum()
 
@@ -75,10 +75,8 @@ class _LevelsView(View):
 
     def expectations(self, which: slice, *problems: Problem) -> list[Expectation]:
         draws, window = take(self.draws, which), whole_window(self.problem)
-        system, mean = (
-            system_of(draws.parameters, window, True, self.residual),
-            signal_of(draws, window, blocks=()),
-        )
+        system = system_of(draws.parameters, window, True, self.residual)
+        mean = signal_of(draws, window, blocks=())
         if system.df is not None:  # no draw keeps its Student weights, so they are drawn given its path
             given_path = _in_levels(
                 system._replace(blocks=None), signal := signal_of(draws, window), self.problem
@@ -92,10 +90,8 @@ class _LevelsView(View):
 
 def _in_levels(system: System, mean: Table, problem: Problem) -> Expectation:
     gaps = split_cells(*cell_tables(problem.pattern)[:2], len(problem.y))[0]
-    noise, blocks = (
-        Conditional(system._replace(blocks=None), gaps),
-        system.blocks and BlockSmoother(system, gaps),
-    )
+    noise = Conditional(system._replace(blocks=None), gaps)
+    blocks = system.blocks and BlockSmoother(system, gaps)
 
     def completed(y: np.ndarray) -> Table:
         signal = mean + (blocks.signal(y - mean) if blocks else 0.0)
@@ -121,10 +117,8 @@ class _InnovationsView(View):
             raise ValueError(
                 "target lies in a series that was never observed, so it has no news. Choose another cell."
             )
-        self.held, early = (
-            np.zeros(self.target.shape, bool),
-            np.argsort(plan.gaps.times, kind="stable")[:-MOST_GAPS],
-        )
+        self.held = np.zeros(self.target.shape, bool)
+        early = np.argsort(plan.gaps.times, kind="stable")[:-MOST_GAPS]
         self.held[plan.gaps.series[early], plan.gaps.times[early]] = self.held[:, 0] = True
 
     def expectations(self, which: slice, *problems: Problem) -> list[Expectation]:

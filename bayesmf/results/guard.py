@@ -8,7 +8,8 @@ from bayesmf.data.messages import show, warn
 # A mean is lopsided if under this share of the draws lie on one side of it.
 TAIL = 0.01
 # It is far out at so many times the data's range beyond them. The range counts as at least this share of their size.
-FAR, LEAST_RANGE = 10.0, 0.1
+# With fewer values, it counts as at least their size.
+FAR, LEAST_RANGE, FEWEST_VALUES = 10.0, 0.1, 12
 
 LOPSIDED = "lies beyond 99% of its own draws"
 FAR_OUT = "lies far outside all that the series has shown"
@@ -17,7 +18,8 @@ FAR_OUT = "lies far outside all that the series has shown"
 def doubt_of(draws: np.ndarray, history: np.ndarray) -> str | None:
     """For one series' draws (period, draw)."""
     low, high = np.fmin.reduce(history), np.fmax.reduce(history)
-    means, reach = draws.mean(1, keepdims=True), FAR * max(high - low, LEAST_RANGE * abs(high))
+    least = LEAST_RANGE if np.isfinite(history).sum() >= FEWEST_VALUES else 1.0
+    means, reach = draws.mean(1, keepdims=True), FAR * max(high - low, least * abs(high))
     if not np.isfinite(means).all() or (reach > 0 and ((means > high + reach) | (means < low - reach)).any()):
         return FAR_OUT
     # A rare count has few draws above its mean too, but does no harm.

@@ -47,16 +47,12 @@ class EachAlone:
         observed, paired, known = (
             own[[series]][:, periods] for own in (self.observed, self.paired, self.known)
         )
-        window, split = (
-            Window(self.problem, periods, np.array([series])),
-            np.flatnonzero(observed).max(initial=-1) + 1,
-        )
+        window = Window(self.problem, periods, np.array([series]))
+        split = np.flatnonzero(observed).max(initial=-1) + 1
         signal, system = signal_of(self.draws, window), system_of(self.draws.parameters, window)
         past = (self.problem.y[periods[:split], series] - signal[..., :split]) * observed[:, :split]
-        gaps, rng = (
-            split_cells(observed, paired, split)[0],
-            self.seed and np.random.default_rng([*self.seed, series + 1]),
-        )
+        gaps = split_cells(observed, paired, split)[0]
+        rng = self.seed and np.random.default_rng([*self.seed, series + 1])
         if not rng or system.df is None:
             noise = Conditional(system, gaps).draw(past, rng.standard_normal if rng else None).values
         else:
@@ -154,10 +150,8 @@ class Together:
         wanted, self.series = ~stretch.known & (stretch.window.periods >= start), np.nonzero(unknown)[0]
 
         def batch(which: slice) -> np.ndarray:
-            rng, (signal, noise) = (
-                np.random.default_rng([*seed, 0, which.start + 1]),
-                stretch.signal_and_noise(which),
-            )
+            rng = np.random.default_rng([*seed, 0, which.start + 1])
+            signal, noise = stretch.signal_and_noise(which)
             system = system_of(take(draws.parameters, which), stretch.window, residual=residual)
             system = system.with_weights(rng, system.standardised(noise)) if weighted else system
             drawn = Conditional(system, gaps, given).draw(

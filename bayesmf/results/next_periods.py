@@ -9,7 +9,7 @@ import xarray as xr
 from bayesmf.data.lengthening import lengthen
 from bayesmf.models.components.exog import Exog
 from bayesmf.models.parameters import Window
-from bayesmf.models.plan import Draws
+from bayesmf.models.plan import Draws, effects_over
 from bayesmf.models.problem import Problem
 from bayesmf.models.system import extend, residual_of, system_of
 from bayesmf.results.level_cells import EachAlone
@@ -29,7 +29,7 @@ def means(record: Record) -> xr.DataArray:
     scaling = record.anchor.scaling
     values = _expected(record).mT.reshape(-1, HORIZON, *scaling.scale.shape)
     values += record.anchor.regressors.known(len(record.y) + np.arange(HORIZON))
-    shifts = record.events.expected(len(record.y) + np.arange(HORIZON), scaling.scale.shape)
+    shifts = record.expected_shifts(_usual_exog(record, HORIZON))[-HORIZON:]
     return labelled(values * scaling.scale + scaling.centre + shifts, record)
 
 
@@ -50,21 +50,21 @@ def sds(record: Record) -> xr.DataArray:
 def _expected(record: Record) -> np.ndarray:
     """(draw, series, period), in scaled units."""
     alone = EachAlone(extend(record.draws, HORIZON, None), _lengthened(record, HORIZON), len(record.y), None)
-    moving, values = (
-        np.flatnonzero(np.isnan(record.anchor.scaling.constants)).tolist(),
-        np.zeros((record.count, record.y[0].size, HORIZON)),
-    )
+    moving = np.flatnonzero(np.isnan(record.anchor.scaling.constants)).tolist()
+    values = np.zeros((record.count, record.y[0].size, HORIZON))
     in_threads(lambda series: np.copyto(values[:, series], alone.missing_cells(series)), moving)
     return values
 
 
 @_expected.register
 def _(record: InnovationsRecord) -> np.ndarray:
-    system_of = record.systems(_usual_exog(record, HORIZON), record.plan.periods)
+    exog, plan = _usual_exog(record, HORIZON), record.plan
+    system_of, effects = record.systems(exog, plan.periods), effects_over(record, exog)
 
     def batch(draws: Draws, first: int) -> np.ndarray:
         system = system_of(draws).scaled(draws.scales.mean_period_scale()[:, None, None])
-        return system.values(system.shocks(None), record.start(draws))[..., -HORIZON:]
+        values = system.values(system.shocks(None), record.start(draws))[..., -HORIZON:]
+        return values + effects.moves(draws.effects, len(plan.values), len(record.y))
 
     return record.in_batches(slice(None), 0, batch) * ~record.plan.absent[:, None]
 
@@ -91,10 +91,8 @@ def systems_ahead(record: Record, horizon: int, which: np.ndarray | slice, with_
 
 @systems_ahead.register
 def _(record: InnovationsRecord, horizon: int, which: np.ndarray | slice, with_residual: bool) -> Systems:
-    system_of, positions = (
-        record.systems(_usual_exog(record, horizon), len(record.y)),
-        np.arange(record.count)[which],
-    )
+    system_of = record.systems(_usual_exog(record, horizon), len(record.y))
+    positions = np.arange(record.count)[which]
 
     def system(batch: slice, series: np.ndarray) -> System:
         draws = record.draws.some(positions[batch])
@@ -104,7 +102,9 @@ def _(record: InnovationsRecord, horizon: int, which: np.ndarray | slice, with_r
 
 
 def _usual_exog(record: Record, horizon: int) -> np.ndarray:
-    return np.vstack([record.exog, np.tile(Exog.of(record.anchor.regressors).centre, (horizon, 1))])
+    own = record.anchor.series_exog
+    centres = np.r_[Exog.of(record.anchor.regressors).centre, own.centres[: len(own.columns)] if own else []]
+    return np.vstack([record.exog, np.tile(centres, (horizon, 1))])
 
 
 def _lengthened(record: Record, horizon: int) -> Problem:

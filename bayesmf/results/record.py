@@ -123,7 +123,7 @@ class InnovationsRecord(Record):
         plan, draws, (which, published) = self.plan, self.draws, self.plan.outlier_gaps
         outliers = plan.gaps.times[which], *np.divmod(plan.gaps.series[which], plan.shape[1])
         cells = np.vstack([np.column_stack(outliers), self.events.cells[self.events.is_jump]])
-        jumps = plan.jumps + draws.effects[:, draws.effects.shape[1] - len(plan.jumps) :]
+        jumps = plan.split_effects(draws.effects)[1]
         sizes = np.hstack([published - draws.gaps[:, which], jumps]) * self.anchor.scaling.scale[*cells.T[1:]]
         return dict(zip(map(tuple, cells.tolist()), sizes.T, strict=True))
 
@@ -171,7 +171,7 @@ class InnovationsRecord(Record):
                 (np.ones(len(gaps)), (gaps.series, np.arange(len(gaps)))), (len(plan.values), len(gaps))
             )
             states += np.stack([members @ own for own in moves])
-        for own in plan.effects.rounds():
+        for own in plan.effects.rounds:
             lines = plan.of_effects(plan.final_states, draws.setting, own)
             states[:, plan.effects.series[own]] += draws.effects[:, own, None] * lines
         return states

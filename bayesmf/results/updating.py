@@ -10,10 +10,12 @@ import xarray as xr
 
 from bayesmf.auto.observations import events_under
 from bayesmf.data import align_panel, describe_cell
+from bayesmf.data.align import with_new_labels
 from bayesmf.data.exog import ExogLike, revised_exog
 from bayesmf.data.lengthening import lengthen
-from bayesmf.data.messages import warn
+from bayesmf.data.messages import show, show_some, warn
 from bayesmf.data.panel import PanelLike
+from bayesmf.data.series_exog import with_new_columns
 from bayesmf.inference.levels.refilter import refilter
 from bayesmf.models.notes import EVENT_NOTES, event_notes
 from bayesmf.models.system import extend
@@ -22,11 +24,17 @@ from bayesmf.results.record import Record
 
 
 def merge(record: Record, y_new: PanelLike, exog: ExogLike | None) -> tuple[xr.DataArray, pd.DataFrame]:
-    """The panel and its regressors, with new periods added and revised values replaced."""
-    new = align_panel(y_new, record.y)
-    y = lengthen(record.y, len(new) - len(record.y))
+    """The panel and its regressors, with new periods, rows and columns added, and revised values replaced."""
+    old = with_new_labels(y_new, record.y)
+    new = align_panel(y_new, old)
+    y = lengthen(old, len(new) - len(old))
     y = y.copy(data=np.where(np.isnan(new.to_numpy()), y.to_numpy(), new.to_numpy()))
-    return y, revised_exog(exog, y, record.exog)
+    for dim in (own for own in y.dims[1:] if y.sizes[own] > record.y.sizes[own]):
+        warn(
+            f"The panel gains the labels {show_some(y.get_index(dim)[record.y.sizes[dim] :])} of {show(dim)}, so its "
+            "parameters are fitted again. A new series borrows from the others until it has a past."
+        )
+    return y, revised_exog(exog, y, with_new_columns(record.exog, record.y, y))
 
 
 def refiltered(record: Record, y: xr.DataArray, exog: pd.DataFrame, progress: bool) -> Record:

@@ -4,6 +4,7 @@ The panel is its filled values plus a multiple of each gap's direction. A missin
 Inside a published sum or mean, each period but the last has one that moves it against the next.
 """
 
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -81,27 +82,34 @@ class Gaps:
         return coordinates
 
 
-class Effects(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Effects:
     """Unknown multiples of known traces, each in one series: a jump, or the effect of a regressor of its own."""
 
     series: np.ndarray
     lines: np.ndarray  # the place of each one's trace, since many share one
     traces: Float[np.ndarray, "line time"]
 
+    @cached_property
+    def moving(self) -> np.ndarray:
+        """Which have a trace that is not all zeros."""
+        return self.traces.any(1)[self.lines]
+
     def moves(self, coordinates: np.ndarray, series: int, start: int = 0) -> np.ndarray | float:
         """(…, series, time): the sum of the effects (…, effect) in each series, from period ``start`` on."""
         if not len(self.series):
             return 0.0
         moves = np.zeros((*coordinates.shape[:-1], series, self.traces.shape[1] - start))
-        for own in self.rounds():
+        for own in self.rounds:
             moves[..., self.series[own], :] += (
                 coordinates[..., own, None] * self.traces[self.lines[own], start:]
             )
         return moves
 
+    @cached_property
     def rounds(self) -> list[np.ndarray]:
-        """Each series' first effect, then the second of those that have one, and so on."""
-        order = np.argsort(self.series, kind="stable")
+        """Of those that are `moving`, each series' first, then the second of those that have one, and so on."""
+        order = np.flatnonzero(self.moving)[np.argsort(self.series[self.moving], kind="stable")]
         ranks = np.arange(len(order)) - np.searchsorted(self.series[order], self.series[order])
         return [order[ranks == rank] for rank in range(ranks.max(initial=-1) + 1)]
 

@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import bayesmf as bmf
-from bayesmf.data.exog import exog_at, future_exog, has_data, revised_exog
+from bayesmf.data.exog import exog_at, future_exog, revised_exog
 from bayesmf.data.lengthening import lengthen
 
 DAYS = pd.bdate_range("2022-06-01", periods=40, freq="C", holidays=["2022-06-20", "2022-07-04", "2022-07-25"])
@@ -18,7 +18,7 @@ def panel(days):
 
 
 def at(exog, y):
-    return exog_at(exog, y.get_index("time"), has_data(y))
+    return exog_at(exog, y)
 
 
 @pytest.mark.parametrize(

@@ -221,7 +221,9 @@ def test_a_coarser_time_is_found_but_not_for_regressors():
     with pytest.raises(ValueError, match="both 2020Q1 and 2020-03"):
         align_time(["2020Q1", "2020-03"], MONTHS)
     with pytest.raises(ValueError, match="cannot be placed"):
-        exog_at(pd.Series([1.0], QUARTERS[-1:]), MONTHS, np.ones(len(MONTHS), bool))
+        exog_at(
+            pd.Series([1.0], QUARTERS[-1:]), as_panel(np.ones((len(MONTHS), 1, 1))).assign_coords(time=MONTHS)
+        )
 
 
 def test_sdmx_with_a_key_of_frequency():

@@ -26,7 +26,7 @@ class GapSampler:
             series, members, start = self._layout(block)
             columns = self.plan.of_gaps(self.errors[..., start:], setting, block)
             errors[:, series, start:] += (members * coordinates[:, None, block]) @ columns
-        for own in effects.rounds():
+        for own in effects.rounds:
             lines = self.plan.of_effects(self.errors, setting, own)
             errors[:, effects.series[own]] += draws.effects[:, own, None] * lines
         return errors

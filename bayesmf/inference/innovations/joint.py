@@ -51,7 +51,12 @@ def sites_of(model: JointModel, chains: Chains) -> Sites:
     sites["factors_mean_steps"] = draws.dynamics.mean_steps(chains.mean)
     sites |= {"period_precision": draws.precisions} if plan.prior.heavy_tails else {}
     sites |= {"gaps": draws.gaps} if len(plan.gaps) else {}
-    sites |= {"jump_sizes": plan.jumps + draws.effects} if len(plan.jumps) else {}
+    coefficients, jumps = plan.split_effects(draws.effects)
+    effects = {
+        "series_coefficients": coefficients.reshape(*coefficients.shape[:2], *plan.shape),
+        "jump_sizes": jumps,
+    }
+    sites |= {name: own for name, own in effects.items() if own.size}
     sites |= {"latent_offsets": chains.offsets[:, plan.bounded[:, 1:]]} if plan.bounded.any() else {}
     return sites | ({"unseen_innovations": chains.innovations[:, plan.absent]} if plan.absent.any() else {})
 

@@ -121,7 +121,11 @@ class Sweep:
         """Without end. Given the ``length`` that will be used, a panel with many gaps has them drawn less often."""
         moves, refreshes = (
             moves or Moves(self),
-            max(GAP_DRAWS / max(len(self.plan.gaps) + self.plan.bounds[0].size, 1), FEWEST_REFRESHES),
+            max(
+                GAP_DRAWS
+                / max(len(self.plan.gaps) + self.plan.bounds[0].size + self.plan.effects.moving.sum(), 1),
+                FEWEST_REFRESHES,
+            ),
         )
         while True:
             chains = self.refresh(rng, chains, moves)

@@ -51,7 +51,7 @@ class Exog(MeanTerm):
         return ["exog"] * len(self.names)
 
     def values(self, exog: np.ndarray, times: pd.Index) -> np.ndarray:
-        return (exog - self.centre) / self.scale
+        return (exog[:, : len(self.names)] - self.centre) / self.scale
 
     def prior_sds(self, priors: Priors) -> list[float]:
         return [priors.exog_sd] * len(self.names)

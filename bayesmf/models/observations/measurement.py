@@ -45,22 +45,23 @@ def checked_by_column(
     return {label: check(f"{name} of {show(label)}", own) for label, own in value.items()} or None
 
 
-def by_position(name: str, value: ByColumn[Choice], panel: xr.DataArray) -> ByColumn[Choice]:
-    """A choice by column, keyed by the columns' positions in place of their labels."""
+def by_position(name: str, value: ByColumn[Choice], panel: xr.DataArray, axis: int = 2) -> ByColumn[Choice]:
+    """A choice by column, or along another ``axis``, keyed by positions in place of labels."""
     if not isinstance(value, Mapping):
         return value
-    labels, dim = panel.get_index(panel.dims[2]), panel.dims[2]
+    labels, dim = panel.get_index(panel.dims[axis]), panel.dims[axis]
+    noun, place = ("column", "last") if axis == 2 else ("row", "second")
 
     def complaint(absent: list[Hashable]) -> str:
         return (
-            f"{name} names {show_some(absent)}, but it goes by column, and {show(dim)} has {show_some(labels)}. "
-            "Correct the name, or make those labels the panel's last dimension."
+            f"{name} names {show_some(absent)}, but it goes by {noun}, and {show(dim)} has {show_some(labels)}. "
+            f"Correct the name, or make those labels the panel's {place} dimension."
         )
 
     wanted = pd.Index(list(value), dtype=object, tupleize_cols=False)
     positions = find_labels(labels, wanted, complaint, or_as_text=True).tolist()
     if len(set(positions)) < len(positions):
-        raise ValueError(f"{name} names one column twice, among {show_some(wanted)}. Keep one of the two.")
+        raise ValueError(f"{name} names one {noun} twice, among {show_some(wanted)}. Keep one of the two.")
     return dict(zip(positions, value.values(), strict=True))
 
 
@@ -145,6 +146,13 @@ class Measurement(NamedTuple):
             spread[:-back][covered] = values[back:][covered]
             paired[:-back] |= covered
         return spread, paired
+
+    def averaged(self, values: np.ndarray) -> np.ndarray:
+        """A table (time, row, col) of single periods as the means over the spans that end in each."""
+        totals = values.copy()
+        for back in range(1, min(self.widths.max(), len(values))):
+            totals[back:] += values[:-back] * (back < self.widths)
+        return totals / self.widths
 
     def _by_transform(self) -> dict[Transform, np.ndarray]:
         return {

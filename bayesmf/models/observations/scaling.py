@@ -54,9 +54,27 @@ class Scaling:
     def scale(self) -> np.ndarray:
         return np.outer(self.row_scale, self.col_scale) * self.own_scale
 
-    def encode(self, panel: xr.DataArray, events: Events = NO_EVENTS) -> np.ndarray:
+    @property
+    def is_plain(self) -> np.ndarray:
+        """Which columns have no transform."""
+        return np.array([own == Transform() for own in self.measurement.transforms])
+
+    @property
+    def unit(self) -> np.ndarray:
+        """In which series' coefficients are alike. A transform such as the log has removed the rows' units already."""
+        rows = np.where(self.is_plain, self.row_scale[:, None], np.median(self.row_scale))
+        return rows * self.col_scale
+
+    def cleaned(self, panel: xr.DataArray, events: Events, offsets: np.ndarray | None = None) -> np.ndarray:
+        """The panel after its transform, without its events and the ``offsets`` of its single periods."""
+        values = events.cleaned(self.measurement.forward(panel))
+        return values if offsets is None else values - self.measurement.averaged(offsets)
+
+    def encode(
+        self, panel: xr.DataArray, events: Events = NO_EVENTS, offsets: np.ndarray | None = None
+    ) -> np.ndarray:
         """The scaled panel, NaN where missing, constant or an outlier."""
-        scaled = (events.cleaned(self.measurement.forward(panel)) - self.centre) / self.scale
+        scaled = (self.cleaned(panel, events, offsets) - self.centre) / self.scale
         return np.where(np.isnan(self.constants), scaled, np.nan)
 
     def bounds(self, panel: xr.DataArray, scaled: np.ndarray) -> np.ndarray:
@@ -189,7 +207,7 @@ def usual_changes(scaling: Scaling, scaled: np.ndarray) -> np.ndarray:
     Its changes are then the same share of its level as those of the others in its column.
     """
     count, levels = np.isfinite(scaled).sum(0), np.abs(scaling.centre) / scaling.scale
-    plain = np.array([own == Transform() for own in scaling.measurement.transforms])
+    plain = scaling.is_plain
     known = pd.DataFrame(np.where((count >= CONSTANT_AFTER) & plain, levels, np.nan))
     usual, low, high = (
         own.fillna(own.median()).to_numpy() for own in (known.median(), known.min(), known.max())

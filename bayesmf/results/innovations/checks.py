@@ -90,7 +90,7 @@ def _with_predictive_groups(record: InnovationsRecord, draws: int) -> Any:
     panels = _with_own_coefficients(some, simulator.replicates(some.posterior.draws))
     # A replicate starts where the data do.
     panels += record.plan.values[:, 0].reshape(record.plan.shape) - panels[:, :1]
-    shifts = record.events.expected(np.arange(len(record.y)), record.plan.shape)
+    shifts = record.expected_shifts(record.exog.to_numpy(), borrowed=False)
     posterior = model_checks.as_groups(
         "posterior", record, labelled_draws(some, some.posterior), _published(record, panels, shifts)
     )

@@ -51,7 +51,7 @@ def _with_new_states(
         if kept.any():
             changes = old.values + old.gaps.moves(draws.gaps) - plan.values[:, : old.periods]
             gaps = plan.gaps.coordinates(np.pad(changes, ((0, 0), *added)))
-        effects = np.zeros((len(gaps), len(plan.effects.series)))
+        effects = np.pad(draws.effects[:, : plan.coefficients.size], ((0, 0), (0, len(plan.jumps))))
         precisions = np.pad(draws.precisions, added, constant_values=1.0)
         draws = draws._replace(gaps=gaps, effects=effects, precisions=precisions)
         mean = np.repeat(draws.last_mean[..., None], plan.periods - 1, -1)
@@ -61,7 +61,9 @@ def _with_new_states(
         for _ in range(ROUNDS if len(plan.gaps) + len(plan.linked) else 1):
             if len(plan.linked):
                 offsets = add_latent_offsets(rng, plan, draws, errors, sds, offsets, first=fresh)
-            draws = draws._replace(effects=redraw_effects(rng, plan, sampler.errors, draws, errors))
+            draws = draws._replace(
+                effects=redraw_effects(rng, plan, sampler.errors, draws, errors, jumps_only=True)
+            )
             gaps, innovations = sampler.redraw(rng, draws._replace(gaps=gaps), mean, errors, first)
             errors = innovations / draws.multipliers(covariates) * ~plan.absent[:, None]
             errors[:, plan.linked] -= offsets / sds

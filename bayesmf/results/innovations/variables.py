@@ -20,6 +20,7 @@ from bayesmf.results.record import InnovationsRecord
 from bayesmf.runtime.batches import take
 from bayesmf.runtime.threads import in_threads
 from bayesmf.statespace.correlation import CorrelationMatrix
+from bayesmf.statespace.linalg import by_series
 
 # The diagnostics look at the correlations among so many labels of a side.
 LABELS_DIAGNOSED = 12
@@ -45,7 +46,8 @@ def coefficients_of(record: InnovationsRecord, series: int, which: np.ndarray | 
         mean += (
             max(record.anchor.scaling.spread.flat[series], 1.0) * rng.standard_normal(len(draws.path))[which]
         )
-    return np.column_stack([mean - slopes @ plan.design[:, DRIFT:].mean(0), slopes])
+    borrowed = 0.0 if record.anchor.borrowed is None else by_series(record.anchor.borrowed)[:, series]
+    return np.column_stack([mean - slopes @ plan.design[:, DRIFT:].mean(0), slopes]) + borrowed
 
 
 @cells.signal_sampler.register

@@ -18,6 +18,7 @@ from bayesmf.models.component import Regressors
 from bayesmf.models.components.factors import FactorDynamics
 from bayesmf.models.components.registry import mean_terms, scale_components
 from bayesmf.models.components.scales import Scales
+from bayesmf.models.components.series_exog import SeriesExog
 from bayesmf.models.observations.events import Events
 from bayesmf.models.observations.links import Link
 from bayesmf.models.observations.scaling import Scaling
@@ -48,6 +49,7 @@ RECORDS: dict[str, type] = {
     "Regressors": Regressors,
     "Scales": Scales,
     "Scaling": Scaling,
+    "SeriesExog": SeriesExog,
     "Settings": Settings,
     "Side": Side,
     "State": State,
