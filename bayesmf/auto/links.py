@@ -1,7 +1,8 @@
 """Learning the links of counts, and of series in logs that have zeros or are rough.
 
 Under its one-step forecasts, a series' latent values follow a mixture. The link takes each quantile of the published
-values to that mixture's (Kowal and Wu 2022). The model then has the series' own share of zeros, and no heavier a tail.
+values to that mixture's (Kowal and Wu 2022). The model then has the series' share of zeros, and no heavier a tail.
+That share is pooled with the column's, since a few rare events say little of it.
 """
 
 from collections.abc import Callable
@@ -59,22 +60,41 @@ def learn_links(
         links[row, col] = Link(top, top, float(slope), bool(counted[col]))
     if matched.any():
         own = by_series(cleaned).T[matched.ravel()]
+        shares = _pooled_shares(np.where(seen, published > 0, np.nan))
         found = references().best_errors(own, np.zeros(own.shape, bool))
         for (row, col), errors, sds in zip(np.argwhere(matched).tolist(), *found, strict=True):
             scored = ~np.isnan(errors)
             means, size = (values[:, row, col] - errors * sds)[scored], np.sqrt(np.nanmean(errors**2)) + 1e-6
-            links[row, col] = _matched(
-                published[scored, row, col], means, size * sds[scored], transforms[col], in_levels
-            )
+            given = published[scored, row, col], shares[row, col], means, size * sds[scored]
+            links[row, col] = _matched(*given, transforms[col], in_levels)
     return links
 
 
+def _pooled_shares(positive: np.ndarray) -> np.ndarray:
+    """Each series' share of values above zero, under a beta prior with the moments of its column's shares."""
+    counts, hits = np.isfinite(positive).sum(0), np.nansum(positive, 0)
+    totals, peers = counts.sum(0) + 1, (counts > 0).sum(0)
+    mean = (hits.sum(0) + 0.5) / totals
+    # Pearson's statistic beyond its expectation, but at least a fraction of its standard error.
+    excess = ((hits - counts * mean) ** 2 / np.maximum(counts, 1)).sum(0) / (mean * (1 - mean)) - (peers - 1)
+    others = totals - 1 - (counts**2).sum(0) / totals
+    strength = np.maximum(others / np.maximum(excess, np.sqrt(peers + 1)) - 1, 1)
+    return (hits + strength * mean) / (counts + strength)
+
+
 def _matched(
-    published: np.ndarray, means: np.ndarray, sds: np.ndarray, transform: Transform, normal: bool
+    published: np.ndarray,
+    positive: float,
+    means: np.ndarray,
+    sds: np.ndarray,
+    transform: Transform,
+    normal: bool,
 ) -> Link:
     """The latent innovations are ``normal`` or else logistic, with the ``sds`` of the transformed values' errors."""
     is_whole = not (published % 1).any()
     edges, shares = _edges(published, is_whole)
+    if published.min() == 0:  # the first edge is that of the zeros
+        shares = 1 - (1 - shares) * positive / (1 - shares[0])
     if normal:
         # The levels' model does not learn its scale from the bounds, and so has the variance of the values.
         sds = np.sqrt(np.maximum(transform.forward(published).var() - means.var(), sds.min() ** 2 / 2))

@@ -76,7 +76,9 @@ class FutureCells:
             if given is not None and limits is not None:
                 usual = system.scaled(draws.scales.period_sd()[:, None, None])
                 own = Conditional(usual, gaps, given).draw_within(rng, past, limits[:, None] + own, states)
-            drawn = moves + draw_future(rng, system, draws.scales.inverse_df, gaps, given, past, own, states)
+            drawn = moves + draw_future(
+                rng, system, draws.scales.inverse_df, gaps, given, past, own, states, plan.linked
+            )
             return drawn[..., self.first - start :].astype(precision)
 
         cells = 0 if given is None else len(given.times)
@@ -111,6 +113,7 @@ def draw_future(
     past: Table,
     targets: np.ndarray | None,
     start: Start,
+    linked: np.ndarray | tuple[()] = (),
 ) -> Table:
     """The future periods' precisions, which learn from the errors of their given cells; and then all cells.
 
@@ -124,6 +127,7 @@ def draw_future(
             Conditional(system, gaps, given).errors(past, targets, start)[0],
             given.times[:, None] == np.arange(split, periods),
         )
+        in_period &= ~np.isin(given.series, linked)[:, None]  # one lump does not make a turbulent period
         shapes, rates = shapes + in_period.sum(0) / 2, rates + errors**2 @ in_period / 2
     precisions = gammaincinv(shapes, rng.random((pairs[-1] + 1, periods - split))[pairs]) / rates
     sizes = np.pad(np.maximum(precisions, LEAST_PRECISION) ** -0.5, ((0, 0), (split, 0)), constant_values=1.0)
