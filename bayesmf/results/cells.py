@@ -19,7 +19,7 @@ from bayesmf.models.specification import BLOCK_NAMES, has_sums_or_means
 from bayesmf.models.system import extend, residual_of, signal_of, whole_window
 from bayesmf.results.innovation_cells import FutureCells
 from bayesmf.results.level_cells import EachAlone, Together
-from bayesmf.results.prediction import Prediction, SeriesSampler, pickled_as_call
+from bayesmf.results.prediction import Prediction, SeriesSampler, pickled_as_call, reaching_back
 from bayesmf.results.record import InnovationsRecord, Record
 from bayesmf.results.series_exog import exog_sampler
 from bayesmf.runtime.batches import take
@@ -183,7 +183,9 @@ def missing_cells(
     as_published = (
         prediction(published, True, inputs.y[: inputs.history]) if has_sums_or_means(inputs.model) else None
     )
-    return prediction(single, False, by_period(inputs), as_published)
+    again = partial(missing_cells, record, inputs, name, horizon=horizon, exog=exog)
+    earlier = y.get_index(y.dims[0])[:start]
+    return reaching_back(prediction(single, False, by_period(inputs), as_published), earlier, again)
 
 
 def _sources(

@@ -3,7 +3,8 @@
 import copy
 import html
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from functools import partial, wraps
+from functools import partial, reduce, wraps
+from operator import methodcaller
 from typing import Any, ParamSpec
 
 import numpy as np
@@ -12,22 +13,29 @@ import pandas as pd
 import xarray as xr
 
 from bayesmf.data.arguments import check_count
+from bayesmf.data.checks import describe_cell
 from bayesmf.data.labels import find_labels, series_selection
-from bayesmf.data.messages import printable, show_some
+from bayesmf.data.messages import printable, show, show_some, warn
 from bayesmf.inference.settings import MOST_DRAW_BYTES
 from bayesmf.plots import canvas, series
 from bayesmf.plots.canvas import AxesLike
 from bayesmf.results.guard import doubt_of, warn_of_doubts
+from bayesmf.results.over_time import Growth, LongerPeriods
+from bayesmf.results.totals import Groups, axis_of, relabelled
 from bayesmf.runtime.batches import evenly_spaced
 from bayesmf.runtime.threads import in_threads
 
 # Draws of one series, given its row and column, at the periods whose values are not known: (period, draw).
 SeriesSampler = Callable[[int, int], np.ndarray]
+# It takes the positions of the draws to use. Under one such choice, the draws of all series are joint.
+Sampler = Callable[[np.ndarray | slice], SeriesSampler]
+Call = Callable[["Prediction"], "Prediction"]
 
 Arguments = ParamSpec("Arguments")
 
 # The predictions whose means are checked against the data.
 GUARDED = "forecast", "imputation"
+GROWTH = "growth"
 
 
 class Prediction:
@@ -56,11 +64,10 @@ class Prediction:
     >>> list(forecast.sel(country="JPN").to_frame().columns)
     ['mean', 'std', '5%', '50%', '95%']
 
-    The draws are joint, so a sum over countries has the right spread.
+    The draws are joint, so totals and growth rates have the right spread. Each is again a prediction.
 
-    >>> employment = forecast.draws(20).sel(variable="emp").sum("country")
-    >>> employment.dims
-    ('draw', 'year')
+    >>> forecast.sel(variable="emp").sum("country").pct_change().mean().shape
+    (4, 1, 1)
     """
 
     def __init__(
@@ -68,7 +75,7 @@ class Prediction:
         name: str,
         known: xr.DataArray,
         count: int,
-        sampler: Callable[[np.ndarray | slice], SeriesSampler],
+        sampler: Sampler,
         history: xr.DataArray | None = None,
         aggregated: "Prediction | None" = None,
     ) -> None:
@@ -76,6 +83,16 @@ class Prediction:
         self.name, self.history = name, history
         self._known, self._count, self._sampler, self._aggregated = known, count, sampler, aggregated
         self._recipe: Callable[[], Prediction] | None = None
+        # The panel's times before the first one here, and what draws the same from an earlier position on.
+        times = known.get_index(known.dims[0])
+        past = times if history is None else history.get_index(history.dims[0])
+        self._earlier = past[past < times[0]]
+        self._from: Callable[[int], Prediction] | None = None
+        # What the means are checked against. A total's own history may be too short or gappy for that.
+        self._extremes = None if history is None else _extremes_of(history)
+        self._overlaps = False  # whether each period holds a span of several
+        if aggregated is not None:
+            aggregated._overlaps = True
 
     def aggregated(self) -> "Prediction":
         """Return a `bayesmf.Prediction` of the same draws as they would be published.
@@ -113,7 +130,7 @@ class Prediction:
     def draws(self, count: int | None = None) -> xr.DataArray:
         """Return joint draws of all cells, as a DataArray (draw, time, row, col).
 
-        Use them for anything that involves several cells, such as a total or a growth rate. A result of over 2 GB is
+        Use them for anything that involves several cells, such as a ratio or a maximum. A result of over 2 GB is
         refused.
 
         Parameters
@@ -148,7 +165,7 @@ class Prediction:
             return np.vstack([draws.mean(1), draws.std(1), _quantiles(draws, levels)])
 
         values = self._reduce(statistics, 2 + len(levels))
-        values[1] *= np.isnan(self._known.to_numpy())
+        values[1][~np.isnan(self._known.to_numpy())] = 0.0
         index = pd.MultiIndex.from_product([self._known.get_index(dim) for dim in self._known.dims])
         columns = ["mean", "std", *(f"{100 * level:g}%" for level in levels)]
         return pd.DataFrame(values.reshape(len(columns), -1).T, index.set_names(self._known.dims), columns)
@@ -162,27 +179,213 @@ class Prediction:
         Parameters
         ----------
         labels
-            A dict from the name of the row or column dimension to a label or a list of labels. Use it for a name
-            that cannot be a keyword.
+            A dict from the name of the row or column dimension, or from "row" or "col", to a label or a list of
+            labels. Use it for a name that cannot be a keyword.
         **named
             The same as keywords, such as ``country=["JPN", "USA"]``.
         """
-        labels, (_, *dims) = (labels or {}) | named, self._known.dims
-        for dim in labels.keys() - dims:
-            raise ValueError(f"sel chooses along {dims[0]!r} and {dims[1]!r}, not {dim!r}.")
-        return self._take(*(_positions(self._known.get_index(dim), labels.get(dim)) for dim in dims))
+        by_axis = {axis_of(dim, self._known, "sel"): own for dim, own in ((labels or {}) | named).items()}
+        rows, cols = map(self._known.get_index, self._known.dims[1:])
+        return self._take(_positions(rows, by_axis.get(1)), _positions(cols, by_axis.get(2)))
+
+    def sum(self, dim: Hashable | Sequence[Hashable] = ("row", "col")) -> "Prediction":
+        """Return a `bayesmf.Prediction` of totals. A side that is summed has the one label ``"total"``.
+
+        Each draw is summed in the prediction's own units, so totals agree with their parts. Those are the data's
+        units, except for the responses and the components of a model with a transform. In ``history``, a total is
+        missing wherever a part is.
+
+        Parameters
+        ----------
+        dim
+            "row", "col", "time" or the panel's own name for one, or a list of them. A sum over time covers the
+            periods that are predicted, and has the label of the first.
+
+        Examples
+        --------
+        >>> fit.forecast(4).sum("country").mean()["country"].values.tolist()
+        ['total']
+        """
+        total = self
+        for own in dim if isinstance(dim, list | tuple) else [dim]:
+            if axis := axis_of(own, self._known, "sum", 0):
+                total = total._grouped(Groups.total(total._known, axis))
+            else:
+                total = total._resampled(len(total._known), len(total._earlier)).sum()
+        return total
+
+    def groupby(self, groups: dict[Any, Any] | None = None, **named: Any) -> "Grouped":
+        """Put the rows or the columns in groups, whose ``sum()`` or ``mean()`` is a `bayesmf.Prediction`.
+
+        Parameters
+        ----------
+        groups
+            A dict from a dimension, named as for ``sel``, to a dict or a Series that gives each label's group. Every
+            label needs one. The groups come in the order of their first members.
+        **named
+            The same as keywords.
+
+        Examples
+        --------
+        >>> regions = {country: "Japan" if country == "JPN" else "other" for country in y["country"].values}
+        >>> fit.forecast(4).groupby(country=regions).sum().mean().shape
+        (4, 2, 3)
+        """
+        by_axis = {axis_of(dim, self._known, "groupby"): own for dim, own in ((groups or {}) | named).items()}
+        if not by_axis:
+            raise ValueError("groupby needs the groups of one side, as in groupby(row={label: group, ...}).")
+        sides = [Groups.of(self._known, axis, own, "groupby") for axis, own in by_axis.items()]
+        return Grouped(
+            lambda average: reduce(
+                Prediction._grouped, (own._replace(average=average) for own in sides), self
+            )
+        )
+
+    def resample(self, rule: str | int) -> "Grouped":
+        """Join the periods into longer ones, whose ``sum()`` or ``mean()`` is a `bayesmf.Prediction`.
+
+        A year that has begun takes its observed values, and any gaps in them are drawn jointly with the rest. A year
+        that the prediction does not complete is left out, as is one that begins before the panel.
+
+        Parameters
+        ----------
+        rule
+            A pandas frequency such as "Y", "Q", "M", "W" or "Y-JUN". The new labels are pandas periods, but years
+            that are numbers stay so. A week counts where its date, or the end of its period, falls. Or, on any time
+            axis, a number of periods. These are counted off from the panel's first, and labelled by their first.
+
+        Examples
+        --------
+        >>> fit.forecast(12).resample("5Y").mean().quantile(0.5)["year"].values.tolist()
+        [2020, 2025]
+        """
+        return self._resampled(rule, 0)
+
+    def pct_change(self, periods: int = 1) -> "Prediction":
+        """Return a `bayesmf.Prediction` of growth rates, as fractions: 0.02 is 2%.
+
+        A base in the past is the observed value, or is drawn jointly with the rest if it is missing. A base before the
+        panel gives NaN. Growth from zero is infinite, with a warning, unless the value stays zero.
+
+        Parameters
+        ----------
+        periods
+            How far back the base lies, such as 4 for the growth of quarterly data over a year.
+
+        Examples
+        --------
+        >>> fit.forecast(4).pct_change().mean().shape
+        (4, 6, 3)
+        """
+        times = self._times()
+        lag = check_count("pct_change's number of periods", periods, 1, len(times) - 1, ", to have a base")
+        return self._over_time(Growth(times, lag), len(self._earlier))
+
+    def _times(self) -> pd.Index:
+        return self._earlier.append(self._known.get_index(self._known.dims[0]))
+
+    def _resampled(self, rule: str | int, first: int) -> "Grouped":
+        if self._overlaps:
+            raise ValueError(
+                "The spans of aggregated() overlap, so a sum over time would count periods more than once. "
+                "Leave out aggregated()."
+            )
+        longer = LongerPeriods.of(times := self._times(), rule, first)
+        if (start := longer.first_after(len(self._earlier))) == len(longer.times):
+            raise ValueError(
+                f"resample by {rule!r} keeps only whole periods, and none ends from "
+                f"{show(times[len(self._earlier)])} to {show(times[-1])}. Raise the horizon."
+            )
+        return Grouped(lambda average: self._over_time(longer._replace(average=average), start))
 
     def _take(self, rows: np.ndarray, cols: np.ndarray) -> "Prediction":
         def sampler(which: np.ndarray | slice) -> SeriesSampler:
             sample = self._sampler(which)
             return lambda row, col: sample(rows[row], cols[col])
 
-        history = None if self.history is None else self.history[:, rows, cols]
-        aggregated = None if self._aggregated is None else self._aggregated._take(rows, cols)
-        chosen = Prediction(self.name, self._known[:, rows, cols], self._count, sampler, history, aggregated)
-        if self._recipe is not None:
-            chosen._recipe = partial(Prediction._take, self, rows, cols)
-        return chosen
+        return self._by_series(methodcaller("_take", rows, cols), lambda panel: panel[:, rows, cols], sampler)
+
+    def _grouped(self, groups: Groups) -> "Prediction":
+        unknown = np.isnan(groups.of_panel(self._known).to_numpy())
+
+        def sampler(which: np.ndarray | slice) -> SeriesSampler:
+            whole = self._whole_series(which)
+            return lambda row, col: groups.of_draws(whole, row, col)[unknown[:, row, col]]
+
+        return self._by_series(methodcaller("_grouped", groups), groups.of_panel, sampler)
+
+    def _by_series(
+        self, call: Call, of_panel: Callable[[xr.DataArray], xr.DataArray], sampler: Sampler
+    ) -> "Prediction":
+        """Other series over the same periods. ``call`` is what asked for them, and repeats it on another prediction."""
+        history, extremes = (None if own is None else of_panel(own) for own in (self.history, self._extremes))
+        aggregated = self._aggregated and call(self._aggregated)
+        made = Prediction(self.name, of_panel(self._known), self._count, sampler, history, aggregated)
+        made._earlier, made._overlaps, made._extremes = self._earlier, self._overlaps, extremes
+        made._from = self._from and (lambda start: call(self._since(start)))
+        made._recipe = self._recipe and partial(call, self)
+        return made
+
+    def _over_time(self, step: Growth | LongerPeriods, start: int) -> "Prediction":
+        """The same series over the step's times, from position ``start`` on."""
+        source, call = self._since(step.needs(start)), methodcaller("_over_time", step, start)
+        needed = slice(step.needs(start) - len(source._earlier), None)
+
+        def of_panel(panel: xr.DataArray, start: int) -> xr.DataArray:
+            values = step.apply(panel.to_numpy(), start)
+            return relabelled(panel, values, 0, step.times[start : start + len(values)])
+
+        def sampler(which: np.ndarray | slice) -> SeriesSampler:
+            whole = source._whole_series(which)
+            return lambda row, col: step.apply(whole(row, col)[needed], start)[unknown[:, row, col]]
+
+        known = of_panel(source._known[needed], start)
+        history = None if self.history is None else of_panel(self.history[step.needs(0) :], 0)
+        unknown, is_growth = np.isnan(known.to_numpy()), isinstance(step, Growth)
+        made = Prediction(
+            GROWTH if is_growth else self.name,
+            known,
+            self._count,
+            sampler,
+            history if history is not None and len(history) else None,
+            call(self._aggregated) if self._aggregated and is_growth else None,
+        )
+        made._earlier, made._overlaps = step.times[:start], self._overlaps
+        if isinstance(step, LongerPeriods) and self._extremes is not None:
+            made._extremes = self._extremes * (1 if step.average else np.diff(step.edges).max())
+        made._from = self._from and partial(self._over_time, step)
+        made._recipe = self._recipe and partial(call, self)
+        return made
+
+    def _since(self, start: int) -> "Prediction":
+        """The same prediction from this position of the panel on, if that is earlier."""
+        if start >= len(self._earlier):
+            return self
+        if self._from is not None:
+            return self._from(start)
+        assert self.history is not None
+        past = self.history[start : len(self._earlier)]
+        for cell in np.argwhere(np.isnan(past.to_numpy())):
+            raise ValueError(
+                f"This needs the past value at {describe_cell(past, cell)}, which is missing, and only the prediction "
+                "of a Fit can draw it. First choose series without such gaps, with sel."
+            )
+        known = relabelled(past, np.concatenate([past, self._known]), 0, self._times()[start:])
+        return Prediction(self.name, known, self._count, self._sampler, self.history)
+
+    def _whole_series(self, which: np.ndarray | slice) -> SeriesSampler:
+        """As the sampler, but with the known periods too. A series that is all known has one draw, to broadcast."""
+        known, sample = self._known.to_numpy(), self._sampler(which)
+
+        def whole(row: int, col: int) -> np.ndarray:
+            values = known[:, row, col, None]
+            if (unknown := np.isnan(values[:, 0])).any():
+                draws = sample(row, col)
+                values = values.repeat(draws.shape[1], 1)
+                values[unknown] = draws
+            return values
+
+        return whole
 
     def plot(
         self,
@@ -245,23 +448,69 @@ class Prediction:
         known, sample = self._known.to_numpy(), self._sampler(which)
         result, unknown = np.repeat(known[None], size, axis=0), np.isnan(known)
 
-        history = self.history.to_numpy() if self.history is not None and self.name in GUARDED else None
+        extremes = self._extremes.to_numpy() if self._extremes is not None and self.name in GUARDED else None
         doubts: dict[tuple[int, int], str] = {}
 
         def fill(cell: np.ndarray) -> None:
             row, col = map(int, cell)
             draws = sample(row, col)
-            if history is not None and (doubt := doubt_of(draws, history[:, row, col])):
+            # A span that begins before the panel has no value, which is no cause for doubt.
+            defined = draws[~np.isnan(draws).all(1)] if self._overlaps else draws
+            if extremes is not None and (doubt := doubt_of(defined, extremes[:, row, col])):
                 doubts[row, col] = doubt
-            result[:, unknown[:, row, col], row, col] = statistic(draws)
+            with np.errstate(invalid="ignore"):  # infinite draws have a warning of their own
+                result[:, unknown[:, row, col], row, col] = statistic(draws)
 
         in_threads(fill, np.argwhere(unknown.any(0)))
         warn_of_doubts(doubts, self._known.rename(self.name))
+        if self.name == GROWTH and len(infinite := np.argwhere(np.isinf(result).any(0))):
+            warn(
+                f"The growth at {describe_cell(self._known, infinite[0])} has a base of zero, at least in some draws, "
+                f"and is then infinite ({len(infinite):,} such in all). Use the median, quantile(0.5), or the growth "
+                "of a total or of longer periods."
+            )
         return result
 
     def _label(self, values: np.ndarray, **front: np.ndarray) -> xr.DataArray:
         coords: dict = {**front, **self._known.coords}
         return xr.DataArray(values, coords, (*front, *self._known.dims), name=self.name)
+
+
+class Grouped:
+    """Cells that ``groupby`` or ``resample`` of a `bayesmf.Prediction` has put together."""
+
+    def __init__(self, combine: Callable[[bool], Prediction]) -> None:
+        self._combine = combine
+
+    def sum(self) -> Prediction:
+        """Return a `bayesmf.Prediction` of each group's sum."""
+        return self._combine(False)
+
+    def mean(self) -> Prediction:
+        """Return a `bayesmf.Prediction` of each group's unweighted mean."""
+        return self._combine(True)
+
+
+def reaching_back(
+    prediction: Prediction, earlier: pd.Index, again: Callable[[int], Prediction]
+) -> Prediction:
+    """Let totals and growth rates reach the ``earlier`` times. ``again`` predicts from a position among those."""
+
+    def since(sampler: Sampler, aggregated: bool, start: int) -> Prediction:
+        longer = again(start).aggregated() if aggregated else again(start)
+        # Without gaps to draw, it keeps its own random numbers, and so agrees with them draw by draw.
+        if not longer._known[: len(earlier) - start].isnull().any():
+            longer._sampler = sampler
+        return longer
+
+    for own in (prediction, prediction.aggregated()):
+        own._earlier, own._from = earlier, partial(since, own._sampler, own is not prediction)
+    return prediction
+
+
+def _extremes_of(history: xr.DataArray) -> xr.DataArray:
+    ends = [end.reduce(history.to_numpy(), initial=np.nan) for end in (np.fmin, np.fmax)]
+    return relabelled(history, np.stack(ends), 0, pd.RangeIndex(2))
 
 
 def _stored(draws: np.ndarray, unknown: np.ndarray, which: np.ndarray | slice) -> SeriesSampler:
@@ -279,7 +528,8 @@ def _quantiles(draws: np.ndarray, levels: np.ndarray) -> np.ndarray:
     """As ``np.quantile``, which is several times slower than one vectorised sort."""
     ordered, position = np.sort(draws, axis=1), levels * (draws.shape[1] - 1)
     below, above = ordered[:, np.floor(position).astype(int)], ordered[:, np.ceil(position).astype(int)]
-    return (below + (above - below) * (position % 1)).T
+    between = below + (above - below) * (position % 1)
+    return np.where(below == above, below, between).T  # the two may be infinite
 
 
 def _positions(index: pd.Index, labels: Any) -> np.ndarray:
@@ -299,14 +549,17 @@ def pickled_as_call(make: Callable[Arguments, Prediction]) -> Callable[Arguments
     """Let the results of a top-level function pickle as its arguments, which are far smaller than their draws."""
 
     def frozen(value: Any) -> Any:
-        may_change = isinstance(value, pd.DataFrame | pd.Series | xr.DataArray | np.ndarray | list | dict)
+        may_change = isinstance(
+            value, pd.DataFrame | pd.Series | xr.DataArray | xr.Dataset | np.ndarray | list | dict
+        )
         return copy.deepcopy(value) if may_change else value
 
     @wraps(make)
     def recording(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Prediction:
-        prediction = make(*args, **kwargs)
         named = {name: frozen(value) for name, value in kwargs.items()}
-        prediction._recipe = recipe = partial(recording, *map(frozen, args), **named)
+        recipe = partial(recording, *map(frozen, args), **named)
+        prediction = make(*recipe.args, **recipe.keywords)
+        prediction._recipe = recipe
         if prediction._aggregated is not None:
             prediction._aggregated._recipe = partial(_aggregated_of, recipe)
         return prediction
