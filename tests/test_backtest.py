@@ -70,6 +70,37 @@ def test_an_origin_sees_only_what_was_published(y):
             bmf.backtest(MODEL, y, origins=[60], delays=delays)
 
 
+def test_totals_are_scored_in_the_datas_units(y):
+    y, model = np.exp(y / 10), replace(MODEL, transform="log")
+    halves, options = (
+        {col: "low" if col < 2 else "high" for col in range(5)},
+        {"origins": [60], "delays": {1: 1}},
+    )
+    result = bmf.backtest(
+        model, y, totals={"row": {row: row // 2 for row in range(6)}, "col": halves}, **options, **QUICK
+    )
+    found = result.forecasts.isel(origin=0).sel(row=2, col="low")
+    total = y[:, 4:, :2].sum(["row", "col"], skipna=False)
+    np.testing.assert_allclose(found["actual"], total[59:])
+    np.testing.assert_allclose(found["mean"].sel(forecaster="naive"), total[:59].dropna("time")[-1].item())
+    assert result.forecasts["actual"].sel(horizon=0, col="high").isnull().all()
+
+    seen = y[:60].copy()
+    seen[59:, :, 1] = np.nan
+    draws = model.fit(seen, chains=2, **QUICK).impute(4, start=59).draws()[:, :, 4:, :2].sum(["row", "col"])
+    np.testing.assert_allclose(found["upper"].sel(forecaster="model"), draws.quantile(0.95, "draw"))
+
+
+def test_totals_that_cannot_be_scored_are_refused_before_any_fit(y):
+    with pytest.raises(ValueError, match="totals takes the dimensions 'row', 'col', not 'time'"):
+        bmf.backtest(MODEL, y, totals="time")
+    with pytest.raises(ValueError, match="nothing to score"):
+        bmf.backtest(MODEL, y.where(y["row"] > 0), totals=["row", "col"])
+    mixed = y.where((y["col"] > 0) | (y["time"] % 3 == 2))
+    with pytest.raises(ValueError, match="spans of different lengths"):
+        bmf.backtest(replace(MODEL, aggregation={0: ("sum", 3)}), mixed, totals="col")
+
+
 def test_a_regressor_may_be_constant_before_an_origin():
     promo = pd.DataFrame({"promo": np.arange(32) >= 24}, dtype=float)
     y = np.random.default_rng(0).normal(size=(32, 2, 2)) + 6 * promo.to_numpy()[:, None]

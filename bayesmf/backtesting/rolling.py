@@ -12,6 +12,7 @@ from bayesmf import fitting
 from bayesmf.auto.resolve import resolve
 from bayesmf.backtesting import scores
 from bayesmf.backtesting.scores import Backtest
+from bayesmf.backtesting.targets import Targets, Totals, targets_of
 from bayesmf.data import as_panel
 from bayesmf.data.arguments import check_client, check_count
 from bayesmf.data.exog import ExogLike, exog_at, has_data
@@ -59,6 +60,7 @@ def backtest(
     seed: int = 0,
     exog: ExogLike | None = None,
     delays: Mapping[Any, int] | int | None = None,
+    totals: Totals | None = None,
     client: Client | None = None,
     progress: bool = True,
 ) -> Backtest:
@@ -90,6 +92,10 @@ def backtest(
         How many periods late the data are published, as a dict by column or one number for all. ``{"gdp": 2}`` hides
         that column's last two periods at each origin. The hidden cells are nowcast, and scored as the horizons 0, -1
         and so on.
+    totals
+        Score totals in place of the series, in the data's units. Give "row", "col", the panel's own name for one, or a
+        list of both. Or give groups, as for `bayesmf.Prediction.groupby`: ``{"row": {"ES": "South", ...}}``, where None
+        in place of a side's groups sums all of it. A total is scored only where all its parts were observed.
     client
         A Dask client, on whose workers the origins run. The scores are those of a local run.
     progress
@@ -114,9 +120,10 @@ def backtest(
     settings = checked_settings(method, draws, warmup, chains, seed, thin)
     horizon = cells.checked_horizon(horizon, 1, panel, settings.chains * settings.draws)
     lengths = _training_lengths(origins, check_count("step", step, 1), len(panel), horizon)
-    values = Measurement.of(model.transform, model.aggregation, panel).undivided().forward(panel)
+    measurement = Measurement.of(model.transform, model.aggregation, panel)
+    values = measurement.undivided().forward(panel)
     times, late = panel.get_index(panel.dims[0]), _delays(delays, panel, lengths[0])
-    seen = has_data(panel)
+    targets, seen = targets_of(panel, measurement, late, totals, lengths[0]), has_data(panel)
     given = () if (exog := widened(exog, panel)) is None else np.shape(exog)[:1]
     end = len(times) if given in (times.shape, (seen.sum(),)) else lengths[-1] + horizon
     frame = exog_at(exog, panel[:end])[: lengths[-1] + horizon]
@@ -142,14 +149,7 @@ def backtest(
 
     tasks = [
         partial(
-            _at_origin,
-            inputs,
-            settings,
-            gap_shape,
-            values,
-            regressors[length : length + horizon],
-            length,
-            late,
+            _at_origin, inputs, settings, gap_shape, targets, regressors[length : length + horizon], length
         )
         for length, inputs in zip(lengths, resolved, strict=True)
     ]
@@ -168,7 +168,7 @@ def backtest(
         )
     spacing = int(np.median(np.diff(lengths))) if len(lengths) > 1 else horizon
     return scores.collect(
-        model, [origin.forecasts for origin in results], labels, panel, rhat, spacing, int(late.max())
+        model, [origin.forecasts for origin in results], labels, targets.panel, rhat, spacing, int(late.max())
     )
 
 
@@ -176,21 +176,19 @@ def _at_origin(
     inputs: Inputs,
     settings: Settings,
     gap_shape: tuple[int, ...],
-    values: np.ndarray,
+    targets: Targets,
     future: np.ndarray,
     length: int,
-    late: np.ndarray,
     init: LastDraw | None,
     progress: Progress,
 ) -> Origin:
-    """``values`` is the transformed panel, ``future`` the regressors ahead, and ``late`` the columns' delays."""
+    """``future`` holds the regressors ahead."""
     record = fitting.run(inputs, settings, init, False, None, length, gap_shape)
-    start, measurement = length - late.max(), record.anchor.scaling.measurement
-    prediction = cells.impute(record, len(future), future if future.size else None, start).aggregated()
-    sample = measurement.undivided().transformed(prediction.draws().to_numpy())
-    forecasts = scores.at_origin(
-        sample, values, length - late, _repeated(season_lengths(record.model.season)), measurement.spans
+    published, season = length - targets.late, _repeated(season_lengths(record.model.season))
+    sample = targets.draws(
+        cells.impute(record, len(future), future if future.size else None, published.min())
     )
+    forecasts = scores.at_origin(sample, targets.panel.to_numpy(), published, season, targets.spans)
     rhat = forecast_rhat(diagnostics_of(record))
     progress.advance(1)
     return Origin(forecasts, rhat, record.last_draw() if init is None else None)

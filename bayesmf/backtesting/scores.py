@@ -1,4 +1,4 @@
-"""Scores of the model's forecasts and of the naive ones, after the model's transform."""
+"""Scores of the model's forecasts and of the naive ones."""
 
 import warnings
 from dataclasses import dataclass
@@ -28,9 +28,9 @@ Forecasts = dict[str | None, dict[str, np.ndarray]]
 class Backtest:
     """The scores and forecasts that `bayesmf.backtest` returns.
 
-    All values are after the model's transform, and a column with an ``aggregation`` is scored as it is published.
-    The forecasters are ``"model"``, ``"naive"``, which repeats the last value, and, if the model has a season,
-    ``"seasonal_naive"``.
+    All values are after the model's transform, except that ``totals`` are in the data's units. A column with an
+    ``aggregation`` is scored as it is published. The forecasters are ``"model"``, ``"naive"``, which repeats the last
+    value, and, if the model has a season, ``"seasonal_naive"``.
 
     Attributes
     ----------
