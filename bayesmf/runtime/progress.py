@@ -1,9 +1,11 @@
 """A progress bar that threads share."""
 
+import sys
 import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 
 from tqdm import TqdmWarning
 
@@ -11,6 +13,18 @@ with warnings.catch_warnings():
     # In Jupyter without ipywidgets it falls back on a bar of text, which is no cause for a warning.
     warnings.simplefilter("ignore", TqdmWarning)
     from tqdm.auto import tqdm
+
+
+class _Lines(tqdm):
+    """For a log, where a bar cannot be drawn over: a line for each stage, and for each quarter of it."""
+
+    shown: object = None
+
+    def display(self, msg: str | None = None, pos: int | None = None) -> None:
+        reached = self.desc, min(4 * self.n // self.total, 4) if self.total else 0
+        if msg is None and reached != self.shown:
+            self.shown = reached
+            print(self, file=self.fp, flush=True)
 
 
 class Progress:
@@ -36,5 +50,7 @@ class Progress:
 
 @contextmanager
 def progress_bar(label: str, total: int | None, show: bool) -> Iterator[Progress]:
-    with tqdm(total=total, desc=label, disable=not show, leave=False) as bar:
+    is_watched = "ipykernel.zmqshell" in sys.modules or getattr(sys.stderr, "isatty", bool)()
+    kind = tqdm if is_watched else partial(_Lines, ncols=0, mininterval=0, miniters=1)
+    with kind(total=total, desc=label, disable=not show, leave=False) as bar:
         yield Progress(bar)
