@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import bayesmf as bmf
+from bayesmf.auto import innovations
 from bayesmf.backtesting import Backtest
 from bayesmf.cli import commands, main, options
 from bayesmf.cli.parsing import parser
@@ -80,6 +81,43 @@ def test_monthly_and_quarterly_files_give_the_published_quantity():
     np.testing.assert_allclose(monthly["50%"][monthly["'=item"] == 1], 100, rtol=0.2)
 
 
+@pytest.fixture
+def quick_default(monkeypatch):
+    """Options for a short default fit, whose forecast's many charts are not drawn."""
+    write_chart = commands.write_chart
+    monkeypatch.setattr(
+        commands, "write_chart", lambda plot, path: path.stem == "forecast" or write_chart(plot, path)
+    )
+    monkeypatch.setattr(innovations, "MOST_SETTINGS", innovations.FEWEST_SETTINGS)
+    return ["--draws", "20", "--warmup", "20", "--chains", "1"]
+
+
+def test_totals_of_counts(quick_default):
+    sales = pd.read_csv("sales.csv")
+    sales["sales"] = np.where(sales["sales"].isna(), np.nan, np.random.default_rng(0).poisson(4, len(sales)))
+    groups = [f"--group={shop}={group}" for shop, group in (("+x", "A"), ("-y", "A"), ("@東京", "B"))]
+    sales[sales["shop"] != "=1+1"].to_csv("sales.csv", index=False)
+    extra = "--transform count --totals col --resample 13 --pct-change 1"
+    assert main([*COMMAND, *quick_default, *groups, *extra.split()]) == 0
+    paths = bmf.load("out/fit.nc").impute(2).draws().to_numpy()
+    assert (paths % 1 == 0).all()
+    table = pd.read_csv("out/totals.csv")
+    assert table.iloc[:, :3].values.tolist() == [["2021-02", "A", "total"], ["2021-02", "B", "total"]]
+    growth = paths[:, 13:, :2].sum((1, 2, 3)) / paths[:, :13, :2].sum((1, 2, 3)) - 1
+    assert table.loc[0, "mean"] == pytest.approx(growth.mean())
+    assert Path("out/totals.png").read_bytes().startswith(PNG)
+
+
+def test_anomalies_are_listed(quick_default):
+    sales = pd.read_csv("sales.csv")
+    sales.loc[(sales["month"] == "2021-03") & (sales["shop"] == "+x") & (sales["=item"] == 0), "sales"] = 500
+    sales.to_csv("sales.csv", index=False)
+    assert main([*COMMAND, *quick_default, "--anomalies"]) == 0
+    table = pd.read_csv("out/anomalies.csv")
+    assert len(table) == len(bmf.load("out/fit.nc").anomalies())
+    assert table.loc[0, ["month", "shop", "'=item"]].tolist() == ["2021-03", "'+x", 0]
+
+
 @pytest.mark.parametrize(
     ("extra", "expected"),
     [
@@ -110,9 +148,11 @@ def test_backtest_passes_its_options_and_writes_the_scores(capsys, monkeypatch):
     monkeypatch.setattr(commands, "backtest", backtest)
     extra = (
         "--delays 0=2 --delays 1 --origins 18,20 --step 2 --method em --lags 2 --season 4,12.5 --no-intercept"
+        " --totals row"
     )
     assert main(["backtest", *COMMAND[1:], *extra.split()]) == 0
     (call,) = calls
+    assert call["totals"] == {"shop": None}
     assert call["delays"] == {"-1": 1, "0": 2, "1": 1}
     assert (call["origins"], call["step"], call["horizon"], call["method"]) == ([18, 20], 2, 2, "em")
     assert (call["y"].shape, call["model"].lags) == ((24, 4, 3), 2)
@@ -152,6 +192,11 @@ def test_demo(extra, capsys, monkeypatch):
         ([*COMMAND, "--aggregation", "0=sum"], 2, "such as gdp=sum:3"),
         ([*COMMAND, "--aggregation", "gdp=sum:3"], 1, "names 'gdp'"),
         ([*COMMAND[:2], "absent.csv", *COMMAND[2:]], 1, "absent.csv"),
+        ([*COMMAND, "--totals", "region"], 1, "--totals takes the dimensions 'shop', '=item'"),
+        ([*COMMAND, "--group", "+x=A"], 1, "--group has no group for '=1+1', '-y'"),
+        ([*COMMAND, "--group", "+x=A", "--totals", "shop"], 1, "both apply to the rows"),
+        ([*COMMAND, "--resample", "Y"], 1, "--resample by 'Y' keeps only whole periods"),
+        ([*COMMAND, "--pct-change", "0"], 1, "--pct-change's number of periods"),
         ([*COMMAND, "--out", "sales.csv"], 1, "sales.csv is a file"),
         (["backtest", *COMMAND[1:], "--origins", "2", "--delays", "gdp=2"], 1, "names 'gdp'"),
         (["backtest", *COMMAND[1:], "--delays", "0=x"], 2, "not a delay such as gdp=2"),

@@ -16,7 +16,7 @@ import xarray as xr
 
 from bayesmf import datasets
 from bayesmf.backtesting import backtest
-from bayesmf.cli import options
+from bayesmf.cli import options, totals
 from bayesmf.cli.output import check_writable, report, write_chart, write_table
 from bayesmf.cli.parsing import parser
 from bayesmf.cli.published import published_table
@@ -58,7 +58,8 @@ def _inputs(arguments: argparse.Namespace) -> tuple[xr.DataArray, MatrixFactorMo
     MatrixFactorModel(**options.given(arguments, options.MODEL))  # refuse a bad option before a long read
     files = [arguments.file, *arguments.more] if arguments.more else arguments.file
     y = read_panel(files, **options.given(arguments, options.READER))
-    return y, MatrixFactorModel(**options.given(arguments, options.MODEL, y.get_index(y.dims[2]))), horizon
+    rows, cols = map(y.get_index, y.dims[1:])
+    return y, MatrixFactorModel(**options.given(arguments, options.MODEL, cols, rows)), horizon
 
 
 def _check_results(paths: Sequence[Path], arguments: argparse.Namespace) -> None:
@@ -72,21 +73,38 @@ def _check_results(paths: Sequence[Path], arguments: argparse.Namespace) -> None
 
 def _forecast(arguments: argparse.Namespace) -> None:
     y, model, horizon = _inputs(arguments)
-    table, chart, saved, published = (
-        arguments.out / name for name in ("forecast.csv", "forecast.png", "fit.nc", "published.csv")
-    )
-    written = [table, chart, saved]
-    _check_results([*written, published] if model.aggregation else written, arguments)
+    combining = options.given(arguments, options.TOTALS | options.OVER_TIME)
+    wanted = {
+        "forecast.csv": True,
+        "published.csv": model.aggregation,
+        "forecast.png": True,
+        "totals.csv": combining,
+        "totals.png": combining,
+        "anomalies.csv": "anomalies" in arguments,
+        "fit.nc": True,
+    }
+    paths = {name: arguments.out / name for name in wanted if wanted[name]}
+    _check_results(list(paths.values()), arguments)
     checked_horizon(horizon, 1, y, _total_draws(arguments))  # before the wait for the fit
+    if combining:
+        totals.check(combining, y, horizon)
     fit = _fit(model, y, arguments)
     arguments.out.mkdir(parents=True, exist_ok=True)
-    fit.save(saved)
+    fit.save(paths["fit.nc"])
     forecast = fit.forecast(horizon)
-    write_table(forecast.to_frame(), table)
-    write_chart(forecast.plot, chart)
+    write_table(forecast.to_frame(), paths["forecast.csv"])
+    write_chart(forecast.plot, paths["forecast.png"])
     if model.aggregation and (releases := published_table(fit, horizon)) is not None:
-        write_table(releases, published)
-        written.insert(1, published)
+        write_table(releases, paths["published.csv"])
+    else:
+        paths.pop("published.csv", None)
+    if combining:
+        combined = totals.combined(forecast, combining, y)
+        write_table(combined.to_frame(), paths["totals.csv"])
+        write_chart(combined.plot, paths["totals.png"])
+    if "anomalies" in arguments:
+        write_table(fit.anomalies(), paths["anomalies.csv"])  # type: ignore[attr-defined]
+    written = list(paths.values())
     print(f"{fit.summary()}\n\nWrote {', '.join(map(str, written[:-1]))} and {written[-1]}")
 
 
@@ -95,7 +113,8 @@ def _backtest(arguments: argparse.Namespace) -> None:
     table, chart = arguments.out / "scores.csv", arguments.out / "scores.png"
     _check_results([table, chart], arguments)
     given = options.given(arguments, options.BACKTEST | options.FIT, y.get_index(y.dims[2]))
-    result = backtest(model, y, horizon, progress=sys.stderr.isatty(), **given)
+    sides = totals.sides(options.given(arguments, options.TOTALS), y) or None
+    result = backtest(model, y, horizon, totals=sides, progress=sys.stderr.isatty(), **given)
     arguments.out.mkdir(parents=True, exist_ok=True)
     write_table(result.scores, table)
     write_chart(result.plot, chart)

@@ -1,4 +1,4 @@
-"""The command line's options. Each is an argument of `read_panel`, of the model, of its ``fit`` or of `backtest`."""
+"""The command line's options. Most are arguments of `read_panel`, of the model, of its ``fit`` or of `backtest`."""
 
 import argparse
 import re
@@ -73,7 +73,7 @@ def _aggregation(text: str) -> tuple[str, int] | None:
 
 
 def _by_column(convert: Callable[[str], T], expected: str) -> Option:
-    """An option whose values are (label, choice), with the label None for all columns."""
+    """An option whose values are (label, choice), with the label None for all columns, or all rows."""
 
     def parse(text: str) -> tuple[str | None, T]:
         label, equals, choice = text.rpartition("=")
@@ -154,12 +154,17 @@ MODEL: Options = {
     "transform": _by_column(_transform, "a transform such as log, gdp=log or rate=logit:0:100")
     | {
         "metavar": "[LABEL=]KIND",
-        "help": "log, log1p, logit, logit:LOW:HIGH or none, for one column or for all; may be repeated",
+        "help": "log, log1p, count, logit, logit:LOW:HIGH or none, for one column or for all; may be repeated",
     },
     "aggregation": _by_column(_aggregation, "an aggregation such as gdp=sum:3")
     | {
         "metavar": "[LABEL=]KIND:N",
         "help": "the column's values are the sum, mean or last of N periods; may be repeated",
+    },
+    "holidays": _by_column(str, "a country's code")
+    | {
+        "metavar": "[ROW=]COUNTRY",
+        "help": "a country's public holidays, such as US, for one row or for all; may be repeated",
     },
     "errors": {
         "type": _word,
@@ -185,6 +190,25 @@ FIT: Options = {
     "thin": _COUNT | {"help": "keep one Gibbs sweep in every N"},
     "seed": _COUNT | {"help": "the same seed gives the same forecast"},
 }
+TOTALS: Options = {
+    "totals": {
+        "action": "append",
+        "metavar": "DIMENSION",
+        "help": "sum over row or col, or over the dimension of this name; may be repeated",
+    },
+    "group": _PAIR | {"metavar": "ROW=GROUP", "help": "sum the rows by groups; give it for every row"},
+}
+OVER_TIME: Options = {
+    "resample": {
+        "type": _number_or_text,
+        "metavar": "RULE",
+        "help": "sum over longer periods, such as Y, Q, M or W, or over so many periods",
+    },
+    "pct_change": _COUNT | {"help": "growth over N periods, as a fraction, after any sums"},
+}
+ANOMALIES: Options = {
+    "anomalies": {"action": "store_true", "help": "list the unusual cells of the data in anomalies.csv"}
+}
 BACKTEST: Options = {
     "origins": {
         "type": _checked(_origins, "a count, nor a list of training lengths such as 48,54,60"),
@@ -198,9 +222,12 @@ BACKTEST: Options = {
 
 
 def given(
-    arguments: argparse.Namespace, options: Options, columns: Iterable[Hashable] = ()
+    arguments: argparse.Namespace,
+    options: Options,
+    columns: Iterable[Hashable] = (),
+    rows: Iterable[Hashable] = (),
 ) -> dict[str, Any]:
-    """Those of ``options`` that the user gave, as keyword arguments. ``columns`` are the panel's labels."""
+    """Those of ``options`` that the user gave, as keyword arguments. ``columns`` and ``rows`` are the panel's."""
     values = {name: value for name, value in vars(arguments).items() if name in options}
     for name in values.keys() & {"time", "row", "col"}:
         values[name] = list(dict.fromkeys(values[name]))  # advice may repeat a column that was given
@@ -208,15 +235,15 @@ def given(
         values["rename"] = dict(values["rename"])
     if pairs := values.get("where"):
         values["where"] = {key: [value for own, value in pairs if own == key] for key, _ in pairs}
-    for name in values.keys() & {"transform", "aggregation", "delays"}:
-        values[name] = _choices(name, values[name], columns)
+    for name in values.keys() & {"transform", "aggregation", "delays", "holidays", "group"}:
+        values[name] = _choices(name, values[name], rows if name == "holidays" else columns)
     return values
 
 
 def _choices(
-    name: str, pairs: list[tuple[str | None, T]], columns: Iterable[Hashable]
+    name: str, pairs: list[tuple[str | None, T]], labels: Iterable[Hashable]
 ) -> T | Mapping[str | None, T] | None:
-    """One choice for all columns, or a dict in which that choice serves those that are not named."""
+    """One choice for all labels, or a dict in which that choice serves those that are not named."""
     choices = dict(pairs)
     for label, choice in pairs:
         if label is not None and choice != choices[label]:
@@ -224,7 +251,7 @@ def _choices(
     rest = choices.pop(None, None)
     if not choices:
         return rest
-    return choices if rest is None else dict.fromkeys(map(str, columns), rest) | choices
+    return choices if rest is None else dict.fromkeys(map(str, labels), rest) | choices
 
 
 def flag(name: str) -> str:

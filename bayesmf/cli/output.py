@@ -26,7 +26,9 @@ def check_writable(path: Path) -> None:
 
 def write_table(frame: pd.DataFrame, path: Path) -> None:
     frame = frame.rename(index=_as_text).rename_axis(index=[_as_text(name) for name in frame.index.names])
-    content = frame.to_csv()
+    texts = {name: frame[name].map(_as_text) for name in frame.select_dtypes(exclude="number")}
+    # An index without a name only numbers the lines.
+    content = frame.assign(**texts).rename(columns=_as_text).to_csv(index=any(frame.index.names))
     # Without a byte-order mark, Excel takes UTF-8 for a legacy code page.
     path.write_text(content, encoding="utf-8" if content.isascii() else "utf-8-sig", newline="")
 

@@ -7,7 +7,18 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import NoReturn
 
-from bayesmf.cli.options import BACKTEST, FIT, HORIZON, MODEL, READER, Options, flag
+from bayesmf.cli.options import (
+    ANOMALIES,
+    BACKTEST,
+    FIT,
+    HORIZON,
+    MODEL,
+    OVER_TIME,
+    READER,
+    TOTALS,
+    Options,
+    flag,
+)
 
 
 class Parser(argparse.ArgumentParser):
@@ -39,9 +50,9 @@ def parser() -> Parser:
     commands = top.add_subparsers(dest="command", required=True, metavar="{forecast,backtest,demo}")
 
     purpose = "Fit the panel in one or more files, and write forecast.csv, forecast.png and fit.nc."
-    _add_file_command(commands, "forecast", purpose, {})
+    _add_file_command(commands, "forecast", purpose, TOTALS | OVER_TIME | ANOMALIES)
     purpose = "Score forecasts from past origins beside naive ones, and write scores.csv and scores.png."
-    _add_file_command(commands, "backtest", purpose, BACKTEST)
+    _add_file_command(commands, "backtest", purpose, BACKTEST | TOTALS)
 
     purpose = "Fit the bundled Penn World Table, print the summary and draw a forecast."
     demo = commands.add_parser("demo", help=purpose, description=purpose)
