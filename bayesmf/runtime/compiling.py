@@ -74,7 +74,9 @@ class OncePerShape(Generic[Result]):
 
     def __init__(self, build: Callable[..., Result]) -> None:
         self.build, self.lock = build, threading.Lock()
-        self.name = f"{build.__module__}.{getattr(build, '__qualname__', '<unnamed>')}"
+        module, name = build.__module__, getattr(build, "__qualname__", "")
+        # A method or an inner function can depend on more than its name and its arguments tell.
+        self.name = f"{module}.{name}" if module.startswith("bayesmf.") and name.isidentifier() else None
         self.built: OrderedDict[Hashable, Future[Result]] = OrderedDict()
 
     def __call__(self, *arguments: object) -> Result:
@@ -94,7 +96,7 @@ class OncePerShape(Generic[Result]):
         return future
 
     def _make(self, arguments: tuple[object, ...]) -> Result:
-        if not self.name.startswith("bayesmf.") or "<" in self.name:
+        if self.name is None:
             return self.build(*arguments)
         leaves, structure = jax.tree.flatten(arguments)
         description = f"{self.name} {structure} {[jax.typeof(leaf) for leaf in leaves]}"

@@ -60,6 +60,20 @@ def test_results_of_loaded_code_can_be_differentiated(folder):
         assert jax.jit(jax.grad(lambda z: (metric.core @ z).sum()))(loaded).tolist() == [2, 2, 2]
 
 
+class Multiplier:
+    def __init__(self, factor):
+        self.factor = factor
+
+    def times(self, values):
+        return self.factor * values
+
+    times.__module__ = "bayesmf.example"
+
+
+def test_a_method_is_not_kept_since_it_depends_on_its_object(folder):
+    assert [compiled(Multiplier(factor).times)(np.ones(())) for factor in (2, 3)] == [2, 3]
+
+
 def test_a_damaged_entry_is_made_again_and_mended(folder):
     disk.fetch("entry", lambda: "kept")
     (path,) = folder.iterdir()
