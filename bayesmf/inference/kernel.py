@@ -70,7 +70,10 @@ class Gibbs(MCMCKernel):
         model_args: tuple,
         model_kwargs: dict,
     ) -> Any:
-        """Return the first state, at the model's ``init_values`` or at ``init_params``. ``MCMC`` calls this."""
+        """Return the first state, at the model's ``init_values`` or at ``init_params``. ``MCMC`` calls this.
+
+        With factors in the innovations, the sampler makes its own start and ignores both.
+        """
         require_float64()
         if self._cut:
             return (jax.vmap(self._cut.init) if _is_batch(rng_key) else self._cut.init)(rng_key)

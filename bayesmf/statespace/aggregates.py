@@ -47,10 +47,6 @@ class Aggregates:
         """B: the change in the cells, where each that is paired takes its change from the next."""
         return sizes - shift(sizes * self.paired, 1)
 
-    def gather(self, gradient: Array) -> Array:
-        """B' times values of the cells."""
-        return gradient - self.paired * shift(gradient, -1)
-
     def average(self, values: Array) -> Array:
         """M: each cell's mean over its span. ``values`` is (time, series, …), and may have one series for all."""
         first, last = (jnp.expand_dims(end, range(2, values.ndim)) for end in (self.first, self.last))

@@ -161,11 +161,9 @@ class Blended:
     """``A product A + residual' residual``, where the diagonal A makes the whole a correlation matrix."""
 
     def __init__(self, product: Correlations, residual: Float[np.ndarray, "rank series"]) -> None:
-        self.product, self.residual, self.share = (
-            product,
-            residual,
-            np.sqrt(1 - (residual**2).sum(0))[:, None],
-        )
+        self.product = product
+        self.residual = residual
+        self.share = np.sqrt(1 - (residual**2).sum(0))[:, None]
 
     def draw(self, normal: Normals, shape: tuple[int, ...]) -> np.ndarray:
         more = normal((shape[0], len(self.residual), shape[2]))

@@ -16,7 +16,11 @@ from bayesmf.statespace.spans import standardised
 
 def fill_gaps(band: CellBand, values: Cells, gaps: AnyArray, normals: Array) -> Cells:
     """Draw the noise in the gaps given the rest. ``band`` is the span's; ``values`` is zero in gaps."""
-    return values + solve_gaps(band, -materialise(multiply(band, values)), gaps, normals)
+    (time, series), (linked, distance) = gaps, _links(gaps, len(band) - 1)
+    linear = -materialise(multiply(band, values))
+    cell = jnp.where(linked, (distance * len(values) + time + distance) * values.shape[1] + series, 0)
+    entries = band.reshape(-1).at[materialise(cell)].get(mode="promise_in_bounds")
+    return values + _draw(entries, linked, linear[time, series], gaps, normals, values)
 
 
 def fill_gaps_by_filter(
@@ -63,14 +67,6 @@ def gap_change(
     products = (own.swapaxes(1, 2) * shift(entries.swapaxes(0, 1), -np.arange(lags + 1))).sum(2)
     change = _draw(products, linked, linear, gaps, normals, innovations)
     return change if aggregates is None else aggregates.transfer(change)
-
-
-def solve_gaps(band: CellBand, linear: Cells, gaps: AnyArray, normals: Array) -> Cells:
-    """A draw from ``exp(-x' band x / 2 + linear' x)``, for x that is zero outside ``gaps``; with zeros, its mean."""
-    (time, series), (linked, distance) = gaps, _links(gaps, len(band) - 1)
-    cell = jnp.where(linked, (distance * len(linear) + time + distance) * linear.shape[1] + series, 0)
-    entries = band.reshape(-1).at[materialise(cell)].get(mode="promise_in_bounds")
-    return _draw(entries, linked, linear[time, series], gaps, normals, linear)
 
 
 def _links(gaps: AnyArray, lags: int) -> tuple[Array, Array]:

@@ -19,14 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesmf.models.components.common_volatility import Volatility, VolatilityFilter
-from bayesmf.models.parameters import (
-    Blocks,
-    Parameters,
-    Scale,
-    is_integrated,
-    pacf_of,
-    state_size,
-)
+from bayesmf.models.parameters import Blocks, Parameters, Scale, is_integrated, pacf_of, state_size
 from bayesmf.models.problem import Problem
 from bayesmf.models.system import system_of, whole_window
 from bayesmf.runtime.batches import take

@@ -73,10 +73,8 @@ def draw_gaps(
     # Holding a gap's value fixed pins the path in empty periods; holding its noise fixed pins the path's
     # level when the noise is persistent. Callers switch between the two, so that neither lasts.
     moving = jnp.where(hold_values, pattern.span, pattern.observed)
-    gaps, aggregates = (
-        FilledNoise(errors, fitted, moving, band, noise.restrict(band, moving)),
-        pattern.aggregates,
-    )
+    gaps = FilledNoise(errors, fitted, moving, band, noise.restrict(band, moving))
+    aggregates = pattern.aggregates
     needs_band = bool(parameters.blocks) or not problem.noise_lags
     if aggregates is None or (needs_band and aggregates.longest > LONGEST_AVERAGED):
         return gaps

@@ -11,10 +11,7 @@ from jax import Array, lax
 
 from bayesmf.data.messages import warn
 from bayesmf.inference.levels import sweep
-from bayesmf.inference.levels.path import (
-    draw_paths,
-    redraw_states,
-)
+from bayesmf.inference.levels.path import draw_paths, redraw_states
 from bayesmf.inference.levels.sweep import Data
 from bayesmf.models.likelihood import standardised_innovations
 from bayesmf.models.parameters import Scale, State

@@ -112,10 +112,10 @@ def update_regression(
     if blocks:
         path_moments = path_moments - cross.mT @ cross
         path_score = path_score - _apply(cross.mT, whitened)
-        for side in ("row", "col"):
+        for axis in (0, 1):
             moved = design_of(blocks, series) - design
             remaining = path_score - _apply(path_moments, moved)
-            blocks = _update_loadings(blocks, side, path_moments, remaining, problem.prior, randomness)
+            blocks = _update_loadings(blocks, axis, path_moments, remaining, problem.prior, randomness)
         whitened -= _apply(cross, design_of(blocks, series) - design)
     change = solve_root(root, (whitened + randomness.normal(series, count))[..., None], transposed=True)
     coefficients = parameters.coefficients + change[..., 0].T.reshape(parameters.coefficients.shape)
@@ -152,14 +152,14 @@ def _move_effects(
 
 
 def _update_loadings(
-    blocks: Blocks, side: str, moments: Array, score: Array, prior: Hyperparameters, randomness: Randomness
+    blocks: Blocks, axis: int, moments: Array, score: Array, prior: Hyperparameters, randomness: Randomness
 ) -> Blocks:
     """One side's loadings, of all blocks at once, under the anchors' constraints.
 
     Given C, ``λ[i, j] = R[i] ⊗ C[j]`` is linear in R. So the rows of R are independent normals, each with the
     precision of its series' likelihoods plus ``I / loading_sd²``, conditioned on ``U'R = p·I``.
     """
-    axis, names = ("row", "col").index(side), sorted(blocks)
+    names = sorted(blocks)
     own, other = (jnp.hstack([blocks[name][k].loadings for name in names]) for k in (axis, 1 - axis))
     anchors = jnp.hstack([prior.directions[name][axis] for name in names])
     size, rank = own.shape
@@ -181,9 +181,16 @@ def _update_loadings(
     constraint = anchors[:, None, anchor] * np.eye(rank)[:, column]
     shortfall = size * (anchor == column) - (anchors.T @ own)[anchor, column]
     own += draw_constrained(precision, linear, randomness.normal(size, rank), constraint, shortfall)
+    return with_loadings(blocks, axis, own)
+
+
+def with_loadings(blocks: Blocks, axis: int, loadings: Array) -> Blocks:
+    """With these on the side ``axis``. They are all blocks' loadings side by side, in the order of the names."""
+    names, side = sorted(blocks), ("row", "col")[axis]
+    parts = jnp.split(loadings, np.cumsum([blocks[name].ranks[axis] for name in names])[:-1], axis=1)
     return {
         name: blocks[name]._replace(**{side: blocks[name][axis]._replace(loadings=part)})
-        for name, part in zip(names, jnp.split(own, np.cumsum(ranks[:-1, axis]), axis=1), strict=True)
+        for name, part in zip(names, parts, strict=True)
     }
 
 

@@ -1,4 +1,4 @@
-"""The move along the ridge between one block's path and another block's loadings.
+"""Moves along the ridges between a block's path and the coefficients, or another block's loadings.
 
 If two blocks load on the same series, one's path can take in a multiple of the other's, which then gives up that
 much of its loadings. The fit hardly changes, so alternating draws of paths and loadings cross this ridge very slowly.
@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from bayesmf.estimators.moments import direction_pairs
-from bayesmf.inference.levels.regression import Moments
+from bayesmf.inference.levels.regression import Moments, with_loadings
 from bayesmf.models import pooling
 from bayesmf.models.likelihood import design_of
 from bayesmf.models.parameters import SLOPES, Parameters, State
@@ -85,12 +85,7 @@ def _shear(
     linear -= undoing @ own @ vector / prior.loading_sd**2
     size = linear / precision + randomness.normal() / jnp.sqrt(precision)
 
-    parts = jnp.split(own + size * jnp.outer(undoing, vector), np.cumsum(ranks[:-1, axis]), axis=1)
-    side = ("row", "col")[axis]
-    blocks = {
-        name: blocks[name]._replace(**{side: blocks[name][axis]._replace(loadings=part)})
-        for name, part in zip(names, parts, strict=True)
-    }
+    blocks = with_loadings(blocks, axis, own + size * jnp.outer(undoing, vector))
     # The moments' columns are the regressors and then the path.
     source, receiver = (jnp.pad(entry, (score.shape[1] - states, 0)) for entry in (source, receiver))
 

@@ -45,12 +45,10 @@ class OwnFilter:
     """
 
     def __init__(self, polynomial: np.ndarray, sds: np.ndarray, pattern: Pattern, depth: int) -> None:
-        self.polynomial_by_order, self.sds_by_order, self.pattern, self.depth = (
-            polynomial,
-            sds,
-            pattern,
-            depth,
-        )
+        self.polynomial_by_order = polynomial
+        self.sds_by_order = sds
+        self.pattern = pattern
+        self.depth = depth
         self.paired = paired_cells(pattern)
         (self.width, series, draws), none = polynomial.shape[1:], np.zeros(0, int)
         # A transfer reaches one period further than a gap does.
