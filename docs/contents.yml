@@ -7,6 +7,8 @@ subtrees:
     entries:
       - { file: how-to/nowcast, title: Nowcast }
       - { file: how-to/scenario, title: Run a scenario }
+      - { file: how-to/totals, title: Add up a forecast }
+      - { file: how-to/policy, title: Estimate a policy's effect }
       - { file: how-to/regressors, title: Use prices and holidays }
       - { file: how-to/backtest, title: Backtest }
       - { file: how-to/own-priors, title: Set your own priors }

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
+from bayesmf.data.messages import warn
 from bayesmf.statespace.autoregressions import Autoregressions
 from bayesmf.statespace.correlation import Normals
 from bayesmf.statespace.system import Lines, Shocks, Start, System, Table
@@ -240,4 +241,6 @@ def _conjugate_gradients(
         guess = precondition(residual)
         size, earlier = np.vecdot(residual, guess), size
         direction = guess + (size / np.maximum(earlier, tiny))[:, None] * direction
+    if size.max() > DRAW_TOLERANCE:
+        warn("The gaps could not be solved for precisely, so their draws may be off. Look for extreme values.")
     return solution

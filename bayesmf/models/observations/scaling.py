@@ -1,5 +1,6 @@
 """From the user's units to the model's, and back."""
 
+import warnings
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -209,9 +210,9 @@ def usual_changes(scaling: Scaling, scaled: np.ndarray) -> np.ndarray:
     count, levels = np.isfinite(scaled).sum(0), np.abs(scaling.centre) / scaling.scale
     plain = scaling.is_plain
     known = pd.DataFrame(np.where((count >= CONSTANT_AFTER) & plain, levels, np.nan))
-    usual, low, high = (
-        own.fillna(own.median()).to_numpy() for own in (known.median(), known.min(), known.max())
-    )
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # of columns without such series
+        ends = known.median(), known.min(), known.max()
+        usual, low, high = (own.fillna(own.median()).to_numpy() for own in ends)
     # A level of less than a typical change says nothing of the unit.
     odd = (levels > ODD_LEVEL * np.maximum(high, 1)) | (levels < low / ODD_LEVEL) & (low > ODD_LEVEL) & (
         levels > 0
