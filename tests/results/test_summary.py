@@ -55,7 +55,7 @@ def test_a_portrait_names_the_labels_and_times_of_the_true_factor(fit, sim):
     agreement = np.corrcoef(sketch, coarse)[0, 1]
     assert abs(agreement) > 0.95
     assert np.sign(agreement) * (path[own["highest"]] - path[own["lowest"]]) > 0.9 * np.ptp(path)
-    assert summary.factors["share"].sum() == pytest.approx(summary.common.loc["row", "common"].mean())
+    assert own[["share", "5%", "95%"]].tolist() == pytest.approx(summary.variance.loc["trends"].tolist())
 
 
 def test_what_the_others_explain_is_a_dense_regression():

@@ -9,6 +9,7 @@ from bayesmf.results.innovations.variables import informed_labels
 from bayesmf.results.record import InnovationsRecord
 from bayesmf.results.summary import factors, tables
 from bayesmf.results.summary.commonality import SHARED_INNOVATIONS, by_label, mean_over
+from bayesmf.results.summary.display import REGULAR
 from bayesmf.runtime.batches import evenly_spaced
 from bayesmf.statespace.correlation import CorrelationMatrix
 
@@ -36,7 +37,7 @@ def _tables_of(record: InnovationsRecord) -> tuple[pd.DataFrame, ...]:
 
 
 def _shares(draws: Draws, ranks: tuple[int, int], absent: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Of all factors (draw, series), and the mean of each factor's.
+    """Of all factors (draw, series), and each factor's of the panel (factor, draw).
 
     Even independent series have variance in the corner. So, as in probabilistic PCA (Tipping and Bishop 1999), an
     axis counts only by what it has beyond the mean of those outside, or beyond the weakest if none is outside.
@@ -49,9 +50,9 @@ def _shares(draws: Draws, ranks: tuple[int, int], absent: np.ndarray) -> tuple[n
     common = ((axes @ vectors) ** 2 @ np.maximum(values - noise, 0)[..., None])[..., 0]
     shares, each = (
         np.where(absent, np.nan, common / totals),
-        np.maximum(np.linalg.diagonal(corner) - noise, 0).mean(0),
+        np.maximum(np.linalg.diagonal(corner) - noise, 0),
     )
-    return shares, each * mean_over(shares, 1).mean() / max(each.sum(), 1e-12)
+    return shares, each.T * mean_over(shares, 1) / np.maximum(each.sum(1), 1e-12)
 
 
 def _variance(
@@ -61,12 +62,8 @@ def _variance(
     coefficients = record.final_states(draws)[..., DRIFT:]
     fixed = np.vecdot(coefficients @ (steps.T @ steps), coefficients)
     fixed = np.minimum(fixed / np.maximum((np.diff(plan.values) ** 2).sum(1), 1e-300), 1)
-    parts = {
-        "factors": (1 - fixed) * shares,
-        "trends": (1 - fixed) * trends,
-        "drift, season, exog": fixed + 0 * shares,
-    }
-    parts["noise"] = (1 - fixed) * (1 - shares)
+    # The regular part is predictable, so it is a share of the changes, and has none of the innovations.
+    parts = {"factors": shares, "trends": trends, REGULAR: fixed + 0 * shares, "noise": 1 - shares}
     return tables.intervals({name: mean_over(part, 1) for name, part in parts.items()})
 
 
@@ -103,17 +100,7 @@ def _factor_table(record: InnovationsRecord, draws: Draws, shares: np.ndarray) -
     )
     paths = (draws.path / np.sqrt(draws.precisions)[:, None]).mean(0)
     lines = {
-        f"factors[{i}, {j}]": [
-            share,
-            rows[i],
-            cols[j],
-            times[1 + path.argmin()],
-            times[1 + path.argmax()],
-            factors.sketch(path),
-        ]
+        f"factors[{i}, {j}]": factors.factor_line(share, rows[i], cols[j], times[1:], path)
         for (i, j), share, path in zip(np.ndindex(plan.ranks), shares, paths, strict=True)
     }
-    table = pd.DataFrame(list(lines.values()), list(lines), factors.COLUMNS, dtype=object).astype(
-        {"share": float}
-    )
-    return table.sort_values("share", ascending=False)
+    return factors.as_table(lines)

@@ -10,9 +10,10 @@ from bayesmf.models.components.noise_correlation import sides_of
 from bayesmf.models.components.spikes import without_spikes
 from bayesmf.models.parameters import State, state_slices
 from bayesmf.results.record import Record
-from bayesmf.results.summary.commonality import SHARED_INNOVATIONS, mean_over
+from bayesmf.results.summary.commonality import SHARED_INNOVATIONS
+from bayesmf.statespace.linalg import kron
 
-COLUMNS = ["share", "rows", "cols", "lowest", "highest", "path"]
+COLUMNS = ["share", "rows", "cols", "lowest", "highest", "path", "5%", "95%"]
 # A label is named if its loading has a clear sign, and is at least this share of the largest.
 NOTABLE = 0.25
 NAMED, LONGEST_LABEL = 4, 30
@@ -20,7 +21,10 @@ BARS, MOST_BARS = "▁▂▃▄▅▆▇█", 24
 
 
 def factor_table(record: Record, draws: State, shares: dict[str, np.ndarray]) -> pd.DataFrame:
-    """A line for each entry of each block, the largest first, and one for the noise's correlation."""
+    """A line for each entry of each block, the largest first, and one for the noise's correlation.
+
+    ``shares`` has each block's share of the variance in each of the ``draws``.
+    """
     times, *labels = (record.y.get_index(dim) for dim in record.y.dims)
     observed = record.problem.pattern.observed.reshape(record.y.shape)
     periods = np.flatnonzero(observed.any((1, 2)))[-1] + 1
@@ -29,23 +33,15 @@ def factor_table(record: Record, draws: State, shares: dict[str, np.ndarray]) ->
         fitted = observed.any((0, 2 - axis))  # a row of constants keeps the loadings that it started with
         return signed_labels(labels[axis][fitted], loadings[:, fitted])
 
-    (parameters, paths), lines = without_spikes(draws, record.model), {}
+    (parameters, paths), lines = without_spikes(draws, record.model), dict[str, dict]()
     for name, where in state_slices(parameters.blocks).items():
         block, path = parameters.blocks[name], paths[:, :periods, where]
-        lengths = [(side.loadings**2).sum(1).mean(0) for side in block]
-        sizes = np.kron(*lengths) * np.diff(path, axis=1).var(1).mean(0)
+        sizes = (kron(block.row.loadings, block.col.loadings) ** 2).sum(1) * np.diff(path, axis=1).var(1)
         # The loadings are close to orthogonal, so the entries divide the block's share by their sizes.
-        own_shares = mean_over(shares[name], (1, 2)).mean() * sizes / sizes.sum()
+        own_shares = shares[name] * sizes.T / sizes.sum(1)
         for (i, j), share, mean in zip(np.ndindex(block.ranks), own_shares, path.mean(0).T, strict=True):
-            lines[f"{name}[{i}, {j}]"] = {
-                "share": share,
-                "rows": signs(0, block.row.loadings[..., i]),
-                "cols": signs(1, block.col.loadings[..., j]),
-                "lowest": times[mean.argmin()],
-                "highest": times[mean.argmax()],
-                "path": sketch(mean),
-            }
-    lines = dict(sorted(lines.items(), key=lambda line: -line[1]["share"]))
+            rows, cols = signs(0, block.row.loadings[..., i]), signs(1, block.col.loadings[..., j])
+            lines[f"{name}[{i}, {j}]"] = factor_line(share, rows, cols, times, mean)
     sides = {
         f"{side.side}s": signs(side.axis, side.first_loadings())
         for side in sides_of(parameters)
@@ -53,7 +49,22 @@ def factor_table(record: Record, draws: State, shares: dict[str, np.ndarray]) ->
     }
     if any(sides.values()):
         lines[SHARED_INNOVATIONS] = sides
-    return pd.DataFrame(list(lines.values()), list(lines), COLUMNS, dtype=object).astype({"share": float})
+    return as_table(lines)
+
+
+def factor_line(
+    share: np.ndarray, rows: str | None, cols: str | None, times: pd.Index, path: np.ndarray
+) -> dict[str, object]:
+    """From the draws of an entry's ``share``, and the mean of its ``path``."""
+    median, low, high = np.quantile(share, [0.5, 0.05, 0.95])
+    values = median, rows, cols, times[path.argmin()], times[path.argmax()], sketch(path), low, high
+    return dict(zip(COLUMNS, values, strict=True))
+
+
+def as_table(lines: dict[str, dict]) -> pd.DataFrame:
+    table = pd.DataFrame(list(lines.values()), list(lines), COLUMNS, dtype=object)
+    table = table.astype(dict.fromkeys(["share", "5%", "95%"], float))
+    return table.sort_values("share", ascending=False, kind="stable")
 
 
 def signed_labels(labels: pd.Index, loadings: np.ndarray) -> str | None:

@@ -8,12 +8,12 @@ import pandas as pd
 from bayesmf.models.components.autoregression import Noise
 from bayesmf.models.components.registry import block_components
 from bayesmf.models.components.spikes import without_spikes
-from bayesmf.models.parameters import state_slices
+from bayesmf.models.parameters import State, state_slices
 from bayesmf.models.specification import spikes_of
 from bayesmf.results import convergence
 from bayesmf.results.record import Record
 from bayesmf.results.summary.commonality import common_shares, series_shares
-from bayesmf.results.summary.display import Summary
+from bayesmf.results.summary.display import REGULAR, Summary
 from bayesmf.results.summary.factors import factor_table
 from bayesmf.runtime.batches import some_of
 from bayesmf.statespace.linalg import by_series, kron
@@ -42,18 +42,19 @@ def summarise(record: Record, diagnostics: pd.DataFrame) -> Summary:
         *convergence.restart_note(record),
         *convergence.problems(record, diagnostics),
     )
-    return Summary(
-        header, variance, dynamics, _condense(diagnostics, list(record.model.ranks)), notes, common, factors
-    )
+    chains = _condense(diagnostics, list(record.model.ranks))
+    in_levels = record.model.factors_in != "innovations"
+    return Summary(header, variance, dynamics, chains, notes, common, factors, in_levels)
 
 
 @singledispatch
 def tables_of(record: Record) -> tuple[pd.DataFrame, ...]:
     """The summary's ``variance``, ``dynamics``, ``common`` and ``factors``."""
     count = np.clip(CELLS_VISITED // record.y.size, FEWEST_DRAWS, DRAWS_USED)
-    draws = some_of(record.draws, min(len(record.draws.path), count))
-    shares = series_shares(record, draws)
-    return *_describe_draws(record), common_shares(record, draws, shares), factor_table(record, draws, shares)
+    few, draws = (some_of(record.draws, min(record.count, own)) for own in (count, DRAWS_USED))
+    shares, dynamics = _describe_draws(record, draws)
+    common = common_shares(record, few, series_shares(record, few))
+    return intervals(shares), intervals(dynamics), common, factor_table(record, draws, shares)
 
 
 def _wandering_note(dynamics: pd.DataFrame) -> list[str]:
@@ -65,10 +66,9 @@ def _wandering_note(dynamics: pd.DataFrame) -> list[str]:
     ]
 
 
-def _describe_draws(record: Record) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The tables of variance shares and of dynamics."""
+def _describe_draws(record: Record, draws: State) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+    """By line, the draws of the variance shares and of the dynamics."""
     problem, regressors = record.problem, record.anchor.regressors
-    draws = some_of(record.draws, min(len(record.draws.path), DRAWS_USED))
     parameters, path = without_spikes(draws, record.model)
     fitted, last = problem.pattern.observed.any(0), np.flatnonzero(problem.pattern.observed.any(1))[-1]
 
@@ -86,7 +86,7 @@ def _describe_draws(record: Record) -> tuple[pd.DataFrame, pd.DataFrame]:
         # The part of the mean that is known is a line, and counts as one more regressor.
         step = regressors.known(np.ones(1)) - regressors.known(np.zeros(1))
         slopes = np.broadcast_to(step, parameters.coefficients[:, :1].shape)
-        variances["drift, season, exog"] = variance_of_changes(
+        variances[REGULAR] = variance_of_changes(
             by_series(np.hstack([parameters.coefficients, slopes])).mT,
             np.column_stack([problem.regressors, np.arange(len(problem.y))]),
         )
@@ -103,7 +103,7 @@ def _describe_draws(record: Record) -> tuple[pd.DataFrame, pd.DataFrame]:
             variance_of_changes(kron(row.loadings, col.loadings), wide) - variances["factors"]
         )
     total = sum(variances.values())
-    return intervals({name: part / total for name, part in variances.items()}), intervals(dynamics)
+    return {name: part / total for name, part in variances.items()}, dynamics
 
 
 def _condense(diagnostics: pd.DataFrame, blocks: list[str]) -> pd.DataFrame:
