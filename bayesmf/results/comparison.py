@@ -20,10 +20,12 @@ from bayesmf.statespace.linalg import by_series, kron
 
 # The posterior is taken from so many draws, and an estimator's usual distance from so many simulated panels.
 DRAWS, REPLICATES = 200, 20
-# An estimate disagrees if it is so many standard deviations, in logs, beyond its usual distance, and that far
-# from the posterior in any case.
+# An estimate conflicts with the fit if it is so many standard deviations, in logs, beyond its usual distance, and
+# that far from the posterior in any case.
 STANDARD_DEVIATIONS = 3.5
 NOTICEABLE = 0.05
+# Beyond this distance the two share less than half, which is no agreement however noisy the estimator is.
+FAR = 0.5**0.5
 
 Estimator = Callable[[np.ndarray], dict[str, Estimate]]
 # By estimator and block: of the row loadings, the column loadings and the signal.
@@ -93,8 +95,11 @@ def verdicts(actual: Distances, usual: list[Distances], spreads: dict[str, np.nd
         logs = np.log(np.maximum([replicate[label, name] for replicate in usual], 1e-12))
         limits = np.maximum(np.exp(logs.mean(0) + STANDARD_DEVIATIONS * logs.std(0)), NOTICEABLE)
         for k, part in enumerate(("row loadings", "col loadings", "signal")):
-            lines[label, name, part] = own[k], spreads[name][k], np.exp(logs[:, k].mean()), own[k] > limits[k]
-    columns = ["distance", "posterior_spread", "expected_distance", "disagrees"]
+            limit = min(limits[k], FAR)
+            verdict = "conflict" if own[k] > limits[k] else "undetermined" if own[k] > limit else "agreement"
+            expected = np.exp(logs[:, k].mean())
+            lines[label, name, part] = own[k], spreads[name][k], expected, own[k] > limit, limit, verdict
+    columns = ["distance", "posterior_spread", "expected_distance", "disagrees", "limit", "verdict"]
     index = pd.MultiIndex.from_tuples(lines, names=["estimator", "block", "part"])
     return pd.DataFrame(list(lines.values()), index, columns)
 
