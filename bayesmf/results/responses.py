@@ -1,47 +1,45 @@
-"""Generalised impulse responses (Koop, Pesaran and Potter 1996; Pesaran and Shin 1998).
+"""Impulse responses: the change in what is expected when some series, or factors, have a shock in the next period.
 
-The response is the change in what is expected when one series has a shock in the next period, and the others do as they
-usually do on such a shock: ``Cov(y[T + 1 + h], u) / Var(u)`` times its size, with u that series' forecast error.
+Those to series are generalised (Koop, Pesaran and Potter 1996; Pesaran and Shin 1998). The other series do as they
+usually do on such a shock: ``Cov(y[T + 1 + h], u) Var(u)⁻¹`` times its size, with u the named series' forecast errors.
+Those to factors are orthogonalised, as `factor_shocks` says.
 """
 
-import math
 from collections.abc import Callable
 from functools import lru_cache, partial
-from numbers import Real
 
 import numpy as np
+import numpy.typing as npt
 import xarray as xr
 from scipy.special import gammaln
 
-from bayesmf.data.labels import Cell, cell_of
 from bayesmf.models.observations.transforms import Transform
 from bayesmf.results.cells import running_means
+from bayesmf.results.factor_shocks import shock_directions
+from bayesmf.results.named_shocks import Shock, Size, read_shock
 from bayesmf.results.next_periods import systems_ahead
 from bayesmf.results.prediction import Prediction, SeriesSampler, pickled_as_call
 from bayesmf.results.record import Record
 from bayesmf.runtime.batches import in_batches, storage_type
 from bayesmf.runtime.threads import cores
-from bayesmf.statespace.system import System
+from bayesmf.statespace.system import Shocks, System, Table
 
 # Independent series are worked out so many at a time, and only when they are asked for.
 GROUP = 64
 
+Sampler = Callable[[np.ndarray | slice], SeriesSampler]
+# The shocks that make the responses, given the system of some draws, their positions, and its series.
+Impulse = Callable[[System, np.ndarray, np.ndarray], Shocks]
+
 
 @pickled_as_call
-def responses(record: Record, shock: Cell, horizon: int, size: float | None) -> Prediction:
-    """``size`` is after the transform; None is each draw's standard deviation of the forecast error."""
-    source, scaling = cell_of(shock, record.y, "shock", ("row", "col")), record.anchor.scaling
-    if not np.isnan(scaling.constants[source]):
-        raise ValueError(
-            f"shock names {shock!r}, which is constant, and so has no shocks. Choose another series."
-        )
-    if size is not None and not (isinstance(size, Real) and math.isfinite(size)):
-        raise ValueError(f"size must be a finite number, or None for one standard deviation, not {size!r}.")
-    measurement, table, sampler = (
-        scaling.measurement,
-        record.y.shape[1:],
-        response_sampler(record, source, horizon, size),
-    )
+def responses(record: Record, shock: Shock, horizon: int, size: Size) -> Prediction:
+    series, factors, sizes = read_shock(record, shock, size)
+    scaling, measurement, table = record.anchor.scaling, record.anchor.scaling.measurement, record.y.shape[1:]
+    if factors:
+        sampler = factor_sampler(record, factors, horizon, sizes)
+    else:
+        sampler = response_sampler(record, tuple(np.transpose(series)), horizon, sizes)
 
     def as_published(which: np.ndarray | slice) -> SeriesSampler:
         single = sampler(which)
@@ -63,10 +61,39 @@ def responses(record: Record, shock: Cell, horizon: int, size: float | None) -> 
     return prediction(sampler, None, prediction(as_published))
 
 
-def response_sampler(
-    record: Record, source: tuple[int, ...], horizon: int, size: float | None
-) -> Callable[[np.ndarray | slice], SeriesSampler]:
-    scale, origin = record.anchor.scaling.scale.ravel(), int(np.ravel_multi_index(source, record.y.shape[1:]))
+def response_sampler(record: Record, source: tuple, horizon: int, size: npt.ArrayLike | None) -> Sampler:
+    """``source`` has the series' rows and their columns. ``size`` is after the transform, or None for one sd each."""
+    origins = np.atleast_1d(np.ravel_multi_index(source, record.y.shape[1:]))
+    scale = record.anchor.scaling.scale.ravel()[origins]
+
+    def impulse(system: System, positions: np.ndarray, series: np.ndarray) -> Shocks:
+        places, first = np.searchsorted(series, origins), system.during(slice(1))
+        units = (np.zeros(first.sizes.shape) + (series == origin)[:, None] for origin in origins)
+        covariance = np.dstack([first.values(_shocks_along(first, unit))[:, places] for unit in units])
+        errors = np.sqrt(np.linalg.diagonal(covariance)) if size is None else np.asarray(size) / scale
+        weights = np.zeros(system.sizes.shape)
+        weights[:, places, :1] = np.linalg.solve(covariance, errors[..., None])
+        return _shocks_along(system, weights)
+
+    return _sampler(record, horizon, origins, impulse)
+
+
+def factor_sampler(record: Record, factors: list[int], horizon: int, sizes: np.ndarray | None) -> Sampler:
+    """``factors`` are positions in `factors_of`, and ``sizes`` count standard deviations."""
+    directions = (shock_directions(record)[..., factors] * (1.0 if sizes is None else sizes)).sum(2)
+
+    def impulse(system: System, positions: np.ndarray, series: np.ndarray) -> Shocks:
+        shocks = system.shocks(None)
+        common = shocks.innovations[1] if shocks.blocks is None else shocks.blocks
+        common[:, : directions.shape[1], 0] = directions[positions]
+        return shocks
+
+    return _sampler(record, horizon, np.zeros(0, int), impulse)
+
+
+def _sampler(record: Record, horizon: int, origins: np.ndarray, impulse: Impulse) -> Sampler:
+    """Each group of series includes the ``origins``."""
+    scale = record.anchor.scaling.scale.ravel()
     width = len(scale) if record.model.noise_correlation else GROUP
 
     def sampler(which: np.ndarray | slice) -> SeriesSampler:
@@ -75,21 +102,14 @@ def response_sampler(
 
         @lru_cache(2 * cores())
         def group(first: int) -> np.ndarray:
-            series = np.arange(first, min(first + width, len(scale)))
-            series = series if origin in series else np.append(series, origin)
-            precision, is_origin = (
-                storage_type(len(positions) * len(series) * (horizon + 1)),
-                series == origin,
-            )
+            wanted = np.arange(first, min(first + width, len(scale)))
+            series = np.union1d(wanted, origins)
+            precision = storage_type(len(positions) * width * (horizon + 1))
 
             def batch(which: slice) -> np.ndarray:
-                system = _with_student_moments(systems(which, series), is_origin)
-                impulse = np.zeros(system.sizes.shape)
-                impulse[:, is_origin, 0] = 1.0
-                covariances = system.values(system.shocks_along(impulse))
-                variance = covariances[:, is_origin, :1]
-                gain = variance**-0.5 if size is None else size / scale[origin] / variance
-                return (covariances * gain * scale[series, None]).astype(precision)
+                system = systems(which, series)
+                values = system.values(impulse(system, positions[which], series))
+                return (values[:, np.isin(series, wanted)] * scale[wanted, None]).astype(precision)
 
             return in_batches(
                 len(positions), len(series) * (horizon + (record.model.noise_order + 4) ** 2), batch
@@ -105,10 +125,11 @@ def response_sampler(
     return sampler
 
 
-def _with_student_moments(system: System, is_origin: np.ndarray) -> System:
-    """Independent Student weights raise the variance of the origin's innovation more than its covariances."""
+def _shocks_along(system: System, weights: Table) -> Shocks:
+    """Independent Student weights raise the variances of the innovations more than their covariances."""
+    shocks = system.shocks_along(weights)
     if system.df is None:
-        return system
-    df = system.df[:, None, None]
-    own, cross = np.sqrt(df / (df - 2)), df / 2 * np.exp(2 * (gammaln((df - 1) / 2) - gammaln(df / 2)))
-    return system.scaled(np.where(is_origin[:, None], own, cross / own))
+        return shocks
+    df, alone = system.df[:, None, None], system.sizes * system.own.colour_transposed(weights)
+    own, cross = df / (df - 2), df / 2 * np.exp(2 * (gammaln((df - 1) / 2) - gammaln(df / 2)))
+    return shocks._replace(innovations=[cross * shocks.innovations[0] + (own - cross) * alone])
