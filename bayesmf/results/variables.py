@@ -1,11 +1,12 @@
 """A fit's draws as labelled variables in the user's units (after the transform, if there is one)."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from functools import singledispatch
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from bayesmf.data.arguments import check_choice
@@ -76,16 +77,50 @@ class Loadings:
     row_cov: xr.DataArray
     col_cov: xr.DataArray
 
+    def to_frame(self, quantiles: Sequence[float] = (0.05, 0.5, 0.95)) -> pd.DataFrame:
+        """Return a DataFrame with a line for each loading, indexed by dimension, label and loading vector.
+
+        Its columns are ``mean``, ``std`` and one for each of the ``quantiles``, named like ``5%``.
+
+        Examples
+        --------
+        >>> fit.loadings().to_frame().loc["country"]["mean"].unstack().shape
+        (6, 2)
+        """
+        levels, sides = np.atleast_1d(np.asarray(quantiles, float)), (self.row, self.col)
+        if not ((levels >= 0) & (levels <= 1)).all():
+            raise ValueError(
+                f"quantiles must be probabilities from 0 to 1, such as [0.05, 0.95], not {quantiles!r}."
+            )
+        draws = np.hstack([side.to_numpy().reshape(-1, side[0, 0].size) for side in sides])
+        keys = [
+            (side.dims[2], label, vector)
+            for side in sides
+            for label in side.get_index(side.dims[2])
+            for vector in range(side.shape[3])
+        ]
+        # As objects, so that labels which are tuples stay whole, and integers beside floats stay integers.
+        parts = [pd.Index(own, dtype=object, tupleize_cols=False) for own in zip(*keys, strict=True)]
+        codes, labels = zip(*(own.factorize() for own in parts), strict=True)
+        index = pd.MultiIndex(labels, codes, names=["dimension", "label", "vector"])
+        values = np.vstack([draws.mean(0), draws.std(0), np.quantile(draws, levels, axis=0)])
+        return pd.DataFrame(values.T, index, ["mean", "std", *(f"{100 * level:g}%" for level in levels)])
+
     def __repr__(self) -> str:
         return f"<Loadings: row {dict(self.row.sizes)}, col {dict(self.col.sizes)}>"
 
 
-def loadings(record: Record, block: str, rotation: str | None) -> Loadings:
-    check_choice("rotation", rotation, (None, "varimax"))
+def checked_block(record: Record, block: str) -> str:
     # Trends are factors too, and are the only ones that some fits have.
     block = "trends" if block == "factors" and list(record.model.ranks) == ["trends"] else block
     if block not in (blocks := [name for name in components(record) if name in BLOCK_NAMES]):
         raise ValueError(f"The model has no block {block!r}. It has: {', '.join(blocks) or 'none'}.")
+    return block
+
+
+def loadings(record: Record, block: str, rotation: str | None) -> Loadings:
+    check_choice("rotation", rotation, (None, "varimax"))
+    block = checked_block(record, block)
     own = loading_variables(record, block, rotation is not None)
     dataset = as_dataset(
         {f"{block} {key}": value for key, value in own.items()}, record, record.posterior.chains
