@@ -16,6 +16,7 @@ from bayesmf.data.exog import ExogLike
 from bayesmf.data.labels import Cell, period_of
 from bayesmf.data.messages import warn
 from bayesmf.data.panel import PanelLike
+from bayesmf.data.types import Labels
 from bayesmf.estimators import RankSelection
 from bayesmf.inference.levels.warm import Init
 from bayesmf.inference.settings import Posterior, Settings
@@ -32,14 +33,18 @@ from bayesmf.results import (
     containers,
     convergence,
     correlation,
+    decomposition,
+    factor_paths,
     model_checks,
     plotting,
+    residuals,
     responses,
     scenarios,
     updating,
     variables,
 )
 from bayesmf.results.innovations.ranks import rank_probabilities
+from bayesmf.results.named_shocks import Shock, Size
 from bayesmf.results.news import News, news
 from bayesmf.results.record import Record, of_its_kind
 from bayesmf.results.storage import files
@@ -152,6 +157,31 @@ class Fit(Generic[Model]):
         """
         return variables.loadings(self._record, block, rotation)
 
+    def factor_paths(
+        self, horizon: int = 0, *, block: str = "factors", rotation: Literal["varimax"] | None = None
+    ) -> xr.DataArray:
+        """Draws of the path of `loadings`, with a forecast of ``horizon`` periods after it, as a DataArray.
+
+        Examples
+        --------
+        >>> fit.factor_paths(horizon=8).dims
+        ('chain', 'draw', 'year', 'factors_row', 'factors_col')
+        """
+        return factor_paths.factor_paths(self._record, self._checked_horizon(horizon, 0), block, rotation)
+
+    def variance_decomposition(self, horizon: int = 1) -> xr.DataArray:
+        """Draws of the shares of each series' forecast variance, ``horizon`` periods ahead, as a DataArray.
+
+        The sources are each factor's shocks, identified as in `responses`, and "idiosyncratic" for all else. The
+        variance is on the transform's scale, given a draw's parameters. A constant series has NaN.
+
+        Examples
+        --------
+        >>> fit.variance_decomposition(horizon=8).dims
+        ('chain', 'draw', 'country', 'variable', 'source')
+        """
+        return decomposition.variance_decomposition(self._record, self._checked_horizon(horizon, 1))
+
     def rank_probabilities(self) -> xr.DataArray:
         """The probability of each pair of ranks, as a DataArray (row_rank, col_rank).
 
@@ -253,27 +283,59 @@ class Fit(Generic[Model]):
         prediction = scenarios.conditional_forecast(self._record, scenario, progress)
         return prediction or fitting.forecast_by_sampling(self._record, scenario, progress)
 
-    def responses(self, shock: Cell, horizon: int = 12, *, size: float | None = None) -> Prediction:
-        """How a shock to one series moves what is expected of all, as a `bayesmf.Prediction`.
+    def responses(self, shock: Shock, horizon: int = 12, *, size: Size = None) -> Prediction:
+        """How a shock to some series, or to a factor, moves what is expected of all, as a `bayesmf.Prediction`.
 
-        These are generalised impulse responses. They describe what usually comes with a shock, and not its effect.
+        Responses to series are generalised: they describe what usually comes with a shock, and not its effect. Those
+        to factors assume a recursive order, (0, 0), (0, 1), …: at first, a shock moves no earlier factor.
 
         Parameters
         ----------
         shock
-            The labels of the series that has the shock in the next period, by the names of the dimensions.
+            The labels of the series that has the shock in the next period, by the names of the dimensions. Lists of
+            labels, or a list of such dicts, give several series their shocks together. ``{"factor": (0, 0)}`` names
+            a factor, and "trend" and "shock" name entries of the other blocks.
         horizon
             The responses run from 0 to so many periods later.
         size
-            The size of the shock, by default one standard deviation. Like the responses, it is on the
-            transform's scale, so under logs 0.01 is about 1%.
+            The size of each shock, or a list of them; by default one standard deviation. Like the responses, it is on
+            the transform's scale, so under logs 0.01 is about 1%. For a factor it counts standard deviations.
 
         Examples
         --------
         >>> fit.responses({"country": "USA", "variable": "rgdpna"}, horizon=5).mean().shape
         (6, 6, 3)
+        >>> slump = fit.responses({"country": ["DEU", "FRA"], "variable": "rgdpna"}, size=-0.01)
+        >>> boom = fit.responses({"factor": (0, 0)})
         """
         return responses.responses(self._record, shock, self._checked_horizon(horizon, 0), size)
+
+    def residuals(self) -> xr.DataArray:
+        """Each cell's error given all earlier periods, in standard deviations, as a DataArray shaped as ``y``.
+
+        Gaps and constant series have NaN, and so has a series' first value with factors in the innovations. The
+        coordinate ``kind`` marks outliers and jumps, as in `anomalies`.
+
+        Examples
+        --------
+        >>> fit.residuals().shape == y.shape
+        True
+        """
+        return residuals.residuals(self._record)
+
+    def anomalies(self, threshold: float = 3.0) -> pd.DataFrame:
+        """A DataFrame of the fit's outliers and jumps, and then of the cells whose residuals reach ``threshold``.
+
+        The most unusual come first. ``expected`` is the prediction from the earlier periods, and ``low`` and ``high``
+        lie ``threshold`` standard deviations from it, all in the data's units. ``kind`` is "outlier", "jump",
+        "outlier or jump" near a series' end, or "innovation" for a cell that the fit took as it is.
+
+        Examples
+        --------
+        >>> list(fit.anomalies().columns)
+        ['observed', 'expected', 'low', 'high', 'residual', 'kind']
+        """
+        return residuals.anomalies(self._record, threshold)
 
     def news(
         self, earlier: "Fit[Any]", target: Cell, *, exog: ExogLike | None = None, progress: bool = True
@@ -376,11 +438,24 @@ class Fit(Generic[Model]):
         block: str = "factors",
         rotation: Literal["varimax"] | None = None,
         *,
+        horizon: int = 0,
         levels: Sequence[float] = LEVELS,
         ax: AxesLike | None = None,
     ) -> np.ndarray:
-        """Plot each entry of a block's matrix over time."""
-        return blocks.paths(self.loadings(block, rotation).path, block, levels, ax)
+        """Plot each entry of a block's matrix over time, with a forecast of ``horizon`` periods."""
+        return blocks.paths(self.factor_paths(horizon, block=block, rotation=rotation), horizon, levels, ax)
+
+    def plot_variance_decomposition(
+        self, horizon: int = 1, row: Labels = None, col: Labels = None, *, ax: AxesLike | None = None
+    ) -> np.ndarray:
+        """Plot the shares of `variance_decomposition` by row and by column, over all series or these labels."""
+        return plotting.plot_decomposition(self._record, self._checked_horizon(horizon, 1), row, col, ax)
+
+    def plot_residuals(
+        self, row: Labels = None, col: Labels = None, *, ax: AxesLike | None = None
+    ) -> np.ndarray:
+        """Plot the `residuals` of all series, or of these labels: their course, tails, autocorrelation and spread."""
+        return plotting.plot_residuals(self._record, row, col, ax)
 
     def plot_components(
         self, row: Hashable, col: Hashable, *, levels: Sequence[float] = LEVELS, ax: AxesLike | None = None
@@ -415,7 +490,8 @@ class Fit(Generic[Model]):
 
         ``distance`` is that between their loading spaces, from 0 to 1, or the relative difference in a block's signal.
         ``posterior_spread`` is the same for a typical draw, and ``expected_distance`` for the estimator on
-        panels simulated from the fit. ``disagrees`` marks a distance far beyond that expectation.
+        panels simulated from the fit. ``disagrees`` marks a distance above ``limit``. The ``verdict`` is then
+        "conflict" if those panels rule such a distance out, and else "undetermined"; otherwise it is "agreement".
         """
         return comparison.compare_estimators(self._record)
 

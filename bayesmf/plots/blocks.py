@@ -51,9 +51,9 @@ def loadings(
     return axes
 
 
-def paths(path: xr.DataArray, block: str, levels: Sequence[float], ax: AxesLike | None) -> np.ndarray:
-    """``path`` is (chain, draw, time, row rank, column rank)."""
-    ends, draws = canvas.probabilities(levels), path.to_numpy()
+def paths(path: xr.DataArray, horizon: int, levels: Sequence[float], ax: AxesLike | None) -> np.ndarray:
+    """``path`` is (chain, draw, time, row rank, column rank), named for its block. It ends with a forecast."""
+    ends, draws, block = canvas.probabilities(levels), path.to_numpy(), path.name
     rows, cols = path.shape[3:]
     size = (8.0, 2.2) if cols == 1 else (max(3.0, 10 / cols), 2.0)
     axes = canvas.panels(ax, rows * cols, cols, size, f"Paths of the {block}", sharex=True)
@@ -61,6 +61,10 @@ def paths(path: xr.DataArray, block: str, levels: Sequence[float], ax: AxesLike 
         x = canvas.time_axis(own, path.get_index(path.dims[2]), 8 if cols == 1 else 5)
         own.axhline(0, color=canvas.GUIDE, linewidth=0.6)
         canvas.fan(own, x, np.quantile(draws[..., row, col], ends, axis=(0, 1)), ends)
+        if horizon:
+            own.axvline(
+                x[-horizon - 1], color=canvas.GUIDE, linewidth=0.8, linestyle="--", label="end of the data"
+            )
         own.set_title(f"{block}[{row}, {col}]", fontsize="small")
     canvas.legend(axes, ax is None)
     return axes

@@ -61,7 +61,7 @@ def legend(axes: np.ndarray, own_figure: bool) -> None:
     for ax in axes:
         handles, names = ax.get_legend_handles_labels()
         entries.update(zip(names, handles, strict=True))
-    where = {"loc": "outside lower center", "ncols": len(entries)} if own_figure else {}
+    where = {"loc": "outside lower center", "ncols": min(len(entries), 6)} if own_figure else {}
     owner = axes[0].figure if own_figure else axes[0]
     owner.legend(entries.values(), entries.keys(), frameon=False, fontsize="small", **where)
 

@@ -1,16 +1,23 @@
 """Gathering the labelled arrays that a fit's plots draw."""
 
 from collections.abc import Hashable, Sequence
+from typing import Any
 
 import numpy as np
+import pandas as pd
+import xarray as xr
 
-from bayesmf.data.labels import series_selection
+from bayesmf.data.labels import find_labels, series_selection
+from bayesmf.data.messages import show, show_some
+from bayesmf.data.types import Labels
 from bayesmf.models.observations.transforms import Log
-from bayesmf.plots import blocks, canvas, correlation, series
+from bayesmf.plots import blocks, canvas, correlation, residuals, series, shares
 from bayesmf.plots.canvas import AxesLike
 from bayesmf.results import cells, variables
 from bayesmf.results.correlation import mean_correlations
+from bayesmf.results.decomposition import variance_decomposition
 from bayesmf.results.record import Record
+from bayesmf.results.residuals import residuals as residuals_of
 
 
 def plot_loadings(
@@ -31,6 +38,33 @@ def plot_loadings(
 
 def plot_correlation(record: Record, ax: AxesLike | None) -> np.ndarray:
     return correlation.correlation(mean_correlations(record), ax)
+
+
+def plot_decomposition(
+    record: Record, horizon: int, row: Labels, col: Labels, ax: AxesLike | None
+) -> np.ndarray:
+    chosen = _chosen(record.y, row, col)
+    return shares.decomposition(variance_decomposition(record, horizon).isel(chosen), horizon, ax)
+
+
+def plot_residuals(record: Record, row: Labels, col: Labels, ax: AxesLike | None) -> np.ndarray:
+    chosen = _chosen(record.y, row, col)
+    found = residuals_of(record).isel(chosen)
+    (kinds,) = (own for own in found.coords.values() if own.ndim == 3)
+    return residuals.diagnostics(found, (kinds != "innovation").to_numpy() & found.notnull().to_numpy(), ax)
+
+
+def _chosen(y: xr.DataArray, row: Labels, col: Labels) -> dict[Hashable, np.ndarray]:
+    """By dimension, the positions of the labels that are given."""
+
+    def positions(dim: Hashable, labels: Any) -> np.ndarray:
+        index, wanted = y.get_index(dim), list(labels) if pd.api.types.is_list_like(labels) else [labels]
+        complaint = f"is not a label of {show(dim)}, which has {show_some(index)}."
+        if not wanted:
+            raise ValueError(f"[] {complaint}")
+        return find_labels(index, wanted, lambda absent: f"{show(absent[0])} {complaint}")
+
+    return {dim: positions(dim, own) for dim, own in series_selection(y, row, col).items() if own is not None}
 
 
 def plot_components(
