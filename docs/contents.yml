@@ -7,6 +7,8 @@ subtrees:
     entries:
       - { file: how-to/nowcast, title: Nowcast }
       - { file: how-to/scenario, title: Run a scenario }
+      - { file: how-to/factors, title: Read the factors }
+      - { file: how-to/anomalies, title: Find what is unusual }
       - { file: how-to/totals, title: Add up a forecast }
       - { file: how-to/policy, title: Estimate a policy's effect }
       - { file: how-to/regressors, title: Use prices and holidays }

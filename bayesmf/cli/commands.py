@@ -103,7 +103,7 @@ def _forecast(arguments: argparse.Namespace) -> None:
         write_table(combined.to_frame(), paths["totals.csv"])
         write_chart(combined.plot, paths["totals.png"])
     if "anomalies" in arguments:
-        write_table(fit.anomalies(), paths["anomalies.csv"])  # type: ignore[attr-defined]
+        write_table(fit.anomalies(), paths["anomalies.csv"])
     written = list(paths.values())
     print(f"{fit.summary()}\n\nWrote {', '.join(map(str, written[:-1]))} and {written[-1]}")
 

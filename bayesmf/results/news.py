@@ -102,9 +102,8 @@ def _mean_effects(
     unrevised, revised = later.problem_with(was), later.problem_with(new.y.where(was.notnull().to_numpy()))
     had, series = revised.pattern.observed.T, np.ravel_multi_index(changed[1:], new.y.shape[1:])
     widths = new.anchor.scaling.measurement.widths[changed[2]]
-    count = (
-        1 if new.settings.method == earlier.record.settings.method == "em" and not _has_states(new) else DRAWS
-    )
+    is_point = all(own.settings.method == "em" and not _has_states(own) for own in (new, earlier.record))
+    count = 1 if is_point else DRAWS
 
     def over_spans(cells: np.ndarray) -> np.ndarray:
         return np.sum(
