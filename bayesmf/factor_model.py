@@ -1,6 +1,7 @@
 """The model's front class."""
 
 import html
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal, Self
 
@@ -9,22 +10,25 @@ import jax
 from bayesmf import fitting
 from bayesmf.auto.innovations import placed_factors
 from bayesmf.auto.resolve import resolve
-from bayesmf.data.arguments import check_client
+from bayesmf.data.arguments import check_client, check_count
 from bayesmf.data.exog import ExogLike
-from bayesmf.data.messages import printable
+from bayesmf.data.messages import printable, warn
 from bayesmf.data.panel import PanelLike
-from bayesmf.fit import Fit, run_and_warn
+from bayesmf.fit import Fit, from_record, run_and_warn
 from bayesmf.inference.innovations.scheme import axes_of
 from bayesmf.inference.levels.guesses import first_guesses
 from bayesmf.inference.levels.search import find_start
 from bayesmf.inference.levels.warm import Init
 from bayesmf.inference.numpyro_model import InnovationsModel, NumPyroModel
+from bayesmf.inference.samples import Samples, posterior_from
 from bayesmf.inference.settings import check_cut, check_reach, checked_settings
 from bayesmf.models.anchor import Anchor
 from bayesmf.models.description import describe
+from bayesmf.models.inputs import Inputs
 from bayesmf.models.plan import plan_of
 from bayesmf.models.specification import Specification
 from bayesmf.results.containers import inference_data
+from bayesmf.results.convergence import problems
 from bayesmf.runtime.parallel import Client
 
 Method = Literal["gibbs", "nuts", "svi", "em"]
@@ -168,13 +172,41 @@ class MatrixFactorModel(Specification):
 
         It is the model that `fit` fits. The paths of factors in the levels are integrated out.
         """
-        inputs = resolve(self, y, exog, anchor)
+        return _opened(resolve(self, y, exog, anchor))
+
+    def from_samples(
+        self,
+        y: PanelLike,
+        samples: Samples,
+        *,
+        exog: ExogLike | None = None,
+        anchor: Anchor | None = None,
+        sampled: Callable[[], object] | None = None,
+        seed: int = 0,
+    ) -> Fit[Self]:
+        """Turn your own draws of `numpyro_model` into a `bayesmf.Fit`. It warns if their chains disagree.
+
+        Parameters
+        ----------
+        y, exog, anchor
+            What `numpyro_model` was given.
+        samples
+            A NumPyro ``MCMC`` that has run, or a dict of arrays by site, from any sampler or guide. Their first axes
+            are (draw,) or (chain, draw). A site that was fixed may be a single value, and other sites are left out.
+        sampled
+            The function that was sampled, if handlers fixed or reparametrised sites that the dict therefore lacks.
+            It takes no arguments. An ``MCMC`` knows its own.
+        seed
+            For the paths of level blocks, and for the fit's predictions.
+        """
+        inputs, seed = resolve(self, y, exog, anchor), check_count("seed", seed, 0)
+        fitting.check_dims(inputs)
         with jax.enable_x64(True):
-            if inputs.model.factors_in == "innovations":
-                return InnovationsModel(plan_of(inputs), axes_of(inputs.anchor))
-            guesses = list(first_guesses(inputs.model, inputs.problem))
-            check_reach(inputs.problem, guesses[0].path.shape[1], "numpyro_model")
-            return NumPyroModel(find_start(guesses, inputs.problem))
+            posterior = posterior_from(_opened(inputs), samples, sampled, seed)
+        fit = from_record(fitting.record_of_samples(inputs, posterior, seed))
+        for message in problems(fit._record, fit.diagnostics):
+            warn(message)
+        return fit
 
     def prior_predictive(
         self, y: PanelLike, draws: int = 200, *, exog: ExogLike | None = None, seed: int = 0
@@ -185,6 +217,7 @@ class MatrixFactorModel(Specification):
         """
         settings = checked_settings("gibbs", draws, 0, 1, seed, None)
         inputs = resolve(self, y, exog, None)
+        fitting.check_priors(inputs)
         return inference_data(fitting.prior_groups(inputs, settings))
 
     def __repr__(self) -> str:
@@ -192,3 +225,13 @@ class MatrixFactorModel(Specification):
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(repr(self))}</pre>"
+
+
+def _opened(inputs: Inputs) -> NumPyroModel:
+    fitting.check_priors(inputs)
+    with jax.enable_x64(True):
+        if inputs.model.factors_in == "innovations":
+            return InnovationsModel(plan_of(inputs), axes_of(inputs.anchor))
+        guesses = list(first_guesses(inputs.model, inputs.problem))
+        check_reach(inputs.problem, guesses[0].path.shape[1], "numpyro_model")
+        return NumPyroModel(find_start(guesses, inputs.problem))

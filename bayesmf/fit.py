@@ -502,14 +502,20 @@ class Fit(Generic[Model]):
         """
         return model_checks.with_predictive_groups(self._record, draws)
 
-    def log_likelihood(self, draws: int = 1000, *, progress: bool = True) -> Any:
+    def log_likelihood(
+        self, draws: int = 1000, *, by: Literal["period", "cell"] = "period", progress: bool = True
+    ) -> Any:
         """ArviZ data for ``az.compare``, with ``log p(y[t] | y[:t], parameters)`` for each period with data.
 
         The blocks and a common volatility are integrated out. The parameters have seen the whole panel, so this
         scores one-step-ahead fit, not true forecasts. With factors in the innovations, earlier gaps count as
         parameters. EM fits, counts and ``errors="student"`` are refused.
+
+        ``by="cell"`` gives each cell's own density given the earlier periods, on which ``az.loo`` is far more
+        reliable. It leaves out each series' first value, outliers and jumps. The coordinate ``cell`` is a cell's
+        position in the flattened panel.
         """
-        return model_checks.with_log_likelihood(self._record, draws, progress)
+        return model_checks.with_log_likelihood(self._record, draws, progress, by)
 
     def __repr__(self) -> str:
         return repr(self.summary())

@@ -21,6 +21,7 @@ from bayesmf.inference.levels.warm import Init, check_init, hints_from
 from bayesmf.inference.nuts import run_nuts
 from bayesmf.inference.settings import Posterior, Settings, check_cut, check_memory, check_reach
 from bayesmf.inference.svi import run_svi
+from bayesmf.models.components.hyperpriors import check_laws
 from bayesmf.models.components.intercept import level_unobserved
 from bayesmf.models.density import draw_prior
 from bayesmf.models.inputs import Inputs
@@ -54,10 +55,9 @@ def run(
     gap_shape: tuple[int, ...] = (0, 0),
 ) -> Record:
     """The record keeps only the first ``periods``. Fits in the levels with one ``gap_shape`` share compiled code."""
-    for dim in filter(is_reserved, inputs.y.dims):
-        raise ValueError(
-            f"Results use the name {dim!r} themselves. Rename that dimension: y.rename({dim}=...)."
-        )
+    settings = _with_an_engine(settings)
+    check_dims(inputs)
+    check_priors(inputs, settings.method)
     check_cut(inputs.model, settings)
     kept = replace(inputs, y=inputs.y[:periods], exog=inputs.exog[:periods])
     total = (
@@ -86,6 +86,36 @@ def run(
             return stacked(finished(run_gibbs(guesses, problem, settings, bar, client, sizes, gap_shape)))
         check_reach(problem, guesses[0].path.shape[1], f'method="{settings.method}"')
         return finished(ENGINES[settings.method](LevelsScheme(guesses, problem), settings, bar, client))
+
+
+def check_dims(inputs: Inputs) -> None:
+    for dim in filter(is_reserved, inputs.y.dims):
+        raise ValueError(
+            f"Results use the name {dim!r} themselves. Rename that dimension: y.rename({dim}=...)."
+        )
+
+
+def check_priors(inputs: Inputs, method: str | None = None) -> None:
+    if inputs.model.factors_in == "levels" and inputs.model.priors.laws:
+        check_laws(inputs.model, inputs.problem.prior, method)
+
+
+def record_of_samples(inputs: Inputs, posterior: Posterior, seed: int) -> Record:
+    """Of the user's own draws. The warmup is for any later chains."""
+    settings = Settings("samples", len(posterior.draws.path) // posterior.chains, 500, posterior.chains, seed)
+    if inputs.model.factors_in == "levels":
+        posterior = posterior._replace(draws=_levelled(posterior.draws, inputs))
+    return _record(inputs, settings, posterior)
+
+
+def _with_an_engine(settings: Settings) -> Settings:
+    if settings.method != "samples":
+        return settings
+    warn(
+        "This needs new draws of the parameters, and the sampler behind from_samples cannot be run again. "
+        "They come from the Gibbs sampler, and so from the model without any handlers."
+    )
+    return settings._replace(method="gibbs")
 
 
 def _in_innovations(
@@ -133,7 +163,9 @@ def innovations_record(record: Record) -> InnovationsRecord:
 
 def forecast_by_sampling(record: Record, scenario: Scenario, progress: bool) -> Prediction:
     """A conditional forecast from new chains, under the fit's own prior."""
-    moved = run(scenario, record.settings._replace(method="gibbs"), record.last_draw(), progress)
+    moved = run(
+        scenario, _with_an_engine(record.settings)._replace(method="gibbs"), record.last_draw(), progress
+    )
     if (rhat := forecast_rhat(diagnostics_of(moved))) > RHAT_LIMIT:
         warn(
             f"The given cells move the parameters, and the chains that follow them disagree on the forecasts (R-hat "

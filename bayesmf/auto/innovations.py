@@ -1,7 +1,7 @@
 """Whether the factors may be in the innovations, and the model and the anchor if they are."""
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
@@ -57,12 +57,9 @@ def _obstacles(model: Specification) -> list[str]:
     obstacles = [
         f"{name}={getattr(model, name)!r}" for name, own in allowed.items() if getattr(model, name) not in own
     ]
-    used = {name: getattr(model.priors, name) for name in ("noise_scale", "noise_log_sd")}
-    return (
-        obstacles
-        + ["factors=None"] * (model.factors is None)
-        + ["these priors"] * (model.priors != Priors(**used))
-    )
+    unused = [own for own in fields(Priors) if own.name not in ("noise_scale", "noise_log_sd")]
+    obstacles += [f"Priors.{own.name}" for own in unused if getattr(model.priors, own.name) != own.default]
+    return obstacles + ["factors=None"] * (model.factors is None)
 
 
 def innovations_model(asked: Specification, panel: xr.DataArray) -> Specification:

@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from bayesmf.models import pooling
 from bayesmf.models.component import Sites, SiteSource, flat_site, normal_site
+from bayesmf.models.components.hyperpriors import Hyperpriors, under_hyperpriors
 from bayesmf.models.components.noise_correlation import sides_of
 from bayesmf.models.components.registry import block_components, scale_components
 from bayesmf.models.distribution import panel_law, require_float64
@@ -52,15 +53,18 @@ def gaps_of(problem: Problem) -> tuple[np.ndarray, ...]:
 
 def visit_sites(problem: Problem, source: SiteSource) -> Parameters:
     """State each site's prior in turn, and assemble the values that ``source`` gives into parameters."""
-    prior = problem.prior
 
     def site(name: str, law: dist.Distribution) -> Array:
         return source(name, law) if np.prod(law.shape()) else jnp.zeros(law.shape())
 
+    # These come first, since the other priors depend on them.
+    kinds = [scale_components()[name] for name in problem.prior.scale_components]
+    first = {kind.name: kind.visit_sites(site, problem) for kind in kinds if kind is Hyperpriors}
+    prior = under_hyperpriors(problem, first.values()).prior
     blocks = {name: block_components()[name].visit_sites(site, prior) for name in sorted(prior.directions)}
     intercept = site("intercept", normal_site(0.0, prior.intercept_sd, *problem.shape[1:]))
     log_spreads, pooled = _visit_pools(site, prior.pools, problem.shape[1:])
-    scales = tuple(scale_components()[name].visit_sites(site, problem) for name in prior.scale_components)
+    scales = tuple(first.get(kind.name) or kind.visit_sites(site, problem) for kind in kinds)
     coefficients = jnp.concatenate([intercept[None], pooled[SLOPES]])
     return Parameters(blocks, coefficients, pooled[NOISE_SCALE][0], pooled[NOISE_PACF], log_spreads, scales)
 
@@ -112,7 +116,7 @@ def log_prior(sites: Sites, problem: Problem) -> tuple[Array, Parameters]:
 
 def log_posterior(sites: Sites, problem: Problem, scales: tuple[Scale, ...] = ()) -> Array:
     """The log joint density of `joint_model`. A problem that lacks its scales may be given their values."""
-    prior, parameters = log_prior(sites, problem)
+    prior, parameters = log_prior(sites, under_hyperpriors(problem, scales))
     parameters = parameters._replace(scales=parameters.scales + scales)
     return prior + panel_law(parameters, problem).log_prob(jnp.reshape(problem.y, problem.shape))
 

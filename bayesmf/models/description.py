@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from bayesmf.data.messages import show_some
 from bayesmf.models.components.registry import COMPONENTS
-from bayesmf.models.priors import innovations_log_sd
+from bayesmf.models.priors import LOG_SDS, innovations_log_sd, shown, shown_scale
 from bayesmf.models.specification import Specification, season_lengths
 
 # Redirected output on Windows is in a code page such as cp1252, which lacks these.
@@ -12,7 +12,7 @@ _PLAIN = str.maketrans({"Δ": "d", "√": "sqrt ", "…": "..."})
 
 
 def describe(model: Specification) -> str:
-    if model.factors_in == "levels":
+    if model.factors_in == "levels" or model.priors.laws.keys() - {"noise_scale"}:
         return _in_levels(model)
     season = f", a season of {' and '.join(f'{own:g}' for own in season_lengths(model.season))}" * bool(
         model.season
@@ -29,8 +29,7 @@ def describe(model: Specification) -> str:
         * (model.factors_in == "auto"),
         "",
         "Priors, in units where a series typically changes by 1 in a period",
-        f"  {'scale':<20}LogNormal(log {priors.noise_scale:g}, {innovations_log_sd(priors):g}) "
-        "for the typical series",
+        f"  {'scale':<20}{shown_scale(priors, 'noise_scale', innovations_log_sd(priors))} for the typical series",
         f"  {'settings':<20}weights learnt from the column and the panel",
         f"  {'correlations':<20}inverse Wishart, shrunk by a learnt amount",
     ]
@@ -43,8 +42,9 @@ def _in_levels(model: Specification) -> str:
     for part in parts:
         texts[part.symbol] = texts.get(part.symbol, "") + part.text
     priors = {name: law for part in parts for name, law in part.priors.items()}
+    priors |= {name: law.written("g") for name, law in model.priors.laws.items() if name not in LOG_SDS}
     summands = ["D[t]", *(part.summand for part in parts if part.summand), "E[t]"]
-    spread = model.priors.pooling_spread
+    spread = shown(model.priors, "pooling_spread")
     lines = [
         f"{_left_side(model)} = {' + '.join(summands)}",
         "",
@@ -53,7 +53,7 @@ def _in_levels(model: Specification) -> str:
         "",
         "Priors, in units where a series typically changes by 1 in a period",
         *(f"  {name:<20}{law}" for name, law in priors.items()),
-        f"  * of the typical series; rows, columns and series stray by learnt spreads, about {spread:g}",
+        f"  * of the typical series; rows, columns and series stray by learnt spreads, about {spread}",
     ]
     return "\n".join(lines).translate(_PLAIN)
 

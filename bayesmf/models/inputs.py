@@ -12,6 +12,7 @@ from bayesmf.estimators import RankSelection
 from bayesmf.models.anchor import Anchor
 from bayesmf.models.component import MeanTerm, Regressors
 from bayesmf.models.components.autoregression import Noise
+from bayesmf.models.components.hyperpriors import with_laws
 from bayesmf.models.components.intercept import intercept_sd
 from bayesmf.models.components.registry import mean_terms, scale_components
 from bayesmf.models.observations.events import NO_EVENTS, Events
@@ -100,7 +101,7 @@ def build_problem(
         np.where(observed, by_series(scaled - known), 0.0),
         replace(missing_pattern(observed, model.noise_order), aggregates=aggregates),
         anchor.regressors.matrix(exog, times),
-        _hyperparameters(model, anchor),
+        with_laws(model, lambda numbers: _hyperparameters(numbers, anchor)),
         {name: values for name, values in derived.items() if values is not None},
     )
 

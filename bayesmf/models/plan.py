@@ -196,10 +196,11 @@ def plan_of(inputs: Inputs) -> Plan:
         systems_of(anchor.structures, anchor.regressors),
         model.ranks["factors"],
         ScalePrior(
-            np.log(priors.noise_scale),
+            np.log(priors.numbers.noise_scale),
             innovations_log_sd(priors),
             bool(model.volatility),
             model.errors != "normal",
+            priors.laws.get("noise_scale"),
         ),
         scaling.linked,
         scaling.bounds(inputs.y, scaled),

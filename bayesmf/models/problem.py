@@ -5,11 +5,14 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+import numpyro.distributions as dist
 from jaxtyping import Float
 
 from bayesmf.models.anchor import Directions
+from bayesmf.models.component import normal_site
+from bayesmf.models.laws import Law
 from bayesmf.models.pooling import Pools
-from bayesmf.runtime.batches import AnyArray
+from bayesmf.runtime.batches import AnyArray, Tree
 from bayesmf.statespace import Pattern, missing_pattern
 from bayesmf.statespace.pattern import cut_pattern, known_cells
 
@@ -30,6 +33,21 @@ class Hyperparameters:
     intercept_sd: Float[AnyArray, "row col"]
     pools: Pools
     scale_components: tuple[str, ...] = field(metadata={"static": True})
+    # The user's distributions: of a block's scale; and by field of `Priors`, of those that `Hyperpriors` learns.
+    scale_law: Law | None = field(default=None, metadata={"static": True})
+    laws: tuple[tuple[str, Law], ...] = field(default=(), metadata={"static": True})
+    # By such a field, what it is multiplied by in each of the `learnable` numbers. Zero where it has no part.
+    multipliers: dict[str, Tree] = field(default_factory=dict)
+
+    @property
+    def learnable(self) -> dict[str, Tree]:
+        return {"loading_sd": self.loading_sd, "intercept_sd": self.intercept_sd, "pools": self.pools}
+
+    def log_scale_prior(self) -> dist.Distribution:
+        """Of the log of a block's scale."""
+        if self.scale_law is None:
+            return normal_site(self.log_innovation_scale, self.innovation_log_sd)
+        return dist.TransformedDistribution(self.scale_law.distribution(), dist.transforms.ExpTransform().inv)
 
     def transition_sds(self, lags: int) -> AnyArray:
         """By lag, as a column: distant lags are expected to matter less."""

@@ -50,6 +50,8 @@ def describe_run(record: Record) -> str:
             f"SVI, {len(report['elbo']):,} steps: ELBO {np.nanmean(report['elbo'][-100:]):,.1f}, "
             f"Pareto k {report['pareto_k']:.2f}; {settings.chains * settings.draws:,} draws"
         )
+    if settings.method == "samples":
+        return f"Draws of another sampler, {settings.chains} × {settings.draws:,}"
     run = f"{settings.chains} chains × {settings.draws:,} draws after {settings.warmup:,} of warmup"
     run += f", seed {settings.seed}"
     if settings.method == "gibbs":
@@ -64,7 +66,12 @@ def problems(record: Record, diagnostics: pd.DataFrame) -> list[str]:
     """Each reason not to trust the fit, with what to try."""
     method = record.settings.method.upper()
     in_levels, stats = record.model.factors_in == "levels", record.posterior.sample_stats
-    found = [disagreement(diagnostics, _stacking(record, diagnostics), in_levels)]
+    remedy = _stacking(record, diagnostics)
+    if record.settings.method == "samples" and (diagnostics["max_rhat"] > RHAT_LIMIT).any():
+        remedy = (
+            "Run the sampler for longer, from the model's init_values. fit.diagnostics lists every variable."
+        )
+    found = [disagreement(diagnostics, remedy, in_levels)]
     if not record.posterior.report.get("converged", True):
         found.append(
             f'{method} was still improving when it reached its limit of steps. Use method="gibbs"'

@@ -25,28 +25,34 @@ def log_likelihood(
     design: Float[Array, "series state"], law: Dynamics, own: NoiseFilter, roots: Roots, residuals: Cells
 ) -> Float[Array, ""]:
     """With the path s integrated out. The noise's white innovations are ``z[t] - Σ_l G[l, t]' s[t - l]``."""
-    inverses = jnp.linalg.inv(roots[0]), jnp.linalg.inv(roots[1])
-
-    def whiten(errors: Cells) -> Cells:
-        return mix(inverses, jnp.sqrt(own.weights) * noise.innovations(own, errors))
-
     total = jnp.log(own.weights / (2 * jnp.pi)).sum() / 2
     total -= sum(residuals.size / len(root) * jnp.log(jnp.diag(root)).sum() for root in roots)
     if design.size:
-        responses = mix(inverses, (jnp.sqrt(own.weights) * own.taps)[:, :, None] * design.T)
-        width, white = len(responses), whiten(residuals)
-        band = [
-            _gather(lambda lag, apart=apart: responses[lag] @ responses[lag + apart].mT, width - apart)  # type: ignore[misc]
-            * (jnp.arange(len(white)) >= apart)[:, None, None]
-            for apart in range(width)
-        ]
-        linear = _gather(lambda lag: (responses[lag] * white[:, None]).sum(2), width)
-        factor = banded.factorise(banded.add(dynamics.prior_band(law), jnp.stack(band)), linear)
-        path = banded.solve(factor, jnp.zeros_like(linear))
+        factor = path_factor(design, law, own, roots, residuals)
+        path = banded.solve(factor, jnp.zeros_like(law.weights))
         residuals -= path @ design.T
         total += (dynamics.prior_log_determinant(law) - banded.log_determinant(factor)) / 2
         total -= (dynamics.whiten(law, path) ** 2).sum() / 2
-    return total - (whiten(residuals) ** 2).sum() / 2
+    return total - (_unmix(roots, jnp.sqrt(own.weights) * noise.innovations(own, residuals)) ** 2).sum() / 2
+
+
+def path_factor(
+    design: Array, law: Dynamics, own: NoiseFilter, roots: Roots, residuals: Cells
+) -> banded.Factor:
+    """Of the path's density given the panel."""
+    responses = _unmix(roots, (jnp.sqrt(own.weights) * own.taps)[:, :, None] * design.T)
+    width, white = len(responses), _unmix(roots, jnp.sqrt(own.weights) * noise.innovations(own, residuals))
+    band = [
+        _gather(lambda lag, apart=apart: responses[lag] @ responses[lag + apart].mT, width - apart)  # type: ignore[misc]
+        * (jnp.arange(len(white)) >= apart)[:, None, None]
+        for apart in range(width)
+    ]
+    linear = _gather(lambda lag: (responses[lag] * white[:, None]).sum(2), width)
+    return banded.factorise(banded.add(dynamics.prior_band(law), jnp.stack(band)), linear)
+
+
+def _unmix(roots: Roots, cells: Array) -> Array:
+    return mix((jnp.linalg.inv(roots[0]), jnp.linalg.inv(roots[1])), cells)
 
 
 def _gather(term: Callable[[int], Array], count: int) -> Array:

@@ -9,6 +9,7 @@ covariates, which the sweep takes as given.
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 from jax import lax
 from numpyro import handlers
@@ -32,13 +33,21 @@ REPLICATES, ROUNDS, SWEEPS = 1500, 4, 2
 PRIORS = bmf.Priors(
     intercept_sd=0.5, innovation_log_sd=1.1, noise_log_sd=0.5, noise_pacf_sd=0.5, pooling_spread=0.15
 )
+LAWS = bmf.Priors(
+    loading_sd=dist.Gamma(8, 8),
+    innovation_scale=dist.Gamma(4, 8),
+    noise_scale=dist.Uniform(0.3, 1),
+    noise_persistence=dist.Beta(2, 2),
+    intercept_sd=dist.LogNormal(-0.7, 0.3),
+    pooling_spread=dist.HalfNormal(0.1),
+)
 
 
-def z_scores(exog=None, complete=False, **options):
+def z_scores(exog=None, complete=False, priors=PRIORS, **options):
     y = bmf.simulate((14, 4, 3), factors=(1, 1)).y if complete else gappy_panel()
     for col, (_, span) in options.get("aggregation", {}).items():
         y[np.arange(len(y)) % span != span - 1, :, col] = np.nan
-    state, problem = starting_point(y, exog, priors=PRIORS, **options)
+    state, problem = starting_point(y, exog, priors=priors, **options)
     data = sweep.prepare(problem)
     needed = compiled_size(state, data)
     data, problem = jax.tree.map(np.asarray, (data, problem))
@@ -116,7 +125,7 @@ def compiled_size(state, data):
         {"factors": (2, 2), "lags": 2, "trends": (1, 1), "shocks": (1, 2), "noise_lags": 2, "season": 2,
          "drift_changes": 1, "exog": np.cos(np.arange(14.0))},
         {"factors": None, "trends": (2, 1), "trend_lags": 1, "noise_lags": 1, "drift": False,
-         "errors": "student", "volatility": "common"},
+         "errors": "student", "volatility": "common", "priors": LAWS},
         {"factors": (1, 1), "trends": None, "noise_lags": 0, "drift": False, "volatility": "common", "complete": True},
         {"factors": None, "trends": None, "noise_lags": 2, "drift": "recent", "volatility": "series"},
         {"factors": None, "trends": None, "noise_lags": 6, "drift": False, "season": 2,
@@ -124,11 +133,13 @@ def compiled_size(state, data):
         {"factors": (1, 1), "trends": None, "noise_lags": 1, "drift": False, "season": 2,
          "aggregation": {0: ("sum", 3), 2: ("mean", 2)}},
     ],
-    ids=["every block", "student, volatility and trend lags", "white noise, no gap, volatility beside factors",
+    ids=["every block", "student, volatility, trend lags and distributions as priors",
+         "white noise, no gap, volatility beside factors",
          "series volatility", "long lags, a season and aggregates", "aggregates beside factors"],
 )  # fmt: skip
 def test_a_sweep_keeps_the_joint_distribution(options):
     scores = z_scores(**options)
+    assert ("priors_noise_scale" in scores) == ("priors" in options)
     assert not {name: score for name, score in scores.items() if not score < LIMIT}
 
 

@@ -192,6 +192,32 @@ def test_the_log_likelihood_is_each_period_given_the_past(record, draw, inverse_
     np.testing.assert_allclose(model_checks.log_densities(holding(record, draw), False)[0], expected, **CLOSE)
 
 
+@pytest.mark.parametrize("inverse_df", [0.4, 0.02])
+def test_the_log_likelihood_by_cell_is_each_value_given_the_past(record, draw, inverse_df):
+    """A value that follows gaps is new by all the innovations since its series' last value."""
+    plan, draw = record.plan, with_tail(draw, inverse_df)
+    matrix = oracle.panel_map(record, draw, plan.design, plan.volatility[0])
+    innovations = np.linalg.solve(matrix, completed(plan, draw)[~AHEAD]).reshape(6, -1)[:, 1:].ravel()
+    prior, times = oracle.innovation_moments(draw, plan.ranks, PAST - 1), np.tile(np.arange(PAST - 1), 6)
+    means, variances = np.zeros((2, len(times)))
+    for time in range(PAST - 1):
+        now, before = times == time, times < time
+        mean, covariance = oracle.conditional(*prior, np.eye(len(times))[before], innovations[before])
+        means[now], variances[now] = mean[now], np.diag(covariance)[now]
+    found = model_checks.log_densities(holding(record, draw), False, by_cell=True)[0]
+    lines = oracle.readings(plan.published, plan.widths) @ matrix
+    for line, series, time in zip(lines, *np.nonzero(plan.published), strict=True):
+        if len(earlier := np.flatnonzero(plan.published[series, :time])):
+            weights = line.reshape(6, -1)[:, 1:].ravel() * (times >= earlier[-1])
+            error, unit = weights @ innovations, weights * np.sqrt(draw.precisions[times])
+            law = unit @ means, np.sqrt(unit**2 @ variances)
+            expected = over_precision(
+                lambda p, error=error, law=law: stats.norm.logpdf(error * p**0.5, *law) + np.log(p) / 2,
+                inverse_df,
+            )
+            np.testing.assert_allclose(found[time, series], expected, **CLOSE)
+
+
 @pytest.mark.parametrize("inverse_df", [0.3, 0.03])
 @pytest.mark.parametrize("variance", [0.1, 1.0, 8.0, 40.0])
 def test_a_large_panel_s_wild_or_quiet_period_is_integrated_well(inverse_df, variance):

@@ -8,12 +8,14 @@ parameters and data end with the joint law that they began with, so paired diffe
 from types import SimpleNamespace
 
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 from scipy import special, stats
 
 from bayesmf.inference.innovations import bounds
 from bayesmf.models.components import correlation, factors, scales
 from bayesmf.models.components.correlation import Covariances
+from bayesmf.models.laws import Law
 from bayesmf.runtime.batches import take
 from bayesmf.statespace.correlation import CorrelationMatrix, Correlations
 from bayesmf.statespace.linalg import kron
@@ -50,16 +52,18 @@ def bins(latent):
 
 
 @pytest.mark.parametrize(
-    ("flexible", "counted"),
-    [(True, False), (False, False), (True, True)],
-    ids=["volatile and heavy", "constant and normal", "counts"],
+    ("flexible", "counted", "law"),
+    [(True, False, None), (False, False, None), (True, True, None), (False, False, dist.Beta(2, 1))],
+    ids=["volatile and heavy", "constant and normal", "counts", "a distribution as the prior"],
 )
-def test_scales(flexible, counted):
+def test_scales(flexible, counted, law):
     rng, count, shape = np.random.default_rng(0), 1500 if counted else 6000, (3, 12)
     covariates, scored = rng.normal(0.5, 0.7, (2, *shape)), rng.random(shape) < [[0.9], [0.6], [0.0]]
-    sampler = scales.ScaleSampler(scales.ScalePrior(0.3, 0.7, flexible, flexible), covariates, scored)
+    sampler = scales.ScaleSampler(
+        scales.ScalePrior(0.3, 0.7, flexible, flexible, law and Law.of(law)), covariates, scored
+    )
     mean, variance = (
-        rng.normal(0.3, 0.7, count),
+        np.log(rng.beta(2, 1, count)) if law else rng.normal(0.3, 0.7, count),
         scales.SPREAD_RATE / rng.gamma(scales.SPREAD_SHAPE, size=count),
     )
     state = scales.Scales(

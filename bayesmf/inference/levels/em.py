@@ -14,6 +14,7 @@ from bayesmf.inference.levels.regression import band_moments, update_regression
 from bayesmf.inference.levels.ridges import shift_path
 from bayesmf.models.components.autoregression import update_scale
 from bayesmf.models.components.blocks import update_dynamics
+from bayesmf.models.components.hyperpriors import under_hyperpriors
 from bayesmf.models.density import log_prior, to_sites
 from bayesmf.models.distribution import panel_law
 from bayesmf.models.likelihood import design_of, fitted_values, noise_of
@@ -34,7 +35,7 @@ STEP_SIZES = (1.0, 0.3, 0.05)
 @compiled
 def step(parameters: Parameters, problem: Problem) -> tuple[State, Array]:
     """Better parameters with the smoothed path, and the log joint density of those passed in."""
-    randomness = Randomness(None)
+    randomness, problem = Randomness(None), under_hyperpriors(problem, parameters.scales)
     model = panel_law(parameters, problem).state_space()
     residuals = problem.y - problem.regressors @ by_series(parameters.coefficients)
     path, covariance, log_likelihood = smooth(model, residuals * problem.pattern.observed)

@@ -17,6 +17,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import logsumexp
 
 from bayesmf.models.components.common_volatility import Volatility, VolatilityFilter
 from bayesmf.models.parameters import Blocks, Parameters, Scale, is_integrated, pacf_of, state_size
@@ -40,10 +41,14 @@ LARGEST_WINDOW, CHEAP_WINDOW = 400, 64
 FURTHER_PERIODS = 12
 # The numbers in a batch's largest arrays. More would leave the processor's cache.
 BATCH_NUMBERS = 500_000
+# A single cell's density is integrated over a common volatility at so many nodes.
+VOLATILITY_NODES = 15
 
 
-def one_step_ahead(parameters: Parameters, problem: Problem, progress: bool) -> np.ndarray:
-    """``log p(y[t] | y[:t], parameters)`` in scaled units, as (draw, time)."""
+def one_step_ahead(
+    parameters: Parameters, problem: Problem, progress: bool, by_cell: bool = False
+) -> np.ndarray:
+    """``log p(y[t] | y[:t], parameters)`` in scaled units, as (draw, time); or that of each series by itself."""
     count, (periods, series) = len(parameters.coefficients), problem.y.shape
     lags = parameters.atanh_pacf.shape[1]
     depth, window = _memory(parameters.blocks, lags, problem.pattern)
@@ -52,8 +57,8 @@ def one_step_ahead(parameters: Parameters, problem: Problem, progress: bool) -> 
     batches = min(max(-(-count * numbers // BATCH_NUMBERS), cores()), count)
 
     def run(which: np.ndarray) -> np.ndarray:
-        densities = np.empty((len(which), periods))
-        for time, own in enumerate(_densities(take(parameters, which), problem, depth, window)):
+        densities = np.empty((len(which), periods, *[series] * by_cell))
+        for time, own in enumerate(_densities(take(parameters, which), problem, depth, window, by_cell)):
             densities[:, time] = own
             # It counts draws, but moves in each period, so that an interrupt need not wait for the batch.
             bar.advance(len(which) * (time + 1) // periods - len(which) * time // periods)
@@ -62,7 +67,8 @@ def one_step_ahead(parameters: Parameters, problem: Problem, progress: bool) -> 
     with progress_bar("Filtering", count, progress) as bar:
         densities = np.concatenate(in_threads(run, np.array_split(np.arange(count), batches), bar))
     if (aggregates := problem.pattern.aggregates) is not None:  # from sums to means
-        densities += (published(problem.pattern) * np.log(aggregates.last + 1 - aggregates.first)).sum(1)
+        logs = published(problem.pattern) * np.log(aggregates.last + 1 - aggregates.first)
+        densities += logs if by_cell else logs.sum(1)
     return densities
 
 
@@ -88,7 +94,9 @@ def _memory(blocks: Blocks, lags: int, pattern: Pattern) -> tuple[int, int]:
     return depth, min(depth, max(min(needed, LARGEST_WINDOW // states), CHEAP_WINDOW // states))
 
 
-def _densities(draws: Parameters, problem: Problem, depth: int, window: int) -> Iterator[np.ndarray]:
+def _densities(
+    draws: Parameters, problem: Problem, depth: int, window: int, by_cell: bool
+) -> Iterator[np.ndarray]:
     """For each period in turn."""
     (count, *table), states = draws.log_noise_scale.shape, state_size(draws.blocks)
     volatility = next((VolatilityFilter(own) for own in draws.scales if isinstance(own, Volatility)), None)
@@ -118,6 +126,7 @@ def _densities(draws: Parameters, problem: Problem, depth: int, window: int) -> 
         columns[:, 1:] = (own.polynomial[:, :window, None] * design[:, None]).reshape(count, -1, len(seen))
 
         period = _Period(path_filter, belief, root @ root.mT, own, columns, seen, correlation)
+        cells = period.by_cell(volatility) if by_cell else None
         belief, squares, log_determinant = period.given(unchanged)
         fit, ratio = -squares / 2, unchanged
         if volatility is not None:
@@ -125,7 +134,7 @@ def _densities(draws: Parameters, problem: Problem, depth: int, window: int) -> 
             ratio = np.exp(2 * rise)
             belief = period.given(ratio)[0] if states else belief
         own_filter.update(time, ratio)
-        yield fit - (log_determinant + seen.sum() * np.log(2 * np.pi)) / 2
+        yield fit - (log_determinant + seen.sum() * np.log(2 * np.pi)) / 2 if cells is None else cells
 
 
 class _Period(NamedTuple):
@@ -152,3 +161,17 @@ class _Period(NamedTuple):
         innovation = self.innovation * ratio[:, None, None]
         belief, squares, of_blocks = self.path_filter.condition(self.belief, innovation, products)
         return belief, squares, np.log(variance) @ self.seen + of_correlation + of_blocks
+
+    def by_cell(self, volatility: VolatilityFilter | None) -> np.ndarray:
+        """Each error's own log density. The log of a common volatility is taken as normal."""
+        loadings, latest = self.columns[:, 1:], self.columns[:, 1 : 1 + self.innovation.shape[1]]
+        variance = self.own.earlier + self.own.latest + (loadings * (self.belief.cov @ loadings)).sum(1)
+        variance += (latest * (self.innovation @ latest)).sum(1)
+        logs, weights = np.zeros((1, 1, 1)), np.ones(1)
+        if volatility is not None:
+            nodes, weights = np.polynomial.hermite_e.hermegauss(VOLATILITY_NODES)
+            away = volatility.centres - volatility.expected[:, None]
+            spread = volatility.variance + (np.exp(volatility.log_weights) * away**2).sum(1, keepdims=True)
+            logs = nodes[:, None, None] * np.sqrt(spread)
+        fit = -logs - self.columns[:, 0] ** 2 / variance * np.exp(-2 * logs) / 2
+        return logsumexp(fit, 0, weights[:, None, None] / weights.sum()) - np.log(2 * np.pi * variance) / 2

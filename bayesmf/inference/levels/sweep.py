@@ -14,6 +14,7 @@ from bayesmf.inference.levels.regression import band_moments, filter_moments, up
 from bayesmf.inference.levels.ridges import shear_blocks, shift_path
 from bayesmf.models.components.autoregression import draw_noise_law
 from bayesmf.models.components.blocks import update_dynamics
+from bayesmf.models.components.hyperpriors import under_hyperpriors
 from bayesmf.models.likelihood import standardised_innovations
 from bayesmf.models.parameters import SLOPES, State
 from bayesmf.models.problem import Problem
@@ -39,7 +40,8 @@ def sweep(state: State, data: Data, randomness: Randomness) -> tuple[State, Arra
 
     Returns the noise's standardised innovations too.
     """
-    problem, has_blocks = data.problem, bool(state.parameters.blocks)
+    problem = under_hyperpriors(data.problem, state.parameters.scales)
+    has_blocks = bool(state.parameters.blocks)
     parameters, effects = state.parameters.with_new_pools(problem.prior.pools, randomness)  # 1
     gaps = draw_gaps(state, problem, randomness.normal() > 0, randomness)  # 2
     if has_blocks:

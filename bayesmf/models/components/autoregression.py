@@ -18,6 +18,7 @@ from bayesmf.models.likelihood import noise_weights, spans_of
 from bayesmf.models.observations.scaling import Scaling
 from bayesmf.models.parameters import NOISE_PACF, NOISE_SCALE, Parameters, Window, pacf_of
 from bayesmf.models.pooling import Effects, Pool, PooledQuantity, shift_side, stretch
+from bayesmf.models.priors import shown, shown_scale
 from bayesmf.models.problem import Problem
 from bayesmf.models.randomness import Randomness, normal_log_density
 from bayesmf.models.specification import Specification, spikes_of
@@ -44,17 +45,21 @@ class Noise(Component):
     def describe(cls, model: Specification) -> Description:
         priors, lags = model.priors, model.noise_lags
         law = {0: "white", "auto": "AR, lags chosen from the data"}.get(lags, f"AR({lags})")
-        lines = {"noise scale *": f"LogNormal(log {priors.noise_scale:g}, {priors.noise_log_sd:g})"}
+        lines = {"noise scale *": shown_scale(priors, "noise_scale", priors.noise_log_sd)}
         if lags:
-            centre = f"atanh {priors.noise_persistence:g} at lag 1, else 0"
-            lines["atanh noise pacf *"] = f"Normal({centre}; {priors.noise_pacf_sd:g})"
+            sd = shown(priors, "noise_pacf_sd")
+            lines["atanh noise pacf *"] = (
+                f"atanh noise_persistence at lag 1, else Normal(0, {sd})"
+                if "noise_persistence" in priors.laws
+                else f"Normal(atanh {priors.noise_persistence:g} at lag 1, else 0; {sd})"
+            )
         if spikes := spikes_of(model):
             law += f"; and white noise that shares the factors' loadings, with {spikes} more directions"
         return Description("E", f"each series' noise: {law}", lines)
 
     @classmethod
     def pooled_priors(cls, model: Specification) -> dict[str, list[PooledQuantity]]:
-        priors, lags = model.priors, model.noise_order
+        priors, lags = model.priors.numbers, model.noise_order
         first = PooledQuantity(
             "noise_pacf_1",
             np.arctanh(priors.noise_persistence),

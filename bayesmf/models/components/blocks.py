@@ -26,7 +26,7 @@ from bayesmf.models.parameters import (
     spectral_radius,
     state_slices,
 )
-from bayesmf.models.priors import RELATIVE_SCALE_SD
+from bayesmf.models.priors import RELATIVE_SCALE_SD, shown, shown_scale
 from bayesmf.models.problem import Hyperparameters
 from bayesmf.models.randomness import Randomness, normal_log_density
 from bayesmf.models.specification import Specification
@@ -63,9 +63,9 @@ class BlockComponent(Component):
         earlier = earlier if lags < 3 else [earlier[0], "…", earlier[-1]]
         law = f"{moving}[t] = {' + '.join([*earlier, 'U[t]'])}" + (", stable" if lags else "")
         lines = {
-            "loadings": f"Normal(anchor, {priors.loading_sd:g})",
+            "loadings": f"Normal(anchor, {shown(priors, 'loading_sd')})",
             "A, B": f"Normal(0, {priors.transition_sd:g} / √lag), cut to the stable region",
-            "scale of U": f"LogNormal(log {priors.innovation_scale:g}, {priors.innovation_log_sd:g})",
+            "scale of U": shown_scale(priors, "innovation_scale", priors.innovation_log_sd),
         }
         if not (cls.lags_argument and getattr(model, cls.lags_argument)):
             del lines["A, B"]
@@ -137,7 +137,7 @@ def block_priors(prior: Hyperparameters, directions: Directions) -> dict[str, di
         "transitions": StableTransitions(
             directions.transition, directions.col.shape[1], prior.transition_sds(len(directions.transition))
         ),
-        "log_scale": normal_site(prior.log_innovation_scale, prior.innovation_log_sd),
+        "log_scale": prior.log_scale_prior(),
     }
     for label, (size, rank) in (("row", directions.row.shape), ("col", directions.col.shape)):
         laws[f"{label}_loadings"] = normal_site(0.0, prior.loading_sd, size - rank, rank)
@@ -373,6 +373,8 @@ def _draw_whitener(
             precision, -weights * scatter * earlier, randomness.normal(rank, rank)
         )
     squares = ((mixing @ scatter) * mixing).sum(1)
+    if prior.scale_law is not None:
+        return jnp.exp(-_move_scales(log_scales, squares, count, prior, randomness))[:, None] * mixing
 
     # The prior (an overall scale, and contrasts about it) is that of independent scales about one level.
     own_variance = RELATIVE_SCALE_SD**2 / rank
@@ -386,6 +388,30 @@ def _draw_whitener(
         return fit + normal_log_density(value, level, RELATIVE_SCALE_SD)
 
     return jnp.exp(-randomness.update_scalars(log_density, log_scales, (2 * count) ** -0.5))[:, None] * mixing
+
+
+def _move_scales(
+    log_scales: Array, squares: Array, count: int, prior: Hyperparameters, randomness: Randomness
+) -> Array:
+    """Under the user's prior of their mean, no level makes them independent. So the mean moves, then each contrast."""
+    assert prior.scale_law is not None
+    rank, width = len(log_scales), (2 * count) ** -0.5
+    steps = np.vstack(
+        [np.full(rank, min(width / rank**0.5, prior.scale_law.log_spread)), width * helmert(rank)]
+    )
+
+    def move(current: Array, which: Array, randomness: Randomness) -> Array:
+        step = jnp.asarray(steps)[which]
+
+        def log_density(sizes: Array) -> Array:
+            values = current + sizes[:, None] * step
+            fit = -count * values - squares * jnp.exp(-2 * values) / 2
+            fit += normal_log_density(values, values.mean(1, keepdims=True), RELATIVE_SCALE_SD)
+            return fit.sum(1) + prior.log_scale_prior().log_prob(values.mean(1))
+
+        return current + randomness.update_scalars(log_density, jnp.zeros(()), 1.0) * step
+
+    return randomness.loop(move, log_scales, rank)
 
 
 def block_variables(

@@ -20,6 +20,7 @@ from scipy.special import wrightomega
 
 from bayesmf.models import pooling
 from bayesmf.models.component import Description, SiteSource, Variables, normal_site
+from bayesmf.models.components.hyperpriors import under_hyperpriors
 from bayesmf.models.likelihood import dynamics_of, log_period_scale
 from bayesmf.models.parameters import NOISE_SCALE, Parameters, Scale, State, Window, pacf_of
 from bayesmf.models.problem import Problem
@@ -212,7 +213,7 @@ def _shift_level(
     The step's density is the posterior at the moved point, as translations are a group (Liu and Sabatti 2000).
     ``squares`` holds each series' sum of squared standardised innovations.
     """
-    volatility, prior = parameters.scale(Volatility), problem.prior
+    volatility, prior = parameters.scale(Volatility), under_hyperpriors(problem, parameters.scales).prior
     path, persistence, log_scale = volatility.path, volatility.atanh_persistence, volatility.log_scale
     pool, log_noise = prior.pools[NOISE_SCALE], by_series(parameters.log_noise_scale)
     overall_sd = jnp.sqrt(
@@ -224,7 +225,7 @@ def _shift_level(
         total += normal_log_density(log_noise.mean() - step, pool.centre[0], overall_sd)
         for block in parameters.blocks.values():
             own = -jnp.log(jnp.diag(block.col.whitener)).mean()
-            total += normal_log_density(own - step, prior.log_innovation_scale, prior.innovation_log_sd)
+            total += prior.log_scale_prior().log_prob(own - step)
         # The noise floor does not move, so the likelihood changes a little.
         ratio = (
             parameters.noise_scale(log_noise - step[:, None])

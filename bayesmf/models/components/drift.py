@@ -11,7 +11,7 @@ import pandas as pd
 from bayesmf.data import additive_fit
 from bayesmf.models.component import Description, Labels, MeanTerm, Regressors, Variables
 from bayesmf.models.observations.scaling import Scaling
-from bayesmf.models.priors import Priors
+from bayesmf.models.priors import Priors, shown
 from bayesmf.models.specification import Specification, shortest_season
 
 # The half-lives that are tried for the weight of past periods, as shares of the panel's length.
@@ -44,7 +44,8 @@ class Drift(MeanTerm):
         if model.drift == "recent":
             return Description("D", ", a damped share of its recent slope")
         text = f", drift with {model.drift_changes} changes" if model.drift_changes else ", drift"
-        prior = f"Normal(0, {model.priors.drift_sd:g}); changes Normal(0, {model.priors.drift_change_sd:g})"
+        sd, change_sd = (shown(model.priors, name) for name in ("drift_sd", "drift_change_sd"))
+        prior = f"Normal(0, {sd}); changes Normal(0, {change_sd})"
         return Description(
             "D", text if model.drift else f"{text} or a recent slope if need be", {"drift *": prior}
         )

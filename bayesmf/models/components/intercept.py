@@ -10,7 +10,7 @@ import pandas as pd
 from bayesmf.models.component import Description, MeanTerm, Regressors, Variables
 from bayesmf.models.observations.scaling import Scaling
 from bayesmf.models.parameters import State, state_slices
-from bayesmf.models.priors import Priors
+from bayesmf.models.priors import Priors, shown
 from bayesmf.models.specification import Specification
 from bayesmf.statespace.linalg import by_series, kron
 
@@ -31,7 +31,7 @@ class Intercept(MeanTerm):
     def describe(cls, model: Specification) -> Description | None:
         if not model.intercept:
             return Description("D", "no intercept")
-        prior = f"Normal(0, {model.priors.intercept_sd:g} × the series' sd)"
+        prior = f"Normal(0, {shown(model.priors, 'intercept_sd')} × the series' sd)"
         return Description("D", "each series' intercept", {"intercept": prior})
 
     @classmethod

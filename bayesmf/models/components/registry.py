@@ -6,6 +6,7 @@ from bayesmf.models.components.blocks import BlockComponent, Factors, Shocks, Tr
 from bayesmf.models.components.common_volatility import Volatility
 from bayesmf.models.components.drift import Drift
 from bayesmf.models.components.exog import Exog
+from bayesmf.models.components.hyperpriors import Hyperpriors
 from bayesmf.models.components.intercept import Intercept
 from bayesmf.models.components.noise_correlation import ColCorrelation, RowCorrelation
 from bayesmf.models.components.season import Season
@@ -23,6 +24,7 @@ COMPONENTS: list[type[Component]] = [
     Season,
     Exog,
     Noise,
+    Hyperpriors,
     StudentTails,
     Volatility,
     SeriesVolatility,

@@ -15,7 +15,8 @@ import numpyro.distributions as dist
 from jax import Array
 from scipy.special import gammaincc, gammaln
 
-from bayesmf.models.randomness import accepts
+from bayesmf.models.laws import Law
+from bayesmf.models.randomness import accepts, move_locally
 from bayesmf.runtime.batches import AnyArray
 
 LEAST_PRECISION = 1 / 16
@@ -24,6 +25,8 @@ EXPONENT_MEANS, EXPONENT_SD = np.array([0.3, 0.5]), 0.3
 HEAVIEST_TAIL, NORMAL_TAIL = 0.4, 1e-6
 # Of the inverse gamma prior of the variance between the series' log scales.
 SPREAD_SHAPE, SPREAD_RATE = 2.0, 0.25
+# Under a distribution of the user's, the site of the typical scale itself takes the place of that of its log.
+TYPICAL_SCALE = "priors_noise_scale"
 
 
 class Scales(NamedTuple):
@@ -45,11 +48,8 @@ class Scales(NamedTuple):
         return self._replace(log_noise_scale=self.log_noise_scale + logs)
 
     def times(self, factor: np.ndarray) -> "Scales":
-        """With one ``factor`` for all the series of a draw."""
-        log = np.log(factor)
-        return self._replace(
-            log_noise_scale=self.log_noise_scale + log[:, None], log_scale_mean=self.log_scale_mean + log
-        )
+        """With one ``factor`` for all the series of a draw. Their mean stays as drawn, within its prior's bounds."""
+        return self.shifted(np.log(factor)[:, None])
 
     def period_sd(self) -> np.ndarray:
         """The root of the expectation of 1 / precision, with the precision stopped at `LEAST_PRECISION`."""
@@ -70,10 +70,14 @@ class ScalePrior(NamedTuple):
     log_sd: float
     volatile: bool
     heavy_tails: bool
+    law: Law | None = None  # of the typical scale, in place of the log-normal
 
     def sample(self, series: int, shift: Array | float = 0.0) -> Scales:
         """The site of the log scales is theirs less ``shift``."""
-        mean = numpyro.sample("log_scale_mean", dist.Normal(self.log_mean, self.log_sd))
+        if self.law is None:
+            mean = numpyro.sample("log_scale_mean", dist.Normal(self.log_mean, self.log_sd))
+        else:
+            mean = jnp.log(numpyro.sample(TYPICAL_SCALE, self.law.distribution()))
         variance = numpyro.sample("log_scale_variance", dist.InverseGamma(SPREAD_SHAPE, SPREAD_RATE))
         law = dist.Normal(mean - shift, jnp.sqrt(variance)).expand([series]).to_event(1)
         log_scale = numpyro.sample("log_noise_scale", law) + shift
@@ -87,9 +91,14 @@ class ScalePrior(NamedTuple):
 
     def to_sites(self, scales: Scales) -> dict[str, np.ndarray]:
         fixed = ["volatility_exponents"] * (not self.volatile) + ["inverse_df"] * (not self.heavy_tails)
-        return {name: value for name, value in scales._asdict().items() if name not in fixed}
+        sites = {name: value for name, value in scales._asdict().items() if name not in fixed}
+        if self.law is not None:
+            sites[TYPICAL_SCALE] = np.exp(sites.pop("log_scale_mean"))
+        return sites
 
     def from_sites(self, sites: dict[str, np.ndarray]) -> Scales:
+        if self.law is not None:
+            sites = sites | {"log_scale_mean": np.log(sites[TYPICAL_SCALE])}
         leading = sites["log_scale_mean"].shape
         fixed = {"volatility_exponents": np.zeros((*leading, 2)), "inverse_df": np.full(leading, NORMAL_TAIL)}
         return Scales(*((fixed | sites)[name] for name in Scales._fields))
@@ -135,7 +144,10 @@ class ScaleSampler:
         tail = rng.uniform(0.05, 0.3, chains) if prior.heavy_tails else np.full(chains, NORMAL_TAIL)
         sizes = (np.abs(errors).sum(2) + 1e-6 + (self.counts == 0)) / np.maximum(self.counts, 1)
         log_scale = np.log(sizes) - exponents @ self.means
-        scales = Scales(log_scale, log_scale.mean(1), np.ones(chains), exponents, tail)
+        mean = log_scale.mean(1)
+        if prior.law is not None:  # a chain must start where its prior allows
+            mean = mean.clip(*np.log(prior.law.quantiles[::2]))
+        scales = Scales(log_scale, mean, np.ones(chains), exponents, tail)
         for stride in np.geomspace(0.1 * np.sqrt(self.counts.sum()), 1, 20):
             scales = self.step(rng, scales, errors, stride)
         return scales
@@ -155,9 +167,7 @@ class ScaleSampler:
         if self.prior.heavy_tails:
             level, tail = self._move_tail(rng, scales, point, max(stride, 1))
         log_scale = level - point.exponents @ self.means
-        return Scales(
-            log_scale, *self._pool(rng, log_scale, scales.log_scale_variance), point.exponents, tail
-        )
+        return Scales(log_scale, *self._pool(rng, log_scale, scales), point.exponents, tail)
 
     def _point(
         self, pool: Scales, level: np.ndarray, exponents: np.ndarray, tail: np.ndarray, squares: np.ndarray
@@ -225,15 +235,33 @@ class ScaleSampler:
         return np.exp(flat, out=flat).reshape(len(exponents), *self.centred.shape[1:])
 
     def _pool(
-        self, rng: np.random.Generator, log_scale: np.ndarray, variance: np.ndarray
+        self, rng: np.random.Generator, log_scale: np.ndarray, old: Scales
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The mean is normal, and the variance inverse gamma."""
-        (chains, series), prior = log_scale.shape, self.prior
-        precision = series / variance + prior.log_sd**-2
-        centre = (log_scale.sum(1) / variance + prior.log_mean / prior.log_sd**2) / precision
-        mean = centre + rng.standard_normal(chains) / np.sqrt(precision)
+        """The mean is normal, unless its prior is the user's. The variance is inverse gamma."""
+        (chains, series), prior, variance = log_scale.shape, self.prior, old.log_scale_variance
+        if prior.law is None:
+            precision = series / variance + prior.log_sd**-2
+            centre = (log_scale.sum(1) / variance + prior.log_mean / prior.log_sd**2) / precision
+            mean = centre + rng.standard_normal(chains) / np.sqrt(precision)
+        else:
+            mean = _move_mean(rng, old.log_scale_mean, log_scale.mean(1), variance / series, prior.law)
         rate = SPREAD_RATE + ((log_scale - mean[:, None]) ** 2).sum(1) / 2
         return mean, rate / rng.standard_gamma(SPREAD_SHAPE + series / 2, chains)
+
+
+def _move_mean(
+    rng: np.random.Generator, mean: np.ndarray, average: np.ndarray, variance: np.ndarray, law: Law
+) -> np.ndarray:
+    """``p(mean | rest) ∝ N(average; mean, variance) × law(exp(mean)) exp(mean)``."""
+    nodes, logs = np.log(law.table[0]), law.table[1]
+
+    def log_density(candidates: np.ndarray) -> np.ndarray:
+        own = candidates[..., 0]
+        fit = -((own - average[:, None]) ** 2) / (2 * variance[:, None])
+        return fit + own + np.interp(own, nodes, logs, -np.inf, -np.inf)
+
+    step = 2 * (1 / variance + law.log_spread**-2) ** -0.5
+    return move_locally(rng, mean[:, None], log_density, step[:, None, None])[:, 0]
 
 
 def _information(tail: np.ndarray) -> np.ndarray:

@@ -21,7 +21,7 @@ from bayesmf.data.cycles import (
 from bayesmf.models.component import Description, Labels, MeanTerm, Regressors, Variables
 from bayesmf.models.components.exog import standardised
 from bayesmf.models.observations.scaling import Scaling
-from bayesmf.models.priors import Priors
+from bayesmf.models.priors import Priors, shown
 from bayesmf.models.specification import Specification, season_lengths
 from bayesmf.statespace.linalg import by_series
 
@@ -75,7 +75,7 @@ class Season(MeanTerm):
     def describe(cls, model: Specification) -> Description | None:
         if not model.season:
             return None
-        prior = f"Normal(0, {model.priors.season_sd:g})"
+        prior = f"Normal(0, {shown(model.priors, 'season_sd')})"
         lengths = " and ".join(f"{own:g}" for own in season_lengths(model.season))
         return Description("D", f", season of {lengths} periods", {"season *": prior})
 

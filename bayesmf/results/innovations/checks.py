@@ -10,7 +10,7 @@ import numpyro
 import xarray as xr
 from jax import Array
 from numpyro import handlers
-from scipy.special import gammainc, gammaln, logsumexp
+from scipy.special import gammainc, gammaln
 
 from bayesmf.models.components.factors import MEAN_PERSISTENCE
 from bayesmf.models.components.own_dynamics import DRIFT
@@ -19,6 +19,7 @@ from bayesmf.models.joint import JointModel, PanelLaw
 from bayesmf.models.plan import Draws
 from bayesmf.results import cells, model_checks
 from bayesmf.results.containers import inference_data
+from bayesmf.results.innovations.cell_errors import cell_errors
 from bayesmf.results.innovations.variables import as_dataset, coefficients_of, parameter_variables
 from bayesmf.results.record import InnovationsRecord
 from bayesmf.results.variables import labelled_draws
@@ -129,7 +130,26 @@ def _published(record: InnovationsRecord, scaled: np.ndarray, shifts: np.ndarray
 
 
 @model_checks.log_densities.register
-def _log_densities(record: InnovationsRecord, progress: bool) -> np.ndarray:
+def _log_densities(record: InnovationsRecord, progress: bool, by_cell: bool = False) -> np.ndarray:
+    return _cell_densities(record) if by_cell else _period_densities(record)
+
+
+def _cell_densities(record: InnovationsRecord) -> np.ndarray:
+    """The innovations that gaps hide are taken to share the precision of the value that reveals them."""
+    plan = record.plan
+    series, times = np.nonzero(plan.published[:, 1:])
+
+    def batch(draws: Draws, first: int) -> np.ndarray:
+        errors, means, variances = cell_errors(record, draws, *_predicted_factors(draws))
+        fit = _over_precision(draws.scales.inverse_df, 1, errors**2 / variances, errors * means / variances)
+        result = np.zeros((len(errors), len(record.y), len(plan.values)))
+        result[:, 1 + times, series] = fit - (means**2 / variances + np.log(2 * np.pi * variances)) / 2
+        return result
+
+    return record.in_batches(slice(None), QUADRATURE * plan.values.size, batch)
+
+
+def _period_densities(record: InnovationsRecord) -> np.ndarray:
     """A period's precision and the slow mean are integrated out. Earlier gaps and precisions count as parameters."""
     plan, filters = record.plan, record.past[0]
     seen, present = plan.published[:, 1:], np.flatnonzero(~plan.absent)
@@ -199,9 +219,14 @@ def _over_precision(inverse_df: np.ndarray, count: int, squares: np.ndarray, cro
     low = np.maximum(mode - REACH / np.sqrt(rate + power / mode**2), least)
     half_width = (mode + REACH / np.sqrt(rate) - low) / 2
     nodes, weights = np.polynomial.legendre.leggauss(QUADRATURE)
-    roots = low + half_width * (1 + nodes[:, None, None])
-    above = logsumexp(power * np.log(roots) + (cross - rate * roots / 2) * roots, 0, weights[:, None, None])
-    above += np.log(2 * half_width) + shape * np.log(shape) - gammaln(shape)
+
+    def log_integrand(root: np.ndarray) -> np.ndarray:
+        return power * np.log(root) + (cross - rate * root / 2) * root
+
+    top = log_integrand(mode)
+    shares = (np.exp(log_integrand(low + half_width * (1 + node)) - top) for node in nodes)
+    total = sum(weight * share for weight, share in zip(weights, shares, strict=True))
+    above = top + np.log(2 * half_width * total) + shape * np.log(shape) - gammaln(shape)
     with np.errstate(divide="ignore"):
         stopped = np.log(gammainc(shape, shape * LEAST_PRECISION))
     return np.logaddexp(above, stopped + count * np.log(least) + (cross - squares * least / 2) * least)

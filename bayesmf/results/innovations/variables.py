@@ -173,6 +173,8 @@ def parameter_variables(record: InnovationsRecord, draws: Draws, brief: bool) ->
     sds = record.filters_over(record.exog.to_numpy(), plan.periods - 1).sds[0][draws.setting]
     sizes = np.exp(sizes) * sds * np.sqrt(draws.variances(plan.ranks))
     named["noise_scale"] = dims[1:], sizes.reshape(-1, *plan.shape) * scaling.scale
+    if plan.prior.law:
+        named["priors_noise_scale"] = (), np.exp(scales.log_scale_mean)
     if plan.prior.volatile:
         named["volatility_recent"], named["volatility_lasting"] = (
             ((), own) for own in scales.volatility_exponents.T

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpyro.distributions import Distribution
 
 from bayesmf.data.messages import show, warn
 from bayesmf.estimators import RankSelection
@@ -19,6 +20,7 @@ from bayesmf.models.components.factors import FactorDynamics
 from bayesmf.models.components.registry import mean_terms, scale_components
 from bayesmf.models.components.scales import Scales
 from bayesmf.models.components.series_exog import SeriesExog
+from bayesmf.models.laws import Law
 from bayesmf.models.observations.events import Events
 from bayesmf.models.observations.links import Link
 from bayesmf.models.observations.scaling import Scaling
@@ -40,6 +42,7 @@ RECORDS: dict[str, type] = {
     "Draws": Draws,
     "Dynamics": FactorDynamics,
     "Events": Events,
+    "Law": Law,
     "Link": Link,
     "Model": Specification,
     "Parameters": Parameters,
@@ -107,6 +110,8 @@ def _split(value: Any) -> tuple[str, Any]:
     for tag, record in record_types().items():
         if isinstance(value, record):
             return tag, {name: getattr(value, name) for name in field_names(record)}
+    if isinstance(value, Distribution):
+        return "distribution", Law.of(value)
     if isinstance(value, tuple):
         return "tuple", list(value)
     if isinstance(value, np.generic) and value.dtype.kind in "biuf":
@@ -138,6 +143,8 @@ def _join(tag: str, parts: Any, records: Builders) -> Any:
             return dict(parts)
         case "tuple":
             return tuple(parts)
+        case "distribution":
+            return parts.distribution()
         case "number":
             return np.dtype(parts[0]).type(parts[1])
         case "index":
