@@ -13,6 +13,7 @@ subtrees:
       - { file: how-to/policy, title: Estimate a policy's effect }
       - { file: how-to/regressors, title: Use prices and holidays }
       - { file: how-to/backtest, title: Backtest }
+      - { file: how-to/compare-models, title: Compare two models }
       - { file: how-to/own-priors, title: Set your own priors }
       - { file: how-to/warnings, title: Answer a warning }
   - caption: Worked analyses

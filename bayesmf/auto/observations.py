@@ -15,10 +15,10 @@ from bayesmf.auto.series_exog import learn_series_exog
 from bayesmf.data.series_exog import shared
 from bayesmf.models.anchor import Anchor
 from bayesmf.models.component import MeanTerm
-from bayesmf.models.components.series_exog import SeriesExog
 from bayesmf.models.inputs import learn_regressors
 from bayesmf.models.observations.events import NO_EVENTS, Events
 from bayesmf.models.observations.scaling import Scaling, learn_scaling
+from bayesmf.models.observations.series_exog import SeriesExog
 from bayesmf.models.specification import Specification
 
 

@@ -11,10 +11,10 @@ from bayesmf.auto.references import SERIES_AT_ONCE, References
 from bayesmf.data.public_holidays import holiday_table
 from bayesmf.data.series_exog import series_columns
 from bayesmf.models.components.exog import moves
-from bayesmf.models.components.series_exog import SeriesExog, draw_coefficients, raw_columns
 from bayesmf.models.observations.gaps import patterns_of
 from bayesmf.models.observations.measurement import by_position
 from bayesmf.models.observations.scaling import Scaling
+from bayesmf.models.observations.series_exog import SeriesExog, draw_coefficients, raw_columns
 from bayesmf.models.specification import Specification
 from bayesmf.statespace.linalg import by_series
 

@@ -12,8 +12,8 @@ import pandas as pd
 from jaxtyping import Float
 
 from bayesmf.models.component import Regressors
-from bayesmf.models.components.series_exog import SeriesExog
 from bayesmf.models.observations.scaling import Scaling
+from bayesmf.models.observations.series_exog import SeriesExog
 from bayesmf.runtime.batches import AnyArray
 
 

@@ -22,10 +22,10 @@ from bayesmf.models.components.correlation import Covariances
 from bayesmf.models.components.factors import FactorDynamics
 from bayesmf.models.components.own_dynamics import SettingUrn
 from bayesmf.models.components.scales import LEAST_PRECISION, Scales
-from bayesmf.models.components.series_exog import log_prior
 from bayesmf.models.components.volatility import REFERENCES, Memory
 from bayesmf.models.distribution import require_float64
 from bayesmf.models.observations.events import OUTLIER_SHARE, size_law
+from bayesmf.models.observations.series_exog import log_prior
 from bayesmf.models.plan import Draws, Plan
 from bayesmf.statespace.correlation import Correlations
 from bayesmf.statespace.filters import Filters, filters_of

@@ -242,5 +242,7 @@ def _conjugate_gradients(
         size, earlier = np.vecdot(residual, guess), size
         direction = guess + (size / np.maximum(earlier, tiny))[:, None] * direction
     if size.max() > DRAW_TOLERANCE:
-        warn("The gaps could not be solved for precisely, so their draws may be off. Look for extreme values.")
+        warn(
+            "The gaps could not be solved for precisely, so their draws may be off. Look for extreme values."
+        )
     return solution

@@ -93,7 +93,7 @@ class Effects:
     @cached_property
     def moving(self) -> np.ndarray:
         """Which have a trace that is not all zeros."""
-        return self.traces.any(1)[self.lines]
+        return np.asarray(self.traces.any(1))[self.lines]
 
     def moves(self, coordinates: np.ndarray, series: int, start: int = 0) -> np.ndarray | float:
         """(…, series, time): the sum of the effects (…, effect) in each series, from period ``start`` on."""

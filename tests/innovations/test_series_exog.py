@@ -13,7 +13,7 @@ from scipy import special, stats
 import bayesmf as bmf
 from bayesmf.auto import innovations
 from bayesmf.data.public_holidays import holiday_table
-from bayesmf.models.components import series_exog
+from bayesmf.models.observations import series_exog
 from bayesmf.runtime.compiling import compiled
 from tests.innovations import oracle
 from tests.problems import quick

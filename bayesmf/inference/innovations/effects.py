@@ -8,8 +8,8 @@ from functools import partial
 
 import numpy as np
 
-from bayesmf.models.components.series_exog import draw_coefficients
 from bayesmf.models.observations.events import draw_widths
+from bayesmf.models.observations.series_exog import draw_coefficients
 from bayesmf.models.plan import Draws, Plan
 from bayesmf.statespace.system import Table
 

@@ -19,11 +19,11 @@ from bayesmf.models.component import Regressors
 from bayesmf.models.components.factors import FactorDynamics
 from bayesmf.models.components.registry import mean_terms, scale_components
 from bayesmf.models.components.scales import Scales
-from bayesmf.models.components.series_exog import SeriesExog
 from bayesmf.models.laws import Law
 from bayesmf.models.observations.events import Events
 from bayesmf.models.observations.links import Link
 from bayesmf.models.observations.scaling import Scaling
+from bayesmf.models.observations.series_exog import SeriesExog
 from bayesmf.models.parameters import BlockParameters, Parameters, Side, State
 from bayesmf.models.plan import Draws
 from bayesmf.models.priors import Priors

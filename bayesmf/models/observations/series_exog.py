@@ -69,27 +69,23 @@ def draw_coefficients(rng: np.random.Generator, precision: np.ndarray, linear: n
     then drawn on the way down. So the draw is exact, and no spread can hold the coefficients in place.
     """
 
-    def upwards(precision: np.ndarray, linear: np.ndarray, sd: np.ndarray | float) -> np.ndarray:
+    def upwards(terms: np.ndarray, sd: np.ndarray | float) -> np.ndarray:
         """The same two terms for the level's mean, and the log of the integral at a mean of zero."""
-        kept = 1 / (1 + precision * sd**2)
-        return np.stack([kept * precision, kept * linear, (np.log(kept) + kept * (linear * sd) ** 2) / 2])
+        kept = 1 / (1 + terms[0] * sd**2)
+        return np.stack([kept * terms[0], kept * terms[1], (np.log(kept) + kept * (terms[1] * sd) ** 2) / 2])
 
-    def downwards(
-        mean: np.ndarray | float, precision: np.ndarray, linear: np.ndarray, sd: np.ndarray
-    ) -> np.ndarray:
-        total = precision + sd**-2
-        return rng.normal((linear + mean / sd**2) / total, total**-0.5)
+    def downwards(mean: np.ndarray | float, terms: np.ndarray, sd: np.ndarray | float) -> np.ndarray:
+        total = terms[0] + sd**-2
+        return rng.normal((terms[1] + mean / sd**2) / total, total**-0.5)
 
-    columns = upwards(precision[:, None], linear[:, None], SPREADS[:, None, None]).sum(3)
-    panel = upwards(*columns[:2, :, :, None], SPREADS[:, None]).sum(4)
-    evidence = columns[2].sum(2)[..., None] + panel[2] + upwards(*panel[:2], TYPICAL_SD)[2]
-    each, (own, between) = (
-        np.arange(len(linear)),
-        np.divmod(pick(rng, evidence.reshape(len(linear), -1)), len(SPREADS)),
-    )
-    typical = downwards(0.0, *panel[:2, each, own, between], np.array(TYPICAL_SD))
-    means = downwards(typical[:, None], *columns[:2, each, own], SPREADS[between, None])
-    return downwards(means[:, None], precision, linear, SPREADS[own, None, None])
+    series, each = np.stack([precision, linear]), np.arange(len(linear))
+    columns = upwards(series[:, :, None], SPREADS[:, None, None]).sum(3)
+    panel = upwards(columns[:, :, :, None], SPREADS[:, None]).sum(4)
+    evidence = columns[2].sum(2)[..., None] + panel[2] + upwards(panel, TYPICAL_SD)[2]
+    own, between = np.divmod(pick(rng, evidence.reshape(len(linear), -1)), len(SPREADS))
+    typical = downwards(0.0, panel[:, each, own, between], TYPICAL_SD)
+    means = downwards(typical[:, None], columns[:, each, own], SPREADS[between, None])
+    return downwards(means[:, None], series, SPREADS[own, None, None])
 
 
 def log_prior(coefficients: Array) -> Array:
