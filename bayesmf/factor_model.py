@@ -110,8 +110,8 @@ class MatrixFactorModel(Specification):
         y: PanelLike,
         method: Method = "gibbs",
         *,
-        draws: int = 1000,
-        warmup: int = 500,
+        draws: int | None = None,
+        warmup: int | None = None,
         chains: int = 4,
         thin: int | None = None,
         cut: bool | Literal["auto"] = "auto",
@@ -132,7 +132,8 @@ class MatrixFactorModel(Specification):
             "gibbs" and "nuts" sample the posterior, "svi" approximates it, and "em" finds its mode.
         draws, warmup, chains
             Each chain keeps ``draws`` after ``warmup``. SVI makes ``draws × chains``; EM makes ``draws`` of
-            the states alone.
+            the states alone. Left alone they are 1,000 and 500, but Gibbs stops the default model's chains as soon as
+            they agree, after 250 to 2,000 draws.
         thin
             How many Gibbs sweeps make one draw. The default is 1, or up to 5 if the chains of level blocks prove slow.
         cut

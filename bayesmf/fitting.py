@@ -11,6 +11,7 @@ import xarray as xr
 from bayesmf.auto.resolve import resolve
 from bayesmf.data.messages import warn
 from bayesmf.inference.em import run_em
+from bayesmf.inference.innovations import gibbs
 from bayesmf.inference.innovations.joint import JointScheme
 from bayesmf.inference.innovations.scheme import InnovationsScheme, axes_of
 from bayesmf.inference.levels.gibbs import run_gibbs
@@ -29,7 +30,7 @@ from bayesmf.models.parameters import State
 from bayesmf.models.plan import plan_of
 from bayesmf.models.specification import Specification, or_lower_ranks
 from bayesmf.results import innovations
-from bayesmf.results.convergence import diagnostics_of
+from bayesmf.results.convergence import diagnostics_of, has_settled
 from bayesmf.results.diagnostics import RHAT_LIMIT, effective_sizes, forecast_rhat
 from bayesmf.results.model_checks import predictive_groups
 from bayesmf.results.modes import stacked
@@ -124,10 +125,23 @@ def _in_innovations(
     """The chains forget their start within a few sweeps, so ``init`` is only checked."""
     check_init(init)
     scheme = (InnovationsScheme if settings.cut else JointScheme)(plan_of(inputs), axes_of(inputs.anchor))
-    engine = ENGINES.get(settings.method, InnovationsScheme.gibbs)
-    record = _record(inputs, settings, engine(scheme, settings, bar, client))
-    vars(record)["plan"] = scheme.plan  # with all that it has worked out
-    return cast(InnovationsRecord, record)
+    latest: list[Record] = []
+
+    def finished(settings: Settings, posterior: Posterior) -> Record:
+        """The same record for the same posterior, so that its diagnostics are worked out once."""
+        if not latest or latest[0].posterior is not posterior:
+            latest[:] = [_record(inputs, settings, posterior)]
+            vars(latest[0])["plan"] = scheme.plan  # with all that it has worked out
+        return latest[0]
+
+    if settings.method != "gibbs":
+        return cast(
+            InnovationsRecord, finished(settings, ENGINES[settings.method](scheme, settings, bar, client))
+        )
+    ran = gibbs.run_gibbs(
+        scheme, settings, bar, client, lambda *own: has_settled(diagnostics_of(finished(*own)))
+    )
+    return cast(InnovationsRecord, finished(*ran))
 
 
 def _record(inputs: Inputs, settings: Settings, posterior: Posterior) -> Record:

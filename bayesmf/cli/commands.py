@@ -24,6 +24,7 @@ from bayesmf.data import read_panel
 from bayesmf.data.arguments import check_count
 from bayesmf.factor_model import MatrixFactorModel
 from bayesmf.fit import Fit
+from bayesmf.inference.settings import DRAWS
 from bayesmf.results.cells import checked_horizon
 from bayesmf.runtime import threads
 
@@ -154,9 +155,8 @@ def _beside_loadings(forecast: Callable[..., np.ndarray], fit: Fit) -> np.ndarra
 
 
 def _total_draws(arguments: argparse.Namespace) -> int:
-    parameters = inspect.signature(MatrixFactorModel.fit).parameters
-    chains, draws = (getattr(arguments, name, parameters[name].default) for name in ("chains", "draws"))
-    return chains * draws
+    chains = inspect.signature(MatrixFactorModel.fit).parameters["chains"].default
+    return getattr(arguments, "chains", chains) * getattr(arguments, "draws", DRAWS)
 
 
 def _fit(model: MatrixFactorModel, y: xr.DataArray, arguments: argparse.Namespace) -> Fit:

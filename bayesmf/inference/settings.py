@@ -9,6 +9,7 @@ from bayesmf.models.anchor import Directions
 from bayesmf.models.problem import Problem
 from bayesmf.models.specification import Specification
 
+DRAWS, WARMUP = 1000, 500
 METHODS = ("gibbs", "nuts", "svi", "em")
 MOST_DRAW_BYTES = 2e9
 MOST_BAND_BYTES = 2e9
@@ -22,6 +23,7 @@ class Settings(NamedTuple):
     seed: int
     thin: int | None = None  # None: chosen from the draws
     cut: bool = True
+    open_counts: tuple[str, ...] = ()  # those of "draws" and "warmup" that the user left to the engine
 
 
 class Posterior(NamedTuple):
@@ -35,7 +37,13 @@ class Posterior(NamedTuple):
 
 
 def checked_settings(
-    method: str, draws: int, warmup: int, chains: int, seed: int, thin: int | None, cut: bool | str = "auto"
+    method: str,
+    draws: int | None,
+    warmup: int | None,
+    chains: int,
+    seed: int,
+    thin: int | None,
+    cut: bool | str = "auto",
 ) -> Settings:
     check_choice("method", method, METHODS)
     check_choice("cut", cut, ("auto", True, False))
@@ -43,8 +51,16 @@ def checked_settings(
         thin = check_count("thin", thin, 1)
         if method != "gibbs":
             raise ValueError(f'thin is for method="gibbs", not "{method}". Leave it out.')
-    counts = (("draws", draws, 1), ("warmup", warmup, 0), ("chains", chains, 1), ("seed", seed, 0))
-    return Settings(method, **{count[0]: check_count(*count) for count in counts}, thin=thin, cut=bool(cut))
+    return Settings(
+        method,
+        DRAWS if draws is None else check_count("draws", draws, 1),
+        WARMUP if warmup is None else check_count("warmup", warmup, 0),
+        check_count("chains", chains, 1),
+        check_count("seed", seed, 0),
+        thin,
+        bool(cut),
+        ("draws",) * (draws is None) + ("warmup",) * (warmup is None),
+    )
 
 
 def check_cut(model: Specification, settings: Settings) -> None:

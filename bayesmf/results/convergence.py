@@ -9,8 +9,12 @@ import xarray as xr
 
 from bayesmf.models.specification import or_lower_ranks
 from bayesmf.results import next_periods, variables
-from bayesmf.results.diagnostics import RHAT_LIMIT, diagnose, disagreement, forecast_rhat
+from bayesmf.results.diagnostics import FORECASTS, RHAT_LIMIT, diagnose, disagreement, forecast_rhat
 from bayesmf.results.record import Record
+
+# The largest R-hat and the smallest effective sample size at which chains may stop. These are the worst of hundreds of
+# cells, so even independent draws would miss the usual 1.01.
+FORECAST_LIMITS, OTHER_LIMITS = (1.02, 400), (1.04, 100)
 
 _diagnosed: WeakKeyDictionary[Record, pd.DataFrame] = WeakKeyDictionary()
 
@@ -25,6 +29,12 @@ def _diagnose(record: Record) -> pd.DataFrame:
     if record.settings.method in ("em", "svi"):
         return diagnose({})
     return diagnose(diagnosed_variables(record))
+
+
+def has_settled(diagnostics: pd.DataFrame) -> bool:
+    """Whether further draws would add little."""
+    limits = np.where(diagnostics.index.isin(FORECASTS)[:, None], FORECAST_LIMITS, OTHER_LIMITS)
+    return not ((diagnostics["max_rhat"] > limits[:, 0]) | (diagnostics["min_ess_bulk"] < limits[:, 1])).any()
 
 
 def diagnosed_variables(record: Record) -> dict[str, xr.DataArray]:

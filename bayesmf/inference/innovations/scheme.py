@@ -16,7 +16,7 @@ from numpyro.infer.util import constrain_fn, potential_energy, unconstrain_fn
 from bayesmf.inference.em import averaged_climb
 from bayesmf.inference.innovations.sweep import Axes, Chains, Moves, Sweep
 from bayesmf.inference.scheme import NutsOptions, Scheme, Stage, Target, collect
-from bayesmf.inference.settings import Posterior, Settings
+from bayesmf.inference.settings import Settings
 from bayesmf.models.anchor import Anchor, Directions
 from bayesmf.models.component import Sites
 from bayesmf.models.components.correlation import Covariances, period_powers
@@ -24,13 +24,10 @@ from bayesmf.models.components.factors import FactorDynamics
 from bayesmf.models.components.scales import Scales
 from bayesmf.models.plan import Draws, Plan
 from bayesmf.models.randomness import ClimbingGenerator
-from bayesmf.runtime.batches import Tree, joined, take
+from bayesmf.runtime.batches import Tree, take
 from bayesmf.runtime.compiling import compiled
-from bayesmf.runtime.parallel import Client, ordered_map
 from bayesmf.runtime.progress import Progress
 
-# Chains share each call to NumPy in groups of this size. Its calls are so short that threads would gain nothing.
-GROUP = 4
 # The other engines begin where so many Gibbs sweeps, from a start of the chain's own, have led.
 FIRST_SWEEPS = 10
 NUTS_OPTIONS = NutsOptions(step_size=0.01, max_tree_depth=7)
@@ -70,26 +67,11 @@ class InnovationsScheme(Scheme[Draws]):
         if here:
             self.sweep, self.models  # noqa: B018 (before the threads, or each would work them out)
 
-    def gibbs(self, settings: Settings, bar: Progress, client: Client | None) -> Posterior:
-        self.prepare(client is None)
-        bar.restart("Sampling")
-        groups = np.split(np.arange(settings.chains), range(GROUP, settings.chains, GROUP))
-        tasks = [partial(self._run_group, settings, group) for group in groups]
-        draws, directions = zip(*ordered_map(tasks, bar, client, "chain", one_at_a_time=True), strict=True)
-        return Posterior(joined(draws), settings.chains, directions[0], {}, {"thin": settings.thin or 1})
-
-    def _run_group(
-        self, settings: Settings, chains: np.ndarray, bar: Progress
-    ) -> tuple[Draws, dict[str, Directions]]:
-        rng = np.random.default_rng([settings.seed, chains[0]])
-        states = self.sweep.run(
-            rng, self.sweep.start(rng, len(chains)), length=settings.warmup + settings.draws
-        )
-        return collect(_kept(states), settings, bar), self.directions
-
     def chain(self, rng: np.random.Generator, new_stage: Callable[[Target], Stage]) -> Iterator[Draws]:
         start = self.warm_start(rng, FIRST_SWEEPS)
-        return _kept(self.sweep.run(rng, start, _GradientMoves(self.sweep, start, self.models, new_stage)))
+        return kept_draws(
+            self.sweep.run(rng, start, _GradientMoves(self.sweep, start, self.models, new_stage))
+        )
 
     def mode(self, settings: Settings, bar: Progress) -> tuple[Draws, np.ndarray, bool]:
         sweep, rng = self.sweep, np.random.default_rng(settings.seed)
@@ -105,13 +87,17 @@ class InnovationsScheme(Scheme[Draws]):
 
         point, trace, settled = averaged_climb(steps(last))
         states = sweep.run(rng, last, _HeldMoves(sweep, *point), settings.draws)
-        return collect(_kept(states), settings._replace(warmup=FIRST_SWEEPS, chains=1), bar), trace, settled
+        return (
+            collect(kept_draws(states), settings._replace(warmup=FIRST_SWEEPS, chains=1), bar),
+            trace,
+            settled,
+        )
 
     def warm_start(self, rng: np.random.Generator, sweeps: int) -> Chains:
         return next(islice(self.sweep.run(rng, self.sweep.start(rng, 1)), sweeps - 1, None))
 
 
-def _kept(states: Iterator[Chains]) -> Iterator[Draws]:
+def kept_draws(states: Iterator[Chains]) -> Iterator[Draws]:
     return (state.draws.compact() for state in states)
 
 
