@@ -13,7 +13,6 @@ import xarray as xr
 from scipy.special import log_ndtr
 
 from bayesmf.data.lengthening import lengthen
-from bayesmf.models.observations.events import Events
 from bayesmf.models.observations.gaps import bridged
 from bayesmf.results import level_errors
 from bayesmf.results.innovations import errors as innovation_errors
@@ -75,7 +74,7 @@ def _with_events(record: Record) -> tuple[OneStep, np.ndarray]:
     kinds[~np.isnan(found.residuals)] = "innovation"
     if not len(events.sizes):
         return found, kinds
-    actual = by_series(scaling.encode(record.y, Events(*(own[events.is_jump] for own in events))))
+    actual = by_series(scaling.encode(record.y, events.subset(events.is_jump), record.offsets()))
     # Any value in an outlier's place gives its prediction.
     filled = np.where(np.isnan(actual), np.nan, bridged((clean - passing).T).T)
     is_event = np.zeros(clean.shape, bool)

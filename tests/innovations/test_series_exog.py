@@ -126,6 +126,15 @@ def test_a_forecast_carries_the_doubt_about_a_coefficient(shop, fit):
     np.testing.assert_allclose(moved - usual, coefficients, atol=1e-4)
 
 
+def test_a_typo_in_a_promotion_is_measured_from_the_promoted_level(shop):
+    y, exog, logs = shop[0][:PERIODS].copy(), *shop[1:]
+    cell = int(exog.promotion[5:, 0, 0].argmax("quarter")) + 5, 0, 0
+    y[cell] *= 10
+    first = quick(y, MODEL, exog=exog, draws=50, warmup=20).anomalies().iloc[0]
+    assert first["kind"] == "outlier"
+    assert np.log(first["expected"]) == pytest.approx(float(logs[cell]), abs=2 * NOISE)
+
+
 def test_updates_scenarios_and_news(shop, fit):
     y, exog, logs = shop
     given = y[PERIODS + 1 : PERIODS + 2, :1]
