@@ -40,10 +40,7 @@ def test_arviz_reads_the_draws_and_agrees_on_the_diagnostics(fit):
     theirs = [
         f(fit.idata, var_names=["noise_scale"])["noise_scale"].to_numpy().ravel() for f in (az.rhat, az.ess)
     ]
-    np.testing.assert_allclose(
-        rhat, theirs[0], atol=1e-4
-    )  # one swap of ranks, as the two beside the median tie
-    np.testing.assert_allclose(ess, theirs[1], rtol=0.05)  # the two truncate the autocorrelations differently
+    np.testing.assert_allclose([rhat, ess], theirs, rtol=1e-8)
 
 
 def test_a_seed_repeats_exactly_and_nothing_compiles_twice(fit, sim):

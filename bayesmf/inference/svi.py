@@ -117,14 +117,21 @@ def _climb(state: Tree, gradient: Array, size: Array) -> tuple[Tree, np.ndarray]
 
 
 def pareto_k(log_weights: np.ndarray) -> float:
-    """The shape of a generalised Pareto law fitted to the largest importance weights; NaN if they are too few.
+    """The shape of a generalised Pareto law fitted to the largest importance weights. NaN stands for a weight of zero.
 
-    It is the diagnostic of Yao, Vehtari, Simpson and Gelman (2018).
+    It is the diagnostic of Yao, Vehtari, Simpson and Gelman (2018), by Zhang and Stephens's (2009) estimator with the
+    prior of Vehtari et al. (2024). As in ArviZ, which is slow to import, it is infinite for a tail of under 5 weights.
     """
-    log_weights = log_weights[np.isfinite(log_weights)]
-    size = int(min(len(log_weights) / 5, 3 * np.sqrt(len(log_weights))))
-    if size < 10:
-        return float("nan")
-    largest = np.sort(log_weights)[-size - 1 :]
-    excess = np.expm1(np.minimum(largest[1:] - largest[0], 300))
-    return float(scipy.stats.genpareto.fit(excess / np.median(excess), 0.5, floc=0, scale=1)[0])
+    count, finite = len(log_weights), np.sort(log_weights[np.isfinite(log_weights)])
+    size = int(np.ceil(min(count / 5, 3 * np.sqrt(count))))
+    weights = np.pad(np.exp(finite - finite[-1:]), (size + 1, 0))[-size - 1 :]
+    excess = weights - max(weights[0], np.finfo(float).tiny)
+    if (size := len(excess := excess[excess > 0])) < 5:
+        return float("inf")
+    # The posterior mean of shape / scale, on a grid of its prior's quantiles, under the profile likelihood.
+    points = 30 + int(np.sqrt(size))
+    spread = np.sqrt(points / (np.arange(points) + 0.5)) - 1
+    ratios = spread / (3 * excess[int(size / 4 + 0.5) - 1]) - 1 / excess[-1]
+    shapes = np.log1p(ratios[:, None] * excess).mean(1)
+    ratio = scipy.special.softmax(size * (np.log(ratios / shapes) - shapes)) @ ratios
+    return float((np.log1p(ratio * excess).sum() + 10 * 0.5) / (size + 10))  # the prior is 10 weights at 0.5
