@@ -2,6 +2,7 @@
 
 import os
 from functools import partial
+from types import SimpleNamespace
 
 import dask.array as da
 import numpy as np
@@ -165,6 +166,17 @@ def test_the_estimate_starts_a_fit(client):
     model = MatrixFactorModel(factors=(2, 2), trends=None, noise_lags=0)
     found, expected = (model.fit(Y, "em", init=fit(Y, client=one)).signal().mean() for one in (client, None))
     xr.testing.assert_allclose(found, expected, atol=1e-6)
+
+
+def test_the_budget_heeds_workers_that_dask_does_not_list_by_default():
+    workers = [(k, {"nthreads": 1, "memory_limit": 8e9 if k < 6 else 1e9}) for k in range(7)]
+    client = SimpleNamespace(
+        scheduler_info=lambda n_workers=5: {
+            "workers": dict(workers if n_workers == -1 else workers[:n_workers])
+        },
+        nthreads=lambda: dict.fromkeys(range(7), 1),
+    )
+    assert Budget.of(client) == Budget(400_000_000, threads=7, binding=True)
 
 
 def test_a_worker_killed_in_mid_run_changes_nothing(tmp_path):

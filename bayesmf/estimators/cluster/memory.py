@@ -32,7 +32,8 @@ class Budget:
     def of(cls, client: Client) -> "Budget":
         rooms = [
             max(_PAUSE_FRACTION * limit - _LIBRARY_BYTES, limit / 10) / worker["nthreads"]
-            for worker in client.scheduler_info()["workers"].values()
+            # Some versions of Dask list only five workers by default.
+            for worker in client.scheduler_info(n_workers=-1)["workers"].values()
             if (limit := worker["memory_limit"])
         ]
         threads = max(sum(client.nthreads().values()), 1)
