@@ -1,6 +1,8 @@
 import dataclasses
 import json
 import os
+import subprocess
+import sys
 from pathlib import Path
 
 import arviz as az
@@ -150,6 +152,28 @@ def test_a_failed_save_leaves_the_old_file_and_no_other(em_fit, path, monkeypatc
         em_fit.save(path)
     assert path.read_text() == "old"
     assert list(path.parent.iterdir()) == [path]
+
+
+FULL_DISK = """
+import errno, gc, resource, sys, bayesmf as bmf
+fit, path = bmf.load(sys.argv[1]), sys.argv[2]
+resource.setrlimit(resource.RLIMIT_FSIZE, (25_000, 25_000))
+try:
+    fit.save(path)
+except OSError as error:
+    print(errno.errorcode[error.errno], error.filename == path)
+gc.collect()
+print(fit.method)
+"""
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs a limit on the size of files")
+def test_a_full_disk_costs_neither_the_old_file_nor_the_fit(path):
+    path.write_text("old")
+    command = [sys.executable, "-c", FULL_DISK, SAVED / "em.nc", path]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert (done.returncode, done.stdout.split()) == (0, ["EFBIG", "True", "em"]), done.stderr
+    assert [own.read_text() for own in path.parent.iterdir()] == ["old"]
 
 
 def test_saving_again_keeps_links_and_permissions(em_fit, path):

@@ -1,5 +1,6 @@
 """Writing the file without endangering an older one, and saying what is wrong with one that will not open."""
 
+import io
 import json
 import os
 import shutil
@@ -7,9 +8,11 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from importlib.metadata import version
 from pathlib import Path
+from typing import Any
 from uuid import uuid4
 
 import numpy as np
+import xarray as xr
 
 from bayesmf.models.specification import Specification
 from bayesmf.results.record import Record, of_its_kind
@@ -22,22 +25,34 @@ HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
 def write_record(record: Record, path: str | os.PathLike[str]) -> None:
+    with replacing(path) as draft:
+        draft.write_bytes(_content(record).getbuffer())
+
+
+def _content(record: Record) -> io.BytesIO:
+    """The file is made in memory, because HDF5 cannot close one after a failed write, and crashes the process."""
     import h5netcdf
 
-    with replacing(path) as draft:
-        vectors: arrays.Vectors = {}
-        fields = tree.encode({name: getattr(record, name) for name in tree.field_names(record)}, vectors)
-        vectors["tree"] = np.frombuffer(json.dumps(fields).encode(), np.uint8)
-        portable_tree(record).to_netcdf(draft, engine="h5netcdf")
-        with h5netcdf.File(draft, "a") as file:
-            file.attrs.update(bayesmf_format=FORMAT, bayesmf_version=version("bayesmf"))
-            group = file.create_group(PRIVATE_GROUP)
-            group.attrs["checksum"] = arrays.checksum(vectors["tree"])
-            for name, vector in vectors.items():
-                dim = f"length_{len(vector)}"
-                if dim not in group.dimensions:
-                    group.dimensions[dim] = len(vector)
-                group.create_variable(name, (dim,), data=vector)
+    vectors: arrays.Vectors = {}
+    fields = tree.encode({name: getattr(record, name) for name in tree.field_names(record)}, vectors)
+    vectors["tree"] = np.frombuffer(json.dumps(fields).encode(), np.uint8)
+    with h5netcdf.File(content := io.BytesIO(), "w") as file:
+        _write_groups(portable_tree(record), file)
+        file.attrs.update(bayesmf_format=FORMAT, bayesmf_version=version("bayesmf"))
+        group = file.create_group(PRIVATE_GROUP)
+        group.attrs["checksum"] = arrays.checksum(vectors["tree"])
+        for name, vector in vectors.items():
+            dim = f"length_{len(vector)}"
+            if dim not in group.dimensions:
+                group.dimensions[dim] = len(vector)
+            group.create_variable(name, (dim,), data=vector)
+    return content
+
+
+def _write_groups(groups: xr.DataTree, file: Any) -> None:
+    """As ``to_netcdf``, which in earlier versions of xarray writes no HDF5 to memory."""
+    for name, group in groups.children.items():
+        group.to_dataset().dump_to_store(xr.backends.H5NetCDFStore(file.create_group(name)))
 
 
 @contextmanager
@@ -58,6 +73,10 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
         if target.exists():
             shutil.copymode(target, draft)
         draft.replace(target)
+    except OSError as error:
+        if error.errno is None:
+            raise
+        raise OSError(error.errno, error.strerror, os.fspath(path)) from None  # and not the draft's name
     finally:
         draft.unlink(missing_ok=True)
 
