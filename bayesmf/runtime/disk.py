@@ -1,7 +1,7 @@
 """Compiled code kept on disk between processes.
 
 Loading it runs it, so only a folder that no other user can write to is used. A cache must never stop a fit: an
-entry that cannot be read is compiled again, and one that cannot be written is left out.
+entry that cannot be read or run is compiled again, and one that cannot be written is left out.
 """
 
 import hashlib
@@ -12,9 +12,11 @@ import platform
 import stat
 import sys
 import tempfile
+import threading
+from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, TypeVar
@@ -24,7 +26,7 @@ import numpy as np
 import platformdirs
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
-from bayesmf.runtime.threads import cores
+from bayesmf.runtime.threads import cores, in_background, result_of
 
 Result = TypeVar("Result")
 
@@ -34,9 +36,23 @@ MOST_BYTES = 500e6
 # Only files with this ending are ever removed, as the user may have named a folder with others in it.
 ENDING = ".bayesmf-code"
 LIBRARIES = ("jax", "jaxlib", "numpy", "numpyro", "scipy")
+JAX_CACHE_HIT = "/jax/compilation_cache/cache_hits"
+
+
+def _hash_of_modules(folder: Path) -> str:
+    """Editors leave files such as ``.#x.py`` beside them, which may be links to nothing."""
+    digest = hashlib.sha256()
+    for path in sorted(folder.rglob("*.py")):
+        with suppress(OSError):
+            if path.stem.isidentifier() and path.is_file():
+                digest.update(path.read_bytes())
+    return digest.hexdigest()
+
 
 # Read on import, so that it describes the code that runs even if the files change later.
-_SOURCE = hashlib.sha256(b"".join(map(Path.read_bytes, sorted(Path(__file__).parents[1].rglob("*.py")))))
+_SOURCE = _hash_of_modules(Path(__file__).parents[1])
+_jax_events: Counter[str] = Counter()
+jax.monitoring.register_event_listener(lambda event, **_: _jax_events.update([event]))
 
 
 def fetch(description: str, build: Callable[[], Result]) -> Result:
@@ -45,13 +61,50 @@ def fetch(description: str, build: Callable[[], Result]) -> Result:
         return build()
     name = hashlib.sha256(f"{_machine()} {_settings()} {description}".encode()).hexdigest()
     path = folder / f"{name}{ENDING}"
+    renew = partial(_renew, path, build)
     with suppress(Exception):
-        return _read(path)
+        leaves, structure = jax.tree.flatten(_read(path))
+        tried = [
+            _OnTrial(leaf, k, renew) if isinstance(leaf, jax.stages.Compiled) else leaf
+            for k, leaf in enumerate(leaves)
+        ]
+        return jax.tree.unflatten(structure, tried)
+    return renew()
+
+
+def _renew(path: Path, build: Callable[[], Result]) -> Result:
+    with suppress(OSError):
+        path.unlink()
+    hits = _jax_events[JAX_CACHE_HIT]
     made = build()
-    with suppress(Exception):
-        _write(path, made)
-        _trim(folder)
+    # What JAX has loaded from its own cache would be written without its machine code.
+    if _jax_events[JAX_CACHE_HIT] == hits:
+        with suppress(Exception):
+            _write(path, made)
+            _trim(path.parent)
     return made
+
+
+class _OnTrial:
+    """Loaded code, which shows only when it runs whether it is whole. If not, that leaf of its entry is made again."""
+
+    def __init__(self, code: Callable[..., Any], leaf: int, renew: Callable[[], object]) -> None:
+        self.code, self.leaf, self.lock = code, leaf, threading.Lock()
+        self.renew: Callable[[], object] | None = renew
+
+    def __call__(self, *arguments: object) -> Any:
+        if (renew := self.renew) is None:
+            return self.code(*arguments)
+        try:
+            result = jax.block_until_ready(self.code(*arguments))
+        except Exception:
+            with self.lock:  # all chains meet the failure at once
+                if self.renew is renew:
+                    self.code = jax.tree.leaves(result_of(in_background(renew)))[self.leaf]
+                    self.renew = None
+            return self.code(*arguments)
+        self.renew = None  # it holds the arrays of the first call
+        return result
 
 
 def _private_folder() -> Path | None:
@@ -82,7 +135,7 @@ def _machine() -> str:
         processor += [line for line in lines if line.startswith(("model", "flags", "Features", "CPU part"))]
     except OSError:
         processor.append(platform.processor())
-    return f"{_SOURCE.hexdigest()} {sys.version} {[*map(version, LIBRARIES)]} {processor}"
+    return f"{_SOURCE} {sys.version} {[*map(version, LIBRARIES)]} {processor}"
 
 
 def _settings() -> str:
@@ -127,13 +180,13 @@ def _load_code(code: bytes, arguments: object, results: object) -> jax.stages.Co
 def _write(path: Path, value: object) -> None:
     """Beside its place, and then renamed, so that another process sees all of it or nothing."""
     _Pickler(content := io.BytesIO()).dump(value)
-    handle, partial = tempfile.mkstemp(ENDING, dir=path.parent)
+    handle, draft = tempfile.mkstemp(ENDING, dir=path.parent)
     try:
         with os.fdopen(handle, "wb") as file:
             file.write(_checksum(path, content.getvalue()) + content.getvalue())
-        os.replace(partial, path)
+        os.replace(draft, path)
     finally:
-        Path(partial).unlink(missing_ok=True)
+        Path(draft).unlink(missing_ok=True)
 
 
 def _trim(folder: Path) -> None:

@@ -60,6 +60,65 @@ def test_results_of_loaded_code_can_be_differentiated(folder):
         assert jax.jit(jax.grad(lambda z: (metric.core @ z).sum()))(loaded).tolist() == [2, 2, 2]
 
 
+BESIDE_JAX = """
+import os, pathlib, numpy as np
+from bayesmf.inference.levels import laplace
+from bayesmf.runtime import disk
+from bayesmf.runtime.compiling import compiled
+import jax
+
+def entries_after_a_run():
+    jax.clear_caches()
+    assert compiled(laplace.offset)(np.ones(3), laplace.Metric({}, 2 * np.eye(3))).tolist() == [2, 2, 2]
+    return list(pathlib.Path(os.environ[disk.VARIABLE]).iterdir())
+
+entries_after_a_run()[0].unlink()
+assert not entries_after_a_run(), "code from JAX's cache was kept"
+disk.JAX_CACHE_HIT = "unnoticed"
+assert entries_after_a_run()
+entries_after_a_run()
+"""
+
+
+def test_code_from_the_cache_of_jax_is_not_kept_and_would_do_no_harm(folder, tmp_path, monkeypatch):
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path / "jax"))
+    monkeypatch.setenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+    done = subprocess.run([sys.executable, "-c", BESIDE_JAX], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+
+
+def test_code_that_loads_but_does_not_run_is_made_again_once_and_mended(folder):
+    built = []
+
+    def build(size=3):
+        built.append(size)
+        return "first", jax.jit(lambda x: x + 1).lower(np.zeros(size, np.int32)).compile()
+
+    disk.fetch("entry", lambda: build(2))
+    run = disk.fetch("entry", build)[1]
+    with ThreadPoolExecutor(4) as pool:
+        assert np.array(list(pool.map(run, np.zeros((4, 3), np.int32)))).sum() == 12
+    assert disk.fetch("entry", build)[1](np.zeros(3, np.int32)).sum() == 3
+    with pytest.raises(TypeError):
+        run(np.zeros(4, np.int32))
+    assert built == [2, 3]
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs links")
+def test_stray_files_beside_the_modules_change_nothing(tmp_path):
+    (module := tmp_path / "model.py").write_text("rank = 1")
+    before = disk._hash_of_modules(tmp_path)
+    (tmp_path / ".#model.py").symlink_to("someone@somewhere.123")
+    (tmp_path / "moved.py").symlink_to("absent.py")
+    (tmp_path / "loop.py").symlink_to("loop.py")
+    (tmp_path / "._model.py").write_text("attributes")
+    (tmp_path / "folder.py").mkdir()
+    os.mkfifo(tmp_path / "pipe.py")
+    assert disk._hash_of_modules(tmp_path) == before
+    module.write_text("rank = 2")
+    assert disk._hash_of_modules(tmp_path) != before
+
+
 class Multiplier:
     def __init__(self, factor):
         self.factor = factor
