@@ -4,6 +4,7 @@ import os
 import sys
 import warnings
 from collections.abc import Callable, Hashable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -28,7 +29,10 @@ def write_table(frame: pd.DataFrame, path: Path) -> None:
     frame = frame.rename(index=_as_text).rename_axis(index=[_as_text(name) for name in frame.index.names])
     texts = {name: frame[name].map(_as_text) for name in frame.select_dtypes(exclude="number")}
     # An index without a name only numbers the lines.
-    content = frame.assign(**texts).rename(columns=_as_text).to_csv(index=any(frame.index.names))
+    as_csv = partial(frame.assign(**texts).rename(columns=_as_text).to_csv, index=any(frame.index.names))
+    # A label with a carriage return is quoted only if lines end in one. Otherwise its rest would begin a new line.
+    if "\r" in (content := as_csv()):
+        content = as_csv(lineterminator="\r\n")
     # Without a byte-order mark, Excel takes UTF-8 for a legacy code page.
     path.write_text(content, encoding="utf-8" if content.isascii() else "utf-8-sig", newline="")
 
