@@ -43,6 +43,7 @@ from bayesmf.results import (
     updating,
     variables,
 )
+from bayesmf.results.copies import copying
 from bayesmf.results.innovations.ranks import rank_probabilities
 from bayesmf.results.named_shocks import Shock, Size
 from bayesmf.results.news import News, news
@@ -55,10 +56,15 @@ from bayesmf.runtime.parallel import Client
 # `MatrixFactorModel`, which imports this module and so cannot be named here.
 Model = TypeVar("Model", bound=Specification)
 
+COPIED = "model", "y", "exog", "anchor", "rank_selection"
 
+
+@copying(*COPIED)
 @dataclass(frozen=True, eq=False)
 class Fit(Generic[Model]):
     """A fitted model, as `bayesmf.MatrixFactorModel.fit` returns it. It never changes: `update` returns another.
+
+    Reading one of these attributes gives a copy, so editing that leaves the fit as it is.
 
     Attributes
     ----------
@@ -532,6 +538,8 @@ class Fit(Generic[Model]):
 
 def from_record(record: Record) -> Fit[Any]:
     fit: Fit[Any] = Fit(**{item.name: getattr(record, item.name.lstrip("_")) for item in fields(Fit)})
+    # The record takes the fit's copies, as its own may be shared with the arguments that made it.
+    vars(record).update({name: vars(fit)[name] for name in COPIED})
     vars(fit)["_record"] = record  # with all that it has worked out
     return fit
 

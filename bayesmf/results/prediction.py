@@ -1,8 +1,7 @@
 """A posterior over a panel's cells, computed on demand."""
 
-import copy
 import html
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from functools import partial, reduce, wraps
 from operator import methodcaller
 from typing import Any, ParamSpec
@@ -17,8 +16,10 @@ from bayesmf.data.checks import describe_cell
 from bayesmf.data.labels import find_labels, series_selection
 from bayesmf.data.messages import printable, show, show_some, warn
 from bayesmf.inference.settings import MOST_DRAW_BYTES
+from bayesmf.models.inputs import Inputs
 from bayesmf.plots import canvas, series
 from bayesmf.plots.canvas import AxesLike
+from bayesmf.results.copies import copying, detached
 from bayesmf.results.guard import doubt_of, warn_of_doubts
 from bayesmf.results.over_time import Growth, LongerPeriods
 from bayesmf.results.totals import Groups, axis_of, relabelled
@@ -38,6 +39,7 @@ GUARDED = "forecast", "imputation"
 GROWTH = "growth"
 
 
+@copying("history")
 class Prediction:
     """The posterior distribution of some cells of a panel, in the data's units and with its labels.
 
@@ -51,8 +53,8 @@ class Prediction:
     name
         What is predicted, such as ``"forecast"``. The arrays that the methods return have this name.
     history
-        The observed panel, as a DataArray, which `bayesmf.Prediction.plot` draws beside the bands. It is None if the
-        prediction cannot be compared with the data, as an impulse response cannot.
+        A copy of the observed panel, as a DataArray, which `bayesmf.Prediction.plot` draws beside the bands. It is
+        None if the prediction cannot be compared with the data, as an impulse response cannot.
 
     Examples
     --------
@@ -340,7 +342,7 @@ class Prediction:
             return lambda row, col: step.apply(whole(row, col)[needed], start)[unknown[:, row, col]]
 
         known = of_panel(source._known[needed], start)
-        history = None if self.history is None else of_panel(self.history[step.needs(0) :], 0)
+        history = None if (past := self.history) is None else of_panel(past[step.needs(0) :], 0)
         unknown, is_growth = np.isnan(known.to_numpy()), isinstance(step, Growth)
         made = Prediction(
             GROWTH if is_growth else self.name,
@@ -549,10 +551,15 @@ def pickled_as_call(make: Callable[Arguments, Prediction]) -> Callable[Arguments
     """Let the results of a top-level function pickle as its arguments, which are far smaller than their draws."""
 
     def frozen(value: Any) -> Any:
-        may_change = isinstance(
-            value, pd.DataFrame | pd.Series | xr.DataArray | xr.Dataset | np.ndarray | list | dict
-        )
-        return copy.deepcopy(value) if may_change else value
+        """The call is repeated later, by which time the user may have edited its arguments."""
+        if isinstance(value, Inputs):
+            return value
+        try:
+            return detached(value)
+        except TypeError:  # a view, such as a dict's keys, has no copy of its own kind
+            if isinstance(value, Mapping):
+                return {key: frozen(own) for key, own in value.items()}
+            return np.array(value) if hasattr(value, "shape") else [frozen(own) for own in value]
 
     @wraps(make)
     def recording(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Prediction:
