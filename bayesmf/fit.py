@@ -43,7 +43,7 @@ from bayesmf.results import (
     updating,
     variables,
 )
-from bayesmf.results.copies import copying
+from bayesmf.results.copies import copying, detached
 from bayesmf.results.innovations.ranks import rank_probabilities
 from bayesmf.results.named_shocks import Shock, Size
 from bayesmf.results.news import News, news
@@ -106,7 +106,7 @@ class Fit(Generic[Model]):
         if the chains were restarted, and ``missed_mode`` if there is an equally good mode that no chain visited.
         Chains that were stacked add ``chain_modes``, ``mode_weights``, ``mode_rhat`` and ``mode_forecast_rhat``.
         """
-        return dict(self._posterior.report)
+        return detached(self._posterior.report)
 
     @cached_property
     def idata(self) -> Any:
@@ -122,7 +122,7 @@ class Fit(Generic[Model]):
         """
         return containers.to_inference_data(self._record)
 
-    @cached_property
+    @property
     def diagnostics(self) -> pd.DataFrame:
         """A DataFrame of each variable's largest R-hat and smallest bulk ESS. It is empty after EM and SVI.
 

@@ -1,6 +1,7 @@
 """From a model and a labelled panel to the inputs of a fit: the checks, the choices in their order, and the anchor."""
 
 from collections.abc import Callable, Mapping
+from copy import deepcopy
 from dataclasses import replace
 from functools import cache
 from typing import Any, NamedTuple
@@ -60,6 +61,7 @@ def resolve(
 
     ``learnt`` holds, by name, the mean terms that a backtest has learnt already.
     """
+    anchor = deepcopy(anchor)  # the caller keeps the original
     asked = placed_factors(asked, anchor)
     panel = as_panel(y) if anchor else checked_panel(y)
     times, rows, cols = map(panel.get_index, panel.dims)

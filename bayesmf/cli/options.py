@@ -31,8 +31,9 @@ def _ranks(text: str) -> tuple[int, int] | str | None:
 
 
 def _pair(text: str) -> tuple[str, str]:
-    key, value = text.split("=", 1)
-    return key, value
+    """A key may itself begin with "="."""
+    cut = text.index("=", 1 if "=" in text[1:] else 0)
+    return text[:cut], text[cut + 1 :]
 
 
 def _pattern(text: str) -> re.Pattern[str]:

@@ -20,7 +20,7 @@ def factor_paths(record: Record, horizon: int, block: str, rotation: str | None)
         paths = _in_innovations(record, len(record.y) + horizon, block, rotate, rng)
     else:
         longer = record.with_draws(extend(record.draws, horizon, rng))
-        paths = variables.loading_variables(longer, block, rotate)["path"][1]
+        paths = variables.loading_variables(longer, block, rotate)["path"][1].copy()  # not the fit's own
     paths = paths.reshape(record.posterior.chains, -1, *paths.shape[1:])
     dims = "chain", "draw", time, f"{block}_row", f"{block}_col"
     coords = {dim: np.arange(size) for dim, size in zip(dims, paths.shape, strict=True)}

@@ -113,15 +113,25 @@ def test_editing_the_attributes_of_a_fit_changes_nothing(way, fit, tmp_path):
 def test_editing_the_answers_changes_nothing(in_levels, fit):
     fit = bmf.load(SAVED / "59c185b" / "default_logs.nc") if in_levels else fit
     before = answers(fit), repr(fit)
-    overwrite([fit.idata, fit.summary(), fit.loadings(), fit.noise_correlation(), fit.rank_selection])
+    overwrite([fit.idata, fit.summary(), fit.loadings(), fit.noise_correlation(), fit.factor_paths()])
+    overwrite([fit.diagnostics, fit.report])
     overwrite([fit.impute(), fit.signal(), fit.residuals(), fit.anomalies(), fit.variance_decomposition()])
     assert (answers(fit), repr(fit)) == before
 
 
 def test_editing_the_arguments_of_a_fit_changes_nothing(fit):
-    again = fitted(*(given := arguments()))
-    overwrite(given)
-    assert answers(again) == answers(fit)
+    (_, y, exog), model, anchor = arguments(), fit.model, fit.anchor
+    again = fitted(model, y, exog, anchor=anchor)
+    before = answers(pickle.loads(pickle.dumps(again)))
+    overwrite([model, y, exog, anchor])
+    assert answers(again) == before
+
+
+def test_editing_the_report_changes_nothing():
+    fit = bmf.load(SAVED / "50dbaff" / "em.nc")
+    before = fit.report["objective"].tolist()
+    overwrite(fit.report)
+    assert fit.report["objective"].tolist() == before
 
 
 def test_editing_the_arguments_or_the_history_of_a_prediction_changes_nothing(fit):
