@@ -51,8 +51,6 @@ def _hash_of_modules(folder: Path) -> str:
 
 # Read on import, so that it describes the code that runs even if the files change later.
 _SOURCE = _hash_of_modules(Path(__file__).parents[1])
-_jax_events: Counter[str] = Counter()
-jax.monitoring.register_event_listener(lambda event, **_: _jax_events.update([event]))
 
 
 def fetch(description: str, build: Callable[[], Result]) -> Result:
@@ -72,13 +70,21 @@ def fetch(description: str, build: Callable[[], Result]) -> Result:
     return renew()
 
 
+@cache
+def _jax_events() -> Counter[str]:
+    """Counted from the first compilation on, so that the import leaves JAX as it is."""
+    counts: Counter[str] = Counter()
+    jax.monitoring.register_event_listener(lambda event, **_: counts.update([event]))
+    return counts
+
+
 def _renew(path: Path, build: Callable[[], Result]) -> Result:
     with suppress(OSError):
         path.unlink()
-    hits = _jax_events[JAX_CACHE_HIT]
+    hits = _jax_events()[JAX_CACHE_HIT]
     made = build()
     # What JAX has loaded from its own cache would be written without its machine code.
-    if _jax_events[JAX_CACHE_HIT] == hits:
+    if _jax_events()[JAX_CACHE_HIT] == hits:
         with suppress(Exception):
             _write(path, made)
             _trim(path.parent)
