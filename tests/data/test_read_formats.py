@@ -113,7 +113,7 @@ def test_the_sheet_is_found_or_asked_for(tmp_path):
 
 def test_a_formula_without_a_result_is_not_a_missing_value(tmp_path):
     path = workbook(tmp_path / "a.xlsx", Data=[["place", "item", 2020, 2021], ["A", "x", 1, "=C2*2"]])
-    with pytest.raises(ValueError, match=r"D2.*formula"):
+    with pytest.raises(ValueError, match=r"formula.*D2 of sheet .Data."):
         read_panel(path, **KEYS)
 
 

@@ -12,6 +12,8 @@ from bayesmf.data.spelling.forms import match_time
 from bayesmf.data.types import NaValues
 
 MISSING = {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none", "\\n", ".", "..", "...", "…", ":"}
+# This begins the text in place of such a formula, which is refused only if the panel would use its cell.
+UNCOMPUTED = "A formula that was never computed"
 # A dash may also mean zero, and a letter in brackets, such as (D) or [x], that a value is very small.
 _NO_VALUE = re.compile(r"--?|[–—]|\([a-z]{1,3}\)|\[[a-z]{1,3}\]", re.IGNORECASE)
 # Provisional, revised, estimated. Other letters might be multipliers, as in 5k.
@@ -34,7 +36,7 @@ _ORDINARY = re.compile(r"-?\d+(?:\.\d+)?")
 
 def is_number(cell: object) -> bool:
     """Whether a cell holds a number, with either decimal mark."""
-    if not isinstance(cell, str) or _ORDINARY.fullmatch(cell):
+    if not isinstance(cell, str) or _ORDINARY.fullmatch(cell) or cell.startswith(UNCOMPUTED):
         return True
     return any(number.fullmatch(_bare(cell)) for number in _NUMBER.values())
 

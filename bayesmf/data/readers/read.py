@@ -14,14 +14,15 @@ from bayesmf.data.messages import citing, show, show_some
 from bayesmf.data.readers.binary import open_parquet, open_stata
 from bayesmf.data.readers.columns import listed
 from bayesmf.data.readers.files import File, own_share
-from bayesmf.data.readers.headers import as_text, heads_two_lines
+from bayesmf.data.readers.headers import as_text, fold, heads_two_lines
 from bayesmf.data.readers.netcdf import open_netcdf
+from bayesmf.data.readers.numbers import UNCOMPUTED
 from bayesmf.data.readers.request import FREQUENCIES, Request
 from bayesmf.data.readers.sheets import Sheet, text_sheet
 from bayesmf.data.readers.skipping import Skipping
 from bayesmf.data.readers.sources import decode, load
 from bayesmf.data.readers.splitting import HEADER_JOINT, Split
-from bayesmf.data.readers.tables import find_table, with_header
+from bayesmf.data.readers.tables import Table, find_table, with_header
 from bayesmf.data.readers.workbooks import excel_sheets
 from bayesmf.data.suspicions import warn_about_first_months
 from bayesmf.data.types import Labels, NaValues, Renaming
@@ -195,7 +196,19 @@ def _in_sheets(name: str, pages: Iterable[Sheet], request: Request, choice: int 
         expected = [name for group in names.values() for name in group] or list(names)
     else:
         expected = names["time"] + names["value"]
-    return File(name, find_table(sheets, expected, choice), request)
+    table = find_table(sheets, expected, choice)
+    _check_computed(table, request)
+    return File(name, table, request)
+
+
+def _check_computed(table: Table, request: Request) -> None:
+    """Refuse a workbook's formulas without results, unless value= leaves their columns out."""
+    asked = {fold(name) for names in (*request.names.values(), request.where) for name in names}
+    for k, name in enumerate(table.header if table.separator is None else ()):
+        if not request.names["value"] or not name or fold(name) in asked:
+            for cell in (name, *table.cells[k]):
+                if isinstance(cell, str) and cell.startswith(UNCOMPUTED):
+                    raise ValueError(f"{cell}. Open the workbook in a spreadsheet program and save it again.")
 
 
 def _read(files: list[File]) -> xr.DataArray:
