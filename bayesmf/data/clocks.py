@@ -47,6 +47,21 @@ def localised(naive: pd.DatetimeIndex, zone: object) -> pd.DatetimeIndex:
     return naive.tz_localize(zone, ambiguous=np.ones(len(naive), bool), nonexistent="shift_forward")
 
 
+def stata_weeks(ticks: np.ndarray) -> pd.DatetimeIndex:
+    """The first days of weeks, counted from 1970, that start again on each January 1. Week 52 has 8 or 9 days."""
+    years, weeks = np.divmod(ticks, 52)
+    return pd.DatetimeIndex((_days(years.astype("datetime64[Y]")) + 7 * weeks).astype("datetime64[us]"))
+
+
+def are_stata_weeks(dates: pd.DatetimeIndex) -> bool:
+    """Whether `dates` are such first days, and not one weekday throughout."""
+    return dates.day_of_week.nunique() > 1 and bool((stata_weeks(_stata_ticks(dates)) == dates).all())
+
+
+def _stata_ticks(dates: pd.Index) -> np.ndarray:
+    return np.asarray(52 * (dates.year - 1970) + np.minimum((dates.day_of_year - 1) // 7, 51), np.int64)
+
+
 def _period_clock(index: pd.PeriodIndex) -> Clock:
     if index.freqstr == "D" and len(index) > 1:
         days = _day_clock(index.to_timestamp().to_numpy())
@@ -95,7 +110,8 @@ def _datetime_clock(index: pd.DatetimeIndex) -> Clock:
         if elapsed.ticks(index)[-1] <= clock.ticks(local)[-1]:
             return elapsed
     else:
-        clock = _month_clock(dates) or _week_clock(dates) or _day_clock(dates)
+        stata = Clock("Stata week", _stata_ticks, stata_weeks) if are_stata_weeks(local) else None
+        clock = _month_clock(dates) or stata or _week_clock(dates) or _day_clock(dates)
         if not clock.reproduces(local).all():
             steady = _fixed_clock(local)
             is_steady = np.median(np.diff(steady.ticks(local))) == 1  # every 28 days, say

@@ -8,10 +8,10 @@ import pandas as pd
 
 from bayesmf.data.fiscal import are_fiscal
 from bayesmf.data.messages import show
-from bayesmf.data.spelling import parts
-from bayesmf.data.spelling.choice import refusal
+from bayesmf.data.spelling import parts, weeks
+from bayesmf.data.spelling.choice import choose
 from bayesmf.data.spelling.days import read_dates
-from bayesmf.data.spelling.forms import column, full_years, match_time
+from bayesmf.data.spelling.forms import column, counted_periods, full_years, match_time
 from bayesmf.data.spelling.numbers import read_numbers
 from bayesmf.data.spelling.pairs import read_pairs
 from bayesmf.data.types import Times
@@ -41,6 +41,8 @@ def as_times(
     index = labels if isinstance(labels, pd.Index) else pd.Index(labels)
     if index.hasnans:
         raise ValueError(f"Time label number {index.isna().argmax() + 1} is missing. Fill it in or drop it.")
+    if isinstance(index.dtype, pd.ArrowDtype) and index.dtype.kind in "mM":
+        index = pd.Index(list(index), name=index.name)
     if isinstance(index, pd.PeriodIndex | pd.DatetimeIndex | pd.TimedeltaIndex) or len(index) == 0:
         return index
     if index.dtype.kind in "iuf" and date_format is None:
@@ -48,11 +50,13 @@ def as_times(
     items = list(index)
     if all(isinstance(item, pd.Period) for item in items) and len({item.freq for item in items}) == 1:
         return pd.PeriodIndex(items, name=index.name)
-    if all(isinstance(item, dt.datetime) for item in items) and len({item.tzinfo for item in items}) == 1:
+    if all(isinstance(item, dt.datetime) and item.tzinfo == items[0].tzinfo for item in items):
         return pd.DatetimeIndex(items, name=index.name)
     texts = [str(item).strip() for item in items]
     if date_format is not None:
         return _from_format(texts, date_format).rename(index.name)
+    if (numbers := counted_periods(texts)) is not None:
+        return pd.Index(numbers, name=index.name)
     return _from_texts(texts, dayfirst, _expected(index, like), like).rename(index.name)
 
 
@@ -63,6 +67,8 @@ def _expected(index: pd.Index, like: pd.Index | None) -> str:
             return "fiscal year"
         if like.dtype.kind == "f" or (like.dtype.kind == "i" and not 1000 <= like[0] <= 9999):
             return "number"
+        if calendar := weeks.calendar_of(like):
+            return f"{calendar}:week"
         freq = like.freqstr.lstrip("0123456789")[0] if isinstance(like, pd.PeriodIndex) else ""
         # On an axis of quarters, 2020-03 may be March.
         if freq == "Q" and all(re.fullmatch(r"\d{4}\D?\d", str(label)) for label in index):
@@ -110,8 +116,9 @@ def _from_texts(texts: list[str], dayfirst: bool | None, expected: str, like: pd
             return pd.Index(full_years(pd.to_numeric([own.get("number") or own["year"] for own in fields])))
         numbers = [field["number"] for field in fields]
         return read_numbers(pd.to_numeric(numbers), expected, any(re.match(r"0\d", own) for own in numbers))
-    read = {"quarter": parts.quarters, "half-year": parts.halves, "week": parts.weeks}[kind]
-    reading = read(full_years(column(fields, "year")), column(fields, "part"), f"{kind}s")
-    if not reading.fits.all():
-        raise refusal(reading, texts, "Weeks are those of ISO 8601; label any others by a date.")
-    return reading.times
+    if len(calendars := {field.get("calendar") for field in fields}) == 1 and None not in calendars:
+        expected = f"{calendars.pop()}:week"
+    read = {"quarter": parts.quarters, "half-year": parts.halves, "week": weeks.weeks}[kind]
+    form = weeks.ISO_FORM if all("-W" in text for text in texts) else f"{kind}s"
+    reading = read(full_years(column(fields, "year")), column(fields, "part"), form)
+    return choose([reading], texts, expected if expected.endswith(kind) else kind, weeks.REMEDY)

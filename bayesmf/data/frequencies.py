@@ -69,7 +69,7 @@ def stated_periods(times: pd.Index) -> pd.PeriodIndex | None:
 def _groups(index: pd.Index) -> dict[str, np.ndarray]:
     """The positions of each kind of label. Unreadable ones leave one group, for `as_times` to refuse."""
     whole = {"": np.arange(len(index))}
-    if index.dtype.kind != "O" or isinstance(index, pd.PeriodIndex | pd.MultiIndex) or index.hasnans:
+    if index.dtype.kind not in "OU" or isinstance(index, pd.PeriodIndex | pd.MultiIndex) or index.hasnans:
         return whole
     kinds = np.array([_kind(label) for label in index], dtype=object)
     if not len(kinds) or "" in kinds:

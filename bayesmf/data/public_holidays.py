@@ -6,6 +6,7 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
+from bayesmf.data.clocks import are_stata_weeks
 from bayesmf.data.cycles import is_dated
 from bayesmf.data.time import extend_time
 
@@ -55,6 +56,8 @@ def _days(times: pd.Index) -> tuple[pd.DatetimeIndex, pd.DatetimeIndex]:
     if isinstance(times, pd.PeriodIndex):
         return times.start_time.normalize(), times.end_time.normalize()
     days = times.tz_localize(None).normalize()
+    if are_stata_weeks(days):
+        return days, days.append(extend_time(days, 1))[1:] - DAY
     step = pd.Series(days).diff().median()
     if step < 7 * DAY:
         return days, days + max(step - DAY, 0 * DAY)

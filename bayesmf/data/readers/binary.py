@@ -1,6 +1,7 @@
 """Parquet and Stata files, whose values and labels already have types."""
 
 import io
+import re
 import struct
 
 import pandas as pd
@@ -34,8 +35,11 @@ def open_stata(content: bytes) -> Table:
     """A Stata file as a table. A column's value labels replace its codes if every code has a label of its own."""
     try:
         with pd.read_stata(io.BytesIO(content), iterator=True, convert_categoricals=False) as reader:
+            reader.variable_labels()  # this reads the header
+            # pandas has no public list of the columns' formats and sets of labels. Of the ways to write a date's
+            # format, such as %tq, %-tq and the older %q, it knows only the first.
+            reader._fmtlist = [re.sub(r"^%-?t?(?=[cdwmqhy])", "%t", style) for style in reader._fmtlist]
             frame, value_labels = reader.read(), reader.value_labels()
-            # pandas has no public list of the columns' formats and sets of labels.
             details = zip(frame, reader._fmtlist, reader._lbllist, strict=True)
     except (ValueError, struct.error, LookupError, OSError, StopIteration) as error:
         raise ValueError(

@@ -1,6 +1,6 @@
 """Choosing among the readings of time labels by how regular an axis each gives."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal
@@ -28,6 +28,7 @@ class Reading:
 
     `unit` is what a label then is, and `form` how it is written. `trust` says when the reading is accepted: always,
     only if its axis is regular, or only if something else names its unit. `steps` are its usual ones, if not all are.
+    Weeks have `in_calendar`, which gives their times in the calendar of that name, or in their own for "".
     """
 
     unit: str
@@ -36,6 +37,7 @@ class Reading:
     fits: np.ndarray
     trust: Literal["always", "regular", "named"] = "always"
     steps: Sequence[int] = ()
+    in_calendar: Callable[[str], pd.Index] | None = None
 
     @cached_property
     def grid(self) -> Grid | None:
@@ -58,13 +60,14 @@ class Reading:
 
 def choose(readings: Sequence[Reading], labels: Sequence[object], expected: str, remedy: str) -> pd.Index:
     """The times under the first of `readings` that no other beats, or the one whose unit is `expected`."""
+    calendar, _, expected = expected.rpartition(":")  # as in "CDC:week"
     whole = [own for own in readings if own.fits.all()]
     if named := next((own for own in whole if own.unit == expected), None):
         # A few labels may be sparse by chance, but many that are regular in another way contradict the name.
         rivals = (own for own in whole[: whole.index(named)] if len(labels) > 12 and own.beats(named))
         if rival := next(rivals, None):
             raise _ambiguous(labels, named, rival, remedy)
-        return named.times
+        return named.in_calendar(calendar) if named.in_calendar else named.times
     whole = [own for own in whole if own.trust != "named" or len(labels) >= FEWEST]
     unbeaten = [own for own in whole if not any(other.beats(own) for other in whole if other is not own)]
     best = next((own for own in unbeaten if own.trust == "always" or own.regularity > SPARSE), None)
@@ -81,7 +84,7 @@ def choose(readings: Sequence[Reading], labels: Sequence[object], expected: str,
         if other := next((own for own in whole if own is not best), None):
             raise _ambiguous(labels, best, other, remedy)
         raise refusal(closest, labels, remedy)
-    return best.times
+    return best.in_calendar(calendar) if best.in_calendar else best.times
 
 
 def only_regular(readings: Sequence[Reading]) -> Reading | None:

@@ -35,6 +35,9 @@ def read_dates(
     offsets = [clock.utcoffset() for clock in clocks]
     if len(set(offsets)) == 1:
         return local.tz_localize(clocks[0].tz)
+    if None in offsets and any(offsets):
+        bare = texts[(codes == offsets.index(None)).argmax()]
+        raise ValueError(f"The time {show(bare)} has no offset from UTC, but others have. Give it one.")
     # Daylight saving changes the offset. Dates stay local; finer times need a steady clock.
     if wall.nunique() == 1:
         return local

@@ -3,6 +3,7 @@
 import datetime as dt
 import re
 import unicodedata
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,13 @@ _MONTH, _NAME = r"(?P<month>0?[1-9]|1[0-2])", rf"(?P<month>{'|'.join(_MONTH_NUMB
 _PART = r"(?P<part>[0-4]?\d|5[0-3])"
 _DAY = r"(?P<day>\d\d?)(?:ST|ND|RD|TH|\.)?"
 _CLOCK = r"(?:(?:T|,? )(?P<clock>\d\d?:\d\d[\d:.]*(?: ?[AP]M)?) ?(?P<zone>Z|UTC|[+-]\d\d(?::?\d\d)?)?)?"
+# Trimestre and semestre, with an ordinal as in 1er, 2e, 3º or IV.
+_QUARTER, _HALF = r"(?:QUARTAL|QUARTER|QTR\.?|TRIM(?:ESTRE|ESTRUL|\.)?)", r"(?:SEM(?:ESTRE|ESTRUL|\.)?)"
+_NTH, _TH = r"(?P<part>[1-4]|I{1,3}|IV)", r"\.?(?:ER|E|ÈME|EME|O|°|DO|TO|ST|ND|RD|TH)?\.? ?"
+_ROMAN = {"I": 1, "II": 2, "III": 3, "IV": 4}
+_COUNTED = re.compile(
+    r"((?:[DTW]|HOUR|DAY|WEEK|WK|MONTH|QUARTER|YEAR|PERIOD|TIME|STEP)[-_. ]?|[HMPQY]_)([0-9]{1,9})"
+)
 _FY = r"(?P<prefix>FY ?)?"
 # The kind "month" also has the pairs of numbers, which may turn out to be weeks, quarters or fiscal years.
 _FORMS = [
@@ -45,10 +53,14 @@ _FORMS = [
         ("month", rf"{_ANY_YEAR}[-/ ]?{_NAME}"),
         ("quarter", rf"{_ANY_YEAR}[-/:. ]?Q(?P<part>[1-4])"),
         ("quarter", rf"Q(?P<part>[1-4]){_LAST_YEAR}"),
-        ("quarter", rf"(?P<part>[1-4])Q[-/ '’]?{_ANY_YEAR}"),
-        ("quarter", rf"{_YEAR}[-/ ](?P<part>[1-4])\. ?QUARTAL"),
-        ("quarter", rf"(?P<part>[1-4])\. ?QUARTAL {_YEAR}"),
+        ("quarter", rf"(?P<part>[1-4])[QT][-/ '’]?{_ANY_YEAR}"),
+        ("quarter", rf"{_YEAR}[-/:. ]*(?:[QT]|{_QUARTER}) ?0?{_NTH}"),
+        ("quarter", rf"{_YEAR}[-/, ]+{_NTH}{_TH}(?:T|{_QUARTER})"),
+        ("quarter", rf"(?:T|{_QUARTER}) ?{_NTH}[-/, ]+{_YEAR}"),
+        ("quarter", rf"{_NTH}{_TH}(?:T|{_QUARTER})(?: DEL?)?[-/, ]+{_YEAR}"),
         ("half-year", rf"{_YEAR}[- ]?[SH](?P<part>[12])"),
+        ("half-year", rf"[SH](?P<part>[12])[-/ ]{_YEAR}"),
+        ("half-year", rf"(?P<part>[12]|II?){_TH}{_HALF}(?: DEL?)? {_YEAR}"),
         ("week", rf"{_ANY_YEAR}[-/ ]?W(?P<part>\d\d?)"),
         ("week", rf"W(?P<part>\d\d?)[-/ ]{_YEAR}"),
         ("date", rf"{_YEAR}[-/.M]{_MONTH}[-/.D]{_DAY}{_CLOCK}"),
@@ -74,11 +86,21 @@ def _printed_week(text: str) -> tuple[str, Fields] | None:
     if len(text) != 21 or text[10] != "/":
         return None
     try:
-        first, last = (dt.date.fromisoformat(own).isocalendar() for own in (text[:10], text[11:]))
+        first, last = (dt.date.fromisoformat(own) for own in (text[:10], text[11:]))
     except ValueError:
         return None
-    is_week = first[:2] == last[:2] and (first.weekday, last.weekday) == (1, 7)
-    return ("week", {"year": str(first.year), "part": str(first.week)}) if is_week else None
+    if (last - first).days != 6 or first.isoweekday() not in (1, 7):
+        return None
+    middle = first + dt.timedelta(days=3)  # a week belongs to the year that has most of its days
+    part, calendar = (middle.timetuple().tm_yday + 6) // 7, "ISO" if first.isoweekday() == 1 else "CDC"
+    return "week", {"year": str(middle.year), "part": str(part), "calendar": calendar}
+
+
+def counted_periods(texts: Sequence[str]) -> list[int] | None:
+    """The numbers of labels such as d_1 or Week 1, if all count in one unit. One alone may as well be a name."""
+    matches = [match for text in texts if (match := _COUNTED.fullmatch(text.upper()))]
+    is_count = len(matches) == len(texts) and len({match[1] for match in matches}) == 1
+    return [int(match[2]) for match in matches] if is_count else None
 
 
 def _is_possible(fields: Fields) -> bool:
@@ -94,9 +116,9 @@ def _is_possible(fields: Fields) -> bool:
 
 
 def column(fields: list[Fields], *keys: str) -> np.ndarray:
-    """For each label, the number under the first of `keys` that it has. A month's name counts as its number."""
+    """For each label, the number under the first of `keys` that it has. It may be a name or a Roman numeral."""
     texts = (next(field[key] for key in keys if key in field) for field in fields)
-    return np.array([_MONTH_NUMBERS.get(text) or int(text) for text in texts], np.int64)
+    return np.array([_MONTH_NUMBERS.get(text) or _ROMAN.get(text) or int(text) for text in texts], np.int64)
 
 
 def full_years(years: np.ndarray) -> np.ndarray:

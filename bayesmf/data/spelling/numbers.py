@@ -11,6 +11,7 @@ from bayesmf.data.spelling import parts
 from bayesmf.data.spelling.choice import NEARLY_ALL, SPARSE, Reading, choose
 from bayesmf.data.spelling.days import calendar_days
 from bayesmf.data.spelling.forms import full_years
+from bayesmf.data.spelling.weeks import weeks
 
 _REMEDY = f"{parts.REMEDY} If the times are plain numbers, count them from 0."
 
@@ -74,7 +75,7 @@ def _year_first(
     readings = [
         parts.months(year, part, f"YYYY{mark}MM"),
         replace(quarters, form=f"YYYY{mark}QQ", trust="named"),
-        parts.within(parts.weeks(year, part, f"YYYY{mark}WW"), (year >= 1900) & (year < 2100)),
+        parts.within(weeks(year, part, f"YYYY{mark}WW"), (year >= 1900) & (year < 2100)),
     ]
     return [parts.within(own, dated) for own in readings]
 
@@ -97,18 +98,18 @@ def _decimals(numbers: np.ndarray, padded: bool) -> Iterator[Reading]:
     year, exact = after(4)
     dated = exact & (year >= 1800) & (year <= 2100)
     months = parts.within(parts.months(year, before, "MM.YYYY"), dated)
-    weeks = parts.within(parts.weeks(year, before, "WW.YYYY"), dated)
+    weekly = parts.within(weeks(year, before, "WW.YYYY"), dated)
     quarters = parts.within(parts.quarters(year, before, "Q.YYYY"), dated)
     if months.fits.all() and months.grid is not None and months.grid.step > 12 and not padded:
         return  # 1.18, 1.19, 1.2 are not centuries apart
     if dated.all() and not padded and len(set(year)) == 1 and year[0] % 100 == 0:
-        if weeks.fits.all():
+        if weekly.fits.all():
             raise ValueError(
                 f"Times such as {numbers[0]:g} are ambiguous: they may be plain numbers, or parts of {year[0]} "
                 f"(MM.YYYY). Write months like {year[0]}-01, or count plain numbers from 0."
             )
         return
-    yield from (months, replace(quarters, trust="named" if padded else "regular"), weeks)
+    yield from (months, replace(quarters, trust="named" if padded else "regular"), weekly)
 
 
 def _two_digit_years(plain: Reading, suggested: bool) -> pd.Index | None:
@@ -135,7 +136,7 @@ def _packed_short(plain: Reading) -> Iterator[Reading]:
         return
     head, tail = np.divmod(numbers, 100)
     if numbers.max() < 10_000:
-        readings = [parts.months(full_years(head), tail, "YYMM"), parts.weeks(full_years(head), tail, "YYWW")]
+        readings = [parts.months(full_years(head), tail, "YYMM"), weeks(full_years(head), tail, "YYWW")]
     else:
         front, year = np.divmod(numbers, 10_000)
         dated = (year >= 1900) & (year < 2100)

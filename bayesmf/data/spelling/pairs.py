@@ -11,6 +11,7 @@ from bayesmf.data.spelling import parts
 from bayesmf.data.spelling.choice import SPARSE, Reading, choose, only_regular, refusal
 from bayesmf.data.spelling.days import calendar_days
 from bayesmf.data.spelling.forms import Fields, column, full_years
+from bayesmf.data.spelling.weeks import weeks
 
 _LONG_YEARS = "Write the years with four digits, or pass date_format= to read_panel."
 
@@ -46,7 +47,7 @@ def read_pairs(texts: list[str], fields: list[Fields], expected: str) -> pd.Inde
         months,
         replace(quarters, trust="named" if padded else "regular"),
         parts.halves(year, part, "YYYY-S"),
-        parts.weeks(year, part, "YYYY-WW"),
+        weeks(year, part, "YYYY-WW"),
     ]
     # Two labels 13 months apart are fiscal years; one alone is more often a month.
     readings.insert(0 if len(set(fiscal.times)) > 1 else 1, fiscal)

@@ -1,4 +1,4 @@
-"""The readings of a year with a number: a month, a week, a quarter, or the year that follows."""
+"""The readings of a year with a number: a month, a quarter, or the year that follows."""
 
 import math
 from dataclasses import replace
@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 
 from bayesmf.data.fiscal import FiscalSpelling
+from bayesmf.data.spelling import weeks
 from bayesmf.data.spelling.choice import Reading
 
 REMEDY = (
     "Say what the times are: name them week, month or quarter, or write them like 2020M01, 2020-W05, 2020Q1, "
-    "2020-S1, FY2020-21 or 2020-01-31. Weeks are those of ISO 8601; label any others by a date."
+    f"2020-S1, FY2020-21 or 2020-01-31. {weeks.REMEDY}"
 )
 
 
@@ -30,20 +31,6 @@ def quarters(year: np.ndarray, part: np.ndarray, form: str) -> Reading:
 def halves(year: np.ndarray, part: np.ndarray, form: str) -> Reading:
     """Half-years, each of which is labelled by its first quarter."""
     return replace(quarters(year, 2 * part - 1, form), unit="half-year", trust="named", steps=(2,))
-
-
-def weeks(year: np.ndarray, part: np.ndarray, form: str) -> Reading:
-    """As in ISO 8601, where the first week is that of January 4."""
-
-    def first(year: np.ndarray) -> np.ndarray:
-        january_4 = (year - 1970).astype("datetime64[Y]").astype("datetime64[D]") + np.timedelta64(3, "D")
-        return (january_4.astype(np.int64) + 3) // 7 + 1  # pandas' week 1 begins on 1969-12-29
-
-    ordinals = first(year) + part - 1
-    fits = (part >= 1) & (ordinals < first(year + 1))
-    times = pd.PeriodIndex.from_ordinals(ordinals[fits], freq="W")
-    # Some offices give the year's total as its month 13.
-    return Reading("week", form, times, fits, "named" if part.max() == 13 else "regular", (1, 2, 4))
 
 
 def fiscal_years(year: np.ndarray, end: np.ndarray, spelling: FiscalSpelling) -> Reading:
