@@ -11,6 +11,7 @@ import xarray as xr
 from bayesmf.data.cells import Cells, cells_from_array, cells_from_dataarray, order_dims, select_variable
 from bayesmf.data.common_axis import Placed, covered, own_grid
 from bayesmf.data.dates import as_times
+from bayesmf.data.foreign_frames import to_pandas
 from bayesmf.data.frames import cells_from_frame, key_names
 from bayesmf.data.grid import Grid
 from bayesmf.data.joining import check_coarser, fill
@@ -19,9 +20,8 @@ from bayesmf.data.lists import is_list_of_sources
 from bayesmf.data.messages import citing, show, show_some
 from bayesmf.data.missing_codes import warn_about_codes
 from bayesmf.data.parts import observed_series, split_frequencies
-from bayesmf.data.polars_frames import from_polars
 from bayesmf.data.spans import COARSER, Spans, on_calendar, periods_within, spacing, stamped_spans
-from bayesmf.data.suspicions import warn_about_mondays, warn_about_phase
+from bayesmf.data.suspicions import check_not_repeated, warn_about_mondays, warn_about_phase
 from bayesmf.data.time import align_time, check_positions, check_span, coarser_spans, extend_time
 from bayesmf.data.types import PanelLike
 
@@ -31,12 +31,13 @@ def align_panel(new: PanelLike, like: xr.DataArray, *, name: str = "y_new") -> x
 
     `new` may give any of the cells, in any order; all others are NaN, as `like`'s values are not copied.
     Data without time labels are the periods after `like`'s end. Errors call the data `name`.
+    Under the default name they are observations, which should neither repeat `like`'s nor come after a gap.
 
     As in `as_panel`, `new` may mix frequencies or be a list of sources, and a coarser time means its last period.
     """
     times, rows, cols = (like.get_index(dim) for dim in like.dims)
     sources = _sources(new, like, name)
-    several = name not in sources
+    several, are_observed = name not in sources, name == "y_new"
     placed, at_rows, at_cols = [], [], []
     for source, data in sources.items():
         with citing(source if several else ""):
@@ -48,12 +49,14 @@ def align_panel(new: PanelLike, like: xr.DataArray, *, name: str = "y_new") -> x
                 if labelled[0]:
                     placed.append(_place(part, like, i, j, name, several or len(parts) > 1))
                 else:
+                    if are_observed:
+                        check_not_repeated(part.values, like[:, i, j], name)
                     following = len(times) + np.arange(len(part.values))
                     placed.append(Placed(part, following, following))
                 at_rows.append(i)
                 at_cols.append(j)
 
-    axis = _extended(times, placed, like.shape[1:])
+    axis = _extended(times, placed, like.shape[1:], _usual_gap(like) if are_observed else None)
     values = np.full((len(axis), len(rows), len(cols)), np.nan)
     panel = xr.DataArray(values, dims=like.dims, coords=dict(zip(like.dims, (axis, rows, cols), strict=True)))
     fill(panel, placed, at_rows, at_cols)
@@ -87,7 +90,7 @@ def _plainly(labels: pd.Index) -> pd.Index:
 
 
 def _sources(new: PanelLike, like: xr.DataArray, name: str) -> dict[str, PanelLike]:
-    new = from_polars(new)
+    new = to_pandas(new)
     several = is_list_of_sources(new, like.dims) or _lists_slices(new, like.dims[0])
     return {f"source {k} of {name}": own for k, own in enumerate(new, 1)} if several else {name: new}
 
@@ -154,7 +157,14 @@ def _usual_grid(history: pd.Index, stamp: pd.DatetimeIndex) -> Grid | None:
     return grid if grid.clock.unit == "month" else None
 
 
-def _extended(times: pd.Index, placed: list[Placed], series_shape: tuple[int, ...]) -> pd.Index:
+def _usual_gap(like: xr.DataArray) -> int:
+    """The most empty periods that the panel has between two with data. A release or two may always be skipped."""
+    return int(np.diff(np.flatnonzero(~np.isnan(like.to_numpy()).all((1, 2)))).max(initial=3)) - 1
+
+
+def _extended(
+    times: pd.Index, placed: list[Placed], series_shape: tuple[int, ...], usual_gap: int | None
+) -> pd.Index:
     """`times`, continued to the last period that is given."""
     length = max(int(own.last.max()) for own in placed) + 1
     if length <= len(times):
@@ -165,7 +175,7 @@ def _extended(times: pd.Index, placed: list[Placed], series_shape: tuple[int, ..
         labels = dict(zip(own.last, own.cells.labels[0], strict=True)) | labels
     reached = np.union1d(np.arange(len(times)), covered(placed).clip(0))
     # Only the periods on either side of a gap are named.
-    check_span(pd.Index([labels.get(k) for k in reached], dtype=object), reached, series_shape)
+    check_span(pd.Index([labels.get(k) for k in reached], dtype=object), reached, series_shape, usual_gap)
     return times.append(extend_time(times, length - len(times)))
 
 

@@ -79,7 +79,7 @@ def to_numbers(
                 continue
             try:
                 values[position] = float(cell)
-            except (TypeError, ValueError):
+            except (TypeError, ValueError, OverflowError):
                 raise ValueError(
                     f"The value {show(cell)} at {describe(position)} is not a number. "
                     f"Correct it or, if it stands for a missing value, pass na_values=[{show(cell)}]."

@@ -9,6 +9,7 @@ import pandas as pd
 
 from bayesmf.data.cells import Cells
 from bayesmf.data.checks import check_size
+from bayesmf.data.clocks import localised
 from bayesmf.data.dates import as_times
 from bayesmf.data.fiscal import are_fiscal
 from bayesmf.data.grid import Grid
@@ -168,7 +169,7 @@ def _finest_grid(finest: list[Spans], stamped: Grid | None) -> Grid:
             more = more.to_period("D")
         else:
             hour = known[0].tz_localize(None) - known[0].tz_localize(None).normalize()
-            more = (more + hour).tz_localize(known.tz, nonexistent="shift_forward")
+            more = localised(more + hour, known.tz)
         known = known.append(more).sort_values()
         return replace(stamped if stamped and len(known) == 1 else Grid.of(known), step=1)
     if stamped is not None:

@@ -1,6 +1,6 @@
 """Reading the user's regressors."""
 
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import numpy.typing as npt
@@ -11,12 +11,13 @@ from bayesmf.data.cycles import cycles_of
 from bayesmf.data.messages import show_some, warn
 from bayesmf.data.series_exog import before_the_start, shared, widened
 from bayesmf.data.time import align_time
+from bayesmf.data.types import Frame
 
 # Values that have been through a text file or 32 bits differ by up to this share.
 ROUNDING = 1e-6
 
 # Regressors, as (time,) or (time, regressor); or each with time and any of the panel's other dimensions.
-ExogLike: TypeAlias = npt.ArrayLike | pd.Series | pd.DataFrame | xr.DataArray | xr.Dataset
+ExogLike: TypeAlias = npt.ArrayLike | pd.Series | pd.DataFrame | xr.DataArray | xr.Dataset | Frame
 
 
 def has_data(y: xr.DataArray) -> np.ndarray:
@@ -31,7 +32,7 @@ def exog_at(exog: ExogLike | None, y: xr.DataArray, names: tuple[str, ...] | Non
     and the right length, are read by position.
     """
     times, spared = y.get_index(y.dims[0]), _inner_gaps(has_data(y))
-    if (exog := widened(exog, y)) is None:
+    if (exog := widened(exog, y, names)) is None:
         return _none_at(times, names)
     frame = _at_times(_as_frame(exog, names), times, 0, _is_labelled(exog), spared)
     return _as_numbers(frame[list(dict.fromkeys([*shared(frame, y).columns, *frame.columns]))], y, spared)
@@ -40,7 +41,7 @@ def exog_at(exog: ExogLike | None, y: xr.DataArray, names: tuple[str, ...] | Non
 def revised_exog(exog: ExogLike | None, y: xr.DataArray, known: pd.DataFrame) -> pd.DataFrame:
     """The regressors in all periods of ``y``. In the first they stay as ``known`` where ``exog`` has no value."""
     names, start, times, seen = tuple(known.columns), len(known), y.get_index(y.dims[0]), has_data(y)
-    if (exog := widened(exog, y)) is None:
+    if (exog := widened(exog, y, names)) is None:
         return pd.DataFrame(np.vstack([known, _none_at(times[start:], names)]), times, list(names))
     frame, spared = _as_frame(exog, names), _inner_gaps(seen)
     counted = frame.index.equals(pd.RangeIndex(len(frame)))
@@ -94,7 +95,7 @@ def _is_labelled(exog: object) -> bool:
     return hasattr(exog, "indexes") or hasattr(exog, "iloc")
 
 
-def _as_frame(exog: ExogLike, names: tuple[str, ...] | None) -> pd.DataFrame:
+def _as_frame(exog: Any, names: tuple[str, ...] | None) -> pd.DataFrame:
     if names == ():
         raise ValueError("exog was given, but the model was fitted without it. Leave it out, or fit again.")
     if np.ndim(exog) not in (1, 2):

@@ -4,6 +4,7 @@ A frame has keys down its side (index levels and key columns) and keys along its
 levels). Three of them must be left to serve as time, row and col.
 """
 
+import datetime as dt
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
@@ -13,7 +14,7 @@ import pandas as pd
 from bayesmf.data.cells import ROLES, Cells, assign_roles, holds_dates, plain_labels
 from bayesmf.data.checks import check_size, to_numbers
 from bayesmf.data.frequencies import as_mixed_times
-from bayesmf.data.messages import show, show_cell, show_some
+from bayesmf.data.messages import show, show_cell, show_some, summer_time_hint
 from bayesmf.data.types import NaValues, ValueNames
 
 
@@ -53,7 +54,10 @@ def cells_from_frame(
     def describe(position: tuple[int, ...]) -> str:
         return show_cell(dims, labels, [int(k) for k in np.unravel_index(places[position], shape)])
 
-    if (repeats := pd.Index(places.ravel()).duplicated().reshape(body.shape)).any():
+    is_given = np.zeros(shape, bool)
+    is_given.ravel()[places] = True
+    if np.count_nonzero(is_given) < places.size:
+        repeats = pd.Index(places.ravel()).duplicated().reshape(body.shape)
         first = tuple(np.argwhere(repeats)[0])
         rivals = frame[(places == places[first]).any(axis=1)].drop(columns=body.columns)
         differing = [name for name in rivals if rivals[name].astype(str).nunique() > 1]
@@ -63,6 +67,7 @@ def cells_from_frame(
             + (f"Its lines differ in {show_some(differing)}. " if differing else "")
             + "Keep one line for each cell: filter or aggregate the frame, or make the keys finer."
             + (" If it joins frames of different frequencies, pass them as a list." if padded else "")
+            + summer_time_hint(labels[0][np.unravel_index(places[first], shape)[0]])
         )
     if all(dtype.kind in "biuf" for dtype in body.dtypes):
         raw = body.to_numpy(np.float64, na_value=np.nan)
@@ -71,6 +76,13 @@ def cells_from_frame(
     values = np.full(shape, np.nan)
     values.ravel()[places] = to_numbers(raw, na_values, describe)
     return Cells(values, dims, labels)
+
+
+def factorized(entries: pd.Index) -> tuple[np.ndarray, pd.Index]:
+    """Each entry's position among the distinct ones. A long axis of dates is mostly in order, and needs no hashing."""
+    if isinstance(entries, pd.DatetimeIndex) and entries.is_monotonic_increasing and entries.is_unique:
+        return np.arange(len(entries)), entries.rename(None)
+    return entries.factorize(sort=isinstance(entries, pd.CategoricalIndex))
 
 
 def key_names(frame: pd.DataFrame | pd.Series) -> list[Hashable]:
@@ -83,8 +95,9 @@ def _find_keys(
 ) -> tuple[list[_Key], pd.DataFrame]:
     """The keys in the order (time, row, col), and the columns that hold the values."""
     columns = [] if isinstance(frame.columns, pd.MultiIndex) else list(frame.columns)
+    unclaimed = [role for role in ROLES if role in columns and role not in (*names, value)]
     names = [
-        role if name is None and role in columns else name for role, name in zip(ROLES, names, strict=True)
+        role if name is None and role in unclaimed else name for role, name in zip(ROLES, names, strict=True)
     ]
     in_columns = [name for name in names if name in columns]
     side = [
@@ -101,7 +114,7 @@ def _find_keys(
         ]
     keys = side + [_Key(name, pd.Index(frame[name])) for name in in_columns]
     body = frame.drop(columns=in_columns) if in_columns else frame
-    if value is None and len(keys) == 3 and "value" in columns:
+    if value is None and len(keys) == 3 and "value" in columns and "value" not in in_columns:
         value = "value"
     if value is not None:
         wanted = value if isinstance(value, list) else [value]
@@ -122,7 +135,11 @@ def _find_keys(
             raise ValueError(
                 f"{role}={show(name)} is not among the columns and levels {show_some(known, 20)}."
             )
-    if len(keys) != 3 or body.shape[1] == 0:
+    if body.shape[1] == 0:
+        raise ValueError(
+            f"The frame has no column of numbers beside its keys {show_some(in_columns)}. Add one."
+        )
+    if len(keys) != 3:
         raise ValueError(
             f"Cannot tell time, row and col in a frame with the columns {show_some(frame.columns)}. "
             "For a long frame pass time=, row=, col= and value=. For a wide one name the two keys that are "
@@ -137,7 +154,11 @@ def _find_keys(
 
 def _encode(key: _Key, dim: Hashable, is_time: bool, like: pd.Index | None) -> tuple[np.ndarray, pd.Index]:
     """Each entry's position among the distinct labels, shaped to broadcast over the values."""
-    codes, labels = key.entries.factorize(sort=isinstance(key.entries, pd.CategoricalIndex))
+    entries = key.entries
+    if entries.dtype == object and isinstance(entries[0], dt.datetime):
+        # Python takes the two hours that end summer time for one, and pandas does not.
+        entries = pd.Index(list(entries))
+    codes, labels = factorized(entries)
     if codes.min() < 0:
         raise ValueError(
             f"{show(dim)} has no label in {'column' if key.along_top else 'line'} {codes.argmin() + 1} of "
@@ -145,7 +166,7 @@ def _encode(key: _Key, dim: Hashable, is_time: bool, like: pd.Index | None) -> t
         )
     if is_time:
         # Two spellings of one time are one label.
-        merged, labels = as_mixed_times(labels.rename(dim), like=like).factorize()
+        merged, labels = factorized(as_mixed_times(labels.rename(dim), like=like))
         codes = merged[codes]
     else:
         labels = plain_labels(labels)

@@ -38,6 +38,15 @@ def show_cell(dims: Sequence[Hashable], labels: Sequence[pd.Index], position: Se
     return ", ".join(f"{dim}={show(axis[i])}" for dim, axis, i in zip(dims, labels, position, strict=True))
 
 
+def summer_time_hint(time: object) -> str:
+    """What to add to an error about a `time` that is given twice."""
+    is_early = isinstance(time, pd.Timestamp) and time.tz is None and 1 <= time.hour <= 3
+    return (
+        " If the end of summer time repeats this hour, give all times with their offsets, or in UTC."
+        * is_early
+    )
+
+
 def printable(text: str) -> str:
     """`text` with escapes for what the standard output cannot encode, as labels in another script under cp1252."""
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"

@@ -14,12 +14,12 @@ from bayesmf.data.cells import (
     order_dims,
     select_variable,
 )
+from bayesmf.data.foreign_frames import to_pandas
 from bayesmf.data.frames import cells_from_frame, key_names
 from bayesmf.data.joining import join
 from bayesmf.data.lists import is_list_of_sources
 from bayesmf.data.messages import citing, show
 from bayesmf.data.parts import split_frequencies
-from bayesmf.data.polars_frames import from_polars
 from bayesmf.data.suspicions import warn_about_first_months
 from bayesmf.data.types import NaValues, PanelLike, ValueNames
 
@@ -44,7 +44,7 @@ def as_panel(
     ----------
     data
         An array or masked array of shape (time, row, col); a DataArray or Dataset; or a DataFrame or Series that is
-        long, wide, or has a MultiIndex on its index or columns. A Polars frame, eager or lazy, counts as a DataFrame.
+        long, wide, or has a MultiIndex on its index or columns. A Polars or PyArrow frame counts as a DataFrame.
         A list of frames or xarray objects is joined by their labels, and each may have its own frequency.
     time, row, col
         The names of the dimensions, columns or index levels that hold the times, the row labels and the column
@@ -67,7 +67,7 @@ def as_panel(
     >>> y.sel(country="FR", variable="gdp").values.tolist()
     [2.3, 2.5, nan, 2.8]
     """
-    data, names = from_polars(data), (time, row, col)
+    data, names = to_pandas(data), (time, row, col)
     check_names(names)
     if is_list_of_sources(data, names):
         panel = join(_parts_of_several(data, names, value, na_values))

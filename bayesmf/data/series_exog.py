@@ -12,10 +12,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesmf.data.cells import ROLES, holds_dates
+from bayesmf.data.foreign_frames import to_pandas
 from bayesmf.data.labels import find_labels
 from bayesmf.data.messages import show, show_some
-
-ROLES = "time", "row", "col"
 
 
 def suffixes(y: xr.DataArray) -> dict[tuple[bool, bool], np.ndarray]:
@@ -84,8 +84,13 @@ def before_the_start(columns: pd.Index, y: xr.DataArray) -> np.ndarray:
     return np.arange(len(y))[:, None] < starts
 
 
-def widened(exog: Any, y: xr.DataArray) -> Any:
-    """A Dataset, or an array with the panel's rows and columns, as a frame. Anything else stays as it is."""
+def widened(exog: Any, y: xr.DataArray, names: tuple[str, ...] | None = None) -> Any:
+    """A Dataset, an array with the panel's rows and columns, or another library's frame, as a pandas frame.
+
+    Anything else stays as it is. ``names`` are the regressors that a fit has.
+    """
+    if isinstance(frame := to_pandas(exog), pd.DataFrame) and frame is not exog:
+        return _indexed(frame, y.dims[0], names or ())
     if isinstance(exog, Mapping) and not isinstance(exog, xr.Dataset):
         if not all(isinstance(own, xr.DataArray) for own in exog.values()):
             raise ValueError(
@@ -99,6 +104,19 @@ def widened(exog: Any, y: xr.DataArray) -> Any:
         return exog
     frames = [_as_columns(str(name), own, y) for name, own in exog.items()]
     return pd.concat(frames, axis=1, sort=True) if frames else None
+
+
+def _indexed(frame: pd.DataFrame, time: Hashable, names: tuple[str, ...]) -> pd.DataFrame | np.ndarray:
+    """Such a frame has no index, so its times are in a column: that of the panel's name for them, or that of dates."""
+    if names == tuple(f"x{k}" for k in range(frame.shape[1])) and set(names) != set(frame):
+        return frame.to_numpy()  # the fit has no names to match
+    others = [name for name in frame if name not in names and frame.shape[1] > 1]
+    dated = [name for name in others if name == time] or [
+        name for name in others if holds_dates(pd.Index(frame[name]))
+    ]
+    frame = frame.set_index(dated[0]) if dated else frame
+    is_unnamed = list(frame) in ([""], [f"column_{k}" for k in range(frame.shape[1])])
+    return frame.set_axis(range(frame.shape[1]), axis=1) if is_unnamed else frame
 
 
 def _as_columns(name: str, values: xr.DataArray, y: xr.DataArray) -> pd.DataFrame:

@@ -1,4 +1,4 @@
-"""Warnings that values of a coarser frequency may lie in the wrong period."""
+"""Signs that values may lie in the wrong period."""
 
 from collections.abc import Sequence
 
@@ -84,6 +84,28 @@ def warn_about_phase(like: xr.DataArray, cells: np.ndarray, times: pd.Index) -> 
                 f"falls between them. If such dates stand for longer periods, {_AS_PERIODS}."
             )
             return
+
+
+def check_not_repeated(new: np.ndarray, like: xr.DataArray, name: str) -> None:
+    """`new` has no times, so it follows `like`. Refuse it if it holds all of `like` again, and warn of a part."""
+    old, times = like.to_numpy(), like.get_index(like.dims[0])
+    # A value that stays as it was, such as a run of zeros, is no sign of a copy.
+    moves = np.diff(old, axis=0, prepend=np.nan) != 0
+    closest = int((np.isclose(old, new[0], 1e-6, 0) & moves).sum((1, 2)).argmax())
+    for start in (0, closest) if len(new) > 1 else ():
+        own = slice(start, start + len(new))
+        ours, theirs = old[own], new[: len(old) - start]
+        compared = moves[own] & ~np.isnan(ours + theirs)
+        same = ours[compared & np.isclose(ours, theirs, 1e-6, 0)]
+        # A few values may have been revised, and a few small counts may agree by chance.
+        if len(same) > 0.7 * compared.sum() and (len(same) > 50 or len(np.unique(same)) > FEWEST_VALUES):
+            message = (
+                f"{name} has no time labels, so it follows the panel's end, but it repeats the panel's values from "
+                f"{show(times[start])} on. Give only the new periods, or label the times."
+            )
+            if len(ours) == len(old):
+                raise ValueError(message)
+            return warn(message)
 
 
 def _series(panel: xr.DataArray, row: int, col: int) -> str:

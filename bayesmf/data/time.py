@@ -38,13 +38,18 @@ def regular_time(index: pd.Index, series_shape: Sequence[int] = (1, 1)) -> tuple
     positions = grid.positions(known)
     check_span(known, positions, series_shape)
     # Given labels are kept as they are; only the absent ones come from the clock.
-    absent = np.setdiff1d(np.arange(positions[-1] + 1), positions)
+    absent = np.flatnonzero(np.bincount(positions) == 0)
     axis = known.append(grid.labels(absent)).sort_values() if len(absent) else known
     return axis, grid.positions(index)
 
 
-def check_span(known: pd.Index, positions: np.ndarray, series_shape: Sequence[int]) -> None:
-    """Refuse an axis that the sorted `positions` would leave nearly empty: the mark of a mistyped time."""
+def check_span(
+    known: pd.Index, positions: np.ndarray, series_shape: Sequence[int], usual_gap: int | None = None
+) -> None:
+    """Refuse an axis that the sorted `positions` would leave nearly empty: the mark of a mistyped time.
+
+    A gap gets a warning if it is longer than the `usual_gap` or, without one, than all that is given.
+    """
     length = int(positions[-1]) + 1
     if length > len(positions):
         gaps = np.diff(positions) - 1
@@ -57,8 +62,10 @@ def check_span(known: pd.Index, positions: np.ndarray, series_shape: Sequence[in
                 "time, or resample irregular times. If the gaps are real, include their periods as NaN. "
                 "If dates of several frequencies are mixed, give each frequency as a source of its own."
             )
-        if gaps[k] > max(len(positions), 12):
-            warn(f"{gap}, more than all those given. They count as missing; check for a mistyped time.")
+        if gaps[k] > (max(len(positions), 12) if usual_gap is None else usual_gap):
+            warn(
+                f"{gap}. They count as missing: check for a mistyped time, or give them as NaN to confirm it."
+            )
     check_size((length, *series_shape))
 
 
@@ -155,8 +162,7 @@ def _convert(times: pd.Index, grid: Grid, name: str) -> tuple[pd.Index, np.ndarr
         if are_years(like):
             return times.year, matched
         if isinstance(like, pd.DatetimeIndex):
-            both_zoned = times.tz is not None and like.tz is not None
-            return times.tz_convert(like.tz) if both_zoned else times.tz_localize(like.tz), matched
+            return _in_zone_of(times, grid, name), matched
     elif times.dtype.kind in "if" and like.dtype.kind in "if":
         converted = times.astype(like.dtype)
         return converted, np.asarray(converted == times)
@@ -166,6 +172,18 @@ def _convert(times: pd.Index, grid: Grid, name: str) -> tuple[pd.Index, np.ndarr
         f"{name} has times such as {show(times[0])} ({times.dtype}), which cannot be placed on the panel's "
         f"axis ({grid}). Label them as the panel's times are labelled."
     )
+
+
+def _in_zone_of(times: pd.DatetimeIndex, grid: Grid, name: str) -> pd.DatetimeIndex:
+    if (zone := grid.known.tz) is None or times.tz is not None:
+        return times.tz_localize(None) if zone is None else times.tz_convert(zone)
+    if spacing(grid) <= pd.Timedelta(hours=1):
+        for time in times[times.tz_localize(zone, ambiguous="NaT", nonexistent="NaT").isna()]:
+            raise ValueError(
+                f"{name} has the time {show(time)}, which is ambiguous in {zone}: daylight saving repeats or skips "
+                "it. Give the times with their offsets from UTC."
+            )
+    return localised(times, zone)
 
 
 def _label_within(periods: pd.PeriodIndex, grid: Grid) -> tuple[pd.Index, np.ndarray]:

@@ -24,9 +24,16 @@ class PolarsFrame(Protocol):
     def lazy(self) -> object: ...
 
 
+class ArrowTable(Protocol):
+    """A table of PyArrow, or of a library that can give one."""
+
+    def __arrow_c_stream__(self) -> object: ...
+
+
+Frame: TypeAlias = PolarsFrame | ArrowTable
 Labelled: TypeAlias = xr.DataArray | xr.Dataset | pd.DataFrame | pd.Series
 # What `as_panel` takes. A list holds either sources to join, or the matrices of successive periods.
-PanelLike: TypeAlias = Labelled | Array | PolarsFrame | Sequence[Labelled | PolarsFrame | npt.ArrayLike]
+PanelLike: TypeAlias = Labelled | Array | Frame | Sequence[Labelled | Frame | npt.ArrayLike]
 # One label, or several.
 Labels = Hashable | Iterable[Hashable]
 # One time label for each period.

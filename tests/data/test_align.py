@@ -106,3 +106,37 @@ def test_two_timestamps_in_one_period_are_refused():
 def test_a_weekend_is_not_a_business_day():
     with pytest.raises(ValueError, match="2021-02-06"):
         align_time(pd.DatetimeIndex(["2021-02-06"]), pd.bdate_range("2021-01-04", "2021-02-05"))
+
+
+def test_a_bare_array_that_repeats_the_panel():
+    y = make()
+    revised = y.values.astype(np.float32)
+    revised[9] += 1
+    for again in (y.values, y.values[:10], revised, y.drop_vars("month")[:, ::-1]):
+        with pytest.raises(ValueError, match="repeats the panel's values from 2020-01 on"):
+            align_panel(again, y[:10])
+    with pytest.warns(UserWarning, match="repeats the panel's values from 2020-10 on"):
+        assert len(align_panel(y.values[9:], y[:10])) == 13
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_counts_and_scenarios_are_no_repetition():
+    rng = np.random.default_rng(0)
+    for mean in (0.05, 0.5, 3):
+        counts = rng.poisson(mean, (40, 3, 2)).astype(float)
+        for length in (2, 5, 20):
+            align_panel(counts[20 : 20 + length], as_panel(counts[:20]))
+    y = make()
+    align_panel(y.values[-4:], y, name="given")
+    align_panel(y[:1].assign_coords(month=MONTHS[-1:] + 9), y, name="given")
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_new_data_after_an_unusual_gap():
+    y = make()
+    late = y[:1].assign_coords(month=[pd.Period("2022-01")])
+    with pytest.warns(UserWarning, match="12 periods are absent between 2020-12 and 2022-01.*mistyped"):
+        assert len(align_panel(late, y)) == 25
+    align_panel(late.reindex(month=pd.period_range("2021-01", "2022-01", freq="M")), y)
+    align_panel(late.assign_coords(month=[pd.Period("2021-03")]), y)
+    align_panel(late.assign_coords(month=[pd.Period("2021-06")]), y.where(y["month"].isin(MONTHS[5::6])))
