@@ -1,6 +1,6 @@
 """Labelled cells, before their time axis is made regular, and how arrays become them."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -132,8 +132,13 @@ def cells_from_dataarray(array: xr.DataArray, na_values: NaValues, like: pd.Inde
     return Cells(values, array.dims, labels, array.name, array.attrs)
 
 
-def select_variable(dataset: xr.Dataset, value: ValueNames, col: Hashable | None) -> xr.DataArray:
-    """The Dataset's three-dimensional variable, or its two-dimensional ones side by side."""
+def select_variable(
+    dataset: xr.Dataset,
+    value: ValueNames,
+    col: Hashable | None,
+    load: Callable[[xr.DataArray], xr.DataArray] = lambda own: own,
+) -> xr.DataArray:
+    """The Dataset's three-dimensional variable, or its two-dimensional ones side by side, after `load`."""
     names = list(dataset.data_vars) if value is None else value if isinstance(value, list) else [value]
     if unknown := [name for name in names if name not in dataset.data_vars]:
         raise ValueError(
@@ -141,9 +146,14 @@ def select_variable(dataset: xr.Dataset, value: ValueNames, col: Hashable | None
         )
     cubes = [name for name in names if dataset[name].ndim == 3]
     if len(cubes) == 1 and (value is None or len(names) == 1):
-        return dataset[cubes[0]]
+        return load(dataset[cubes[0]])
     if names and all(dataset[name].ndim == 2 for name in names):
-        return dataset[names].to_dataarray(col or "variable").transpose(..., col or "variable")
+        return (
+            dataset[names]
+            .assign({name: load(dataset[name]) for name in names})
+            .to_dataarray(col or "variable")
+            .transpose(..., col or "variable")
+        )
     raise ValueError(
         "Name with value= one variable of three dimensions, or a list of variables of two. "
         f"The variables are: {show_some(dataset.data_vars) or 'none'}."

@@ -1,18 +1,22 @@
-"""Stata, old workbooks, workbooks with vast empty areas, and NetCDF's rarer forms."""
+"""Stata, workbooks with formulas, odd styles or vast empty areas, and NetCDF's rarer forms."""
 
 import datetime as dt
 import io
+import re
 import tracemalloc
 import zipfile
 from pathlib import Path
 
+import h5netcdf
 import h5py
 import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
 import xarray as xr
+import xlsxwriter
 import xlwt
+from openpyxl.utils import get_column_letter
 
 from bayesmf.data import read_panel
 
@@ -179,3 +183,151 @@ def test_a_sound_file_of_another_kind_is_not_called_damaged(content, message):
 @pytest.mark.parametrize("name", ["PAR1", "BZh", "CDF"])
 def test_text_that_begins_like_another_format(name):
     assert read(f"{name},a\n2020,5\n".encode()).sum() == 5
+
+
+def rewritten(content, change):
+    with zipfile.ZipFile(io.BytesIO(content)) as old, zipfile.ZipFile(file := io.BytesIO(), "w") as new:
+        for name in old.namelist():
+            new.writestr(name, change(old.read(name)))
+    return file.getvalue()
+
+
+def formulas(*results):
+    """XlsxWriter cannot compute them, so it stores the `results` that it is given."""
+    with xlsxwriter.Workbook(file := io.BytesIO(), {"in_memory": True}) as book:
+        book.add_worksheet("About").write_formula("A1", "=1+1")
+        sheet = book.add_worksheet("Data")
+        sheet.write_row(0, 0, ["year", "a", "b"])
+        for k, result in enumerate(results, 1):
+            sheet.write_row(k, 0, [2000 + k, 7])
+            sheet.write_formula(k, 2, f"=B{k + 1}-{k}", value=result)
+    return file.getvalue()
+
+
+def test_formulas_that_were_never_computed():
+    with pytest.raises(ValueError, match="formula that was never computed is in cell C2 of sheet 'Data'"):
+        read(formulas(0, 0))
+    assert read(formulas(0, 0), value="a").sum() == 14
+    assert read(formulas(6, 5)).sum() == 25
+    with pytest.warns(UserWarning, match="formula in C3 .* may never have been computed"):
+        read(formulas(6, 0))
+    saved_again = rewritten(formulas(0, 0), lambda part: part.replace(b' fullCalcOnLoad="1"', b""))
+    assert read(saved_again).count() == 4
+
+
+def test_a_formula_in_an_old_workbook():
+    sheet = (book := xlwt.Workbook()).add_sheet("Data")
+    for k, cell in enumerate(["year", "a", 2000, 1.5, 2001, xlwt.Formula("B2*2")]):
+        sheet.write(*divmod(k, 2), cell)
+    with pytest.warns(UserWarning, match="Line 3 .* formula"):
+        read(written(book.save))
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda part: part.replace(b"<fonts", b"<fills><fill/></fills><fonts").replace(
+            b'val="2"', b'val="99"'
+        ),
+        lambda part: part.replace(
+            b"schemas.openxmlformats.org/spreadsheetml/2006", b"purl.oclc.org/ooxml/spreadsheetml"
+        ).replace(b"schemas.openxmlformats.org/officeDocument/2006", b"purl.oclc.org/ooxml/officeDocument"),
+        lambda part: re.sub(rb' r="[A-Z]*\d+"', b"", part),
+        lambda part: (
+            re.sub(rb"<(/?)(?=\w)", rb"<\1x:", part).replace(b"xmlns=", b"xmlns:x=")
+            if b"<worksheet" in part
+            else part
+        ),
+    ],
+    ids=["odd styles", "strict", "no places", "prefixes"],
+)
+def test_workbooks_of_other_programs(change):
+    assert read(rewritten(formulas(6, 5), change)).sum() == 25
+    with pytest.raises(ValueError, match="never computed"):
+        read(rewritten(formulas(0, 0), change))
+
+
+def test_far_lines_keep_their_numbers_and_a_vast_sheet_is_refused():
+    def with_lines(lines):
+        return rewritten(
+            formulas(6, 5), lambda part: part.replace(b"</sheetData>", f"{lines}</sheetData>".encode())
+        )
+
+    with pytest.raises(ValueError, match="Line 900000 has nothing in the key"):
+        read(
+            with_lines('<row r="900000"><c r="B900000"><v>1</v></c><c r="C900000"><v>1</v></c></row>'),
+            sheet="Data",
+        )
+    diagonal = (f'<row r="{k}"><c r="{get_column_letter(k)}{k}"><v>1</v></c></row>' for k in range(9, 5000))
+    with pytest.raises(ValueError, match="past the limit of 20,000,000 cells"):
+        read(with_lines("".join(diagonal)))
+
+
+def stored(values, engine="scipy", **attrs):
+    """A NetCDF file that holds `values` and `attrs` as they are."""
+    data = xr.Dataset({"v": (("time", "y", "x"), values[:, None, None], attrs)})
+    return bytes(
+        data.to_netcdf(engine=engine, encoding={} if "_FillValue" in attrs else {"v": {"_FillValue": None}})
+    )
+
+
+@pytest.mark.parametrize(
+    ("values", "attrs", "expected"),
+    [
+        (np.float32([1, 9.969209968386869e36]), {}, [1, np.nan]),
+        (np.float64([1, -5, 9.969209968386869e36]), {"missing_value": -5.0}, [1, np.nan, np.nan]),
+        (np.int16([10, -32767]), {"scale_factor": 0.1, "add_offset": 270.0}, [271, np.nan]),
+        (np.int16([-32767, -1]), {"_FillValue": np.int16(-1)}, [-32767, np.nan]),
+        (np.int8([-127, 3]), {}, [-127, 3]),
+    ],
+)
+def test_cells_that_were_never_written(values, attrs, expected):
+    for engine in ("scipy", "h5netcdf"):
+        np.testing.assert_allclose(read(stored(values, engine, **attrs))[:, 0, 0], expected)
+
+
+@pytest.mark.parametrize(
+    ("values", "attrs"),
+    [
+        (np.float32([0, 0.1, 0.2]), {"valid_range": np.array([0, 0.1])}),
+        (np.float32([1, 0, -1]), {"valid_min": 0}),
+        (np.int16([0, 100, 101]), {"valid_range": np.int16([0, 100]), "scale_factor": np.float32(0.01)}),
+        (np.int16([0, 100, 101]), {"valid_max": np.int16(100), "scale_factor": -2.0}),
+        (
+            np.int16([0, 100, 300]),
+            {"valid_range": np.float32([200, 202]), "scale_factor": 0.01, "add_offset": 200.0},
+        ),
+        (np.int16([0, -6, -5]), {"valid_range": np.int16([0, -6]), "_Unsigned": "true"}),
+    ],
+)
+def test_values_outside_the_valid_range(values, attrs):
+    with pytest.warns(UserWarning, match="1 value.* valid range"):
+        assert list(read(stored(values, **attrs))[:, 0, 0].isnull()) == [False, False, True]
+
+
+@pytest.mark.parametrize(
+    ("edges", "stamp", "calendar", "expected"),
+    [
+        ([0, 31, 60, 91], 1, "standard", ["2000-01", "2000-02", "2000-03"]),
+        ([0, 31, 59, 90], 1, "noleap", ["2000-01", "2000-02", "2000-03"]),
+        ([0, 365, 730], 1, "noleap", ["2000", "2001"]),
+        ([0, 1, 2], 1, "standard", ["2000-01-01", "2000-01-02"]),
+        ([0, 31, 60], 0, "standard", ["2000-01-01", "2000-02-01"]),
+    ],
+)
+def test_a_time_names_the_period_of_its_bounds(edges, stamp, calendar, expected):
+    bounds = np.column_stack([edges[:-1], edges[1:]])
+    attrs = {"units": "days since 2000-01-01", "calendar": calendar, "bounds": "edges"}
+    variables = {"v": (("time", "site"), np.ones((len(bounds), 2))), "edges": (("time", "nv"), bounds)}
+    panel = read(
+        bytes(xr.Dataset(variables, {"time": ("time", bounds[:, stamp], attrs)}).to_netcdf(engine="scipy"))
+    )
+    assert (times(panel), panel.shape[1:]) == (expected, (2, 1))
+
+
+def test_a_vast_variable_is_refused_before_it_is_read():
+    with h5netcdf.File(file := io.BytesIO(), "w") as root:
+        root.dimensions = {"time": 10_000, "y": 10_000, "x": 10_000}
+        root.create_variable("v", ("time", "y", "x"), "f4", chunks=(1, 100, 100)).attrs["valid_min"] = 0
+    with pytest.raises(ValueError, match="past the limit"):
+        read(file.getvalue())

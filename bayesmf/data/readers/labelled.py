@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesmf.data.cells import ROLES, Cells
+from bayesmf.data.cells import ROLES, Cells, select_variable
 from bayesmf.data.checks import check_labels
 from bayesmf.data.messages import show, show_some
 from bayesmf.data.panel import parts_of
 from bayesmf.data.readers.columns import as_labels, listed
 from bayesmf.data.readers.headers import as_text
+from bayesmf.data.readers.netcdf import valid_values
 from bayesmf.data.readers.request import Request
 from bayesmf.data.types import Labels
 
@@ -23,10 +24,11 @@ def labelled_parts(data: xr.Dataset | pd.DataFrame, request: Request) -> list[Ce
         raise ValueError("This file has its own dimensions. Give one name for each, and leave out split=.")
     if request.where and isinstance(data, pd.DataFrame):
         raise ValueError("where= does not apply to a MultiIndex header. Leave it out.")
+    names, values = [next(iter(request.names[role]), None) for role in ROLES], request.names["value"]
     if isinstance(data, xr.Dataset):
-        data = _selected(data, request.where, request.names["value"])
-    names = [next(iter(request.names[role]), None) for role in ROLES]
-    parts = parts_of(data, names, request.names["value"] or None, request.na_values)
+        data = _selected(data, request.where, values)
+        data, values = select_variable(data, values or None, names[2], valid_values), []
+    parts = parts_of(data, names, values or None, request.na_values)
     if not request.rename:
         return parts
     renamed = [as_labels(labels.to_numpy(), request.rename) for labels in parts[0].labels[1:]]

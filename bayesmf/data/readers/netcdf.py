@@ -8,8 +8,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesmf.data.checks import check_size
 from bayesmf.data.messages import show, warn
 from bayesmf.data.readers.cdf5 import read_cdf5
+
+# What a cell holds if nothing was ever written to it. Single bytes have no value to spare.
+_DEFAULT_FILLS = {
+    "f4": 9.969209968386869e36, "f8": 9.969209968386869e36, "i2": 1 - 2**15, "i4": 1 - 2**31, "i8": 2 - 2**63,
+    "u2": 2**16 - 1, "u4": 2**32 - 1, "u8": 2**64 - 2,
+}  # fmt: skip
+_PACKING = "scale_factor", "add_offset", "_Unsigned"
 
 
 @contextmanager
@@ -34,7 +42,59 @@ def open_netcdf(content: bytes) -> Iterator[xr.Dataset]:
                 "The file has no variables outside its groups, so it may be a saved fit or pandas' HDF5. "
                 "Save the data by themselves, as NetCDF, Parquet or CSV."
             )
-        yield dataset.assign_coords({dim: _labels(dataset[dim]) for dim in dataset.indexes})
+        bounds = {
+            dim: name for dim in dataset.indexes if (name := str(dataset[dim].attrs.get("bounds"))) in dataset
+        }
+        labels = {dim: _bounded(dataset[dim], dataset.get(bounds.get(dim))) for dim in dataset.indexes}
+        yield dataset.drop_vars(bounds.values()).assign_coords(labels)
+
+
+def valid_values(variable: xr.DataArray) -> xr.DataArray:
+    """`variable` without what the format counts as missing and xarray does not: unwritten and invalid cells."""
+    check_size(variable.shape)
+    stored, attrs = np.dtype(variable.encoding.get("dtype", variable.dtype)), variable.attrs
+    packing = {key: own for key, own in variable.encoding.items() if key in _PACKING}
+
+    def decoded(numbers: object) -> np.ndarray:
+        return xr.decode_cf(xr.Dataset({"v": ("n", np.array(numbers).astype(stored), packing)}))[
+            "v"
+        ].to_numpy()
+
+    if stored.kind not in "iuf":
+        return variable
+    if (fill := _DEFAULT_FILLS.get(stored.str[1:])) and (
+        stored.kind == "f" or "_FillValue" not in variable.encoding
+    ):
+        variable = variable.where(variable != decoded([fill])[0])
+    low, high = (*np.ravel(attrs.get("valid_range", ())), attrs.get("valid_min"), attrs.get("valid_max"))[:2]
+    for limit, is_low in ((low, True), (high, False)):
+        if isinstance(limit, int | float | np.number):
+            # A limit is in the stored units, unless it is a float beside stored integers.
+            if stored.kind == "f" or not isinstance(limit, float | np.floating):
+                limit, is_low = decoded([limit])[0], is_low == (packing.get("scale_factor", 1) > 0)
+            if count := int((invalid := variable < limit if is_low else variable > limit).sum()):
+                warn(
+                    f"{count:,} value(s) of {show(variable.name)} lie beyond {limit:g}, where its valid range ends, "
+                    "and are read as missing. To keep them, remove that attribute."
+                )
+                variable = variable.where(~invalid)
+    return variable.assign_attrs(attrs)
+
+
+def _bounded(axis: xr.DataArray, bounds: xr.DataArray | None) -> pd.Index | np.ndarray | list[str]:
+    """The labels of `axis`. A time that is stamped at the end of its `bounds` would name the next period."""
+    if bounds is None or bounds.shape != (len(axis), 2) or " since " not in str(axis.attrs.get("units")):
+        return _labels(axis)
+    starts, ends = np.sort(bounds.to_numpy()).T
+    overlap = np.sort(ends)[:-1] - np.sort(starts)[1:] > 0.1 * (ends - starts).min()  # as running means do
+    if overlap.any() or not (axis.to_numpy() >= ends).all():
+        return _labels(axis)
+
+    def at(times: np.ndarray) -> pd.Index | np.ndarray | list[str]:
+        return _labels(xr.Dataset(coords={axis.name: (axis.name, times, axis.attrs)})[axis.name])
+
+    middles = at(starts + (ends - starts) / 2)  # these become months, if that is what they are
+    return at(starts) if isinstance(middles, pd.DatetimeIndex) else middles
 
 
 def _labels(axis: xr.DataArray) -> pd.Index | np.ndarray | list[str]:

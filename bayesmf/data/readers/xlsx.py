@@ -77,7 +77,9 @@ def _marked(xml: bytes, is_stale: bool, name: str) -> bytes:
 
 def _compact(xml: bytes, name: str) -> tuple[bytes, dict[int, int]]:
     """A sheet without vast empty areas between its filled cells, and the true numbers of its lines."""
-    filled = _FILLED.findall(xml)
+    if not (filled := _FILLED.findall(xml)):  # cells that do not state their places follow one another
+        widths = [len(re.findall(rb"[<:]c[ >]", line)) for line in xml.split(b"row>")]
+        _check_size(len(widths), max(widths), name)
     columns = sorted(map(_column, {letters for letters, _ in filled} | {b"A"}))
     lines = sorted(map(int, {number for _, number in filled} | {b"1"}))
     if lines[-1] * columns[-1] <= min(max(4 * len(lines) * len(columns), 10**6), MAX_SHEET_CELLS):
@@ -85,11 +87,7 @@ def _compact(xml: bytes, name: str) -> tuple[bytes, dict[int, int]]:
     new_columns, new_lines = (
         np.diff(own, prepend=0).clip(max=_WIDEST_GAP).cumsum().tolist() for own in (columns, lines)
     )
-    if (size := new_lines[-1] * new_columns[-1]) > MAX_SHEET_CELLS:
-        raise SheetSizeError(
-            f"Sheet {show(name)} fills {len(lines):,} lines and {len(columns):,} columns, past the limit of "
-            f"{MAX_SHEET_CELLS:,} cells (about {size * 1e-7:,.0f} GB to read). Keep only the part that you need."
-        )
+    _check_size(new_lines[-1], new_columns[-1], name)
 
     def closer(number: int, old: list[int], new: list[int]) -> int:
         k = bisect_right(old, number) - 1
@@ -104,6 +102,14 @@ def _compact(xml: bytes, name: str) -> tuple[bytes, dict[int, int]]:
 
     xml = _PLACE.sub(lambda found: found[1] + re.sub(rb"([A-Z]*)(\d+)", move, found[2]), xml)
     return xml, dict(zip(new_lines, lines, strict=True))
+
+
+def _check_size(lines: int, columns: int, name: str) -> None:
+    if lines * columns > MAX_SHEET_CELLS:
+        raise SheetSizeError(
+            f"Sheet {show(name)} fills {lines:,} lines and {columns:,} columns, past the limit of {MAX_SHEET_CELLS:,} "
+            f"cells (about {lines * columns * 1e-7:,.0f} GB to read). Keep only the part that you need."
+        )
 
 
 def _column(letters: bytes) -> int:
