@@ -2,15 +2,17 @@
 
 python -m benchmarks.reading [--lines 10000 100000 1000000]
 
-pandas' time is that of read_csv or read_excel alone, which makes no panel. Each runaway workbook has five lines of
-data and is read in a new process, whose peak memory includes the imports.
+Times are CPU seconds. pandas' is that of its reader and, for a long table, of `pivot`. Each
+runaway workbook has five lines of data and is read in a new process, whose peak memory includes the imports.
 """
 
 import argparse
 import io
 import tempfile
 import time
+import timeit
 import zipfile
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -53,20 +55,35 @@ def wide_frame(lines: int) -> pd.DataFrame:
     return pd.DataFrame(values, hours, ["a", "b", "c"]).reset_index()
 
 
+def least_cpu_time(read: Callable[[], object], repeats: int) -> float:
+    return min(timeit.repeat(read, timer=time.process_time, repeat=repeats, number=1))
+
+
+def with_pandas(path: Path, **options: object) -> pd.DataFrame:
+    if path.name == "series.csv":
+        return pd.read_csv(path, index_col="date", parse_dates=["date"])
+    frame = pd.read_excel(path) if path.suffix == ".xlsx" else pd.read_csv(path, **options)
+    return frame.pivot(index="time", columns=["row", "col"], values="value")
+
+
 def against_pandas(folder: Path, sizes: list[int]) -> pd.DataFrame:
     from bayesmf.data import read_panel
 
-    cases = [(name, lines) for name in ("long.csv", "series.csv") for lines in sizes]
+    cases = [(name, lines) for name in ("long.csv", "european.csv", "series.csv") for lines in sizes]
     found = {}
     for name, lines in cases + [("long.xlsx", lines) for lines in sizes if lines <= 100_000]:
         path, frame = folder / name, (wide_frame if name == "series.csv" else long_frame)(lines)
-        if name.endswith("csv"):
+        options, repeats = {"sep": ";", "decimal": ","} if name == "european.csv" else {}, 3
+        if name == "european.csv":
+            gaps = frame.assign(value=frame["value"].mask(frame.index % 13 == 1))
+            gaps.to_csv(path, index=False, na_rep="NA", lineterminator="\r\n", **options)
+        elif name.endswith("csv"):
             frame.to_csv(path, index=False)
-            theirs = partial(pd.read_csv, path, parse_dates=["date"] if "date" in frame else False)
         else:
             frame.to_excel(path, index=False)
-            theirs = partial(pd.read_excel, path)
-        ours, peer = (reference.least_time(read, 1) for read in (partial(read_panel, path), theirs))
+            repeats = 1
+        ours = least_cpu_time(partial(read_panel, path), repeats)
+        peer = least_cpu_time(partial(with_pandas, path, **options), repeats)
         found[name, lines] = {"seconds": ours, "µs a line": 1e6 * ours / lines, "to pandas": ours / peer}
     return pd.DataFrame(found).T
 

@@ -32,11 +32,10 @@ def warn_about_code(code: float, count: int, cell: str) -> None:
 def find_codes(values: np.ndarray) -> Iterator[tuple[float, int, np.ndarray]]:
     """Each code to warn about, with its count and its first position."""
     series = values.reshape(len(values), -1)
-    codes, flat = np.concatenate([_USUAL_CODES, _USUAL_CODES.astype(np.float32)]), series.reshape(-1)
-    # Most panels have no code. Looking at large values alone, in pieces that fit the cache, finds that fast.
-    pieces = (flat[start : start + 2**16] for start in range(0, len(flat), 2**16))
-    large = (piece[np.abs(piece) >= np.abs(codes).min()] for piece in pieces)
-    if sum(np.isin(piece, codes).sum() for piece in large if piece.size) < 2:
+    codes = np.concatenate([_USUAL_CODES, _USUAL_CODES.astype(np.float32)])
+    # Most panels have no code. If a series has one that is far out, its least or its greatest value is one.
+    by_series = np.asfortranarray(series) if series.shape[1] < 8 else series  # short lines reduce slowly
+    if not any(np.isin(end.reduce(by_series, initial=np.nan), codes).any() for end in (np.fmin, np.fmax)):
         return
     suspect = np.isin(series, codes)
     genuine = ~suspect & ~np.isnan(series)

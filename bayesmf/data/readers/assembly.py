@@ -6,12 +6,13 @@ import numpy as np
 import pandas as pd
 
 from bayesmf.data.cells import ROLES, Cells, check_names
-from bayesmf.data.messages import show, show_some
+from bayesmf.data.frames import factorized
+from bayesmf.data.messages import show, show_some, summer_time_hint
 from bayesmf.data.panel import parts_of
 from bayesmf.data.parts import MixedSeriesError
 from bayesmf.data.readers.headers import as_text, fold
 from bayesmf.data.readers.keys import column_name, counts_lines
-from bayesmf.data.readers.numbers import parse_numbers
+from bayesmf.data.readers.numbers import parse_numbers, plain_numbers
 from bayesmf.data.readers.request import Request, frequency_of
 from bayesmf.data.readers.tables import Table
 
@@ -29,18 +30,22 @@ def assemble(
         labels = ", ".join(f"{dim}={show(key[line])}" for dim, key in keys.items())
         return f"line {table.cells.index[line]}, column {show(table.header[values[k]])}; {labels}"
 
-    body = table.cells[values]
+    body, notation = table.cells[values], (request.decimal, table.separator, request.na_values)
+    numbers: np.ndarray | None
     if all(dtype.kind in "biuf" for dtype in body.dtypes):
         numbers = body.to_numpy(np.float64, na_value=np.nan)
-    else:
+    elif (
+        not set(values) <= set(table.tidy)
+        or (numbers := plain_numbers([body[k] for k in values], *notation)) is None
+    ):
         cells = body.astype(object).to_numpy().ravel()
-        numbers = parse_numbers(cells, request.decimal, table.separator, request.na_values, where)
+        numbers = parse_numbers(cells, *notation, where)
     check_names(names := [request.dim(role) for role in ROLES])
     # from_arrays would sort the labels, which periods of several frequencies do not allow.
-    codes, levels = zip(*(key.factorize() for key in keys.values()), strict=True)
-    index = pd.MultiIndex(levels, codes, names=list(keys))
+    codes, levels = zip(*map(factorized, keys.values()), strict=True)
+    index = pd.MultiIndex(levels, codes, names=list(keys), verify_integrity=False)
     _check_unique(table, index, columns, request)
-    frame = pd.DataFrame(numbers.reshape(body.shape), index, header if len(keys) < 3 else ["value"])
+    frame = pd.DataFrame(numbers.reshape(body.shape), index, header if len(keys) < 3 else [0])
     if len(keys) == 2 and header.name is None:
         frame.columns.name = names[2]
     try:
@@ -69,7 +74,7 @@ def _frequency_remedy(
 
 
 def _check_unique(table: Table, keys: pd.MultiIndex, columns: Columns, request: Request) -> None:
-    if not (repeats := keys.duplicated()).any():
+    if max(map(len, keys.levels)) == len(keys) or not (repeats := keys.duplicated()).any():
         return
     key = keys[repeats][0]
     rivals = table.cells[keys.isin([key])]
@@ -82,7 +87,7 @@ def _check_unique(table: Table, keys: pd.MultiIndex, columns: Columns, request: 
             f"They differ in {show_some(column_name(table, k) for k in differing)}: "
             f"{_parting(table, rivals, differing[0], columns, request)}."
             if differing
-            else "No other column tells them apart: remove one of them."
+            else "No other column tells them apart: remove one of them." + summer_time_hint(key[0])
         )
     )
 

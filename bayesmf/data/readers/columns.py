@@ -15,6 +15,7 @@ from bayesmf.data.readers.numbers import holds_number, is_missing
 from bayesmf.data.readers.tables import Table
 from bayesmf.data.types import Labels, Renaming
 
+TEXT = "string[pyarrow]"
 _TYPOGRAPHY = str.maketrans("‘’“”–—", "''\"\"--", " ")
 
 
@@ -47,10 +48,18 @@ def find_column(table: Table, name: str, argument: str) -> int:
     return found[0]
 
 
-def texts(table: Table, column: int) -> np.ndarray:
+def texts(table: Table, column: int) -> pd.Index:
     """A column's cells as tidy text, empty where they are null."""
+    if column in table.tidy:
+        return pd.Index(table.cells[column].array, TEXT)
     codes, distinct = table.cells[column].factorize()
-    return np.array([*map(as_text, distinct), ""], dtype=object)[codes]
+    return pd.Index([*map(as_text, distinct), ""], TEXT).take(codes)
+
+
+def has_numbers(table: Table, column: int) -> bool:
+    """Whether any cell of a column is a number. Most that have one have it near the top."""
+    cells = table.cells[column].dropna()
+    return any(map(holds_number, cells.iloc[:100])) or any(map(holds_number, cells.unique()))
 
 
 def value_columns(table: Table, keys: Sequence[int]) -> list[int]:
@@ -59,12 +68,12 @@ def value_columns(table: Table, keys: Sequence[int]) -> list[int]:
     for k, name in enumerate(table.header):
         if k in keys or (k == 0 and not name):
             continue
-        filled = [cell for cell in table.cells[k].dropna().unique() if not is_missing(cell)]
-        if filled and (table.cells[k].dtype.kind == "M" or not any(map(holds_number, filled))):
+        is_numeric = table.cells[k].dtype.kind != "M" and has_numbers(table, k)
+        if not is_numeric and not all(map(is_missing, table.cells[k].dropna().unique())):
             words.append(name or f"column {k + 1}")
         elif name:
             values.append(k)
-        elif filled:
+        elif is_numeric:
             raise ValueError(
                 f"Column {k + 1} has numbers but no header. Name it, or choose columns with value=."
             )
@@ -78,9 +87,9 @@ def value_columns(table: Table, keys: Sequence[int]) -> list[int]:
 def select_lines(table: Table, where: Mapping[str, Labels]) -> Table:
     """The lines whose cell in each column of `where` is among the values given for it."""
     for name, wanted in where.items():
-        cells = pd.Index(texts(table, find_column(table, name, "where")))
+        cells = texts(table, find_column(table, name, "where"))
         wanted = [as_text(item) for item in listed(wanted)]
-        if absent := [item for item in wanted if item not in cells]:
+        if absent := sorted(set(wanted) - set(cells.unique()), key=wanted.index):
             raise ValueError(
                 f"where= asks for {show(absent[0])} in {show(name)}, but the lines that remain have only "
                 f"{show_some(cells.unique(), 20)}."
@@ -91,7 +100,7 @@ def select_lines(table: Table, where: Mapping[str, Labels]) -> Table:
     return table
 
 
-def joined_keys(table: Table, columns: Sequence[int]) -> np.ndarray:
+def joined_keys(table: Table, columns: Sequence[int]) -> pd.Index:
     """One label for each line, made of its cells in `columns`."""
     labels = texts(table, columns[0])
     for column in columns[1:]:

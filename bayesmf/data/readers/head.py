@@ -13,19 +13,26 @@ from bayesmf.data.readers.request import Request
 from bayesmf.data.readers.splitting import HEADER_JOINT
 from bayesmf.data.readers.tables import HEAD_LINES, Table
 
+_WHOLE_YEAR = re.compile(r"^(year|annual|total|jahr|ann[ée]e)", re.IGNORECASE)
+
 
 def join_period_lines(table: Table, request: Request) -> Table:
     """`table` with one line of periods, if it has the years in one line and their quarters or months in the next."""
     if table.line is None or table.cells.empty:
         return table
     pairs = [(table.header, _line(table, 0), 1), *((line, table.header, 0) for line in table.above.values())]
-    for upper, lower, used in pairs[:1] + pairs[1:][-1:]:
-        periods = {
-            k: f"{year}-{part}"
-            for k, (year, part) in enumerate(zip(_spread(upper), lower, strict=True))
-            if re.fullmatch(r"\d{4}", year) and part[:1].isalpha() and request.is_time(f"{year}-{part}")
+    # In one line, a year may be followed by its months.
+    years = [cell if re.fullmatch(r"\d{4}", cell) else "" for cell in table.header]
+    one_line = [(years, table.header, 0)] if request.frequency else []
+    for upper, lower, used in pairs[:1] + pairs[1:][-1:] + one_line:
+        words = {
+            k: (year, f"{year}-{part}")
+            for k, (year, part) in enumerate(zip(spread(upper), lower, strict=True))
+            if re.fullmatch(r"\d{4}", year) and part[:1].isalpha()
         }
-        if periods:
+        if periods := {k: both for k, (_, both) in words.items() if request.is_time(both)}:
+            if request.frequency:
+                periods |= {k: year for k, (year, _) in words.items() if _WHOLE_YEAR.search(lower[k])}
             header = [
                 periods.get(k) or " ".join(dict.fromkeys(filter(None, pair)))
                 for k, pair in enumerate(zip(upper, lower, strict=True))
@@ -69,13 +76,15 @@ def name_series(table: Table, time: int, request: Request) -> Table:
     below = _lines_above_data(table, time, request)
     head = {**table.above, table.line: table.header, **below}
     table = replace(table, cells=table.cells.iloc[len(below) :])
+    if request.names["time"] and fold(request.dim("time")) in {fold(line[time]) for line in head.values()}:
+        table = _under(table, table.header, time, request.dim("time"))  # it may have a line of its own
     sample = table.cells.iloc[:: len(table.cells) // 100 + 1]
     series = [k for k in sample if k != time and any(map(holds_number, sample[k]))]
     if request.split == HEADER_JOINT:
         corners = {fold(line[0]): line for line in head.values()}
         rows, cols = (corners.get(fold(request.dim(role))) for role in ("row", "col"))
         if rows and cols:
-            return _under(table, _joined(_spread(rows), _spread(cols), rows, cols), time, "")
+            return _under(table, _joined(spread(rows), spread(cols), rows, cols), time, "")
     if request.names["value"] or request.header or not series:
         return table
     chosen = naming_line(head, time, series, request)
@@ -85,7 +94,7 @@ def name_series(table: Table, time: int, request: Request) -> Table:
     if request.split is None and not are_distinct(names, series):
         # Names that repeat are half of a header in two lines.
         for first, second in pairwise(head):
-            joined = _joined(_spread(head[first]), head[second], head[first], head[second])
+            joined = _joined(spread(head[first]), head[second], head[first], head[second])
             if chosen in (first, second) and are_distinct(joined, series):
                 return _under(table, joined, time, table.header[time])
     return _under(table, names, time, table.header[time])
@@ -123,7 +132,7 @@ def _line(table: Table, position: int) -> list[str]:
     return [as_text(cell) for cell in table.cells.iloc[position]]
 
 
-def _spread(line: list[str]) -> list[str]:
+def spread(line: list[str]) -> list[str]:
     """A merged cell has its label only at its left."""
     return [*accumulate(line, lambda left, cell: str(cell or left))]
 

@@ -10,6 +10,7 @@ from bayesmf.data.readers.sheets import Cell, Sheet, nonempty
 
 # Eurostat packs its keys into one column headed "freq,unit,geo\TIME_PERIOD".
 PACKED_KEYS = re.compile(r"(\w+(?:,\w+)*)\\\w+")
+TIME_NAME = re.compile(r"(observation|obs|ref|sas|time)?(date|time|period|year|quarter|month|week|day)|datum")
 
 
 def as_text(cell: object) -> str:
@@ -26,9 +27,12 @@ def fold(name: object) -> str:
 
 def find_headers(sheets: Sequence[Sheet], names: Sequence[str]) -> list[list[int]]:
     """In each sheet, the lines with the most of `names` or, failing that, the lines of text above data."""
-    scores = [_header_scores(sheet, names) for sheet in sheets]
+    scores = [
+        {k: score for k, score in lines_with(sheet, names).items() if len(nonempty(sheet.lines[k])) > 1}
+        for sheet in sheets
+    ]
     best = max(max(found.values(), default=0) for found in scores)
-    if best < (2 if len(names) > 3 else 1):  # one name in four is chance: COL is also Colombia
+    if best < names_needed(names):
         return _unnamed_headers(sheets)
     return [
         _check_headers(sheet, [k for k, score in found.items() if score == best])
@@ -36,7 +40,12 @@ def find_headers(sheets: Sequence[Sheet], names: Sequence[str]) -> list[list[int
     ]
 
 
-def _header_scores(sheet: Sheet, names: Sequence[str]) -> dict[int, int]:
+def names_needed(names: Sequence[str]) -> int:
+    return 2 if len(names) > 3 else 1  # one name in four is chance: COL is also Colombia
+
+
+def lines_with(sheet: Sheet, names: Sequence[str]) -> dict[int, int]:
+    """The positions of the lines that have any of `names`, and how many each has."""
     wanted = set(map(fold, names))
     hits: dict[Cell, set[str]] = {}
     for cell in {cell for line in sheet.lines for cell in line if isinstance(cell, str)} if names else ():
@@ -48,7 +57,7 @@ def _header_scores(sheet: Sheet, names: Sequence[str]) -> dict[int, int]:
     return {
         k: len(set().union(*(hits.get(cell, ()) for cell in line)))
         for k, line in enumerate(sheet.lines)
-        if not keys.isdisjoint(line) and len(nonempty(line)) > 1
+        if not keys.isdisjoint(line)
     }
 
 
@@ -93,9 +102,11 @@ def _text_above_data(sheet: Sheet) -> list[int]:
     """The lines of words just above data. Of several over the same columns, as names and units are, the first."""
     lines, found = sheet.lines, []
     for k in range(len(lines) - 1):
-        if not (_is_text(lines[k]) and _is_data(lines[k + 1])):
+        # The name of the time may have a line of its own, under those of the series.
+        top = k - 1 if k and len(own := nonempty(lines[k])) == 1 and TIME_NAME.fullmatch(fold(own[0])) else k
+        if not (_is_text(lines[top]) and _is_data(lines[k + 1])):
             continue
-        top, filled = k, [at for at, cell in enumerate(lines[k]) if at and cell != ""]
+        filled = [at for at, cell in enumerate(lines[top]) if at and cell != ""]
         while top and sheet.numbers[top - 1] == sheet.numbers[top] - 1 and _heads(lines[top - 1], filled):
             top -= 1
         if 2 * len(nonempty(lines[top])) + 2 >= len(nonempty(lines[k + 1])):  # a remark is no header

@@ -38,14 +38,14 @@ def counts_lines(table: Table) -> bool:
     """Whether the first column may be the unnamed line numbers that pandas and R write."""
     if table.header[0]:
         return False
-    cells = [cell for cell in texts(table, 0) if cell]
-    return all(map(str.isdigit, cells)) and len(set(cells)) == len(cells)
+    cells = (cells := texts(table, 0))[~cells.isin([""])]
+    return bool(cells.str.isdigit().all()) and cells.is_unique
 
 
 def complete_keys(table: Table, times: Sequence[int], labels: Sequence[int], request: Request) -> Table:
     """The lines that `where` keeps, none with an empty key. Lines of units or headings have no numbers to lose."""
     keys = [*times, *labels]
-    is_partial = np.any([texts(table, k) == "" for k in keys], axis=0)
+    is_partial = np.any([texts(table, k).isin([""]) for k in keys], axis=0)
     partial = table.cells[is_partial].drop(columns=keys).astype(object)
     idle = partial.index[~partial.where(partial.notna(), "").map(holds_number).any(axis=1).astype(bool)]
     ditto = list(times[:-1])  # a year is often written only beside its first month
@@ -54,10 +54,10 @@ def complete_keys(table: Table, times: Sequence[int], labels: Sequence[int], req
     cells = table.cells.copy(deep=False)
     for k in ditto:
         column = texts(table, k)
-        cells[k] = column[np.maximum.accumulate(np.where(column == "", 0, np.arange(len(column))))]
+        cells[k] = column[np.maximum.accumulate(np.where(column.isin([""]), 0, np.arange(len(column))))]
     table = select_lines(replace(table, cells=cells.drop(index=idle) if len(idle) else cells), request.where)
     for k in keys if is_partial.any() else ():
-        if not (empty := texts(table, k) == "").any():
+        if not (empty := texts(table, k).isin([""])).any():
             continue
         if request.empty_keys != "drop" or empty.all():
             can_fill = "" if empty[0] else ", or empty_keys='fill' to repeat the key above"
@@ -99,19 +99,21 @@ def completes_years(table: Table, column: int, request: Request) -> bool:
     if column + 2 >= len(table.header) or not re.fullmatch(r"\d{4}", first):
         return False
     years, parts = texts(table, column), texts(table, column + 1)
-    if len(set(years) - {""}) == len(years):
+    if years.is_unique and "" not in years:
         return False
     if parts[0].isdigit():
         return fold(table.header[column + 1]) in ("month", "quarter", "week")
     return parts[0][:1].isalpha() and request.is_time(f"{years[0]}-{parts[0]}")
 
 
-def _time_texts(table: Table, columns: Sequence[int]) -> np.ndarray:
+def _time_texts(table: Table, columns: Sequence[int]) -> pd.Index:
     """One time for each line, from one column or from a year's, a month's or quarter's, and a day's."""
-    times, *parts = (texts(table, column) for column in columns)
+    if len(columns) == 1:
+        return texts(table, columns[0])
+    times, *parts = (texts(table, column).str.removesuffix(".0") for column in columns)
     for column, part in zip(columns[1:], parts, strict=True):
         name, joint = fold(table.header[column]), "-"
-        if len(parts) == 1 and all(text.isdigit() for text in set(part)) and not name.startswith("m"):
+        if len(parts) == 1 and all(text.isdigit() for text in part.unique()) and not name.startswith("m"):
             if not name.startswith(("q", "w")):
                 raise ValueError(
                     f"Cannot tell what the numbers in {show(table.header[column])} count. "
@@ -120,6 +122,6 @@ def _time_texts(table: Table, columns: Sequence[int]) -> np.ndarray:
             joint += name[0]
         elif name.startswith("m"):
             # 2020-1 to 2020-4 would pass for quarters.
-            part = np.strings.zfill(part.astype(str), 2).astype(object)
+            part = part.str.pad(2, fillchar="0")
         times = times + joint + part
     return times

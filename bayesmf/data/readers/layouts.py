@@ -1,47 +1,65 @@
 """From a table to a panel's cells, for each way of laying one out."""
 
 import re
+from dataclasses import replace
 
+import numpy as np
 import pandas as pd
 
 from bayesmf.data.cells import Cells
 from bayesmf.data.messages import show, show_some, warn
 from bayesmf.data.readers.assembly import Columns, assemble
 from bayesmf.data.readers.columns import as_labels, find_column, has_column, joined_keys, texts, value_columns
-from bayesmf.data.readers.head import (
-    check_has_header,
-    join_period_lines,
-    name_series,
-    without_units,
+from bayesmf.data.readers.dimensions import (
+    labels_above,
+    time_under_the_header,
+    with_headings_as_keys,
+    without_flags,
 )
-from bayesmf.data.readers.headers import fold
+from bayesmf.data.readers.head import check_has_header, join_period_lines, name_series, without_units
+from bayesmf.data.readers.headers import TIME_NAME, fold
 from bayesmf.data.readers.keys import complete_keys, completes_years, counts_lines, name_keys, read_times
-from bayesmf.data.readers.naming import TIME_NAME
-from bayesmf.data.readers.numbers import is_datum, is_number
+from bayesmf.data.readers.numbers import is_datum, is_missing, is_number
 from bayesmf.data.readers.request import Request
 from bayesmf.data.readers.splitting import ONE_ROW, split_names
 from bayesmf.data.readers.tables import Table
+from bayesmf.data.spelling.forms import counted_periods
 
 
 def to_parts(table: Table, request: Request) -> list[Cells]:
     """Tell the table's layout from the request, and read it."""
-    wanted = {role: names or [role] * has_column(table, role) for role, names in request.names.items()}
+    # A column that is called "value", say, has that role unless the caller gave it another.
+    claimed = {fold(name) for names in request.names.values() for name in names}
+    wanted = {
+        role: names or [role] * (role not in claimed and has_column(table, role))
+        for role, names in request.names.items()
+    }
     has_keys = wanted["row"] or any(has_column(table, name) for name in wanted["col"])
     if request.split is not None or not has_keys:
         return _series_as_columns(table, request)
+    if time := time_under_the_header(table, request):
+        split = (lambda name: (name, "value")) if request.names["row"] else None
+        return _series_as_columns(
+            table, replace(request, names={**request.names, "time": [time]}, split=split)
+        )
     if not any(has_column(table, name) for names in wanted.values() for name in names):
         check_has_header(table, 0)
     table = join_period_lines(table, request)
     periods = [k for k, text in enumerate(table.header) if request.is_time(text)]
     # With periods in the header, time= only names the dimension.
-    if all(has_column(table, name) for name in request.names["time"] or ["time"]):
+    if wanted["time"] and all(has_column(table, name) for name in wanted["time"]):
         periods = []
+    elif not periods:
+        counted = {k: text for k, text in enumerate(table.header) if counted_periods([text])}
+        periods = list(counted) if len(counted) > 1 and counted_periods(list(counted.values())) else []
+    side, above = range(periods[0] if periods else len(table.header)), {}
     if periods:
-        wanted["time"] = []
-    side, keys = (
-        range(periods[0] if periods else len(table.header)),
-        wanted["time"] + wanted["row"] + wanted["col"],
-    )
+        table = with_headings_as_keys(table)
+        above = {
+            role: own for role in ("row", "col") if (own := labels_above(table, wanted[role], len(side)))
+        }
+        wanted |= {role: [] for role in ("time", *above)} | {"value": request.names["value"]}
+    keys = wanted["time"] + wanted["row"] + wanted["col"]
     # Line numbers are a key only if nothing else can be, lest a mistyped name should fall on them.
     if (len(side) > len(keys) or any(table.header[k] for k in side)) and counts_lines(table):
         side = side[1:]
@@ -54,17 +72,23 @@ def to_parts(table: Table, request: Request) -> list[Cells]:
         wanted["col"] = []  # likewise, it names the dimension of the variables in the header
     columns = {role: [find_column(table, name, role) for name in names] for role, names in wanted.items()}
     if periods:
-        return _periods_as_columns(table, request, columns, periods)
+        return _periods_as_columns(table, request, columns, periods, above)
     if columns["time"]:
         return _times_down_the_side(table, request, columns)
-    raise _unknown_layout(table)
+    raise _unknown_layout(table, request)
 
 
-def _unknown_layout(table: Table) -> ValueError:
+def _unknown_layout(table: Table, request: Request) -> ValueError:
+    lacking = ", ".join(f"{role}=" for role, names in request.names.items() if not names)
+    keys = "row=" if request.names["col"] else "row= and col="
     return ValueError(
-        f"Cannot tell the layout of a table with the columns {show_some(table.header, 12)}. For a long "
-        "table pass time=, row=, col= and value=; for periods as columns, row= and col=; for series as "
-        "columns, time=, and split= if their names hold two labels."
+        f"Cannot tell the layout of a table with the columns {show_some(table.header, 12)}. "
+        + (
+            "No column is headed by a time. Name the column of times with time=, or write periods like 2020Q1."
+            if request.names["row"]
+            else f"For a long table pass {lacking}; for periods as columns, {keys}; "
+            "for series as columns, time=, and split= if their names hold two labels."
+        )
     )
 
 
@@ -86,22 +110,47 @@ def _times_down_the_side(table: Table, request: Request, columns: Columns) -> li
     return assemble(table, request, keys, as_labels(names, request.rename), columns | {"value": values})
 
 
-def _periods_as_columns(table: Table, request: Request, columns: Columns, periods: list[int]) -> list[Cells]:
+def _periods_as_columns(
+    table: Table, request: Request, columns: Columns, periods: list[int], above: dict[str, list[str]]
+) -> list[Cells]:
+    """The lines `above` the header may hold the row or column labels."""
     used = columns["row"] + columns["col"]
-    periods = columns["value"] if request.names["value"] else periods
-    table = complete_keys(without_units(table, periods, None, request), [], used, request)
-    for k, name in enumerate([] if request.names["value"] else table.header):
-        may_be_period = k not in periods + used and (k > periods[0] or re.match(r"\d{4}", name))
-        if may_be_period and any(map(is_datum, texts(table, k))):
+    if not used:
+        raise ValueError("Each line needs a key. Name a column beside the periods with row= or col=.")
+    table = complete_keys(without_units(table, columns["value"] or periods, None, request), [], used, request)
+    labels = next(iter(above.values()), [])
+    headers = {k: table.header[k] for k in columns["value"]} or without_flags(table, periods, labels)
+    for k, name in enumerate([] if columns["value"] else table.header):
+        may_be_period = k not in headers and k not in used and (k > periods[0] or re.match(r"\d{4}", name))
+        if may_be_period and any(map(is_datum, texts(table, k).unique())):
             problem = f"Column {k + 1}, {show(name)}, holds numbers but is not headed by a time"
             if k < periods[-1]:
                 raise ValueError(f"{problem}. Correct its header, or list the periods to read with value=.")
             warn(f"{problem}, so it is left out.")
-    keys = _label_keys(table, request, columns)
-    keys.setdefault(request.dim("col"), pd.Index(["value"] * len(table.cells), dtype=object))
-    keep, times = request.times([table.header[k] for k in periods], request.dim("time"))
-    columns = columns | {"value": [k for k, is_kept in zip(periods, keep, strict=True) if is_kept]}
-    return assemble(table, request, keys, times.rename(request.dim("time")), columns)
+    keep, times = request.times(list(headers.values()), request.dim("time"))
+    values, others = (np.array(list(headers))[own].tolist() for own in (keep, ~keep))
+    if others and joined_keys(table, used).has_duplicates:  # a series has a line for each frequency
+        table = replace(table, cells=table.cells[_has_values(table, values) | ~_has_values(table, others)])
+    keys, header = _label_keys(table, request, columns), times.rename(request.dim("time"))
+    for role in above:
+        keys.pop(request.dim(role), None)
+        codes, levels = zip(
+            times.factorize(), as_labels([labels[k] for k in values], request.rename).factorize(), strict=True
+        )
+        header = pd.MultiIndex(levels, codes, names=[request.dim("time"), request.dim(role)])
+    if not above:
+        keys.setdefault(request.dim("col"), pd.Index(["value"] * len(table.cells), dtype=object))
+        for line in list(table.above.values())[-1:] if times.has_duplicates and not columns["col"] else ():
+            if line[periods[0]] and (name := next(filter(None, line[: periods[0]]), "")):
+                raise ValueError(
+                    f"The header has duplicate periods. If the line above tells them apart, pass col={show(name)}."
+                )
+    return assemble(table, request, keys, header, columns | {"value": values})
+
+
+def _has_values(table: Table, columns: list[int]) -> np.ndarray:
+    cells = (texts(table, k) for k in columns)
+    return np.any([~own.isin(list(filter(is_missing, own.unique()))) for own in cells], axis=0)
 
 
 def _series_as_columns(table: Table, request: Request) -> list[Cells]:
@@ -110,7 +159,7 @@ def _series_as_columns(table: Table, request: Request) -> list[Cells]:
     if not names and request.split is None and not _has_calendar(table, first, request):
         names = [name for name in table.header if TIME_NAME.fullmatch(fold(name))]
         if len(names) != 1:
-            raise _unknown_layout(table)
+            raise _unknown_layout(table, request)
     named = [find_column(table, name, "time") for name in names if has_column(table, name)]
     table = name_series(table, named[0] if named else first, request)
     if named or not table.header[first]:
@@ -120,7 +169,7 @@ def _series_as_columns(table: Table, request: Request) -> list[Cells]:
         used.append(used[0] + 1)
     table, times = read_times(complete_keys(table, used, [], request), used, request)
     if request.split is None and not request.names["time"] and times.has_duplicates:
-        raise _unknown_layout(table)
+        raise _unknown_layout(table, request)
     values = [find_column(table, name, "value") for name in request.names["value"]]
     values = values or value_columns(table, used)
     series = [table.header[k] for k in values]
@@ -160,12 +209,10 @@ def _has_calendar(table: Table, column: int, request: Request) -> bool:
 
 def _label_keys(table: Table, request: Request, columns: Columns) -> dict[str, pd.Index]:
     keys = (
-        {request.dim("row"): pd.Index([ONE_ROW] * len(table.cells), dtype=object)}
-        if not columns["row"]
-        else {}
+        {} if columns["row"] else {request.dim("row"): pd.Index([ONE_ROW] * len(table.cells), dtype=object)}
     )
-    return keys | {
-        request.dim(role): as_labels(joined_keys(table, columns[role]), request.rename)
-        for role in ("row", "col")
-        if columns[role]
-    }
+    for role in (role for role in ("row", "col") if columns[role]):
+        codes, distinct = joined_keys(table, columns[role]).factorize()
+        renamed, labels = as_labels(list(distinct), request.rename).factorize()
+        keys[request.dim(role)] = pd.CategoricalIndex(pd.Categorical.from_codes(renamed[codes], labels))
+    return keys

@@ -3,12 +3,11 @@
 import re
 
 from bayesmf.data.messages import show, warn
-from bayesmf.data.readers.headers import fold
+from bayesmf.data.readers.headers import TIME_NAME, fold
 from bayesmf.data.readers.numbers import is_datum
 from bayesmf.data.readers.request import Request
 from bayesmf.data.readers.splitting import can_split
 
-TIME_NAME = re.compile(r"(observation|obs|ref|sas|time)?(date|time|period|year|quarter|month|week|day)|datum")
 # What the lines that describe the series are called, and what a line of units is made of.
 ATTRIBUTE = re.compile(
     r":$|\b((pre)?units?|einheit|notes?|source|updated?|release|frequency|format|type|scale|decimals|obs)\b",

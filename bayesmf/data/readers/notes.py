@@ -14,6 +14,8 @@ def is_note(line: list[Cell], width: int) -> bool:
     filled = nonempty(line)
     if is_datum(filled[0]):
         return False
+    if filled[:3] == filled[:1] * 3 and not any(map(is_missing, filled)):
+        filled = list(dict.fromkeys(filled))  # some programs write a merged note into each of its cells
     first = str(filled[0])
     if len(filled) == 1 or (len(line) < width and (first[0] in "#*" or not any(map(is_datum, filled)))):
         return True

@@ -5,6 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from bayesmf.data.checks import split_na_values
 from bayesmf.data.messages import show, warn
@@ -66,6 +68,33 @@ def _bare(text: str) -> str:
     if text.startswith("(") and text.endswith(")"):
         return "-" + text[1:-1].strip()
     return "-" + text[:-1] if text.endswith("-") else text
+
+
+def plain_numbers(
+    columns: list[pd.Series], decimal: str | None, separator: str | None, na_values: NaValues
+) -> np.ndarray | None:
+    """What `parse_numbers` gives for long columns of Arrow's text, or None if it would have anything to decide."""
+    top = [cell for column in columns for cell in column.iloc[:: len(column) // 200 + 1]]
+    mark = decimal or ("," if any("," in cell for cell in top) else ".")
+    is_proven = any(_POINTED.fullmatch(cell.replace(mark, ".")) for cell in top)
+    is_settled = bool(decimal) or is_proven or (separator, mark) == (",", ".")
+    # Until the mark is settled, only whole numbers are beyond doubt.
+    refused = "." * (mark == ",") if is_settled else ".,"
+    usual = MISSING | {own.upper() for own in MISSING} | {"NaN", "None"} | split_na_values(na_values)[0]
+    numbers = np.empty((len(columns[0]), len(columns)))
+    for k, cells in enumerate(pa.array(column.array) for column in columns):
+        if pc.any(absent := pc.is_in(cells, pa.array(usual, cells.type))).as_py():
+            cells = pc.if_else(absent, None, cells)
+        if any(pc.any(pc.match_substring(cells, sign)).as_py() for sign in refused):
+            return None
+        try:
+            parsed = (cells if mark == "." else pc.replace_substring(cells, ",", ".")).cast(pa.float64())
+        except ValueError:
+            return None
+        if pc.any(pc.is_nan(parsed)).as_py():  # Arrow has more spellings of NaN
+            return None
+        numbers[:, k] = parsed.to_numpy(zero_copy_only=False)
+    return numbers
 
 
 def parse_numbers(

@@ -1,18 +1,22 @@
 """`read_panel`: from a file to a panel."""
 
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from typing import IO, Any, Literal
 
 import xarray as xr
 
 from bayesmf.data.arguments import check_choice
+from bayesmf.data.cells import ROLES
 from bayesmf.data.joining import join
 from bayesmf.data.messages import citing, show, show_some
 from bayesmf.data.readers.binary import open_parquet, open_stata
+from bayesmf.data.readers.bulk import bulk_file
 from bayesmf.data.readers.columns import listed
+from bayesmf.data.readers.dimensions import with_periods_lowered
 from bayesmf.data.readers.files import File, own_share
 from bayesmf.data.readers.headers import as_text, fold, heads_two_lines
 from bayesmf.data.readers.netcdf import open_netcdf
@@ -160,6 +164,7 @@ def read_panel(
     files, skipping = [], Skipping(listed(skip))
     with ExitStack() as stack:
         for name, (kind, content) in loaded.items():
+            find = partial(_in_sheets, name, request, skipping, table)
             with citing(name):
                 if kind == "netcdf":
                     files.append(File(name, stack.enter_context(open_netcdf(content)), request))
@@ -167,12 +172,10 @@ def read_panel(
                     opened = open_parquet(content) if kind == "parquet" else open_stata(content)
                     files.append(File(name, skipping.table(opened), request))
                 elif kind == "excel":
-                    files.append(
-                        _in_sheets(name, map(skipping.sheet, excel_sheets(content, sheet)), request, table)
-                    )
+                    files.append(find(excel_sheets(content, sheet)))
                 else:
-                    page = skipping.sheet(text_sheet(decode(content, encoding), sep))
-                    files.append(_in_sheets(name, [page], request, table))
+                    text = decode(content, encoding)
+                    files.append(bulk_file(text, sep, skipping, find) or find([text_sheet(text, sep)]))
         skipping.check()
         return _read(files)
 
@@ -187,10 +190,16 @@ def _named(path: Any) -> dict[str, Source]:
     return dict(zip(names, path, strict=True))
 
 
-def _in_sheets(name: str, pages: Iterable[Sheet], request: Request, choice: int | str | None) -> File:
-    sheets = [with_header(page, request.header) if request.header else page for page in pages]
-    names = request.names
-    if paired := [page for page in sheets if heads_two_lines(page, request.dim("row"), request.dim("col"))]:
+def _in_sheets(
+    name: str, request: Request, skipping: Skipping, choice: int | str | None, pages: list[Sheet]
+) -> File:
+    sheets = [
+        with_header(page, request.header) if request.header else page for page in map(skipping.sheet, pages)
+    ]
+    names, lowered = request.names, [with_periods_lowered(page, request) for page in sheets]
+    if expected := max((own for _, own in lowered), key=len, default=[]):
+        sheets = [page for page, _ in lowered]
+    elif paired := [page for page in sheets if heads_two_lines(page, request.dim("row"), request.dim("col"))]:
         sheets, request, expected = paired, replace(request, split=HEADER_JOINT), []
     elif request.split is None:
         expected = [name for group in names.values() for name in group] or list(names)
@@ -203,7 +212,7 @@ def _in_sheets(name: str, pages: Iterable[Sheet], request: Request, choice: int 
 
 def _check_computed(table: Table, request: Request) -> None:
     """Refuse a workbook's formulas without results, unless value= leaves their columns out."""
-    asked = {fold(name) for names in (*request.names.values(), request.where) for name in names}
+    asked = {fold(name) for names in (*request.names.values(), request.where, ROLES) for name in names}
     for k, name in enumerate(table.header if table.separator is None else ()):
         if not request.names["value"] or not name or fold(name) in asked:
             for cell in (name, *table.cells[k]):

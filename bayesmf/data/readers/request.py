@@ -6,15 +6,17 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from bayesmf.data.dates import as_times
 from bayesmf.data.frequencies import as_mixed_times, by_frequency, stated_periods
+from bayesmf.data.grid import Grid
 from bayesmf.data.messages import show, show_some, warn
 from bayesmf.data.readers.splitting import Split
 from bayesmf.data.spelling.forms import match_time
 from bayesmf.data.types import Labels, NaValues, Renaming
 
-_ISO_STAMP = re.compile(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d(:\d\d)?")
+_ISO_STAMP = re.compile(r"\d{4}-\d\d-\d\d(?:[ T]\d\d:\d\d(?::\d\d)?(Z|[+-]\d\d:\d\d)?)?")
 FREQUENCIES = {"Y": "year", "2Q": "half-year", "Q": "quarter", "M": "month", "W": "week", "D": "date"}
 
 
@@ -23,6 +25,30 @@ def frequency_of(times: pd.Index) -> str:
     if (periods := stated_periods(times)) is None:
         return "year" if times.dtype == object else "date"  # only fiscal years stay text
     return FREQUENCIES.get(periods.freqstr.split("-")[0], "date")
+
+
+def _spacing(dates: pd.Index) -> str:
+    """What `frequency=` calls the step between `dates`."""
+    if not isinstance(dates, pd.DatetimeIndex) or dates.nunique() < 2:
+        return "date"
+    grid = Grid.of(dates.unique().sort_values())
+    months = {1: "month", 3: "quarter", 6: "half-year", 12: "year"} if grid.clock.unit == "month" else {}
+    return "week" if grid.clock.unit.endswith("week") else months.get(grid.step, "date")
+
+
+def _iso_stamps(labels: pd.Index) -> pd.DatetimeIndex | None:
+    """Arrow reads a long file's dates far faster, if all are written alike. What it refuses gets our own message."""
+    if not len(labels) or not (first := _ISO_STAMP.fullmatch(labels[0])):
+        return None
+    if (labels.str.len() != len(first[0])).any() or not labels.str.endswith(first[1] or "").all():
+        return None
+    try:
+        like = pd.to_datetime(list(labels[:1]))
+        kind = pa.timestamp(like.unit, first[1] and "UTC")
+        stamps = pd.DatetimeIndex(pa.array(labels.array).cast(kind).to_pandas())
+    except ValueError:
+        return None
+    return (stamps.tz_convert(like.tz) if first[1] else stamps).rename(labels.name)
 
 
 @dataclass(frozen=True)
@@ -46,16 +72,24 @@ class Request:
         """The dimension's name, in the caller's spelling so that the header's case does not matter."""
         return "_".join(map(str, self.names[role])) or role
 
-    def times(self, labels: Sequence[str] | np.ndarray, name: str) -> tuple[np.ndarray, pd.Index]:
+    def times(self, labels: Sequence[str] | pd.Index, name: str) -> tuple[np.ndarray, pd.Index]:
         """Which of the time labels have the wanted frequency, and their times.
 
         The labels stay as they were written, and their `name` may settle what they mean.
         """
-        codes, distinct = pd.factorize(np.asarray(labels, dtype=object))
-        times = self._parsed(pd.Index(distinct, name=name))
+        labels = pd.Index(labels, name=name)
+        if self.date_format is None and (stamps := _iso_stamps(labels)) is not None:
+            codes, times = np.arange(len(stamps)), stamps
+        else:
+            codes, distinct = labels.factorize()
+            times = self._parsed(pd.Index(list(distinct), dtype=object, name=name))
         groups = {frequency_of(own): (at, own) for at, own in by_frequency(times)} if self.frequency else {}
         if self.frequency is None or (self.is_shared and len(groups) == 1):
             return np.ones(len(codes), bool), times[codes]
+        if "date" in groups and self.frequency not in groups:
+            groups.setdefault(
+                _spacing(groups["date"][1]), groups["date"]
+            )  # a spreadsheet turns 2020-01 into a date
         if self.frequency not in groups:
             raise ValueError(
                 f"frequency={self.frequency!r} is not among those that the times name: {show_some(groups)}. "
@@ -71,11 +105,12 @@ class Request:
             if (invalid := ~((serials > 60) & (serials < 100_000))).any():
                 raise ValueError(f"The time {show(distinct[invalid][0])} does not fit date_format='excel'.")
             return pd.to_datetime(serials, unit="D", origin="1899-12-30").round("s")
-        if self.date_format is None and all(map(_ISO_STAMP.fullmatch, distinct)):
-            # Long files have times of day, which pandas reads far faster. What it refuses gets our own message.
-            stamps = pd.to_datetime(distinct, format="ISO8601", errors="coerce")
-            if not stamps.hasnans:
-                return stamps
+        packed = [label for label in distinct if self.frequency and re.fullmatch(r"\d{4}\.?\d\d?", label)]
+        if self.date_format is None and 0 < len(packed) < len(distinct):
+            # Read together, 2020 would be a mistyped month among 202001 and 202002.
+            periods = as_times(pd.Index(packed, name=distinct.name))
+            spelled = dict(zip(packed, periods.astype(str), strict=True))
+            distinct = distinct.map(lambda label: spelled.get(label, label))
         if self.date_format is None:
             times = as_mixed_times(distinct, dayfirst=self.dayfirst)
         else:

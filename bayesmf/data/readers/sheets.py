@@ -32,6 +32,11 @@ def nonempty(line: list[Cell]) -> list[Cell]:
     return [cell for cell in line if cell != ""]
 
 
+def extent(line: list[Cell]) -> int:
+    """The number of cells up to the last that holds something."""
+    return next(k for k in range(len(line), 0, -1) if line[k - 1] != "")
+
+
 def text_sheet(text: str, separator: str | None) -> Sheet:
     """Split delimited text."""
     if separator is not None and len(separator) != 1:

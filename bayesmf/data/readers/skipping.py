@@ -22,7 +22,8 @@ class Skipping:
     def sheet(self, sheet: Sheet) -> Sheet:
         if not self._wanted:
             return sheet
-        found = {cell for cell in set[Cell]().union(*sheet.lines) if self._meets(as_text(cell))}
+        found = {cell for cell in set[Cell]().union(*sheet.lines) if as_text(cell) in self._wanted}
+        self._met.update(map(as_text, found))
         lines, numbers = [], []
         for line, number in zip(sheet.lines, sheet.numbers, strict=True):
             if found.isdisjoint(line):
@@ -33,8 +34,11 @@ class Skipping:
     def table(self, table: Table | pd.DataFrame) -> Table | pd.DataFrame:
         if not self._wanted or not isinstance(table, Table):
             return table
-        hits = [list(map(self._meets, texts(table, k))) for k in table.cells]
-        return replace(table, cells=table.cells[~np.any(hits, axis=0)])
+        is_hit = np.zeros(len(table.cells), bool)
+        for cells in (texts(table, k) for k in table.cells):
+            is_hit |= (hits := cells.isin(self._wanted))
+            self._met.update(cells[hits].unique())
+        return replace(table, cells=table.cells[~is_hit])
 
     def check(self) -> None:
         """Refuse a cell that no file had, as the lines that were meant would be read."""
@@ -42,8 +46,3 @@ class Skipping:
             raise ValueError(
                 f"skip= names {show(cell)}, which no line has as a whole cell. Check its spelling."
             )
-
-    def _meets(self, text: str) -> bool:
-        if text in self._wanted:
-            self._met.add(text)
-        return text in self._wanted

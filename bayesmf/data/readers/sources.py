@@ -61,7 +61,7 @@ def load(source: str | os.PathLike[str] | IO[str] | IO[bytes]) -> tuple[str, byt
 
 def _read(file: IO[Any]) -> bytes:
     pieces, size = [], 0
-    while piece := file.read(2**24):
+    while piece := file.read(2**26):
         pieces.append(piece)
         check_file_size(size := size + len(piece))
     if pieces and isinstance(pieces[0], str):
@@ -126,9 +126,10 @@ def _decode_western(content: bytes, position: int, encoding: str | None) -> str:
         raise ValueError(_NOT_TEXT)
     text = content.decode("cp1252", errors="replace")
     line = content.count(b"\n", 0, position) + 1
-    remedy = (
-        "pass encoding='cp1252' or another, such as 'cp1250', 'cp1251', 'mac_roman', 'shift_jis' or 'gbk'"
+    first, *others = (
+        own for own in ("cp1252", "cp1250", "cp1251", "mac_roman", "shift_jis", "gbk") if own != encoding
     )
+    remedy = f"pass encoding={first!r} or another, such as {show_some(others)}"
     # Western words have an accent here and there. Runs of them are another script, ƒ is Japanese, Ã© UTF-8.
     if encoding is not None or re.search(r"[\ufffdƒ]|[^\x00-\x7f]{4}|Ã[\xa0-\xbf]", text):
         raise ValueError(

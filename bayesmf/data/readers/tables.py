@@ -1,6 +1,7 @@
 """Finding the table in a sheet, among titles, notes and other tables."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 
 import pandas as pd
@@ -9,7 +10,7 @@ from bayesmf.data.messages import show, show_some, warn
 from bayesmf.data.readers.headers import PACKED_KEYS, as_text, find_headers, fold
 from bayesmf.data.readers.notes import end_of_data, is_note
 from bayesmf.data.readers.numbers import is_datum, is_number
-from bayesmf.data.readers.sheets import Cell, Sheet, nonempty
+from bayesmf.data.readers.sheets import Cell, Sheet, extent, nonempty
 
 HEAD_LINES = 50  # of titles, names, units and codes
 # Eurostat marks numbers with letters, such as "e" for an estimate.
@@ -20,7 +21,8 @@ _FLAGS = r"(?<=[\d:]) +[a-zA-Z@|]+$"
 class Table:
     """A header, and `cells` whose columns are numbered and whose index holds the file's line numbers.
 
-    In a sheet the header has a `line`, 0 if the caller gave it, and the lines `above` may belong to it.
+    In a sheet the header has a `line`, 0 if the caller gave it, and the lines `above` may belong to it. It was
+    `sought` by some names, and `is_reshaped` if it gained cells. The columns `tidy` hold text as `texts` gives it.
     """
 
     header: list[str]
@@ -28,6 +30,9 @@ class Table:
     separator: str | None = None
     line: int | None = None
     above: dict[int, list[str]] = field(default_factory=dict)
+    sought: Sequence[str] = ()
+    is_reshaped: bool = False
+    tidy: Collection[int] = ()
 
 
 @dataclass
@@ -51,28 +56,25 @@ def find_table(sheets: Sequence[Sheet], names: Sequence[str], choice: int | str 
     if not spans:
         widest = max((line for sheet in sheets for line in sheet.lines[:50]), key=len)
         raise ValueError(
-            f"Found no header with data below it; the widest line at the top has {show_some(widest)}. Name "
-            "its columns with time=, row=, col= and value=, give their names with header= if it has none, or "
-            "pass sep=."
+            f"Found no header with data below it; the widest line at the top has {show_some(widest)}. Check that "
+            "the file has lines of numbers, and that these are its cells."
+            + (" If not, name its separator with sep=." if len(widest) == 1 and sheets[0].separator else "")
+            + (" If it has no header, give one with header=." if 0 not in sheets[0].numbers[:1] else "")
         )
-    return _unpack_keys(_build(_choose(spans, choice)))
+    return replace(_unpack_keys(_build(_choose(spans, choice))), sought=names)
 
 
 def with_header(sheet: Sheet, names: list[str]) -> Sheet:
     """`sheet` from its first line of data on, under the header `names`, which gets the line number 0."""
     for k, line in enumerate(sheet.lines[:HEAD_LINES]):
         if len(nonempty(line)) > 1 and any(map(is_datum, line)) and not is_note(line, len(names)):
-            if _extent(line) > len(names) or len(line) < len(names):
+            if extent(line) > len(names) or len(line) < len(names):
                 raise ValueError(
-                    f"header= has {len(names)} names, but line {sheet.numbers[k]} has {_extent(line)} cells. "
+                    f"header= has {len(names)} names, but line {sheet.numbers[k]} has {extent(line)} cells. "
                     "Give a name for each column."
                 )
             return replace(sheet, lines=[[*names], *sheet.lines[k:]], numbers=[0, *sheet.numbers[k:]])
     return sheet
-
-
-def _extent(line: list[Cell]) -> int:
-    return next(k for k in range(len(line), 0, -1) if line[k - 1] != "")
 
 
 def _spans(sheet: Sheet, headers: list[int]) -> list[_Span]:
@@ -124,11 +126,12 @@ def _choose(spans: list[_Span], choice: int | str | None) -> _Span:
 def _build(span: _Span) -> Table:
     sheet = span.sheet
     lines, numbers = [sheet.lines[k] for k in span.body], [sheet.numbers[k] for k in span.body]
-    width = _extent(sheet.lines[span.header])
+    width = extent(sheet.lines[span.header])
     if sheet.separator is None:  # a workbook's cells cannot have slipped
-        width = max(width, *map(_extent, lines))
-    elif not any(map(is_number, lines[0])) and _extent(lines[0]) <= len(sheet.lines[span.header]):
-        width = max(width, _extent(lines[0]))  # the header's second line goes on beneath a merged cell
+        width = max(width, *map(extent, lines))
+    elif not any(map(is_number, lines[0])) and extent(lines[0]) <= len(sheet.lines[span.header]):
+        width = max(width, extent(lines[0]))  # the header's second line goes on beneath a merged cell
+    width = width if sheet.separator is None else _width_with_flags(span, lines, width)
     header = _padded(sheet.lines[span.header], width)
     if all(len(line) == len(header) + 1 and line[-1] != "" for line in lines) and sheet.separator != ",":
         header.insert(0, "")  # R's write.table gives its row names no header
@@ -144,12 +147,24 @@ def _build(span: _Span) -> Table:
             f"{len(cut):,} line(s) have fewer cells than the header, first line {cut[0]}. The last cells "
             "are read as missing: check that none was left out earlier, and that the file is not cut short."
         )
-    for k in short:
-        lines[k] = lines[k] + [""] * (len(header) - len(lines[k]))
-    cells = pd.DataFrame(lines, index=numbers, dtype=object).iloc[:, : len(header)]
+    lines = [own if len(own) == len(header) else (own + [""] * len(header))[: len(header)] for own in lines]
+    cells = pd.DataFrame(lines, index=numbers, dtype=object)
     top = range(span.start, span.header)[-HEAD_LINES:]
     above = {sheet.numbers[k]: _padded(sheet.lines[k], len(header)) for k in top}
-    return Table(header, cells, sheet.separator, sheet.numbers[span.header], above)
+    is_reshaped = len(header) > extent(sheet.lines[span.header])
+    return Table(header, cells, sheet.separator, sheet.numbers[span.header], above, is_reshaped=is_reshaped)
+
+
+def _width_with_flags(span: _Span, lines: list[list[Cell]], width: int) -> int:
+    """The last name may head more columns than its own. It takes a sign of that, lest a slipped cell should pass."""
+    *_, before, last = "?", *span.sheet.lines[span.header][:width]
+    if before == "" and is_datum(last) and span.header > span.start:
+        width = max(width, extent(span.sheet.lines[span.header - 1]))  # a line of labels, for each period
+    if beyond := {cell for line in lines for cell in line[width:]} - {""}:
+        are_flags = before == "" and all(re.fullmatch(r"[a-zA-Z, ]{1,4}", str(cell)) for cell in beyond)
+        under = (cell for line in lines for cell in line[width - 1 : width])
+        width += are_flags or (is_datum(last) and not any(map(is_datum, under)))
+    return width
 
 
 def _padded(line: list[Cell], width: int) -> list[str]:
@@ -167,4 +182,4 @@ def _unpack_keys(table: Table) -> Table:
     keys = table.cells[0].astype(str).str.split(",", expand=True)
     values = table.cells.iloc[:, 1:].astype(str).replace(_FLAGS, "", regex=True)
     cells = pd.concat([keys, values], axis=1, ignore_index=True)
-    return Table(names + table.header[1:], cells, table.separator)
+    return Table(names + table.header[1:], cells, table.separator, is_reshaped=True)
