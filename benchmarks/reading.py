@@ -62,7 +62,7 @@ def least_cpu_time(read: Callable[[], object], repeats: int) -> float:
 def with_pandas(path: Path, **options: object) -> pd.DataFrame:
     if path.name == "series.csv":
         return pd.read_csv(path, index_col="date", parse_dates=["date"])
-    frame = pd.read_excel(path) if path.suffix == ".xlsx" else pd.read_csv(path, **options)
+    frame = pd.read_excel(path, engine="openpyxl") if path.suffix == ".xlsx" else pd.read_csv(path, **options)
     return frame.pivot(index="time", columns=["row", "col"], values="value")
 
 

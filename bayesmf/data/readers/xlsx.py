@@ -45,10 +45,17 @@ def prepared(content: bytes, names: Sequence[str]) -> tuple[bytes, dict[str, dic
         for sheet in book.iterfind("{*}sheets/{*}sheet"):
             if (name := sheet.attrib["name"]) in names:
                 path = find(links[next(own for key, own in sheet.items() if key.endswith("}id"))])
-                parts[path], moved[name] = _compact(_marked(parts[path], is_stale, name), name)
+                parts[path], moved[name] = _compact(_marked(_filled(parts[path]), is_stale, name), name)
         for path, part in parts.items():
             new.writestr(path, part)
     return file.getvalue(), moved
+
+
+def _filled(xml: bytes) -> bytes:
+    """Cutting out the empty cells is far quicker than parsing them, and safe if all cells state their place."""
+    if re.search(rb"<(?:c|row)(?! r=)[ />]", xml):
+        return xml
+    return re.sub(rb"<row r=[^>]*(?:/>|></row>)", b"", re.sub(rb"(?:<c r=[^>]*(?:/>|></c>))+", b"", xml))
 
 
 def _marked(xml: bytes, is_stale: bool, name: str) -> bytes:
