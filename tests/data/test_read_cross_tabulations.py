@@ -21,6 +21,8 @@ ONE_COLUMN = {
     "no flags": "TIME,2016,2017,2018\nGEO\nMalta,1.5,2.5,3.5\nSpain,4,:,6\n",
     "codes too": "TIME,TIME,2016,2017,2018\nCode,GEO,,,\nMT,Malta,1.5,2.5,3.5\nES,Spain,4,:,6\n",
     "name twice": "GEO,2016,2017,2018\nGEO,,,\nMalta,1.5,2.5,3.5\nSpain,4,,6\n",
+    "name repeated": "Time,Time,2016,2017,2018\nGEO,GEO,,,\nMalta,,1.5,2.5,3.5\nSpain,E,4,,6\n",
+    "labels repeated": "GEO,GEO,2016,2017,2018\nMalta,Malta,1.5,2.5,3.5\nSpain,Spain,4,,6\n",
     "flags before": ",Made up,,,,,\n\n,Time period,Time period,2016,2017,2018,\n,GEO,,,,,\n"
     ",Malta,,1.5,2.5,,3.5\n,Spain,,4,,E,6\n\n,© Nobody,© Nobody,© Nobody,© Nobody,Terms,Terms\n",
     "periods twice": "Time,2016,2016,2017,2017,2018,2018\nGEO,,,,,,\nMalta,,1.5,P,2.5,,3.5\nSpain,,4,,,E,6\n",

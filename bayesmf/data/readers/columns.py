@@ -41,11 +41,21 @@ def find_column(table: Table, name: str, argument: str) -> int:
             f"{argument}={show(name)} is not among the columns {show_some(table.header, 20)}."
             + (" If the table has no header, give it one with header=." if is_data else "")
         )
+    if len(found) > 1 and argument != "value" and found[-1] - found[0] < len(found):
+        # A merged name is repeated over its labels and a column that is empty, has a few flags or repeats them.
+        found.sort(key=lambda k: texts(table, k).isin([""]).sum())
+        labels = texts(table, found[0])
+        found[1:] = [k for k in found[1:] if not _adds_nothing(texts(table, k), labels)]
     if len(found) > 1:
         raise ValueError(
             f"The header has the duplicate column {show(name)}. Rename or remove one of the two."
         )
     return found[0]
+
+
+def _adds_nothing(cells: pd.Index, labels: pd.Index) -> bool:
+    is_sparse = cells.isin([""]).sum() > labels.isin([""]).sum()
+    return cells.equals(labels) or (is_sparse and all(len(own) < 3 for own in cells.unique()))
 
 
 def texts(table: Table, column: int) -> pd.Index:
