@@ -19,11 +19,10 @@ def pytest_configure(config):
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
         # Workers inherit this. Two that each let BLAS wait for both cores make small solves several times slower.
         os.environ["OPENBLAS_NUM_THREADS"] = "1"
-        # The package compiles with this option, which halves the time. The tests' own JAX code then does too.
-        # An XLA that lacks it ends the process, so another process tries it first.
-        flags = {
-            "XLA_FLAGS": f"{os.environ.get('XLA_FLAGS', '')} --xla_cpu_use_fusion_emitters=false".strip()
-        }
+        # The package compiles with the first option, which halves the time. The tests' own JAX code then does too.
+        # An XLA that lacks an option ends the process, so another process tries them first.
+        options = "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
+        flags = {"XLA_FLAGS": f"{options} {os.environ.get('XLA_FLAGS', '')}".strip()}
         trial = [sys.executable, "-c", "import jax.numpy; jax.numpy.ones(2) + 1"]
         if subprocess.run(trial, env=os.environ | flags, capture_output=True, check=False).returncode == 0:
             os.environ.update(flags)

@@ -63,7 +63,7 @@ def test_priors(options):
         ({}, Y, {"method": "em", "thin": 2}, "thin is for"),
         ({}, Y, {"exog": np.ones(60)}, "exog 'x0' is constant"),
         ({}, Y, {"exog": np.arange(59.0)}, "exog has 59 periods, but 60"),
-        ({}, Y, {"exog": np.zeros(SHAPE)}, "exog must have the shape"),
+        ({}, Y, {"exog": np.zeros((60, 2, 7))}, "exog must have the shape"),
         ({}, Y, {"exog": pd.DataFrame({"oil": ["dear"] * 60})}, "'oil' is dear"),
         ({}, Y, {"init": bmf.estimators.projected(Y, (2, 2))}, r"init has factors of ranks \(2, 2\)"),
         ({"noise_correlation": "rows"}, Y, {"method": "nuts", "cut": False}, "run NUTS on numpyro_model"),
@@ -82,7 +82,7 @@ def test_fit(options, y, arguments, message):
 
 
 def test_results(point_fit):
-    unknown = xr.DataArray(np.ones((1, 1, 1)), {"time": [60], "row": [99], "col": [0]})
+    unknown = xr.DataArray(np.ones((1, 1, 1)), {"time": [60], "row": [99], "col": [98]})
     for call, message in [
         (lambda: point_fit.forecast(0), "horizon must be"),
         (lambda: point_fit.forecast(10**9), "horizon must be a whole number from 1 to"),

@@ -17,6 +17,7 @@ from bayesmf.models.components.season import Season
 from bayesmf.models.inputs import learn_regressors
 from bayesmf.models.observations.gaps import patterns_of
 from bayesmf.models.observations.scaling import Scaling, with_own_scales
+from bayesmf.models.observations.series_exog import SeriesExog
 from bayesmf.models.priors import Priors
 from bayesmf.models.specification import INNOVATIONS, Specification
 from bayesmf.statespace.linalg import by_series
@@ -82,6 +83,7 @@ def innovations_anchor(
     scaled: np.ndarray,
     exog: pd.DataFrame,
     learnt: Mapping[str, Any],
+    series_exog: SeriesExog | None,
 ) -> Anchor:
     """``scaled`` ends with the data. ``learnt`` holds, by name, the mean terms that a backtest has learnt already."""
     learnt = {name: part for name, part in learnt.items() if name != Season.name or part is not None}
@@ -92,9 +94,12 @@ def innovations_anchor(
         by_series(own).T for own in (~np.isnan(scaled), scaling.measurement.spread(scaled)[1])
     )
     gap_periods = (~published[published.any(1)]).any(0).sum()
-    entries = len(scaled) * (2 * len(published) + gap_periods) / MOST_ENTRIES
+    patterns, traces = patterns_of(published, continues), 0
+    if series_exog is not None:  # series share a regressor's trace only if they share their gaps too
+        traces = sum(len(np.unique(by_series(series_exog.places)[:, own.series])) for own in patterns)
+    entries = len(scaled) * (2 * len(published) + gap_periods + traces) / MOST_ENTRIES
     states = DRIFT + len(regressors.kinds) - 1
-    steps = len(scaled) * states**2 * len(patterns_of(published, continues)) / MOST_STEPS
+    steps = len(scaled) * states**2 * len(patterns) / MOST_STEPS
     count = np.clip(2 ** np.floor(-np.log2(max(entries, steps))), FEWEST_SETTINGS, MOST_SETTINGS)
     labels = panel.get_index(panel.dims[1]), panel.get_index(panel.dims[2])
     ranges = (np.fmax.reduce(scaled) - np.fmin.reduce(scaled)) / scaling.own_scale
@@ -106,6 +111,6 @@ def innovations_anchor(
         {},
         labels,
         structures,
-        None,
+        series_exog,
         borrowed if borrowed is None else borrowed / scaling.own_scale,
     )

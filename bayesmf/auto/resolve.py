@@ -119,9 +119,8 @@ def resolve(
     def in_innovations(selection: RankSelection | None) -> Inputs:
         model = innovations_model(asked, panel)
         check_sizes(model, panel, len(with_data), exog_table.shape[1])
-        own = anchor or replace(
-            innovations_anchor(model, panel, scaling, scaled, exog_table, learnt_before),
-            series_exog=series_exog,
+        own = anchor or innovations_anchor(
+            model, panel, scaling, scaled, exog_table, learnt_before, series_exog
         )
         notes = [
             *panel_notes(panel, scaling, events),

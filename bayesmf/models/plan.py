@@ -47,7 +47,8 @@ class Plan:
     prior: ScalePrior
     linked: np.ndarray  # the series that have latent values
     bounds: np.ndarray  # (2, linked series, time): of their latent values less the ``values``
-    # The errors of the estimates that were taken off the ``values``. The jumps come last.
+    # The errors of the estimates that were taken off the ``values``. The jumps come last. They leave the gaps alone,
+    # whose draws would otherwise hold them in place.
     effects: Effects
     coefficients: np.ndarray  # (regressor, series): the estimates for the series' own regressors
     units: np.ndarray  # (series,): of those, in scaled units
@@ -204,7 +205,9 @@ def plan_of(inputs: Inputs) -> Plan:
         ),
         scaling.linked,
         scaling.bounds(inputs.y, scaled),
-        effects_over(inputs, inputs.exog.to_numpy()[: len(scaled)], ~published.any(1)),
+        effects_over(inputs, inputs.exog.to_numpy()[: len(scaled)]).within(
+            published | by_series(continues | ~np.isnan(outliers)).T
+        ),
         by_series(own.estimates) if own else np.zeros((0, len(values))),
         ((own.unit if own else 1.0) / scaling.scale).ravel(),
         jumps.sizes / scaling.scale[*jumps.cells.T[1:]],
@@ -218,18 +221,15 @@ def drawn_outliers(inputs: Inputs) -> Events:
     return events.subset(~events.is_jump & (events.sizes != 0) & (widths[events.cells[:, 2]] == 1))
 
 
-def effects_over(inputs: Inputs, exog: np.ndarray, idle: np.ndarray | bool = False) -> Effects:
-    """For as many periods as ``exog`` has. The first period sets the level, so every trace starts from zero.
-
-    The series that are ``idle`` get a trace of zeros.
-    """
+def effects_over(inputs: Inputs, exog: np.ndarray) -> Effects:
+    """For as many periods as ``exog`` has. The first period sets the level, so every trace starts from zero."""
     (times, rows, cols), own = inputs.events.cells[inputs.events.is_jump].T, inputs.anchor.series_exog
     starts, lines = np.unique(times, return_inverse=True)
     series, steps = rows * inputs.y.shape[2] + cols, 1.0 * (np.arange(len(exog)) >= starts[:, None])
     if own is None:
         return Effects(series, lines, steps)
     traces = own.traces(exog, inputs.y.get_index(inputs.y.dims[0]))
-    places = np.where(idle, len(traces) - 1, by_series(own.places))
+    places = by_series(own.places)
     return Effects(
         np.r_[np.indices(places.shape)[1].ravel(), series],
         np.r_[places.ravel(), len(traces) + lines],

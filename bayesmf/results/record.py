@@ -18,10 +18,11 @@ from bayesmf.models.components.spikes import without_spikes
 from bayesmf.models.components.volatility import covariates_ahead
 from bayesmf.models.inputs import Inputs
 from bayesmf.models.parameters import State
-from bayesmf.models.plan import Draws, Plan, design_over, plan_of
+from bayesmf.models.plan import Draws, Plan, design_over, effects_over, plan_of
 from bayesmf.runtime.batches import Own, evenly_spaced, in_batches, take
 from bayesmf.statespace.filters import Filters, filters_of
 from bayesmf.statespace.system import Start, System
+from bayesmf.statespace.unknowns import Effects
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,6 +128,11 @@ class InnovationsRecord(Record):
         sizes = np.hstack([published - draws.gaps[:, which], jumps]) * self.anchor.scaling.scale[*cells.T[1:]]
         return dict(zip(map(tuple, cells.tolist()), sizes.T, strict=True))
 
+    @cached_property
+    def effects(self) -> Effects:
+        """Those of the plan, in the gaps too."""
+        return effects_over(self, self.exog.to_numpy()[: self.plan.periods])
+
     def filters_over(self, exog: np.ndarray, start: int) -> Filters:
         """From period ``start`` to the end of ``exog``, which begins with the panel."""
         key, kept = (exog.shape, exog.tobytes(), start), vars(self).get("latest_filters", (None, None))
@@ -183,6 +189,12 @@ class InnovationsRecord(Record):
         values = np.repeat(self.plan.values[series, :, None], coordinates.shape[1], 1)
         values[gaps.times[own]] += coordinates
         values[gaps.ends[own][paired]] -= coordinates[paired]
+        if len(self.plan.effects.series):
+            whole, seen = (
+                each.of_series(series, self.draws.effects[which])
+                for each in (self.effects, self.plan.effects)
+            )
+            values += (whole - seen).T
         return values
 
     def innovations(self, draws: Draws) -> np.ndarray:

@@ -95,6 +95,19 @@ class Effects:
         """Which have a trace that is not all zeros."""
         return np.asarray(self.traces.any(1))[self.lines]
 
+    def within(self, cells: np.ndarray) -> "Effects":
+        """With each trace zero outside these cells (series, time)."""
+        patterns, places = np.unique(cells, axis=0, return_inverse=True)
+        pairs, lines = np.unique(
+            np.column_stack([self.lines, places[self.series]]), axis=0, return_inverse=True
+        )
+        return Effects(self.series, lines, self.traces[pairs[:, 0]] * patterns[pairs[:, 1]])
+
+    def of_series(self, series: int, coordinates: np.ndarray) -> np.ndarray:
+        """(…, time): one series' line of `moves`."""
+        own = self.series == series
+        return coordinates[..., own] @ self.traces[self.lines[own]]
+
     def moves(self, coordinates: np.ndarray, series: int, start: int = 0) -> np.ndarray | float:
         """(…, series, time): the sum of the effects (…, effect) in each series, from period ``start`` on."""
         if not len(self.series):

@@ -135,6 +135,16 @@ def test_a_typo_in_a_promotion_is_measured_from_the_promoted_level(shop):
     assert np.log(first["expected"]) == pytest.approx(float(logs[cell]), abs=2 * NOISE)
 
 
+def test_a_long_gap_says_nothing_of_a_coefficient_and_is_filled_with_it(shop):
+    y, exog, logs = shop[0][:PERIODS].copy(), *shop[1:]
+    y[4:60, 0, 0] = np.nan
+    fit = quick(y, MODEL, exog=exog, draws=200, warmup=25)
+    price = fit.idata.posterior["exog"].sel(regressor="price", store="A", item="tea").to_numpy().ravel()
+    assert abs(price.mean() + 2) < 3.5 * price.std() < 0.5
+    filled = np.log(fit.impute().quantile(0.5)[:, 0, 0])
+    np.testing.assert_allclose(filled[4:60], logs[4:60, 0, 0], atol=3 * NOISE)
+
+
 def test_updates_scenarios_and_news(shop, fit):
     y, exog, logs = shop
     given = y[PERIODS + 1 : PERIODS + 2, :1]

@@ -15,6 +15,7 @@ from bayesmf.models.components.own_dynamics import setting_probabilities
 from bayesmf.models.components.scales import EXPONENT_MEANS, NORMAL_TAIL
 from bayesmf.models.components.volatility import USUAL
 from bayesmf.models.observations.gaps import GapPattern
+from bayesmf.models.observations.scaling import CONSTANT_AFTER
 from bayesmf.models.plan import Plan
 from bayesmf.runtime.threads import in_threads
 from bayesmf.statespace.filters import Filtered, filters_of
@@ -62,13 +63,16 @@ def tabulate(plan: Plan, complete: Filtered, expected: np.ndarray | None = None)
     log_scales, count = np.zeros(scores.shape), np.maximum(counts, 1).astype(np.float32)[:, None]
     df = DF if plan.prior.heavy_tails else 1 / NORMAL_TAIL
     # A few values may be equal by chance, so a short series' errors are blurred more, and most if it has never moved.
-    least = np.where(np.ptp(plan.values, axis=1)[:, None] > 0, (count + 1) ** -2, USUAL) + SMALLEST_ERROR
+    least = np.where(np.ptp(plan.values, axis=1)[:, None] > 0, (count + 1) ** -2, USUAL)
+    long = counts >= CONSTANT_AFTER  # their errors show how large that blur should be under each setting
     within = np.zeros(scored.shape, np.float32)
     within[plan.linked] = np.ptp(plan.bounds, axis=0) ** 2 / 12
 
     def score(first: int) -> None:
         own, rows = sizes[first : first + CHUNK], slice(first, first + CHUNK)
-        blur = RESOLUTION * np.vecdot(own, scored)[..., None] / count + least.astype(np.float32)
+        means = np.vecdot(own, scored)[..., None] / count
+        usual = np.median(means[:, long], 1, keepdims=True).clip(max=USUAL) / USUAL if long.any() else 1
+        blur = RESOLUTION * means + (least * usual + SMALLEST_ERROR).astype(np.float32)
         # A latent value is spread over its bounds, but no more widely than the series' errors.
         spread = np.minimum(within, np.vecdot(own**2, scored)[..., None] / count) if len(plan.linked) else 0
         own[...] = np.sqrt(own**2 + blur**2 + spread) * scored

@@ -193,12 +193,19 @@ def with_own_scales(scaling: Scaling, scaled: np.ndarray) -> Scaling:
     """With each series scaled to its own changes, which makes its coefficients comparable with the others'."""
     spans = np.tile(scaling.measurement.spans, scaled.shape[1])
     changes = pd.DataFrame(span_changes(scaled.reshape(len(scaled), -1), spans) / np.sqrt(spans))
-    squares = ((changes - changes.mean()) ** 2).sum() + USUAL_CHANGES * usual_changes(
-        scaling, scaled
-    ).ravel() ** 2
-    own = np.sqrt((squares / ((changes.count() - 1).clip(0) + USUAL_CHANGES)).to_numpy()).reshape(
-        scaled.shape[1:]
+    sums, counts = (
+        own.to_numpy().reshape(scaled.shape[1:])
+        for own in (((changes - changes.mean()) ** 2).sum(), (changes.count() - 1).clip(0))
     )
+
+    def shrunk(usual: np.ndarray | float) -> np.ndarray:
+        return np.sqrt((sums + USUAL_CHANGES * usual**2) / (counts + USUAL_CHANGES))
+
+    # A short series says little of its row's scale, so it is taken to be like the others of its column.
+    is_long = np.isfinite(scaled).sum(0) >= CONSTANT_AFTER
+    peers = np.ma.median(np.ma.masked_where(~is_long, shrunk(1.0)), 0).filled(1.0)
+    usual = np.where(scaling.is_plain, usual_changes(scaling, scaled), scaling.unit / scaling.scale)
+    own = shrunk(np.where(is_long, 1.0, peers * usual))
     return replace(scaling, own_scale=own, spread=scaling.spread / own)
 
 
