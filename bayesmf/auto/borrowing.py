@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayesmf.models.component import Regressors
 from bayesmf.models.components.season import whitened
-from bayesmf.models.observations.scaling import CONSTANT_AFTER, Scaling
+from bayesmf.models.observations.scaling import CONSTANT_AFTER, Scaling, usual_changes
 from bayesmf.models.specification import Specification, season_lengths
 from bayesmf.statespace.linalg import by_series
 
@@ -29,6 +29,9 @@ def borrowed_coefficients(
     )
     lends = counts >= needed
     need = (1 - counts / needed) * (~lends & lends.any(0) & np.isnan(scaling.constants))
+    need *= (
+        usual_changes(scaling, scaled) == 1
+    )  # one whose level is unlike the others' is another kind of series
     if not kinds.any() or not need.any():
         return None
     columns = regressors.matrix(exog.to_numpy()[: len(scaled)], exog.index)[:, kinds]
