@@ -9,6 +9,8 @@ from bayesmf.models.density import log_posterior
 from bayesmf.runtime.compiling import compiled
 from tests.problems import gappy_panel, starting_point
 
+pytestmark = pytest.mark.long
+
 CASES = {
     "every block, gaps and AR noise": (
         gappy_panel((30, 5, 4)),

@@ -22,6 +22,8 @@ from benchmarks import calibration
 from tests.dense import Dense, random_block
 from tests.problems import quick
 
+pytestmark = pytest.mark.long
+
 MODEL = bmf.MatrixFactorModel(factors=(1, 1), trends=None, noise_lags=0, volatility=None)
 Y = bmf.simulate((100, 12, 10), factors=(1, 1), trends=None, missing=0.1, seed=2).y
 

@@ -14,7 +14,7 @@ import bayesmf as bmf
 from bayesmf.results.diagnostics import rhat_and_ess
 from tests.problems import correlated_panel, equicorrelation
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
+pytestmark = [pytest.mark.long, pytest.mark.usefixtures("unoptimised")]
 
 PERIODS, ROWS, COLS = 72, 4, 3
 PLAIN = {"factors": None, "trends": None, "noise_lags": 1, "drift": False, "volatility": None}

@@ -27,6 +27,8 @@ from bayesmf.statespace import draw_path, dynamics
 from bayesmf.statespace.linalg import by_series
 from tests.problems import gappy_panel, starting_point
 
+pytestmark = pytest.mark.long
+
 # About 500 scores in a test: it fails by chance less than once in 300 runs with new seeds.
 LIMIT = 4.5
 REPLICATES, ROUNDS, SWEEPS = 1500, 4, 2

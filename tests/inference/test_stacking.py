@@ -15,6 +15,8 @@ from bayesmf.results import convergence, modes
 from bayesmf.results.diagnostics import rhat_and_ess
 from tests.problems import quick
 
+pytestmark = pytest.mark.long
+
 MODEL = bmf.MatrixFactorModel(
     factors=(1, 1), trends=None, noise_lags=0, drift=False, volatility=None, noise_correlation=None
 )

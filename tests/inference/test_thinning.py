@@ -8,6 +8,8 @@ import bayesmf as bmf
 from bayesmf.inference.levels import gibbs, search
 from tests.problems import MODEL, quick
 
+pytestmark = pytest.mark.long
+
 
 @pytest.mark.parametrize(
     ("forecast", "other", "expected"),

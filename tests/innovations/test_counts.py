@@ -97,6 +97,7 @@ def test_a_saved_fit_predicts_the_same(fit, week, tmp_path):
 
 @pytest.mark.usefixtures("unoptimised")
 @pytest.mark.parametrize("method", ["nuts", "svi", "em"])
+@pytest.mark.long
 def test_the_engines_agree(method):
     """A mean of 2,000 draws from 300 errs by about 0.03 sd."""
     y, model = Y[:50, :2, :2], bmf.MatrixFactorModel(transform="count")

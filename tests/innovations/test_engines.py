@@ -9,7 +9,7 @@ from numpyro.infer.util import initialize_model
 import bayesmf as bmf
 from bayesmf.runtime import compiling
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")  # the chains are short
+pytestmark = [pytest.mark.long, pytest.mark.filterwarnings("ignore::UserWarning")]  # the chains are short
 MODEL = bmf.MatrixFactorModel(factors_in="innovations")
 Y = bmf.simulate((30, 3, 2), factors=(1, 1), noise_lags=1, missing=0.05, seed=1).y
 

@@ -10,7 +10,7 @@ from bayesmf.inference.innovations.sweep import Sweep
 from bayesmf.models.plan import plan_of
 from bayesmf.statespace.filters import filters_of
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")  # the chains are short
+pytestmark = [pytest.mark.long, pytest.mark.filterwarnings("ignore::UserWarning")]  # the chains are short
 
 
 def fitted(y, **options):
