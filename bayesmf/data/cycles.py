@@ -63,7 +63,7 @@ def local_count(times: pd.Index, count: int, start: pd.Timestamp | None = None) 
     """
     if not is_dated(times) or (step := pd.Series(_stamps(times)).diff().median()) > _DAY / 2:
         return np.arange(count, dtype=float)
-    wall = _stamps(_continued(times, count)).tz_localize(None)
+    wall = _stamps(continued(times, count)).tz_localize(None)
     return np.asarray((wall - (wall[0] if start is None else start)) / step)
 
 
@@ -73,7 +73,7 @@ def share_of_cycle(times: pd.Index, count: int, name: str) -> np.ndarray:
     February 29 counts as the 28th, so that a date has the same place in every year. The last day of a month or
     quarter takes the place that it has in the longest. In a working week, so do the first and the last that are worked.
     """
-    stamps, months = _stamps(_continued(times, count + 1)).tz_localize(None), MONTHS[name]
+    stamps, months = _stamps(continued(times, count + 1)).tz_localize(None), MONTHS[name]
     month = stamps.month.to_numpy() - 1
     day = np.minimum(_MONTH_STARTS[month] + stamps.day.to_numpy(), _MONTH_STARTS[month + 1]) - 1
     is_last = stamps.is_month_end & (month % months == months - 1)
@@ -90,7 +90,7 @@ def most_days(name: str) -> int:
     return int(np.diff(_MONTH_STARTS[:: MONTHS[name]]).max())
 
 
-def _continued(times: pd.Index, count: int) -> pd.Index:
+def continued(times: pd.Index, count: int) -> pd.Index:
     return times.append(extend_time(times, count - len(times))) if count > len(times) else times[:count]
 
 

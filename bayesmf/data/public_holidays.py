@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmf.data.clocks import are_stata_weeks
-from bayesmf.data.cycles import is_dated
+from bayesmf.data.cycles import continued, is_dated
 from bayesmf.data.time import extend_time
 
 DAY = pd.Timedelta(days=1)
@@ -31,9 +31,7 @@ def holiday_table(country: str, times: pd.Index, count: int) -> pd.DataFrame:
         raise ValueError(
             "holidays need dates, and the panel's time axis has none. Give it dates, or leave them out."
         )
-    first, last = _days(
-        times[:count].append(extend_time(times, count - len(times))) if count > len(times) else times
-    )
+    first, last = _days(continued(times, max(count, len(times))))
     calendar = _calendar(country, list(range(first[0].year, last[-1].year + 1)))
     table: dict[Hashable, np.ndarray] = {}
     for date in sorted(calendar):

@@ -19,7 +19,8 @@ from bayesmf.models.specification import BLOCK_NAMES, has_sums_or_means
 from bayesmf.models.system import extend, residual_of, signal_of, whole_window
 from bayesmf.results.innovation_cells import FutureCells
 from bayesmf.results.level_cells import EachAlone, Together
-from bayesmf.results.prediction import Prediction, SeriesSampler, pickled_as_call, reaching_back
+from bayesmf.results.prediction import Prediction, SeriesSampler
+from bayesmf.results.recipes import pickled_as_call, reaching_back
 from bayesmf.results.record import InnovationsRecord, Record
 from bayesmf.results.series_exog import exog_sampler
 from bayesmf.runtime.batches import take

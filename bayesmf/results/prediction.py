@@ -1,10 +1,10 @@
 """A posterior over a panel's cells, computed on demand."""
 
 import html
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from functools import partial, reduce, wraps
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from functools import partial, reduce
 from operator import methodcaller
-from typing import Any, ParamSpec
+from typing import Any
 
 import numpy as np
 import numpy.typing as npt
@@ -16,10 +16,9 @@ from bayesmf.data.checks import describe_cell
 from bayesmf.data.labels import find_labels, series_selection
 from bayesmf.data.messages import printable, show, show_some, warn
 from bayesmf.inference.settings import MOST_DRAW_BYTES
-from bayesmf.models.inputs import Inputs
 from bayesmf.plots import canvas, series
 from bayesmf.plots.canvas import AxesLike
-from bayesmf.results.copies import copying, detached
+from bayesmf.results.copies import copying
 from bayesmf.results.guard import doubt_of, warn_of_doubts
 from bayesmf.results.over_time import Growth, LongerPeriods
 from bayesmf.results.totals import Groups, axis_of, relabelled
@@ -32,7 +31,6 @@ SeriesSampler = Callable[[int, int], np.ndarray]
 Sampler = Callable[[np.ndarray | slice], SeriesSampler]
 Call = Callable[["Prediction"], "Prediction"]
 
-Arguments = ParamSpec("Arguments")
 
 # The predictions whose means are checked against the data.
 GUARDED = "forecast", "imputation"
@@ -493,23 +491,6 @@ class Grouped:
         return self._combine(True)
 
 
-def reaching_back(
-    prediction: Prediction, earlier: pd.Index, again: Callable[[int], Prediction]
-) -> Prediction:
-    """Let totals and growth rates reach the ``earlier`` times. ``again`` predicts from a position among those."""
-
-    def since(sampler: Sampler, aggregated: bool, start: int) -> Prediction:
-        longer = again(start).aggregated() if aggregated else again(start)
-        # Without gaps to draw, it keeps its own random numbers, and so agrees with them draw by draw.
-        if not longer._known[: len(earlier) - start].isnull().any():
-            longer._sampler = sampler
-        return longer
-
-    for own in (prediction, prediction.aggregated()):
-        own._earlier, own._from = earlier, partial(since, own._sampler, own is not prediction)
-    return prediction
-
-
 def _extremes_of(history: xr.DataArray) -> xr.DataArray:
     ends = [end.reduce(history.to_numpy(), initial=np.nan) for end in (np.fmin, np.fmax)]
     return relabelled(history, np.stack(ends), 0, pd.RangeIndex(2))
@@ -545,34 +526,3 @@ def _positions(index: pd.Index, labels: Any) -> np.ndarray:
     if not wanted:
         raise ValueError(complaint(wanted))
     return find_labels(index, wanted, lambda absent: complaint(absent[0]))
-
-
-def pickled_as_call(make: Callable[Arguments, Prediction]) -> Callable[Arguments, Prediction]:
-    """Let the results of a top-level function pickle as its arguments, which are far smaller than their draws."""
-
-    def frozen(value: Any) -> Any:
-        """The call is repeated later, by which time the user may have edited its arguments."""
-        if isinstance(value, Inputs):
-            return value
-        try:
-            return detached(value)
-        except TypeError:  # a view, such as a dict's keys, has no copy of its own kind
-            if isinstance(value, Mapping):
-                return {key: frozen(own) for key, own in value.items()}
-            return np.array(value) if hasattr(value, "shape") else [frozen(own) for own in value]
-
-    @wraps(make)
-    def recording(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Prediction:
-        named = {name: frozen(value) for name, value in kwargs.items()}
-        recipe = partial(recording, *map(frozen, args), **named)
-        prediction = make(*recipe.args, **recipe.keywords)
-        prediction._recipe = recipe
-        if prediction._aggregated is not None:
-            prediction._aggregated._recipe = partial(_aggregated_of, recipe)
-        return prediction
-
-    return recording
-
-
-def _aggregated_of(recipe: Callable[[], Prediction]) -> Prediction:
-    return recipe().aggregated()

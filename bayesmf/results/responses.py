@@ -18,7 +18,8 @@ from bayesmf.results.cells import running_means
 from bayesmf.results.factor_shocks import shock_directions
 from bayesmf.results.named_shocks import Shock, Size, read_shock
 from bayesmf.results.next_periods import systems_ahead
-from bayesmf.results.prediction import Prediction, SeriesSampler, pickled_as_call
+from bayesmf.results.prediction import Prediction, SeriesSampler
+from bayesmf.results.recipes import pickled_as_call
 from bayesmf.results.record import Record
 from bayesmf.runtime.batches import in_batches, storage_type
 from bayesmf.runtime.threads import cores

@@ -7,10 +7,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesmf.data.cells import ROLES
 from bayesmf.data.labels import find_labels
 from bayesmf.data.messages import show, show_some
-
-ROLES = "time", "row", "col"
 
 
 def axis_of(dim: object, panel: xr.DataArray, name: str, first: int = 1) -> int:
