@@ -9,17 +9,18 @@ import pandas as pd
 import xarray as xr
 
 from bayesmf.data.cells import Cells, cells_from_array, cells_from_dataarray, order_dims, select_variable
-from bayesmf.data.common_axis import Placed, covered, own_grid
+from bayesmf.data.common_axis import Bounds, covered, own_grid
 from bayesmf.data.dates import as_times
+from bayesmf.data.exog import has_data
 from bayesmf.data.foreign_frames import to_pandas
 from bayesmf.data.frames import cells_from_frame, key_names
 from bayesmf.data.grid import Grid
-from bayesmf.data.joining import check_coarser, fill
+from bayesmf.data.joining import Placed, filled
 from bayesmf.data.labels import find_labels
 from bayesmf.data.lists import is_list_of_sources
 from bayesmf.data.messages import citing, show, show_some
 from bayesmf.data.missing_codes import warn_about_codes
-from bayesmf.data.parts import observed_series, split_frequencies
+from bayesmf.data.parts import split_frequencies
 from bayesmf.data.spans import COARSER, Spans, on_calendar, periods_within, spacing, stamped_spans
 from bayesmf.data.suspicions import check_not_repeated, warn_about_mondays, warn_about_phase
 from bayesmf.data.time import align_time, check_positions, check_span, coarser_spans, extend_time
@@ -38,7 +39,7 @@ def align_panel(new: PanelLike, like: xr.DataArray, *, name: str = "y_new") -> x
     times, rows, cols = (like.get_index(dim) for dim in like.dims)
     sources = _sources(new, like, name)
     several, are_observed = name not in sources, name == "y_new"
-    placed, at_rows, at_cols = [], [], []
+    placed = []
     for source, data in sources.items():
         with citing(source if several else ""):
             cells, labelled = _collect(data, like)
@@ -47,20 +48,13 @@ def align_panel(new: PanelLike, like: xr.DataArray, *, name: str = "y_new") -> x
             j = _positions(cells.labels[2], labelled[2], cols, like.dims[2], name)
             for part in parts:
                 if labelled[0]:
-                    placed.append(_place(part, like, i, j, name, several or len(parts) > 1))
+                    bounds = _place(part, like, i, j, name, several or len(parts) > 1)
                 else:
                     if are_observed:
                         check_not_repeated(part.values, like[:, i, j], name)
-                    following = len(times) + np.arange(len(part.values))
-                    placed.append(Placed(part, following, following))
-                at_rows.append(i)
-                at_cols.append(j)
-
-    axis = _extended(times, placed, like.shape[1:], _usual_gap(like) if are_observed else None)
-    values = np.full((len(axis), len(rows), len(cols)), np.nan)
-    panel = xr.DataArray(values, dims=like.dims, coords=dict(zip(like.dims, (axis, rows, cols), strict=True)))
-    fill(panel, placed, at_rows, at_cols)
-    check_coarser(like, placed, at_rows, at_cols)
+                    bounds = (len(times) + np.arange(len(part.values)),) * 2
+                placed.append(Placed(part, bounds, i, j))
+    panel = filled(like.dims, (_extended(like, placed, are_observed), rows, cols), placed, like)
     warn_about_codes(panel)
     return panel
 
@@ -91,27 +85,22 @@ def _plainly(labels: pd.Index) -> pd.Index:
 
 def _sources(new: PanelLike, like: xr.DataArray, name: str) -> dict[str, PanelLike]:
     new = to_pandas(new)
-    several = is_list_of_sources(new, like.dims) or _lists_slices(new, like.dims[0])
+    # Arrays that run over time, such as y.sel(col="gdp"), are not the matrices of successive periods.
+    are_slices = isinstance(new, list) and {like.dims[0] in getattr(own, "dims", ()) for own in new} == {True}
+    several = is_list_of_sources(new, like.dims) or are_slices
     return {f"source {k} of {name}": own for k, own in enumerate(new, 1)} if several else {name: new}
-
-
-def _lists_slices(new: object, time: Hashable) -> bool:
-    """Arrays that run over time, such as ``y.sel(col="gdp")``, are not the matrices of successive periods."""
-    if not isinstance(new, list | tuple) or not new:
-        return False
-    return all(isinstance(item, xr.DataArray) and time in item.dims for item in new)
 
 
 def _place(
     part: Cells, like: xr.DataArray, rows: np.ndarray, cols: np.ndarray, name: str, own_frequency: bool
-) -> Placed:
+) -> Bounds:
     """With `own_frequency`, timestamps are read by their spacing; otherwise each is one period of `like`."""
     given, times = part.labels[0], as_times(like.get_index(like.dims[0]))
     stamped, spans = isinstance(given, pd.DatetimeIndex), None
     if not given.equals(times) and on_calendar(times):
         grid = Grid.of(times)
         if stamped and own_frequency:
-            i, j = np.nonzero(observed_series(part))
+            i, j = np.nonzero(part.observed)
             history = times[~np.isnan(like.to_numpy()[:, rows[i], cols[j]]).all(axis=1)]
             spans = _stamped_spans(given, history, grid)
         elif not stamped:
@@ -124,7 +113,7 @@ def _place(
     if stamped:
         t, i, j = np.nonzero(~np.isnan(part.values))
         warn_about_phase(like, np.column_stack([last[t], rows[i], cols[j]]), given[t])
-    return Placed(part, first, last)
+    return first, last
 
 
 def _stamped_spans(stamps: pd.DatetimeIndex, history: pd.Index, grid: Grid) -> Spans | None:
@@ -157,25 +146,20 @@ def _usual_grid(history: pd.Index, stamp: pd.DatetimeIndex) -> Grid | None:
     return grid if grid.clock.unit == "month" else None
 
 
-def _usual_gap(like: xr.DataArray) -> int:
-    """The most empty periods that the panel has between two with data. A release or two may always be skipped."""
-    return int(np.diff(np.flatnonzero(~np.isnan(like.to_numpy()).all((1, 2)))).max(initial=3)) - 1
-
-
-def _extended(
-    times: pd.Index, placed: list[Placed], series_shape: tuple[int, ...], usual_gap: int | None
-) -> pd.Index:
-    """`times`, continued to the last period that is given."""
-    length = max(int(own.last.max()) for own in placed) + 1
-    if length <= len(times):
+def _extended(like: xr.DataArray, placed: list[Placed], are_observed: bool) -> pd.Index:
+    """The panel's times, continued to the last period that is given."""
+    times, bounds = like.get_index(like.dims[0]), [own.bounds for own in placed]
+    if (length := max(int(last.max()) for _, last in bounds) + 1) <= len(times):
         return times
     labels = dict(enumerate(times))
     for own in placed:
-        labels = dict(zip(own.first, own.cells.labels[0], strict=True)) | labels
-        labels = dict(zip(own.last, own.cells.labels[0], strict=True)) | labels
-    reached = np.union1d(np.arange(len(times)), covered(placed).clip(0))
+        for positions in own.bounds:
+            labels = dict(zip(positions, own.cells.labels[0], strict=True)) | labels
+    reached = np.union1d(np.arange(len(times)), covered(bounds).clip(0))
+    # A gap is usual if the panel has one as long. A release or two may always be skipped.
+    usual = int(np.diff(np.flatnonzero(has_data(like))).max(initial=3)) - 1 if are_observed else None
     # Only the periods on either side of a gap are named.
-    check_span(pd.Index([labels.get(k) for k in reached], dtype=object), reached, series_shape, usual_gap)
+    check_span(pd.Index([labels.get(k) for k in reached], dtype=object), reached, like.shape[1:], usual)
     return times.append(extend_time(times, length - len(times)))
 
 

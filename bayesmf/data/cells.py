@@ -30,6 +30,15 @@ class Cells:
     attrs: Mapping[Hashable, object] = field(default_factory=dict)
     source: str = ""
 
+    @property
+    def observed(self) -> np.ndarray:
+        """Which (row, col) have a value."""
+        return ~np.isnan(self.values).all(axis=0)
+
+
+def labelled(values: np.ndarray, dims: Sequence[Hashable], axes: Sequence[pd.Index]) -> xr.DataArray:
+    return xr.DataArray(values, {dim: own.rename(dim) for dim, own in zip(dims, axes, strict=True)}, dims)
+
 
 def plain_labels(labels: pd.Index) -> pd.Index:
     """Row or column labels in a type that xarray and NetCDF both hold."""
@@ -43,17 +52,14 @@ def plain_labels(labels: pd.Index) -> pd.Index:
     return pd.Index(plain)
 
 
-def assign_roles(
-    chosen: Sequence[int | None], names: Sequence[Hashable], is_dated: Sequence[bool]
-) -> list[int]:
-    """Which of three axes is time, row and col: as `chosen`, else by name, by holding dates, or in order."""
-    axes = list(chosen)
+def assign_roles(wanted: Sequence[Hashable], names: Sequence[Hashable], labels: list[pd.Index]) -> list[int]:
+    """Which of three axes is time, row and col: the one `wanted`, else by name, by holding dates, or in order."""
+    axes = [None if name is None else names.index(name) for name in wanted]
     for k, role in enumerate(ROLES):
         if axes[k] is None and role in names and names.index(role) not in axes:
             axes[k] = names.index(role)
-    dated = [axis for axis in range(3) if is_dated[axis] and axis not in axes]
-    if axes[0] is None and dated:
-        axes[0] = dated[0]
+    if axes[0] is None:
+        axes[0] = next((axis for axis in range(3) if axis not in axes and holds_dates(labels[axis])), None)
     free = (axis for axis in range(3) if axis not in axes)
     return [next(free) if axis is None else axis for axis in axes]
 
@@ -116,8 +122,7 @@ def order_dims(array: xr.DataArray, names: Sequence[Hashable | None]) -> xr.Data
     for role, name in zip(ROLES, names, strict=True):
         if name is not None and name not in array.dims:
             raise ValueError(f"{role}={show(name)} is not among the dimensions {show_some(array.dims)}.")
-    chosen = [None if name is None else array.dims.index(name) for name in names]
-    axes = assign_roles(chosen, array.dims, [holds_dates(array.get_index(dim)) for dim in array.dims])
+    axes = assign_roles(names, array.dims, [array.get_index(dim) for dim in array.dims])
     return array.transpose(*(array.dims[axis] for axis in axes))
 
 
@@ -148,12 +153,8 @@ def select_variable(
     if len(cubes) == 1 and (value is None or len(names) == 1):
         return load(dataset[cubes[0]])
     if names and all(dataset[name].ndim == 2 for name in names):
-        return (
-            dataset[names]
-            .assign({name: load(dataset[name]) for name in names})
-            .to_dataarray(col or "variable")
-            .transpose(..., col or "variable")
-        )
+        loaded = dataset[names].assign({name: load(dataset[name]) for name in names})
+        return loaded.to_dataarray(col or "variable").transpose(..., col or "variable")
     raise ValueError(
         "Name with value= one variable of three dimensions, or a list of variables of two. "
         f"The variables are: {show_some(dataset.data_vars) or 'none'}."

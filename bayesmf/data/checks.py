@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Hashable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -57,10 +58,8 @@ def split_na_values(na_values: Any) -> tuple[set[str], list[float]]:
     codes: list[Any] = [] if na_values is None else [na_values] if np.isscalar(na_values) else list(na_values)
     numbers = []
     for code in codes:
-        try:
+        with suppress(ValueError):
             numbers.append(float(code))
-        except ValueError:
-            continue
     return {code.strip() for code in codes if isinstance(code, str)}, numbers
 
 

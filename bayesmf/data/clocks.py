@@ -22,10 +22,6 @@ class Clock:
     # False where labels wander within a tick, as the last trading day does within its month.
     exact: bool = True
 
-    def reproduces(self, index: pd.Index) -> np.ndarray:
-        """Which of the labels are exactly those that the clock would give."""
-        return np.asarray(self.labels(self.ticks(index)) == index)
-
 
 def infer_clock(index: pd.Index) -> Clock:
     """The coarsest clock that tells apart the sorted, distinct labels of `index`."""
@@ -42,9 +38,11 @@ def infer_clock(index: pd.Index) -> Clock:
     return Clock("", lambda labels: labels.to_numpy(np.int64), pd.Index)
 
 
-def localised(naive: pd.DatetimeIndex, zone: object) -> pd.DatetimeIndex:
-    """Wall-clock times in `zone`. Where daylight saving repeats one it is the first, and a skipped one moves on."""
-    return naive.tz_localize(zone, ambiguous=np.ones(len(naive), bool), nonexistent="shift_forward")
+def localised(stamps: pd.DatetimeIndex, zone: object) -> pd.DatetimeIndex:
+    """`stamps` in `zone`, or None. A time that daylight saving repeats is the first, and a skipped one moves on."""
+    if stamps.tz is not None and zone is not None:
+        return stamps.tz_convert(zone)
+    return stamps.tz_localize(zone, ambiguous=np.ones(len(stamps), bool), nonexistent="shift_forward")
 
 
 def stata_weeks(ticks: np.ndarray) -> pd.DatetimeIndex:
@@ -112,7 +110,7 @@ def _datetime_clock(index: pd.DatetimeIndex) -> Clock:
     else:
         stata = Clock("Stata week", _stata_ticks, stata_weeks) if are_stata_weeks(local) else None
         clock = _month_clock(dates) or stata or _week_clock(dates) or _day_clock(dates)
-        if not clock.reproduces(local).all():
+        if (clock.labels(clock.ticks(local)) != local).any():
             steady = _fixed_clock(local)
             is_steady = np.median(np.diff(steady.ticks(local))) == 1  # every 28 days, say
             clock = steady if is_steady else replace(clock, exact=False)
@@ -176,14 +174,11 @@ def _day_clock(dates: np.ndarray) -> Clock:
     hour = _most_common(dates - days)
     span = (days[-1] - days[0]) // _DAY + 1
     seen = np.isin(np.arange(7), (days - _MONDAY) // _DAY % 7)
-    if np.gcd.reduce(np.diff(days) // _DAY) > 1:
-        open_days = np.ones(7, bool)
-    elif len(days) >= 20:  # enough to tell a closed weekday from a chance gap
+    open_days, is_daily = np.ones(7, bool), np.gcd.reduce(np.diff(days) // _DAY) <= 1
+    if is_daily and len(days) >= 20:  # enough to tell a closed weekday from a chance gap
         open_days = seen
-    elif not seen[5:].any() and np.busday_count(days[0], days[-1]) + 1 < span:
+    elif is_daily and not seen[5:].any() and np.busday_count(days[0], days[-1]) + 1 < span:
         open_days = np.arange(7) < 5
-    else:
-        open_days = np.ones(7, bool)
     calendar = np.busdaycalendar(weekmask=open_days.tolist())
     return Clock(
         "day" if open_days.all() else "business day",

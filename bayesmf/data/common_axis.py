@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -14,33 +14,22 @@ from bayesmf.data.dates import as_times
 from bayesmf.data.fiscal import are_fiscal
 from bayesmf.data.grid import Grid
 from bayesmf.data.messages import citing, show
-from bayesmf.data.parts import observed_series
 from bayesmf.data.spans import COARSER, Spans, on_calendar, periods_within, stamped_spans, stated_spans
 from bayesmf.data.suspicions import warn_about_mondays, warn_about_skipped_periods
 from bayesmf.data.time import check_span, regular_time
 
-
-@dataclass(frozen=True)
-class Placed:
-    """Cells with, for each of their times, the positions of the `first` and the `last` period it covers."""
-
-    cells: Cells
-    first: np.ndarray
-    last: np.ndarray
-
-    @property
-    def is_coarser(self) -> bool:
-        return bool((self.first < self.last).any())
+# For each of a part's times, the positions of the first and of the last period that it covers.
+Bounds = tuple[np.ndarray, np.ndarray]
 
 
-def common_axis(parts: Sequence[Cells], series_shape: Sequence[int]) -> tuple[pd.Index, list[Placed]]:
+def common_axis(parts: Sequence[Cells], series_shape: Sequence[int]) -> tuple[pd.Index, list[Bounds]]:
     """The regular axis that holds all periods of all `parts`, and where each part lies on it."""
     grids = _stamp_grids(parts)
     if (times := _plain_times(parts, grids)) is not None:
         codes, union = times.factorize()
         axis, at = regular_time(union.rename(times.name), series_shape)
         found = np.split(at[codes], np.cumsum([len(part.labels[0]) for part in parts])[:-1])
-        return axis, [Placed(part, own, own) for part, own in zip(parts, found, strict=True)]
+        return axis, [(own, own) for own in found]
     spans = [_spans(part, grid) for part, grid in zip(parts, grids, strict=True)]
     shortest = min(own.length for own in spans)
     finest = [k for k, own in enumerate(spans) if own.length < COARSER * shortest]
@@ -50,27 +39,25 @@ def common_axis(parts: Sequence[Cells], series_shape: Sequence[int]) -> tuple[pd
         periods_within(own, grid, part.source or "the data") for part, own in zip(parts, spans, strict=True)
     ]
     start, end = min(first.min() for first, _ in bounds), max(last.max() for _, last in bounds)
-    placed = [
-        Placed(part, first - start, last - start) for part, (first, last) in zip(parts, bounds, strict=True)
-    ]
+    bounds = [(first - start, last - start) for first, last in bounds]
     check_size((end - start + 1, *series_shape))
     axis = grid.labels(np.arange(start, end + 1))
     if not grid.clock.exact:  # dates that a holiday moved keep their labels
         moved = grid.positions(grid.known) - start
         axis = axis.delete(moved).append(grid.known).sort_values()
-    filled = covered(placed)
+    filled = covered(bounds)
     check_span(axis[filled], filled, series_shape)
-    for own, stamped in zip(placed, grids, strict=True):
-        if own.is_coarser and stamped is not None:
-            with citing(own.cells.source):
+    for part, (first, last), stamped in zip(parts, bounds, grids, strict=True):
+        if (first < last).any() and stamped is not None:
+            with citing(part.source):
                 warn_about_mondays(stamped)
-    return axis, placed
+    return axis, bounds
 
 
-def covered(placed: Sequence[Placed]) -> np.ndarray:
+def covered(bounds: Sequence[Bounds]) -> np.ndarray:
     """The sorted positions that lie in the period of some given time."""
-    check_size((max((own.last - own.first + 1).sum() for own in placed), 1, 1))
-    runs = (np.arange(a, b + 1) for own in placed for a, b in zip(own.first, own.last, strict=True))
+    check_size((max((last - first + 1).sum() for first, last in bounds), 1, 1))
+    runs = (np.arange(a, b + 1) for own in bounds for a, b in zip(*own, strict=True))
     return np.unique(np.concatenate(list(runs)))
 
 
@@ -90,18 +77,15 @@ def _stamp_grids(parts: Sequence[Cells]) -> list[Grid | None]:
             grids.append(own_grid(part.labels[0]))
             warn_about_skipped_periods(part.labels[0], [other.labels[0] for other in parts])
     for k, part in enumerate(parts):
-        if grids[k] is None and isinstance(part.labels[0], pd.DatetimeIndex):
+        if grids[k] is None and isinstance(stamp := part.labels[0], pd.DatetimeIndex):
             kin = (grid for other, grid in zip(parts, grids, strict=True) if _series(other) & _series(part))
-            grids[k] = next((grid for grid in kin if grid and _holds(grid, part.labels[0])), None)
+            in_zone = (grid for grid in kin if grid and grid.known.tz == stamp.tz)
+            grids[k] = next((grid for grid in in_zone if grid.holds(stamp).all()), None)
     return grids
 
 
-def _holds(grid: Grid, stamps: pd.DatetimeIndex) -> bool:
-    return stamps.tz == grid.known.tz and bool(grid.holds(stamps).all())
-
-
 def _series(part: Cells) -> set[tuple[Hashable, Hashable]]:
-    return {(part.labels[1][i], part.labels[2][j]) for i, j in np.argwhere(observed_series(part))}
+    return {(part.labels[1][i], part.labels[2][j]) for i, j in np.argwhere(part.observed)}
 
 
 def _plain_times(parts: Sequence[Cells], grids: Sequence[Grid | None]) -> pd.Index | None:

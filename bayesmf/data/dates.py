@@ -1,6 +1,5 @@
 """Time labels as people write them, turned into numbers, periods, timestamps or fiscal years."""
 
-import datetime as dt
 import re
 
 import numpy as np
@@ -16,6 +15,7 @@ from bayesmf.data.spelling.numbers import read_numbers
 from bayesmf.data.spelling.pairs import read_pairs
 from bayesmf.data.types import Times
 
+_TYPED = pd.PeriodIndex | pd.DatetimeIndex | pd.TimedeltaIndex
 # What the name of the time says of its unit. The finest comes first, as in year_week.
 _NAMES = {
     "week": r"week|wk|woche|semaine|semana|\bkw\b",
@@ -41,18 +41,15 @@ def as_times(
     index = labels if isinstance(labels, pd.Index) else pd.Index(labels)
     if index.hasnans:
         raise ValueError(f"Time label number {index.isna().argmax() + 1} is missing. Fill it in or drop it.")
-    if isinstance(index.dtype, pd.ArrowDtype) and index.dtype.kind in "mM":
-        index = pd.Index(list(index), name=index.name)
-    if isinstance(index, pd.PeriodIndex | pd.DatetimeIndex | pd.TimedeltaIndex) or len(index) == 0:
+    if index.dtype == object or (isinstance(index.dtype, pd.ArrowDtype) and index.dtype.kind in "mM"):
+        # pandas knows periods of one frequency, and times of one zone.
+        inferred = pd.Index(list(index), name=index.name, tupleize_cols=False)
+        index = inferred if isinstance(inferred, _TYPED) else index
+    if isinstance(index, _TYPED) or len(index) == 0:
         return index
     if index.dtype.kind in "iuf" and date_format is None:
         return read_numbers(index.to_numpy(), _expected(index, like)).rename(index.name)
-    items = list(index)
-    if all(isinstance(item, pd.Period) for item in items) and len({item.freq for item in items}) == 1:
-        return pd.PeriodIndex(items, name=index.name)
-    if all(isinstance(item, dt.datetime) and item.tzinfo == items[0].tzinfo for item in items):
-        return pd.DatetimeIndex(items, name=index.name)
-    texts = [str(item).strip() for item in items]
+    texts = [str(item).strip() for item in index]
     if date_format is not None:
         return _from_format(texts, date_format).rename(index.name)
     if (numbers := counted_periods(texts)) is not None:

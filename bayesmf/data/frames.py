@@ -69,13 +69,15 @@ def cells_from_frame(
             + (" If it joins frames of different frequencies, pass them as a list." if padded else "")
             + summer_time_hint(labels[0][np.unravel_index(places[first], shape)[0]])
         )
-    if all(dtype.kind in "biuf" for dtype in body.dtypes):
-        raw = body.to_numpy(np.float64, na_value=np.nan)
-    else:
-        raw = body.astype(object).to_numpy()
     values = np.full(shape, np.nan)
-    values.ravel()[places] = to_numbers(raw, na_values, describe)
+    values.ravel()[places] = to_numbers(raw_values(body), na_values, describe)
     return Cells(values, dims, labels)
+
+
+def raw_values(body: pd.DataFrame) -> np.ndarray:
+    """Floats if all columns are numeric, and otherwise the cells as they are."""
+    is_numeric = all(dtype.kind in "biuf" for dtype in body.dtypes)
+    return body.to_numpy(np.float64, na_value=np.nan) if is_numeric else body.astype(object).to_numpy()
 
 
 def factorized(entries: pd.Index) -> tuple[np.ndarray, pd.Index]:
@@ -95,10 +97,8 @@ def _find_keys(
 ) -> tuple[list[_Key], pd.DataFrame]:
     """The keys in the order (time, row, col), and the columns that hold the values."""
     columns = [] if isinstance(frame.columns, pd.MultiIndex) else list(frame.columns)
-    unclaimed = [role for role in ROLES if role in columns and role not in (*names, value)]
-    names = [
-        role if name is None and role in unclaimed else name for role, name in zip(ROLES, names, strict=True)
-    ]
+    unclaimed = {role: role for role in ROLES if role in columns and role not in (*names, value)}
+    names = [unclaimed.get(role) if name is None else name for role, name in zip(ROLES, names, strict=True)]
     in_columns = [name for name in names if name in columns]
     side = [
         _Key(name, frame.index.get_level_values(level))
@@ -147,9 +147,8 @@ def _find_keys(
         )
     if body.shape[1] > 1 and not keys[-1].along_top:
         raise ValueError(f"Say with value= which column holds the numbers: {show_some(body.columns)}.")
-    found = [key.name for key in keys]
-    chosen = [None if name is None else found.index(name) for name in names]
-    return [keys[k] for k in assign_roles(chosen, found, [holds_dates(key.entries) for key in keys])], body
+    order = assign_roles(names, [key.name for key in keys], [key.entries for key in keys])
+    return [keys[k] for k in order], body
 
 
 def _encode(key: _Key, dim: Hashable, is_time: bool, like: pd.Index | None) -> tuple[np.ndarray, pd.Index]:

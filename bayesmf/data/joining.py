@@ -3,23 +3,44 @@
 import copy
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesmf.data.cells import Cells, check_names
+from bayesmf.data.cells import Cells, check_names, labelled
 from bayesmf.data.checks import describe_cell
-from bayesmf.data.common_axis import Placed, common_axis
+from bayesmf.data.common_axis import Bounds, common_axis
 from bayesmf.data.dates import as_times
 from bayesmf.data.messages import show
 from bayesmf.data.missing_codes import warn_about_codes
-from bayesmf.data.parts import observed_series
 from bayesmf.data.suspicions import warn_about_fine_series
 from bayesmf.data.time import regular_time
 
 # Two programs may round the last digits of one number differently.
 _SAME = 1e-12
+
+
+class Placed(NamedTuple):
+    """Cells, and where their times, rows and columns lie in a panel."""
+
+    cells: Cells
+    bounds: Bounds
+    rows: np.ndarray
+    cols: np.ndarray
+
+    @property
+    def at(self) -> tuple[np.ndarray, ...]:
+        return self.bounds[1], self.rows, self.cols
+
+    def says(self, cell: Sequence[int]) -> str:
+        """What the cells say of the panel's `cell`, if anything."""
+        at = [np.flatnonzero(axis == k) for axis, k in zip(self.at, cell, strict=True)]
+        for value in self.cells.values[np.ix_(*at)].ravel():
+            if not np.isnan(value):
+                return f"{self.cells.source} has {value:.15g} for {show(self.cells.labels[0][at[0][0]])}"
+        return ""
 
 
 def join(parts: Sequence[Cells]) -> xr.DataArray:
@@ -40,24 +61,15 @@ def _regular_panel(cells: Cells) -> xr.DataArray:
     if not np.array_equal(positions, np.arange(len(axis))):
         values = np.full((len(axis), len(rows), len(cols)), np.nan)
         values[positions] = cells.values
-    return _labelled(values, cells.dims, (axis, rows, cols))
-
-
-def _labelled(values: np.ndarray, dims: Sequence[Hashable], axes: Sequence[pd.Index]) -> xr.DataArray:
-    coords = {dim: labels.rename(dim) for dim, labels in zip(dims, axes, strict=True)}
-    return xr.DataArray(values, dims=dims, coords=coords)
+    return labelled(values, cells.dims, (axis, rows, cols))
 
 
 def _joined_panel(parts: Sequence[Cells]) -> xr.DataArray:
     dims = parts[0].dims
     parts = [_facing(part, dims) for part in parts]
-    rows, at_rows = _union([part.labels[1] for part in parts])
-    cols, at_cols = _union([part.labels[2] for part in parts])
-    axis, placed = common_axis(parts, (len(rows), len(cols)))
-    panel = _labelled(np.full((len(axis), len(rows), len(cols)), np.nan), dims, (axis, rows, cols))
-    fill(panel, placed, at_rows, at_cols)
-    check_coarser(panel, placed, at_rows, at_cols)
-    return panel
+    (rows, at_rows), (cols, at_cols) = (_union([part.labels[k] for part in parts]) for k in (1, 2))
+    axis, bounds = common_axis(parts, (len(rows), len(cols)))
+    return filled(dims, (axis, rows, cols), list(map(Placed, parts, bounds, at_rows, at_cols)))
 
 
 def _facing(part: Cells, dims: Sequence[Hashable]) -> Cells:
@@ -78,39 +90,24 @@ def _union(indexes: list[pd.Index]) -> tuple[pd.Index, list[np.ndarray]]:
     return union, [union.get_indexer(index) for index in indexes]
 
 
-def fill(
-    panel: xr.DataArray, placed: Sequence[Placed], rows: Sequence[np.ndarray], cols: Sequence[np.ndarray]
-) -> None:
-    """Write each part into the empty `panel`, at its `rows` and `cols`. Parts may overlap where they agree."""
-    values = panel.data
-    axes = [(own.last, i, j) for own, i, j in zip(placed, rows, cols, strict=True)]
-    for own, at in zip(placed, axes, strict=True):
-        old, new = values[np.ix_(*at)], own.cells.values
+def filled(
+    dims: Sequence[Hashable], axes: Sequence[pd.Index], parts: list[Placed], like: xr.DataArray | None = None
+) -> xr.DataArray:
+    """The panel that holds `parts`, which may overlap where they agree. `like` has the earlier values, if any."""
+    panel = labelled(values := np.full([len(axis) for axis in axes], np.nan), dims, axes)
+    for own in parts:
+        old, new = values[np.ix_(*own.at)], own.cells.values
         for clash in np.argwhere(np.abs(old - new) > _SAME * np.abs(new)):
-            cell = [axis[k] for axis, k in zip(at, clash, strict=True)]
-            given = (_given(other.cells, where, cell) for other, where in zip(placed, axes, strict=True))
+            cell = [axis[k] for axis, k in zip(own.at, clash, strict=True)]
+            earlier = next(filter(None, (other.says(cell) for other in parts)))
             raise ValueError(
-                f"The cell {describe_cell(panel, cell)} is given twice: {next(filter(None, given))}, and "
-                f"{_given(own.cells, at, cell)}. Remove one of the two or, if they are different series, "
-                "give them different labels."
+                f"The cell {describe_cell(panel, cell)} is given twice: {earlier}, and {own.says(cell)}. "
+                "Remove one of the two or, if they are different series, give them different labels."
             )
-        values[np.ix_(*at)] = np.where(np.isnan(old), new, old)
-
-
-def _given(cells: Cells, axes: Sequence[np.ndarray], cell: Sequence[int]) -> str:
-    """What `cells` say of the panel's `cell`, if anything."""
-    at = [np.flatnonzero(axis == k) for axis, k in zip(axes, cell, strict=True)]
-    for value in cells.values[np.ix_(*at)].ravel():
-        if not np.isnan(value):
-            return f"{cells.source} has {value:.15g} for {show(cells.labels[0][at[0][0]])}"
-    return ""
-
-
-def check_coarser(
-    panel: xr.DataArray, placed: Sequence[Placed], rows: Sequence[np.ndarray], cols: Sequence[np.ndarray]
-) -> None:
-    """Warn of coarser values for a series that `panel` has at its own frequency."""
-    for own, at_rows, at_cols in zip(placed, rows, cols, strict=True):
-        if own.is_coarser:
-            i, j = np.nonzero(observed_series(own.cells))
-            warn_about_fine_series(panel, np.column_stack([at_rows[i], at_cols[j]]), own.cells.labels[0][0])
+        values[np.ix_(*own.at)] = np.where(np.isnan(old), new, old)
+    for own in (own for own in parts if np.less(*own.bounds).any()):
+        i, j = np.nonzero(own.cells.observed)
+        warn_about_fine_series(
+            panel if like is None else like, own.rows[i], own.cols[j], own.cells.labels[0][0]
+        )
+    return panel

@@ -99,10 +99,9 @@ def parts_of(
 def _parts_of_several(
     sources: Sequence[object], names: Sequence[Hashable | None], value: ValueNames, na_values: NaValues
 ) -> list[Cells]:
-    if isinstance(value, list):
-        for name in value:
-            if not any(_has_values(source, name) for source in sources):
-                raise ValueError(f"value={show(name)} is not among the columns of any source.")
+    for name in value if isinstance(value, list) else ():
+        if not any(isinstance(source, pd.DataFrame | xr.Dataset) and name in source for source in sources):
+            raise ValueError(f"value={show(name)} is not among the columns of any source.")
     parts = []
     for k, source in enumerate(sources, 1):
         with citing(f"source {k}"):
@@ -111,10 +110,6 @@ def _parts_of_several(
             dims = [own if name is None else name for own, name in zip(part.dims, names, strict=True)]
             parts.append(replace(part, dims=dims, source=f"source {k}"))
     return parts
-
-
-def _has_values(source: object, name: Hashable) -> bool:
-    return isinstance(source, pd.DataFrame | xr.Dataset) and name in source
 
 
 def _own_value(source: object, value: ValueNames) -> ValueNames:

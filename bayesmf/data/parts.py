@@ -33,18 +33,13 @@ def split_frequencies(cells: Cells) -> list[Cells]:
         replace(cells, values=cells.values[at], labels=[times, *cells.labels[1:]]) for at, times in groups
     ]
     # An export's header may keep the periods of lines that were filtered out.
-    parts = [part for part in parts if observed_series(part).any()]
+    parts = [part for part in parts if part.observed.any()]
     if not parts:
         as_times(cells.labels[0])
         raise ValueError("The times mix frequencies, and none of them has a value. Check the values.")
-    for row, col in np.argwhere(sum(observed_series(part).astype(int) for part in parts) > 1):
+    for row, col in np.argwhere(sum(part.observed.astype(int) for part in parts) > 1):
         raise _mixed_series(parts, row, col)
     return parts
-
-
-def observed_series(cells: Cells) -> np.ndarray:
-    """Which (row, col) have a value."""
-    return ~np.isnan(cells.values).all(axis=0)
 
 
 def _mixed_series(parts: list[Cells], row: int, col: int) -> MixedSeriesError:

@@ -1,9 +1,7 @@
 """Row × column scales, which remove units and keep a panel's Kronecker structure."""
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components, laplacian
-from scipy.sparse.linalg import spsolve
+import scipy
 
 # Changes this small beside a series' level, or beside its slope, are rounding error.
 _LEVEL_ROUNDING = 1e-13
@@ -83,10 +81,11 @@ def _fit_differences(
     upper: np.ndarray, lower: np.ndarray, differences: np.ndarray, n_nodes: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Least-squares x for ``x[upper] - x[lower] ≈ differences``, and each node's connected group."""
+    sparse = scipy.sparse
     edges = sparse.csr_matrix((np.ones(len(upper)), (upper, lower)), shape=(n_nodes, n_nodes))
-    _, groups = connected_components(edges, directed=False)
+    _, groups = sparse.csgraph.connected_components(edges, directed=False)
     pinned = np.zeros(n_nodes)
     pinned[np.unique(groups, return_index=True)[1]] = 1.0
-    normal_matrix = (laplacian(edges + edges.T) + sparse.diags(pinned)).tocsc()
+    normal_matrix = (sparse.csgraph.laplacian(edges + edges.T) + sparse.diags(pinned)).tocsc()
     totals = np.bincount(upper, differences, n_nodes) - np.bincount(lower, differences, n_nodes)
-    return spsolve(normal_matrix, totals.astype(np.float64), permc_spec="MMD_AT_PLUS_A"), groups
+    return sparse.linalg.spsolve(normal_matrix, totals.astype(np.float64), permc_spec="MMD_AT_PLUS_A"), groups

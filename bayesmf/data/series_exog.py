@@ -20,21 +20,13 @@ from bayesmf.data.messages import show, show_some
 
 def suffixes(y: xr.DataArray) -> dict[tuple[bool, bool], np.ndarray]:
     """By whether a regressor differs by row and by column: the ends of its columns' names, as a table of series."""
-    rows, cols = (
-        np.array(
-            [
-                f"{dim}={label if not isinstance(label, str) else repr(str(label))}"
-                for label in y.get_index(dim)
-            ],
-            object,
-        )
-        for dim in y.dims[1:]
-    )
-    tables = {
-        (True, False): rows[:, None],
-        (False, True): cols[None],
-        (True, True): rows[:, None] + ", " + cols,
-    }
+
+    def keys(dim: Hashable) -> np.ndarray:
+        labels = (repr(str(label)) if isinstance(label, str) else label for label in y.get_index(dim))
+        return np.array([f"{dim}={label}" for label in labels], object)
+
+    rows, cols = keys(y.dims[1])[:, None], keys(y.dims[2])[None]
+    tables = {(True, False): rows, (False, True): cols, (True, True): rows + ", " + cols}
     return {sides: "[" + table + "]" for sides, table in tables.items()}
 
 
@@ -63,14 +55,9 @@ def shared(exog: pd.DataFrame, y: xr.DataArray) -> pd.DataFrame:
 
 def with_new_columns(exog: pd.DataFrame, old: xr.DataArray, y: xr.DataArray) -> pd.DataFrame:
     """The regressors of the ``old`` panel, with empty columns for the rows and columns that ``y`` adds."""
-    added, first = [], {sides: table[0, 0] for sides, table in suffixes(old).items()}
-    for name, columns in series_columns(exog.columns, old).items():
-        added += [
-            own
-            for sides, table in suffixes(y).items()
-            if columns[0, 0] == name + first[sides]
-            for own in (name + table).flat
-        ]
+    longer = {own[0, 0]: new for own, new in zip(suffixes(old).values(), suffixes(y).values(), strict=True)}
+    firsts = {name: table[0, 0] for name, table in series_columns(exog.columns, old).items()}
+    added = [name + own for name, first in firsts.items() for own in longer[first.removeprefix(name)].flat]
     return exog.reindex(columns=list(dict.fromkeys([*exog.columns, *added])))
 
 
@@ -120,13 +107,8 @@ def _indexed(frame: pd.DataFrame, time: Hashable, names: tuple[str, ...]) -> pd.
 
 
 def _as_columns(name: str, values: xr.DataArray, y: xr.DataArray) -> pd.DataFrame:
-    values = values.rename(
-        {
-            role: dim
-            for role, dim in zip(ROLES, y.dims, strict=True)
-            if role in values.dims and role not in y.dims
-        }
-    )
+    roles = {role: dim for role, dim in zip(ROLES, y.dims, strict=True) if role not in y.dims}
+    values = values.rename({role: dim for role, dim in roles.items() if role in values.dims})
     if y.dims[0] not in values.dims or not set(values.dims) <= set(y.dims):
         raise ValueError(
             f"exog {name!r} has the dimensions ({show_some(values.dims)}). It needs {show(y.dims[0])}, and may have "

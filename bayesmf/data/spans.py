@@ -102,23 +102,17 @@ def periods_within(spans: Spans, grid: Grid, name: str) -> tuple[np.ndarray, np.
 def _boundaries(instants: pd.DatetimeIndex, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
     """The first period that starts no earlier than each instant, and whether the instant cuts a period."""
     like, zone = grid.known, getattr(grid.known, "tz", None)
-    instants = _in_zone(instants, zone)
+    instants = localised(instants, zone)
     if isinstance(like, pd.PeriodIndex):
         probes = instants.to_period(like.freq)
     else:
         probes = instants.year if are_years(like) else instants
     nearby = grid.positions(probes)[:, None] + np.arange(-2, 3)
     fine, at = _axis_spans(grid.labels(nearby.ravel()), grid), instants.repeat(nearby.shape[1])
-    begun = (_in_zone(fine.starts, zone) < at).reshape(nearby.shape)
-    unfinished = (_in_zone(fine.ends, zone) > at).reshape(nearby.shape)
+    begun = (localised(fine.starts, zone) < at).reshape(nearby.shape)
+    unfinished = (localised(fine.ends, zone) > at).reshape(nearby.shape)
     return nearby[:, 0] + begun.sum(axis=1), (begun & unfinished).any(axis=1)
 
 
 def _axis_spans(labels: pd.Index, grid: Grid) -> Spans:
     return stated_spans(labels) or stamped_spans(labels, grid)
-
-
-def _in_zone(stamps: pd.DatetimeIndex, zone: object) -> pd.DatetimeIndex:
-    if stamps.tz is not None:
-        return stamps.tz_localize(None) if zone is None else stamps.tz_convert(zone)
-    return localised(stamps, zone)

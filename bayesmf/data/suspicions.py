@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesmf.data.checks import describe_cell
 from bayesmf.data.grid import Grid
-from bayesmf.data.messages import show, show_cell, warn
+from bayesmf.data.messages import show, warn
 
 # Fewer values may be evenly spaced by chance.
 FEWEST_VALUES = 4
@@ -25,7 +26,7 @@ def warn_about_first_months(panel: xr.DataArray) -> None:
             for row, col in np.argwhere(~observed[inner].any(0) & (observed.sum(0) >= FEWEST_VALUES)):
                 if np.median(np.diff(months[observed[:, row, col]])) == count:
                     warn(
-                        f"{_series(panel, row, col)} has values only on the first day of each "
+                        f"The series {describe_cell(panel[0], (row, col))} has values only on the first day of each "
                         f"{'quarter' if count == 3 else 'year'}, and they stay there. If they stand for the "
                         f"whole of it, they belong in its last period: {_AS_PERIODS}, or give each "
                         "frequency as a source of its own."
@@ -60,14 +61,14 @@ def warn_about_mondays(grid: Grid) -> None:
         )
 
 
-def warn_about_fine_series(panel: xr.DataArray, series: np.ndarray, time: object) -> None:
-    """The `series`, as lines of (row, col), get coarser values such as that for `time`."""
-    observed = ~np.isnan(panel.to_numpy()[:, series[:, 0], series[:, 1]])
-    for row, col in series[(observed[1:] & observed[:-1]).any(0)][:1]:
+def warn_about_fine_series(panel: xr.DataArray, rows: np.ndarray, cols: np.ndarray, time: object) -> None:
+    """The series at `rows` and `cols` get coarser values such as that for `time`."""
+    observed = ~np.isnan(panel.to_numpy()[:, rows, cols])
+    for k in np.flatnonzero((observed[1:] & observed[:-1]).any(0))[:1]:
         warn(
-            f"{_series(panel, row, col)} has values in successive periods, but also for longer ones such as "
-            f"{show(time)}, which are put in their last period. If these are single periods, label them so; "
-            "if they are totals or means, give them a column of their own."
+            f"The series {describe_cell(panel[0], (rows[k], cols[k]))} has values in successive periods, but also "
+            f"for longer ones such as {show(time)}, which are put in their last period. If these are single "
+            "periods, label them so; if they are totals or means, give them a column of their own."
         )
 
 
@@ -80,8 +81,8 @@ def warn_about_phase(like: xr.DataArray, cells: np.ndarray, times: pd.Index) -> 
         earlier = np.flatnonzero(observed[:, row, col])
         if (position - earlier[0]) % (step := np.gcd.reduce(np.diff(earlier))):
             warn(
-                f"{_series(like, row, col)} has a value every {step} periods, but the one for {show(times[k])} "
-                f"falls between them. If such dates stand for longer periods, {_AS_PERIODS}."
+                f"The series {describe_cell(like[0], (row, col))} has a value every {step} periods, but the one for "
+                f"{show(times[k])} falls between them. If such dates stand for longer periods, {_AS_PERIODS}."
             )
             return
 
@@ -106,8 +107,3 @@ def check_not_repeated(new: np.ndarray, like: xr.DataArray, name: str) -> None:
             if len(ours) == len(old):
                 raise ValueError(message)
             return warn(message)
-
-
-def _series(panel: xr.DataArray, row: int, col: int) -> str:
-    dims = panel.dims[1:]
-    return f"The series {show_cell(dims, [panel.get_index(dim) for dim in dims], [row, col])}"

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from bayesmf.data.arguments import is_count
+from bayesmf.data.arguments import check_count
 from bayesmf.data.checks import check_size, describe_size
 from bayesmf.data.clocks import localised
 from bayesmf.data.dates import as_times
@@ -71,8 +71,7 @@ def check_span(
 
 def extend_time(index: pd.Index, steps: int) -> pd.Index:
     """The `steps` labels that follow the time axis `index`."""
-    if not is_count(steps, 0):
-        raise ValueError(f"steps must be a whole number of periods, 0 or more, not {steps!r}.")
+    check_count("steps", steps, 0)
     known = as_times(index).unique().sort_values()
     if steps == 0:
         return known[:0]
@@ -91,14 +90,13 @@ def align_time(
     A coarser label, such as 2025Q1 on a monthly axis, means its last month. It is refused with `earlier`, which
     serves regressors: they need a value for each period, and a quarter's value is not that of March.
     """
-    coarser = not earlier
     like_index = as_times(like_index)
-    given = as_mixed_times(index, like=like_index) if coarser else as_times(index, like=like_index)
+    given = as_times(index, like=like_index) if earlier else as_mixed_times(index, like=like_index)
     if len(given) == 0 or given.equals(like_index):
         return np.arange(len(given))
     grid, positions = Grid.of(like_index), np.empty(len(given), np.int64)
     for at, times in by_frequency(given):
-        spans = coarser_spans(times, grid) if coarser else None
+        spans = None if earlier else coarser_spans(times, grid)
         positions[at] = periods_within(spans, grid, name)[1] if spans else _find(times, grid, name)
     check_positions(given, positions, grid, name, earlier)
     return positions
@@ -175,9 +173,7 @@ def _convert(times: pd.Index, grid: Grid, name: str) -> tuple[pd.Index, np.ndarr
 
 
 def _in_zone_of(times: pd.DatetimeIndex, grid: Grid, name: str) -> pd.DatetimeIndex:
-    if (zone := grid.known.tz) is None or times.tz is not None:
-        return times.tz_localize(None) if zone is None else times.tz_convert(zone)
-    if spacing(grid) <= pd.Timedelta(hours=1):
+    if (zone := grid.known.tz) is not None and times.tz is None and spacing(grid) <= pd.Timedelta(hours=1):
         for time in times[times.tz_localize(zone, ambiguous="NaT", nonexistent="NaT").isna()]:
             raise ValueError(
                 f"{name} has the time {show(time)}, which is ambiguous in {zone}: daylight saving repeats or skips "

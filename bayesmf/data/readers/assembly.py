@@ -2,11 +2,10 @@
 
 import re
 
-import numpy as np
 import pandas as pd
 
 from bayesmf.data.cells import ROLES, Cells, check_names
-from bayesmf.data.frames import factorized
+from bayesmf.data.frames import factorized, raw_values
 from bayesmf.data.messages import show, show_some, summer_time_hint
 from bayesmf.data.panel import parts_of
 from bayesmf.data.parts import MixedSeriesError
@@ -31,15 +30,9 @@ def assemble(
         return f"line {table.cells.index[line]}, column {show(table.header[values[k]])}; {labels}"
 
     body, notation = table.cells[values], (request.decimal, table.separator, request.na_values)
-    numbers: np.ndarray | None
-    if all(dtype.kind in "biuf" for dtype in body.dtypes):
-        numbers = body.to_numpy(np.float64, na_value=np.nan)
-    elif (
-        not set(values) <= set(table.tidy)
-        or (numbers := plain_numbers([body[k] for k in values], *notation)) is None
-    ):
-        cells = body.astype(object).to_numpy().ravel()
-        numbers = parse_numbers(cells, *notation, where)
+    numbers = plain_numbers([body[k] for k in values], *notation) if set(values) <= set(table.tidy) else None
+    if numbers is None and (numbers := raw_values(body)).dtype == object:
+        numbers = parse_numbers(numbers.ravel(), *notation, where)
     check_names(names := [request.dim(role) for role in ROLES])
     # from_arrays would sort the labels, which periods of several frequencies do not allow.
     codes, levels = zip(*map(factorized, keys.values()), strict=True)

@@ -46,8 +46,8 @@ def complete_keys(table: Table, times: Sequence[int], labels: Sequence[int], req
     """The lines that `where` keeps, none with an empty key. Lines of units or headings have no numbers to lose."""
     keys = [*times, *labels]
     is_partial = np.any([texts(table, k).isin([""]) for k in keys], axis=0)
-    partial = table.cells[is_partial].drop(columns=keys).astype(object)
-    idle = partial.index[~partial.where(partial.notna(), "").map(holds_number).any(axis=1).astype(bool)]
+    partial = table.cells[is_partial].drop(columns=keys).itertuples() if is_partial.any() else ()
+    idle = [n for n, *line in partial if not any(pd.notna(cell) and holds_number(cell) for cell in line)]
     ditto = list(times[:-1])  # a year is often written only beside its first month
     if request.empty_keys == "fill":
         ditto = [*keys, *(find_column(table, name, "where") for name in request.where)]
@@ -55,7 +55,7 @@ def complete_keys(table: Table, times: Sequence[int], labels: Sequence[int], req
     for k in ditto:
         column = texts(table, k)
         cells[k] = column[np.maximum.accumulate(np.where(column.isin([""]), 0, np.arange(len(column))))]
-    table = select_lines(replace(table, cells=cells.drop(index=idle) if len(idle) else cells), request.where)
+    table = select_lines(replace(table, cells=cells.drop(index=idle) if idle else cells), request.where)
     for k in keys if is_partial.any() else ():
         if not (empty := texts(table, k).isin([""])).any():
             continue

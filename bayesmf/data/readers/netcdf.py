@@ -12,11 +12,6 @@ from bayesmf.data.checks import check_size
 from bayesmf.data.messages import show, warn
 from bayesmf.data.readers.cdf5 import read_cdf5
 
-# What a cell holds if nothing was ever written to it. Single bytes have no value to spare.
-_DEFAULT_FILLS = {
-    "f4": 9.969209968386869e36, "f8": 9.969209968386869e36, "i2": 1 - 2**15, "i4": 1 - 2**31, "i8": 2 - 2**63,
-    "u2": 2**16 - 1, "u4": 2**32 - 1, "u8": 2**64 - 2,
-}  # fmt: skip
 _PACKING = "scale_factor", "add_offset", "_Unsigned"
 
 
@@ -45,33 +40,34 @@ def open_netcdf(content: bytes) -> Iterator[xr.Dataset]:
         bounds = {
             dim: name for dim in dataset.indexes if (name := str(dataset[dim].attrs.get("bounds"))) in dataset
         }
-        labels = {dim: _bounded(dataset[dim], dataset.get(bounds.get(dim))) for dim in dataset.indexes}
+        labels = {
+            dim: _bounded(dataset[dim].variable, dataset.get(bounds.get(dim))) for dim in dataset.indexes
+        }
         yield dataset.drop_vars(bounds.values()).assign_coords(labels)
 
 
 def valid_values(variable: xr.DataArray) -> xr.DataArray:
     """`variable` without what the format counts as missing and xarray does not: unwritten and invalid cells."""
+    from h5netcdf.legacyapi import default_fillvals
+
     check_size(variable.shape)
     stored, attrs = np.dtype(variable.encoding.get("dtype", variable.dtype)), variable.attrs
     packing = {key: own for key, own in variable.encoding.items() if key in _PACKING}
 
-    def decoded(numbers: object) -> np.ndarray:
-        return xr.decode_cf(xr.Dataset({"v": ("n", np.array(numbers).astype(stored), packing)}))[
-            "v"
-        ].to_numpy()
+    def decoded(number: object) -> np.number:
+        return _decoded(xr.Variable("n", np.array([number]).astype(stored), packing)).to_numpy()[0]
 
     if stored.kind not in "iuf":
         return variable
-    if (fill := _DEFAULT_FILLS.get(stored.str[1:])) and (
-        stored.kind == "f" or "_FillValue" not in variable.encoding
-    ):
-        variable = variable.where(variable != decoded([fill])[0])
+    fill = stored.itemsize > 1 and default_fillvals.get(stored.str[1:])  # single bytes have no value to spare
+    if fill and (stored.kind == "f" or "_FillValue" not in variable.encoding):
+        variable = variable.where(variable != decoded(fill))
     low, high = (*np.ravel(attrs.get("valid_range", ())), attrs.get("valid_min"), attrs.get("valid_max"))[:2]
     for limit, is_low in ((low, True), (high, False)):
         if isinstance(limit, int | float | np.number):
             # A limit is in the stored units, unless it is a float beside stored integers.
             if stored.kind == "f" or not isinstance(limit, float | np.floating):
-                limit, is_low = decoded([limit])[0], is_low == (packing.get("scale_factor", 1) > 0)
+                limit, is_low = decoded(limit), is_low == (packing.get("scale_factor", 1) > 0)
             if count := int((invalid := variable < limit if is_low else variable > limit).sum()):
                 warn(
                     f"{count:,} value(s) of {show(variable.name)} lie beyond {limit:g}, where its valid range ends, "
@@ -81,7 +77,7 @@ def valid_values(variable: xr.DataArray) -> xr.DataArray:
     return variable.assign_attrs(attrs)
 
 
-def _bounded(axis: xr.DataArray, bounds: xr.DataArray | None) -> pd.Index | np.ndarray | list[str]:
+def _bounded(axis: xr.Variable, bounds: xr.DataArray | None) -> pd.Index | np.ndarray | list[str]:
     """The labels of `axis`. A time that is stamped at the end of its `bounds` would name the next period."""
     if bounds is None or bounds.shape != (len(axis), 2) or " since " not in str(axis.attrs.get("units")):
         return _labels(axis)
@@ -89,25 +85,21 @@ def _bounded(axis: xr.DataArray, bounds: xr.DataArray | None) -> pd.Index | np.n
     overlap = np.sort(ends)[:-1] - np.sort(starts)[1:] > 0.1 * (ends - starts).min()  # as running means do
     if overlap.any() or not (axis.to_numpy() >= ends).all():
         return _labels(axis)
-
-    def at(times: np.ndarray) -> pd.Index | np.ndarray | list[str]:
-        return _labels(xr.Dataset(coords={axis.name: (axis.name, times, axis.attrs)})[axis.name])
-
-    middles = at(starts + (ends - starts) / 2)  # these become months, if that is what they are
-    return at(starts) if isinstance(middles, pd.DatetimeIndex) else middles
+    middles = _labels(axis.copy(data=starts + (ends - starts) / 2))  # these become months, if they are such
+    return _labels(axis.copy(data=starts)) if isinstance(middles, pd.DatetimeIndex) else middles
 
 
-def _labels(axis: xr.DataArray) -> pd.Index | np.ndarray | list[str]:
+def _labels(axis: xr.Variable) -> pd.Index | np.ndarray | list[str]:
     if axis.to_index().inferred_type == "bytes":
         return [label.decode() for label in axis.to_numpy()]
     units, calendar = str(axis.attrs.get("units", "")), str(axis.attrs.get("calendar", "standard"))
     if " since " not in units:
         is_duration = str(axis.attrs.get("dtype", "")).startswith("timedelta")
-        return _decoded(axis) if is_duration else axis.to_numpy()
+        return _decoded(axis).to_index() if is_duration else axis.to_numpy()
     try:
         unit, origin = units.lower().split(" since ")
         if unit.rstrip("s") not in ("month", "year"):
-            return _times(_decoded(axis))
+            return _times(_decoded(axis).to_index())
         # These are no fixed lengths of time, so xarray refuses them.
         year, month = map(int, [*origin.split()[0].split("-"), "1"][:2])
         steps = np.floor(axis.to_numpy() + 1e-6).astype(np.int64)
@@ -118,15 +110,15 @@ def _labels(axis: xr.DataArray) -> pd.Index | np.ndarray | list[str]:
         return year + steps
     except (ValueError, OverflowError):
         warn(
-            f"The times of {show(axis.name)}, in {show(units)} on the calendar {show(calendar)}, are not all "
+            f"The times of {show(axis.dims[0])}, in {show(units)} on the calendar {show(calendar)}, are not all "
             "real dates, so they stay the file's numbers. Monthly values would be read as months."
         )
         return axis.to_numpy()
 
 
-def _decoded(axis: xr.DataArray) -> pd.Index:
-    """Timestamps where pandas can hold the times, and otherwise cftime's dates."""
-    return xr.decode_cf(xr.Dataset(coords={axis.name: axis.variable})).indexes[axis.name]
+def _decoded(stored: xr.Variable) -> xr.Variable:
+    """Unpacked numbers or times. These are timestamps where pandas can hold them, and otherwise cftime's dates."""
+    return xr.decode_cf(xr.Dataset({"stored": stored.to_base_variable()})).variables["stored"]
 
 
 def _times(dates: pd.Index) -> pd.Index:

@@ -131,8 +131,7 @@ def read_panel(
     """
     check_choice("empty_keys", empty_keys, (None, "drop", "fill"))
     check_choice("frequency", frequency, (None, *FREQUENCIES.values()))
-    if decimal not in (None, ".", ","):
-        raise ValueError(f"decimal must be '.' or ',', not {decimal!r}.")
+    check_choice("decimal", decimal, (None, ".", ","))
     for argument, mapping in (("where", where), ("rename", rename)):
         if not isinstance(mapping, Mapping | None):
             raise TypeError(f"{argument}= takes a dict, not a {type(mapping).__name__}.")

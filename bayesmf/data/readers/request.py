@@ -87,9 +87,8 @@ class Request:
         if self.frequency is None or (self.is_shared and len(groups) == 1):
             return np.ones(len(codes), bool), times[codes]
         if "date" in groups and self.frequency not in groups:
-            groups.setdefault(
-                _spacing(groups["date"][1]), groups["date"]
-            )  # a spreadsheet turns 2020-01 into a date
+            # A spreadsheet turns 2020-01 into a date.
+            groups.setdefault(_spacing(groups["date"][1]), groups["date"])
         if self.frequency not in groups:
             raise ValueError(
                 f"frequency={self.frequency!r} is not among those that the times name: {show_some(groups)}. "

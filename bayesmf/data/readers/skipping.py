@@ -24,12 +24,8 @@ class Skipping:
             return sheet
         found = {cell for cell in set[Cell]().union(*sheet.lines) if as_text(cell) in self._wanted}
         self._met.update(map(as_text, found))
-        lines, numbers = [], []
-        for line, number in zip(sheet.lines, sheet.numbers, strict=True):
-            if found.isdisjoint(line):
-                lines.append(line)
-                numbers.append(number)
-        return replace(sheet, lines=lines, numbers=numbers)
+        kept = [k for k, line in enumerate(sheet.lines) if found.isdisjoint(line)]
+        return replace(sheet, lines=[sheet.lines[k] for k in kept], numbers=[sheet.numbers[k] for k in kept])
 
     def table(self, table: Table | pd.DataFrame) -> Table | pd.DataFrame:
         if not self._wanted or not isinstance(table, Table):

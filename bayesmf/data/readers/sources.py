@@ -1,9 +1,9 @@
 """Opening a file: its compression, format and encoding, all told from its content."""
 
 import bz2
-import codecs
 import gzip
 import io
+import json
 import lzma
 import os
 import re
@@ -24,14 +24,6 @@ _SIGNATURES = {
     "parquet": rb"PAR1[\x00-\x08\x0e-\x1f]|PAR1(?s:.*)\x00PAR1\Z",
     "netcdf": rb"\x89HDF|CDF[\x01\x02\x05]",
     "stata": rb"<stata_dta>|[\x66-\x73][\x00-\x02]\x01\x00",
-}
-# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
 }
 
 
@@ -102,7 +94,8 @@ def _decompress(content: bytes) -> bytes:
 
 def decode(content: bytes, encoding: str | None) -> str:
     """The text of `content`. A byte-order mark outranks `encoding`."""
-    encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), encoding)
+    if (marked := json.detect_encoding(content)) in ("utf-8-sig", "utf-16", "utf-32"):
+        encoding = marked
     # Digits and separators are ASCII, so unmarked UTF-16 has a zero in most pairs of bytes.
     even, odd = content[:2000:2].count(0), content[1:2000:2].count(0)
     if encoding is None and abs(even - odd) > len(content[:2000]) / 5:

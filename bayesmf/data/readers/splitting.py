@@ -5,8 +5,7 @@ from collections.abc import Callable, Hashable, Sequence
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
+import scipy
 
 from bayesmf.data.messages import show, show_some, warn
 from bayesmf.data.readers.columns import as_labels
@@ -22,8 +21,8 @@ def split_names(names: Sequence[str], rule: Split | None, rename: Renaming) -> t
     pairs = [_split(name, rule) for name in names]
     rows, cols = (as_labels([pair[k] for pair in pairs], rename) for k in range(2))
     i, j = rows.factorize()[0], cols.factorize()[0] + len(names)
-    links = sparse.csr_matrix((np.ones(len(names)), (i, j)), shape=(2 * len(names),) * 2)
-    groups = connected_components(links, directed=False)[1][i]
+    links = scipy.sparse.csr_matrix((np.ones(len(names)), (i, j)), shape=(2 * len(names),) * 2)
+    groups = scipy.sparse.csgraph.connected_components(links, directed=False)[1][i]
     if (apart := groups != np.bincount(groups).argmax()).any():
         warn(
             f"The series {show_some(np.array(names)[apart])} share no row and no column with the rest. "
