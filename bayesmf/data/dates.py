@@ -1,5 +1,6 @@
 """Time labels as people write them, turned into numbers, periods, timestamps or fiscal years."""
 
+import datetime as dt
 import re
 
 import numpy as np
@@ -15,6 +16,7 @@ from bayesmf.data.spelling.numbers import read_numbers
 from bayesmf.data.spelling.pairs import read_pairs
 from bayesmf.data.types import Times
 
+_TIME = pd.Period | dt.datetime | pd.Timedelta
 _TYPED = pd.PeriodIndex | pd.DatetimeIndex | pd.TimedeltaIndex
 # What the name of the time says of its unit. The finest comes first, as in year_week.
 _NAMES = {
@@ -41,10 +43,8 @@ def as_times(
     index = labels if isinstance(labels, pd.Index) else pd.Index(labels)
     if index.hasnans:
         raise ValueError(f"Time label number {index.isna().argmax() + 1} is missing. Fill it in or drop it.")
-    if index.dtype == object or (isinstance(index.dtype, pd.ArrowDtype) and index.dtype.kind in "mM"):
-        # pandas knows periods of one frequency, and times of one zone.
-        inferred = pd.Index(list(index), name=index.name, tupleize_cols=False)
-        index = inferred if isinstance(inferred, _TYPED) else index
+    if len(index) and not isinstance(index, _TYPED) and isinstance(index[0], _TIME):
+        index = pd.Index(list(index), name=index.name)  # pandas infers a shared frequency or zone
     if isinstance(index, _TYPED) or len(index) == 0:
         return index
     if index.dtype.kind in "iuf" and date_format is None:

@@ -1,6 +1,7 @@
 """Monthly, quarterly and other data in one panel."""
 
 import io
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -58,15 +59,22 @@ def assert_monthly_and_quarterly(panel):
     xr.testing.assert_identical(as_panel(panel), panel)
 
 
+@cache
+def frame_and_panel(col, style):
+    frame = long({"ip": MONTH_STYLES, "gdp": QUARTER_STYLES}[col][style], col)
+    return frame, as_panel(frame)
+
+
 @pytest.mark.parametrize("months", MONTH_STYLES)
 @pytest.mark.parametrize("quarters", QUARTER_STYLES)
 def test_quarters_go_to_their_last_month(months, quarters):
-    monthly, quarterly = long(MONTH_STYLES[months], "ip"), long(QUARTER_STYLES[quarters], "gdp")
+    monthly, monthly_panel = frame_and_panel("ip", months)
+    quarterly, quarterly_panel = frame_and_panel("gdp", quarters)
     panel = as_panel([quarterly, monthly])
     assert_monthly_and_quarterly(panel)
     assert list(panel["col"]) == ["gdp", "ip"]
-    assert panel.indexes["time"][1:].equals(as_panel(monthly).indexes["time"])
-    xr.testing.assert_identical(as_panel((as_panel(quarterly), as_panel(monthly).to_series())), panel)
+    assert panel.indexes["time"][1:].equals(monthly_panel.indexes["time"])
+    xr.testing.assert_identical(as_panel((quarterly_panel, monthly_panel.to_series())), panel)
     xr.testing.assert_identical(align_panel([monthly, quarterly], panel[:7]), panel)
     if {months, quarters} & {"periods", "text"}:
         both = pd.concat([quarterly, monthly])

@@ -92,8 +92,10 @@ def labels(panel):
 @pytest.mark.parametrize("opened", [io.StringIO, as_workbook])
 @pytest.mark.parametrize("name", SERIES)
 def test_series_as_columns(name, opened):
+    file = opened(SERIES[name])
     for options in ({}, {"split": lambda name: ("all", name)}):
-        panel = read_panel(opened(SERIES[name]), **options)
+        file.seek(0)
+        panel = read_panel(file, **options)
         assert labels(panel) == [MONTHS, ["all"], ["oil", "gas"]]
         np.testing.assert_array_equal(panel[:, 0], VALUES)
 
