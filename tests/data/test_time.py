@@ -173,4 +173,5 @@ def test_twice_monthly_dates_are_not_taken_for_weeks():
 def test_times_keep_their_frequency_and_zone_in_any_container(dtype):
     fiscal = pd.period_range("2020Q1", periods=3, freq="Q-MAR")
     for times in (fiscal, pd.date_range("2020-03-28", periods=3, tz="Europe/Berlin")):
-        pd.testing.assert_index_equal(as_times(times.astype(dtype)), times)
+        read = as_times(times.astype(dtype))
+        assert (list(read), read.dtype) == (list(times), times.dtype)

@@ -31,8 +31,9 @@ def assemble(
 
     body, notation = table.cells[values], (request.decimal, table.separator, request.na_values)
     numbers = plain_numbers([body[k] for k in values], *notation) if set(values) <= set(table.tidy) else None
-    if numbers is None and (numbers := raw_values(body)).dtype == object:
-        numbers = parse_numbers(numbers.ravel(), *notation, where)
+    if numbers is None:
+        raw = raw_values(body)
+        numbers = parse_numbers(raw.ravel(), *notation, where) if raw.dtype == object else raw
     check_names(names := [request.dim(role) for role in ROLES])
     # from_arrays would sort the labels, which periods of several frequencies do not allow.
     codes, levels = zip(*map(factorized, keys.values()), strict=True)
