@@ -168,7 +168,7 @@ def innovations_record(record: Record) -> InnovationsRecord:
             own.mean(("chain", "draw")).to_numpy() for own in (trends.row, trends.path, trends.col)
         )
         values -= row @ path @ col.T
-    asked = Specification(factors_in="innovations", season=model.season)
+    asked = Specification(factors_in="innovations", season=model.season, holidays=model.holidays)
     inputs = resolve(asked, values, record.exog if record.exog.size else None, None)
     return cast(
         InnovationsRecord, run(inputs, Settings("gibbs", 200, 100, 2, record.settings.seed), None, False)

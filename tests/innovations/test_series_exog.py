@@ -249,6 +249,17 @@ def test_holidays_fall_in_their_periods(times, expected):
     assert np.flatnonzero(holiday_table("US", times, 6)["Independence Day"]).tolist() == expected
 
 
+def test_holidays_are_no_factor_of_a_fit_in_the_levels():
+    days = pd.date_range("2021-09-01", periods=140)
+    values = np.random.default_rng(0).normal(50, 1, (len(days), 4, 3))
+    values -= 4 * holiday_table("US", days, len(days)).to_numpy().any(1)[:, None, None]
+    y = xr.DataArray(values, {"day": days}, ("day", "store", "item"))
+    model = bmf.MatrixFactorModel(
+        factors_in="levels", factors=None, trends=None, noise_lags=0, errors="normal", holidays="US"
+    )
+    assert quick(y, model, draws=20, warmup=20).rank_probabilities()[0, 0] > 0.9
+
+
 def test_holidays_by_row():
     days = pd.date_range("2021-09-01", "2022-10-05")
     values = np.random.default_rng(0).normal(50, 1, (len(days), 2, 2))
