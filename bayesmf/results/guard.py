@@ -15,10 +15,9 @@ LOPSIDED = "lies beyond 99% of its own draws"
 FAR_OUT = "lies far outside all that the series has shown"
 
 
-def doubt_of(draws: np.ndarray, history: np.ndarray) -> str | None:
-    """For one series' draws (period, draw)."""
-    low, high = np.fmin.reduce(history), np.fmax.reduce(history)
-    least = LEAST_RANGE if np.isfinite(history).sum() >= FEWEST_VALUES else 1.0
+def doubt_of(draws: np.ndarray, extremes: np.ndarray, seen: int) -> str | None:
+    """For one series' draws (period, draw), its lowest and highest value, and the number of its values."""
+    (low, high), least = extremes, LEAST_RANGE if seen >= FEWEST_VALUES else 1.0
     means, reach = draws.mean(1, keepdims=True), FAR * max(high - low, least * abs(high))
     if not np.isfinite(means).all() or (reach > 0 and ((means > high + reach) | (means < low - reach)).any()):
         return FAR_OUT

@@ -449,6 +449,7 @@ class Prediction:
         result, unknown = np.repeat(known[None], size, axis=0), np.isnan(known)
 
         extremes = self._extremes.to_numpy() if self._extremes is not None and self.name in GUARDED else None
+        seen = np.isfinite(known[:0] if self.history is None else self.history.to_numpy()).sum(0)
         doubts: dict[tuple[int, int], str] = {}
 
         def fill(cell: np.ndarray) -> None:
@@ -456,7 +457,7 @@ class Prediction:
             draws = sample(row, col)
             # A span that begins before the panel has no value, which is no cause for doubt.
             defined = draws[~np.isnan(draws).all(1)] if self._overlaps else draws
-            if extremes is not None and (doubt := doubt_of(defined, extremes[:, row, col])):
+            if extremes is not None and (doubt := doubt_of(defined, extremes[:, row, col], seen[row, col])):
                 doubts[row, col] = doubt
             with np.errstate(invalid="ignore"):  # infinite draws have a warning of their own
                 result[:, unknown[:, row, col], row, col] = statistic(draws)
