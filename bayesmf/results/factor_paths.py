@@ -8,7 +8,7 @@ from bayesmf.data.lengthening import lengthen
 from bayesmf.models.components.scales import LEAST_PRECISION
 from bayesmf.models.system import extend
 from bayesmf.results import variables
-from bayesmf.results.innovations.variables import _usual_step, factor_variables
+from bayesmf.results.innovations.variables import factor_variables, usual_step
 from bayesmf.results.record import InnovationsRecord, Record
 
 
@@ -41,6 +41,6 @@ def _in_innovations(
         return paths
     shape = 0.5 / draws.scales.inverse_df[:, None]
     precisions = np.maximum(rng.gamma(shape, 1 / shape, (record.count, ahead)), LEAST_PRECISION)
-    steps = _usual_step(record, draws._replace(precisions=np.hstack([draws.precisions, precisions])))
+    steps = usual_step(record, draws._replace(precisions=np.hstack([draws.precisions, precisions])))
     paths[:, 1:] *= steps[..., None, None]
     return paths.cumsum(1)

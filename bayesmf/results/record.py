@@ -110,14 +110,12 @@ class InnovationsRecord(Record):
 
     @cached_property
     def coefficient_roots(self) -> np.ndarray:
-        """For each setting, of the covariance of the last drift, season and regressors' coefficients."""
-        values, vectors = np.linalg.eigh(self.past[1][:, DRIFT:, DRIFT:])
-        return vectors * np.sqrt(np.maximum(values, 0))[:, None]
+        """For each setting, of the covariance of the last drift, season and regressors' coefficients.
 
-    @cached_property
-    def innovation_sds(self) -> np.ndarray:
-        """(draw, series), of Z."""
-        return np.sqrt(self.draws.variances(self.plan.ranks))
+        They are symmetric, so that the same normals move the same coefficient under any setting.
+        """
+        values, vectors = np.linalg.eigh(self.past[1][:, DRIFT:, DRIFT:])
+        return vectors * np.sqrt(np.maximum(values, 0))[:, None] @ vectors.mT
 
     @cached_property
     def event_sizes(self) -> dict[tuple[int, ...], np.ndarray]:

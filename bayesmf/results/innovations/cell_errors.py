@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesmf.models.plan import Draws, Plan
+from bayesmf.results.innovations.predicted import predicted_innovations
 from bayesmf.results.record import InnovationsRecord
 from bayesmf.statespace.filters import Filters
 from bayesmf.statespace.linalg import by_series
@@ -22,18 +23,13 @@ class CellErrors(NamedTuple):
     variances: np.ndarray
 
 
-def cell_errors(
-    record: InnovationsRecord, draws: Draws, expected: np.ndarray, inflation: np.ndarray
-) -> CellErrors:
-    """Given the earlier periods, the factors have the ``expected`` values, and ``inflation`` times Σ."""
-    plan, loadings = record.plan, draws.correlations.loadings(record.plan.ranks)
-    common = ((loadings @ draws.dynamics.innovation_root) ** 2).sum(2, keepdims=True) * inflation[:, None]
-    variances = 1 - (loadings**2).sum(2, keepdims=True) + common
+def cell_errors(record: InnovationsRecord, draws: Draws) -> CellErrors:
+    plan, (means, variances) = record.plan, predicted_innovations(draws, record.plan.ranks)
     roots = np.sqrt(draws.precisions)[:, None]
     weights = _weights(plan, record.past[0], draws.setting) * roots / draws.multipliers(plan.volatility[0])
     # The periods after a series' last value have no weight, so they may join the next series' first sum.
     starts = np.r_[0, np.flatnonzero(plan.published[:, 1:])[:-1] + 1]
-    terms = record.innovations(draws) / roots, loadings @ expected, weights * variances
+    terms = record.innovations(draws) / roots, means, weights * variances
     return CellErrors(*(np.add.reduceat(by_series(weights * own), starts, 1) for own in terms))
 
 

@@ -12,7 +12,6 @@ from jax import Array
 from numpyro import handlers
 from scipy.special import gammainc, gammaln
 
-from bayesmf.models.components.factors import MEAN_PERSISTENCE
 from bayesmf.models.components.own_dynamics import DRIFT
 from bayesmf.models.components.scales import LEAST_PRECISION
 from bayesmf.models.joint import JointModel, PanelLaw
@@ -20,7 +19,9 @@ from bayesmf.models.plan import Draws
 from bayesmf.results import cells, model_checks
 from bayesmf.results.containers import inference_data
 from bayesmf.results.innovations.cell_errors import cell_errors
-from bayesmf.results.innovations.variables import as_dataset, coefficients_of, parameter_variables
+from bayesmf.results.innovations.coefficients import coefficient_sampler
+from bayesmf.results.innovations.predicted import predicted_factors
+from bayesmf.results.innovations.variables import as_dataset, parameter_variables
 from bayesmf.results.record import InnovationsRecord
 from bayesmf.results.variables import labelled_draws
 from bayesmf.runtime.compiling import compile_quickly, compile_roughly
@@ -102,9 +103,7 @@ def _with_own_coefficients(record: InnovationsRecord, panels: np.ndarray) -> np.
     """The filters draw a drift, a season and regressors' effects from their priors. The draws' own replace them."""
     filters, setting, values = record.past[0], record.draws.setting, panels.reshape(*panels.shape[:2], -1).mT
     drawn = filters.colour(setting, filters.whiten(setting, values))[1][..., DRIFT:]
-    own = np.stack(
-        [coefficients_of(record, series, slice(None))[:, 1:] for series in range(setting.shape[1])], 1
-    )
+    own = np.stack([*map(coefficient_sampler(record, slice(None)), range(setting.shape[1]))], 1)[..., 1:]
     return panels + (filters.design[:, DRIFT:] @ (own - drawn).mT).reshape(panels.shape)
 
 
@@ -140,7 +139,7 @@ def _cell_densities(record: InnovationsRecord) -> np.ndarray:
     series, times = np.nonzero(plan.published[:, 1:])
 
     def batch(draws: Draws, first: int) -> np.ndarray:
-        errors, means, variances = cell_errors(record, draws, *_predicted_factors(draws))
+        errors, means, variances = cell_errors(record, draws)
         fit = _over_precision(draws.scales.inverse_df, 1, errors**2 / variances, errors * means / variances)
         result = np.zeros((len(errors), len(record.y), len(plan.values)))
         result[:, 1 + times, series] = fit - (means**2 / variances + np.log(2 * np.pi * variances)) / 2
@@ -159,7 +158,7 @@ def _period_densities(record: InnovationsRecord) -> np.ndarray:
     def batch(draws: Draws, first: int) -> np.ndarray:
         errors = record.innovations(draws) / np.sqrt(draws.precisions)[:, None]
         loadings, among = draws.correlations.loadings(plan.ranks), draws.correlations.entries(present)
-        (means, inflation), root = _predicted_factors(draws), draws.dynamics.innovation_root
+        (means, inflation), root = predicted_factors(draws), draws.dynamics.innovation_root
         result = np.zeros((len(errors), len(record.y)))
         for place, pattern in enumerate(patterns):
             periods, own = np.flatnonzero(places == place), pattern[present]
@@ -230,16 +229,3 @@ def _over_precision(inverse_df: np.ndarray, count: int, squares: np.ndarray, cro
     with np.errstate(divide="ignore"):
         stopped = np.log(gammainc(shape, shape * LEAST_PRECISION))
     return np.logaddexp(above, stopped + count * np.log(least) + (cross - squares * least / 2) * least)
-
-
-def _predicted_factors(draws: Draws) -> tuple[np.ndarray, np.ndarray]:
-    """By a Kalman filter for the slow mean: each period's expected factors, and their variance as a multiple of Σ."""
-    residuals, ratio = draws.dynamics.residuals(draws.path), draws.dynamics.mean_ratio
-    expected, inflation = draws.path - residuals, np.empty(draws.precisions.shape)
-    mean, variance = np.zeros(draws.last_mean.shape), ratio
-    for time in range(residuals.shape[2]):
-        expected[..., time], inflation[:, time] = expected[..., time] + mean, 1 + variance
-        gain = variance / (1 + variance)
-        mean = MEAN_PERSISTENCE * (mean + gain[:, None] * (residuals[..., time] - mean))
-        variance = MEAN_PERSISTENCE**2 * gain + draws.dynamics.mean_step**2
-    return expected, inflation

@@ -8,7 +8,7 @@ import numpy as np
 
 from bayesmf.models.observations.gaps import patterns_of
 from bayesmf.models.plan import Draws
-from bayesmf.results.innovations.checks import _predicted_factors
+from bayesmf.results.innovations.predicted import predicted_innovations
 from bayesmf.results.record import InnovationsRecord
 from bayesmf.runtime.batches import take
 from bayesmf.statespace.filters import run_filters
@@ -49,12 +49,9 @@ def one_step_errors(record: InnovationsRecord, positions: np.ndarray, scaled: np
 
 def _less_the_factors(record: InnovationsRecord, draws: Draws) -> tuple[np.ndarray, np.ndarray]:
     """(draw, series, time): the filters' errors less their expectation given the factors' past; and their variances."""
-    loadings = draws.correlations.loadings(record.plan.ranks)
+    means, variances = predicted_innovations(draws, record.plan.ranks)
     multipliers = draws.multipliers(record.plan.volatility[0])
-    (factors, inflation), sizes = _predicted_factors(draws), np.sqrt(draws.precisions)[:, None] / multipliers
-    means = loadings @ factors
-    common = ((loadings @ draws.dynamics.innovation_root) ** 2).sum(2, keepdims=True)
-    variances = 1 - (loadings**2).sum(2, keepdims=True) + common * inflation[:, None]
+    sizes = np.sqrt(draws.precisions)[:, None] / multipliers
     # The period's own scale is not known beforehand.
     first = draws.scales.mean_period_scale()[:, None, None]
     second = draws.scales.period_sd()[:, None, None] ** 2

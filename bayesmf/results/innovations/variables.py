@@ -1,8 +1,4 @@
-"""The draws under their public names, and the parts of the signal.
-
-The filters integrate the drift, the season and the regressors' coefficients out. They are drawn here as they stand
-in the last period, given a draw's setting and gaps.
-"""
+"""The draws under their public names, and the parts of the signal."""
 
 from typing import NamedTuple
 
@@ -15,39 +11,15 @@ from bayesmf.models.component import Variables
 from bayesmf.models.components.own_dynamics import DRIFT, LEVEL
 from bayesmf.models.plan import Draws
 from bayesmf.results import cells, correlation, variables
+from bayesmf.results.innovations.coefficients import coefficient_sampler
 from bayesmf.results.prediction import SeriesSampler
 from bayesmf.results.record import InnovationsRecord
 from bayesmf.runtime.batches import take
 from bayesmf.runtime.threads import in_threads
 from bayesmf.statespace.correlation import CorrelationMatrix
-from bayesmf.statespace.linalg import by_series
 
 # The diagnostics look at the correlations among so many labels of a side.
 LABELS_DIAGNOSED = 12
-
-
-def coefficients_of(record: InnovationsRecord, series: int, which: np.ndarray | slice) -> np.ndarray:
-    """(draw, regressor). The intercept leaves what the other terms do not explain a mean of zero."""
-    plan, draws, own = record.plan, record.draws, record.plan.gaps.of_series(series)
-    states, setting, gaps = plan.final_states[..., DRIFT:], draws.setting[which], draws.gaps[which, own]
-    slopes = states[setting[:, series], series] + (gaps[:, None] @ plan.of_gaps(states, setting, own))[:, 0]
-    own_effects = np.flatnonzero(plan.effects.series == series)
-    lines = plan.of_effects(states, setting, own_effects)
-    slopes += (draws.effects[:, None, own_effects][which] @ lines)[:, 0]
-    rng = np.random.default_rng([record.settings.seed, series])
-    normals = rng.standard_normal((len(draws.path), slopes.shape[1], 1))[which]
-    usual = plan.volatility[0][:, series].mean(1)
-    size = record.innovation_sds[which, series] * np.exp(
-        draws.scales.log_noise_scale[which, series] + draws.scales.volatility_exponents[which] @ usual
-    )
-    slopes += size[:, None] * (record.coefficient_roots[setting[:, series]] @ normals)[..., 0]
-    mean = plan.values[series].mean() + gaps @ ~plan.gaps.paired[own] / plan.periods
-    if record.anchor.scaling.unobserved.flat[series]:
-        mean += (
-            max(record.anchor.scaling.spread.flat[series], 1.0) * rng.standard_normal(len(draws.path))[which]
-        )
-    borrowed = 0.0 if record.anchor.borrowed is None else by_series(record.anchor.borrowed)[:, series]
-    return np.column_stack([mean - slopes @ plan.design[:, DRIFT:].mean(0), slopes]) + borrowed
 
 
 @cells.signal_sampler.register
@@ -59,6 +31,7 @@ def _signal_sampler(
     rows, cols = (side.loadings(rank) for side, rank in zip(draws.correlations, plan.ranks, strict=True))
     whole = record.filters_over(record.exog.to_numpy(), 0) if len(regressors) > plan.periods else filters
     plan.final_states, plan.volatility  # noqa: B018 (before the threads, or each would work them out)
+    coefficients = coefficient_sampler(record, which) if columns.any() else None
 
     def common(row: int, col: int) -> np.ndarray:
         """The factors' part of the innovations, through the series' filter. Its permanent part is the trend."""
@@ -88,11 +61,8 @@ def _signal_sampler(
 
     def series(row: int, col: int) -> np.ndarray:
         values = common(row, col) if blocks else np.zeros((len(regressors), len(rows)))
-        if columns.any():
-            values += (
-                regressors[:, columns]
-                @ coefficients_of(record, row * plan.shape[1] + col, which)[:, columns].T
-            )
+        if coefficients is not None:
+            values += regressors[:, columns] @ coefficients(row * plan.shape[1] + col)[:, columns].T
         return values
 
     return series
@@ -144,12 +114,12 @@ def factor_variables(record: InnovationsRecord, draws: Draws, block: str, rotate
         turns.append(turn)
     path = turns[0].T @ path @ turns[1] if rotate else path
     if block == "trends":
-        path[:, 1 : record.plan.periods] *= _usual_step(record, draws)[..., None, None]
+        path[:, 1 : record.plan.periods] *= usual_step(record, draws)[..., None, None]
         path = path.cumsum(1)
     return named | {"path": ((dims[0], f"{block}_row", f"{block}_col"), path)}
 
 
-def _usual_step(record: InnovationsRecord, draws: Draws) -> np.ndarray:
+def usual_step(record: InnovationsRecord, draws: Draws) -> np.ndarray:
     """(draw, time): how far a unit of Z moves the typical series for good, in its row's and column's units."""
     filters, scaling = record.past[0], record.anchor.scaling
     lasting = filters.gains[-1, :, LEVEL] + filters.gains[-1, :, DRIFT] * filters.design[-1, DRIFT]
@@ -197,10 +167,7 @@ def parameter_variables(record: InnovationsRecord, draws: Draws, brief: bool) ->
 def _labelled_draws(record: InnovationsRecord, posterior: Posterior, brief: bool = False) -> xr.Dataset:
     named, regressors = parameter_variables(record, record.draws, brief), record.anchor.regressors
     if not brief:
-        coefficients_of(record, 0, slice(1))  # before the threads, for what it keeps
-        each = in_threads(
-            lambda series: coefficients_of(record, series, slice(None)), range(len(record.plan.values))
-        )
+        each = in_threads(coefficient_sampler(record, slice(None)), range(len(record.plan.values)))
         coefficients = np.stack(each, -1).reshape(*each[0].shape, *record.plan.shape)
         for part in regressors.parts:
             own = coefficients[:, regressors.owners == part.name]
