@@ -25,6 +25,8 @@ ROUGH = 0.5
 HALF_WAY = 0.3
 # A series may grow as much again as it has, and by this factor more, before its transform turns linear.
 HEADROOM = 3.0
+# The first forecasts, made before the season is known, can be wild. Their sds are over so many times the usual one.
+SETTLED = 1.5
 FEWEST_VALUES, GRID = 12, 80
 
 
@@ -95,11 +97,11 @@ def _matched(
     edges, shares = _edges(published, is_whole)
     if published.min() == 0:  # the first edge is that of the zeros
         shares = 1 - (1 - shares) * positive / (1 - shares[0])
+    settled = means[sds < SETTLED * np.median(sds)]
     if normal:
         # The levels' model does not learn its scale from the bounds, and so has the variance of the values.
         sds = np.sqrt(np.maximum(transform.forward(published).var() - means.var(), sds.min() ** 2 / 2))
-    knots, reach = transform.forward(edges), np.median(sds) * (np.log(len(means)) / 2 + 2)
-    grid = np.linspace(np.quantile(means, 0.01) - reach, np.quantile(means, 0.99) + reach, GRID)
+    knots, grid = transform.forward(edges), _grid(means, settled, float(np.median(sds)))
     scores = (grid[:, None] - means) / sds
     quantiles = np.interp(
         shares, (ndtr(scores) if normal else expit(scores * np.pi / np.sqrt(3))).mean(1), grid
@@ -113,6 +115,13 @@ def _matched(
     before = max(len(knots) - 4, 0)
     rise = transform.inverse(knots[-1]) - transform.inverse(knots[before])
     return Link(knots, latent, float(rise / (latent[-1] - latent[before])), is_whole)
+
+
+def _grid(means: np.ndarray, settled: np.ndarray, sd: float) -> np.ndarray:
+    """Fine among the usual forecasts, but out to all ``settled`` ones, or an outbreak's counts would share one point."""
+    reach = sd * (np.log(len(means)) / 2 + 2)
+    spans = np.quantile(means, [0.01, 0.99]), (settled.min(), settled.max())
+    return np.union1d(*(np.linspace(low - reach, high + reach, GRID) for low, high in spans))
 
 
 def _headroom(logs: np.ndarray) -> float:

@@ -65,6 +65,14 @@ def test_lumps_keep_their_size(week):
     assert ((draws > 0) & (draws < 45)).mean() < 0.02
 
 
+def test_an_outbreak_after_years_of_calm_keeps_its_size():
+    """It takes up less than a hundredth of the sample."""
+    rates = np.r_[np.ones(1184), np.geomspace(2, 100, 5), np.full(10, 200.0)]
+    y = np.random.default_rng(0).poisson(rates[:, None, None], (len(rates), 2, 2)).astype(float)
+    means = quick(y, bmf.MatrixFactorModel(transform="count")).forecast(1).mean()
+    np.testing.assert_allclose(means, 200, rtol=0.25)
+
+
 def test_the_season_and_the_promotion_are_learnt(fit, week):
     usual, promoted = week.mean("draw"), fit.forecast(7, exog=np.ones(7)).mean()
     for kind in ("small", "large"):
