@@ -48,6 +48,14 @@ def test_outliers(narrow_widths):
     assert_invariant(rng.multivariate_normal(np.zeros(3), covariance, COUNT), draw_data, step, features, 5)
 
 
+@pytest.mark.parametrize("is_jump", [False, True])
+@pytest.mark.parametrize(("given", "kept"), [(-8.0, 0), (1.0, 0), (9.0, 10), (18.0, 10)])
+def test_a_given_value_settles_a_doubt_for_the_nearer_level(is_jump, given, kept):
+    values = np.array([0.0, 0.0, 10.0, 10.0 if is_jump else np.nan, given]).reshape(-1, 1, 1)
+    settled = events.Events.of([(2, 0, 0, 10.0, is_jump, 0.5)]).settled_by(values, 4)
+    assert settled.expected(np.array([5]), (1, 1)).item() == kept
+
+
 def test_jumps(narrow_widths):
     rng, precision = np.random.default_rng(0), np.full(COUNT, 0.25)
 

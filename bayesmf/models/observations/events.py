@@ -115,10 +115,9 @@ class Events(NamedTuple):
         for time, row, col, size, is_jump, lasting in self.lines():
             later = first + np.flatnonzero(~np.isnan(values[first:, row, col]))
             if 0 < lasting < 1 and len(later):
-                lasting = float(is_jump)
-                if (
-                    abs(values[later[0], row, col] - values[time, row, col] + size) > abs(size) / 2
-                ) != is_jump:
+                lasting, change = float(is_jump), values[later[0], row, col] - values[time, row, col]
+                stays = abs(change) < abs(change + size)  # it is nearer to the new level than to the old
+                if stays != is_jump:
                     lines.append((later[0], row, col, -size if is_jump else size, True, 1.0))
             lines.append((time, row, col, size, is_jump, lasting))
         return Events.of(lines)
