@@ -118,7 +118,7 @@ def _matched(
 
 
 def _grid(means: np.ndarray, settled: np.ndarray, sd: float) -> np.ndarray:
-    """Fine among the usual forecasts, but out to all ``settled`` ones, or an outbreak's counts would share one point."""
+    """Fine among the usual forecasts, but out to all ``settled`` ones, which keeps an outbreak's counts apart."""
     reach = sd * (np.log(len(means)) / 2 + 2)
     spans = np.quantile(means, [0.01, 0.99]), (settled.min(), settled.max())
     return np.union1d(*(np.linspace(low - reach, high + reach, GRID) for low, high in spans))
