@@ -15,13 +15,12 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Int
 
-from bayesmf.runtime.batches import take
+from bayesmf.runtime.batches import Tree, take
 from bayesmf.runtime.compiling import compiled
 from bayesmf.runtime.threads import in_threads
-from bayesmf.statespace.pattern import round_length
 
-# Compiled code takes one of these numbers of series, so that few shapes need compiling.
-SERIES_AT_ONCE = 1, 32
+# Compiled code takes blocks of these sizes whatever the panel's, so that other panels need no compiling.
+PERIODS_AT_ONCE, SERIES_AT_ONCE = 64, (2, 32)
 
 
 class Systems(NamedTuple):
@@ -121,16 +120,21 @@ class _Timeline(NamedTuple):
     design: np.ndarray
     seen: np.ndarray
     continues: np.ndarray  # whether the period is summed with the next one before anything is seen
-    real: np.ndarray  # false in the periods that pad to a round length
+    real: np.ndarray  # false in the periods that fill up the last block
 
 
 def filters_of(systems: Systems, design: np.ndarray) -> tuple[Filters, np.ndarray]:
     """With the covariance (system, state, state) of the state in the period after the last."""
-    timeline, periods, count = _timeline(design, None, None), len(design), len(systems.noise)
-    parts = in_threads(lambda chunk: _gains(chunk, timeline), _chunks(systems))
+    spells, periods, count = _spells(design, None, None), len(design), len(systems.noise)
+
+    def whole(chunk: Systems) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        steps, covariance = _gains_over(chunk, spells)
+        gains, sds = (np.concatenate(own)[:periods] for own in zip(*steps, strict=True))
+        return gains, sds, covariance
+
+    parts = in_threads(whole, _chunks(systems))
     gains, sds, covariance = (np.concatenate(own, -1)[..., :count] for own in zip(*parts, strict=True))
-    filters = Filters(systems.persistence, design, gains[:periods].mT.copy(), sds[:periods])
-    return filters, covariance.transpose(2, 0, 1)
+    return Filters(systems.persistence, design, gains.mT.copy(), sds), covariance.transpose(2, 0, 1)
 
 
 def run_filters(
@@ -146,37 +150,38 @@ def run_filters(
     A value that is seen is the sum over its period and over those before it that ``continue``. With a leading axis,
     ``values`` has other series for each system.
     """
-    timeline, count = _timeline(design, seen, continues), len(systems.noise)
+    spells, count = _spells(design, seen, continues), len(systems.noise)
     (series, periods), values = values.shape[-2:], values.reshape(-1, *values.shape[-2:])
-    width = SERIES_AT_ONCE[series > 4]
-    padded = np.pad(values, ((0, 0), (0, -series % width), (0, len(timeline.seen) - periods)))
+    width = SERIES_AT_ONCE[series > 4 * SERIES_AT_ONCE[0]]
+    padded = np.pad(values, ((0, 0), (0, -series % width), (0, -periods % PERIODS_AT_ONCE)))
     errors = np.empty((count, series, periods * keep_errors), np.float32)
     sds, states = np.empty((count, periods)), np.empty((count, series, design.shape[1]))
     chunks = _chunks(systems)
+    height = len(chunks[0].noise)
 
     def fill(position: int) -> None:
-        chunk = chunks[position]
-        rows = slice(position * len(chunk.noise), min((position + 1) * len(chunk.noise), count))
-        size, (gains, own_sds, _) = rows.stop - rows.start, _gains(chunk, timeline)
-        sds[rows] = own_sds[:periods, :size].T
-        given = padded[(rows.start + np.arange(len(chunk.noise))) % count] if len(padded) > 1 else padded
-        for first in range(0, series, width):
-            columns = slice(first, min(first + width, series))
-            own, last = _errors(
-                chunk.persistence, timeline, gains, own_sds, given[:, first : first + width].T
-            )
-            errors[rows, columns] = own[:size, : columns.stop - first, : errors.shape[2]]
-            states[rows, columns] = last[:size, : columns.stop - first]
+        chunk, rows = chunks[position], slice(position * height, (position + 1) * height)
+        size, steps = len(sds[rows]), _gains_over(chunk, spells)[0]
+        sds[rows] = np.concatenate([own for _, own in steps])[:periods, :size].T
+        given = padded[np.arange(rows.start, rows.stop) % count] if len(padded) > 1 else padded
+        for columns in (slice(first, first + width) for first in range(0, series, width)):
+            carry = np.zeros((design.shape[1], width, height)), np.zeros((width, height))
+            for number, (spell, step) in enumerate(zip(spells, steps, strict=True)):
+                times = slice(number * PERIODS_AT_ONCE, (number + 1) * PERIODS_AT_ONCE)
+                carry, own = _errors(chunk.persistence, carry, spell, *step, given[:, columns, times].T)
+                place = errors[rows, columns, times]
+                place[...] = own[tuple(map(slice, place.shape))]
+            states[rows, columns] = carry[0].T[:size, : series - columns.start]
 
     in_threads(fill, range(len(chunks)))
     return Filtered(errors, sds, states)
 
 
-def _timeline(design: np.ndarray, seen: np.ndarray | None, continues: np.ndarray | None) -> _Timeline:
-    real = np.ones(len(design), bool)
+def _spells(design: np.ndarray, seen: np.ndarray | None, continues: np.ndarray | None) -> list[_Timeline]:
+    real, added = np.ones(len(design), bool), (0, -len(design) % PERIODS_AT_ONCE)
     parts = design, real if seen is None else seen, ~real if continues is None else continues, real
-    added = 0, round_length(len(design)) - len(design)
-    return _Timeline(*(np.pad(own, [added] + [(0, 0)] * (own.ndim - 1)) for own in parts))
+    whole = _Timeline(*(np.pad(own, [added] + [(0, 0)] * (own.ndim - 1)) for own in parts))
+    return [take(whole, slice(first, first + PERIODS_AT_ONCE)) for first in range(0, len(real), PERIODS_AT_ONCE)]
 
 
 def _chunks(systems: Systems) -> list[Systems]:
@@ -186,8 +191,20 @@ def _chunks(systems: Systems) -> list[Systems]:
     return [take(systems, np.arange(first, first + size) % count) for first in range(0, count, size)]
 
 
+def _gains_over(
+    systems: Systems, spells: list[_Timeline]
+) -> tuple[list[tuple[np.ndarray, np.ndarray]], np.ndarray]:
+    """Each spell's gains and sds, and the state's covariance after them."""
+    initial, steps = systems.initial.T, []
+    carry = np.eye(len(initial))[..., None] * initial, np.zeros(initial.shape), np.zeros(initial.shape[1])
+    for spell in spells:
+        carry, own = _gains(systems, carry, spell)
+        steps.append(own)
+    return steps, carry[0]
+
+
 @compiled
-def _gains(systems: Systems, timeline: _Timeline) -> tuple[Array, Array, Array]:
+def _gains(systems: Systems, carry: Tree, timeline: _Timeline) -> Tree:
     """Systems are on the last axis, along which the processor's vector instructions run."""
     persistence, identity = systems.persistence.T, jnp.eye(timeline.design.shape[1])[..., None]
 
@@ -202,15 +219,13 @@ def _gains(systems: Systems, timeline: _Timeline) -> tuple[Array, Array, Array]:
         carry = covariance, now.continues * decay * cross, now.continues * variance
         return carry, (gain, jnp.sqrt(variance))
 
-    start = identity * systems.initial.T, jnp.zeros_like(persistence), jnp.zeros_like(systems.noise)
-    (covariance, _, _), (gains, sds) = lax.scan(step, start, timeline)
-    return gains, sds, covariance
+    return lax.scan(step, carry, timeline)
 
 
 @compiled
 def _errors(
-    persistence: Array, timeline: _Timeline, gains: Array, sds: Array, values: Array
-) -> tuple[Array, Array]:
+    persistence: Array, carry: Tree, timeline: _Timeline, gains: Array, sds: Array, values: Array
+) -> Tree:
     def step(carry: tuple[Array, Array], item: tuple) -> tuple[tuple[Array, Array], Array]:
         (state, held), (now, gain, sd, value) = carry, item
         expected = held + jnp.tensordot(now.design, state, 1)
@@ -218,6 +233,5 @@ def _errors(
         state = (state + gain[:, None] * error) * jnp.where(now.real, persistence.T, 1.0)[:, None]
         return (state, now.continues * expected), error.astype(jnp.float32)
 
-    state = jnp.zeros((persistence.shape[1], values.shape[1], len(persistence)))
-    (state, _), errors = lax.scan(step, (state, state[0]), (timeline, gains, sds, values))
-    return errors.T, state.T
+    carry, errors = lax.scan(step, carry, (timeline, gains, sds, values))
+    return carry, errors.T
