@@ -11,14 +11,14 @@ import xarray as xr
 from bayesmf.auto.resolve import resolve
 from bayesmf.data.messages import warn
 from bayesmf.inference.em import run_em
-from bayesmf.inference.innovations import gibbs
+from bayesmf.inference.innovations import gibbs, svi
 from bayesmf.inference.innovations.joint import JointScheme
 from bayesmf.inference.innovations.scheme import InnovationsScheme, axes_of
 from bayesmf.inference.levels.gibbs import run_gibbs
 from bayesmf.inference.levels.guesses import first_guesses
 from bayesmf.inference.levels.scheme import LevelsScheme
 from bayesmf.inference.levels.search import anchored
-from bayesmf.inference.levels.warm import Init, check_init, hints_from
+from bayesmf.inference.levels.warm import Init, correlations_from, hints_from
 from bayesmf.inference.nuts import run_nuts
 from bayesmf.inference.settings import Posterior, Settings, check_cut, check_memory, check_reach
 from bayesmf.inference.svi import run_svi
@@ -122,9 +122,8 @@ def _with_an_engine(settings: Settings) -> Settings:
 def _in_innovations(
     inputs: Inputs, settings: Settings, init: Init, bar: Progress, client: Client | None
 ) -> InnovationsRecord:
-    """The chains forget their start within a few sweeps, so ``init`` is only checked."""
-    check_init(init)
-    scheme = (InnovationsScheme if settings.cut else JointScheme)(plan_of(inputs), axes_of(inputs.anchor))
+    given = plan_of(inputs), axes_of(inputs.anchor), correlations_from(init, inputs)
+    scheme = (InnovationsScheme if settings.cut else JointScheme)(*given)
     latest: list[Record] = []
 
     def finished(settings: Settings, posterior: Posterior) -> Record:
@@ -134,6 +133,9 @@ def _in_innovations(
             vars(latest[0])["plan"] = scheme.plan  # with all that it has worked out
         return latest[0]
 
+    if settings.method == "svi":
+        settings = settings._replace(draws=250) if "draws" in settings.open_counts else settings
+        return finished(settings, svi.run_svi(scheme, settings, bar))
     if settings.method != "gibbs":
         return cast(
             InnovationsRecord, finished(settings, ENGINES[settings.method](scheme, settings, bar, client))

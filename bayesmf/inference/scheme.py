@@ -41,10 +41,7 @@ class Target(NamedTuple):
     data: tuple[Tree, ...]
     options: NutsOptions
     variances: np.ndarray | float = 1.0  # a first mass matrix
-    # For SVI: where its guide starts, if not at the start; its first sd; and the unit of its steps.
-    centre: np.ndarray | None = None
-    first_sd: float = 1.0
-    unit: float = 1.0
+    centre: np.ndarray | None = None  # where SVI's guide starts, if not at the start
     # If the model has compiled it already. Compiling a gradient is much of an engine's wait.
     value_and_gradient: ValueAndGradient | None = None
 

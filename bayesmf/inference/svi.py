@@ -56,7 +56,7 @@ def run_svi(scheme: Scheme, settings: Settings, bar: Progress, client: Client | 
 class SviStage(Stage):
     """A move takes Adam's step at the last draw, given which the ``data`` were drawn, and then makes a new draw.
 
-    The guide is (mean, log sd), in the target's unit. A round ends at its average, which removes most of the noise.
+    The guide is (mean, log sd). A round ends at its average, which removes most of the noise.
     """
 
     guide: np.ndarray
@@ -64,14 +64,12 @@ class SviStage(Stage):
     state: Tree  # Adam's
 
     def __init__(self, target: Target) -> None:
-        self.target, self.data, self.differentiated = target, target.data, target.differentiated()
+        self.data, self.differentiated = target.data, target.differentiated()
         self.step_sizes, self.is_learning = list(STEP_SIZES), True
         self.elbo: list[float] = []
         centre = target.start if target.centre is None else target.centre
         self.normal = np.zeros(len(centre))
-        self._begin_round(
-            np.stack([centre / target.unit, 0 * centre + np.log(target.first_sd / target.unit)])
-        )
+        self._begin_round(np.stack([centre, 0 * centre]))
 
     def move(self, rng: np.random.Generator, *data: Tree) -> np.ndarray:
         self.data = data or self.data
@@ -97,15 +95,15 @@ class SviStage(Stage):
         self.guide, self.total, self.state = guide, 0 * guide, numpyro.optim.ClippedAdam(1.0).init(guide)
 
     def _vector(self, normal: np.ndarray) -> np.ndarray:
-        return self.target.unit * (self.guide[0] + np.exp(self.guide[1]) * normal)
+        return self.guide[0] + np.exp(self.guide[1]) * normal
 
     def _elbo_at(self, normal: np.ndarray) -> tuple[float, np.ndarray]:
         """One draw's estimate of the ELBO, or NaN; and its gradient in the guide, by the chain rule."""
-        (energy, gradient), unit = self.differentiated(self._vector(normal), *self.data), self.target.unit
-        log_guide = -(self.guide[1] + np.log(unit) + (normal**2 + np.log(2 * np.pi)) / 2).sum()
+        energy, gradient = self.differentiated(self._vector(normal), *self.data)
+        log_guide = -(self.guide[1] + (normal**2 + np.log(2 * np.pi)) / 2).sum()
         if not np.isfinite(energy):
             return np.nan, np.zeros_like(self.guide)
-        of_mean = -unit * gradient
+        of_mean = -gradient
         return float(-energy - log_guide), np.stack([of_mean, 1 + of_mean * np.exp(self.guide[1]) * normal])
 
 

@@ -15,6 +15,8 @@ from bayesmf.results.record import Record
 # The largest R-hat and the smallest effective sample size at which chains may stop. These are the worst of hundreds of
 # cells, so even independent draws would miss the usual 1.01.
 FORECAST_LIMITS, OTHER_LIMITS = (1.02, 400), (1.04, 100)
+# SVI is not to be trusted if its standard deviations are a smaller share than this of the posterior's.
+LEAST_SPREAD = 0.75
 
 _diagnosed: WeakKeyDictionary[Record, pd.DataFrame] = WeakKeyDictionary()
 
@@ -56,9 +58,10 @@ def describe_run(record: Record) -> str:
         objective = report["objective"]
         return f"EM, parameters at a point: log density {objective[-1]:,.1f}; {settings.draws:,} draws of the states"
     if settings.method == "svi":
+        spread = f", spread {report['spread']:.2f}" if "spread" in report else ""
         return (
-            f"SVI, {len(report['elbo']):,} steps: ELBO {np.nanmean(report['elbo'][-100:]):,.1f}, "
-            f"Pareto k {report['pareto_k']:.2f}; {settings.chains * settings.draws:,} draws"
+            f"SVI, {len(report['elbo']):,} steps: ELBO {np.nanmean(report['elbo'][-25:]):,.1f}, "
+            f"Pareto k {report['pareto_k']:.2f}{spread}; {settings.chains * settings.draws:,} draws"
         )
     if settings.method == "samples":
         return f"Draws of another sampler, {settings.chains} × {settings.draws:,}"
@@ -87,6 +90,11 @@ def problems(record: Record, diagnostics: pd.DataFrame) -> list[str]:
             f'{method} was still improving when it reached its limit of steps. Use method="gibbs"'
             + ", or pass this fit as init= to go on" * in_levels
             + f"{or_lower_ranks(record.model)}."
+        )
+    if (spread := record.posterior.report.get("spread", 1.0)) < LEAST_SPREAD:
+        found.append(
+            f"SVI's intervals for some correlations or scales have at most {spread:.0%} of their proper width, "
+            "because much of the panel is not observed exactly. Go on to MCMC with model.fit(y, init=fit)."
         )
     if record.posterior.report.get("missed_mode"):
         found.append(

@@ -24,6 +24,9 @@ from bayesmf.statespace.filters import Filters, filters_of
 from bayesmf.statespace.system import Start, System
 from bayesmf.statespace.unknowns import Effects
 
+# A later fit's chains choose their starts among so many draws.
+STARTING_DRAWS = 20
+
 
 @dataclass(frozen=True, eq=False)
 class Record(Inputs):
@@ -201,7 +204,8 @@ class InnovationsRecord(Record):
         return errors[..., 1:] * draws.multipliers(self.plan.volatility[0])
 
     def last_draw(self) -> LastDraw:
-        return LastDraw(self.model, self.anchor, None)
+        some = self.draws.some(evenly_spaced(STARTING_DRAWS, self.count))
+        return LastDraw(self.model, self.anchor, None, some.correlations)
 
     def __getstate__(self) -> dict[str, object]:
         return {item.name: getattr(self, item.name) for item in fields(self)}

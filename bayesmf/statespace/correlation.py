@@ -55,6 +55,10 @@ class CorrelationMatrix(NamedTuple):
             axes.mT @ values
         )
 
+    def precision_columns(self, labels: np.ndarray) -> np.ndarray:
+        """Those of Σ⁻¹."""
+        return self.solve(1.0 * (np.arange(self.unique.shape[-1])[:, None] == labels))
+
     def times(self, values: np.ndarray) -> np.ndarray:
         return self.root @ (self.root.mT @ values) + self.unique[..., None] * values
 
@@ -107,6 +111,19 @@ class Correlations(NamedTuple):
     def solve(self, values: AnyArray) -> AnyArray:
         return on_both_sides(self.row.solve, self.col.solve, self._as_table(values)).reshape(values.shape)
 
+    def solve_at(self, series: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Some series of `solve`, at the cost of their rows alone."""
+        rows, cols = np.divmod(series, self.col.root.shape[-2])
+        used, places = np.unique(rows, return_inverse=True)
+        weights = self.row.precision_columns(used).mT
+        solved = on_both_sides(lambda own: weights @ own, self.col.solve, self._as_table(values))
+        return solved[..., places, cols, :]
+
+    def given_other_rows(self, rows: np.ndarray) -> "Correlations":
+        """The covariance that these rows have left. Its inverse is their part of the whole precision."""
+        values, vectors = np.linalg.eigh(self.row.precision_columns(rows)[..., rows, :])
+        return self._replace(row=CorrelationMatrix(vectors / np.sqrt(values)[..., None, :], 0 * values))
+
     def colour(self, normals: AnyArray) -> AnyArray:
         return on_both_sides(self.row.colour, self.col.colour, self._as_table(normals)).reshape(normals.shape)
 
@@ -129,7 +146,7 @@ class Correlations(NamedTuple):
         for side, labels in zip(self, np.divmod(series, self.col.root.shape[-2]), strict=True):
             used, places = np.unique(labels, return_inverse=True)
             if inverse:
-                among = side.solve(np.eye(side.root.shape[-2])[:, used])[..., used, :]
+                among = side.precision_columns(used)[..., used, :]
             else:
                 root = side.root[..., used, :]
                 among = root @ root.mT + side.unique[..., used, None] * np.eye(len(used))

@@ -181,7 +181,9 @@ def _spells(design: np.ndarray, seen: np.ndarray | None, continues: np.ndarray |
     real, added = np.ones(len(design), bool), (0, -len(design) % PERIODS_AT_ONCE)
     parts = design, real if seen is None else seen, ~real if continues is None else continues, real
     whole = _Timeline(*(np.pad(own, [added] + [(0, 0)] * (own.ndim - 1)) for own in parts))
-    return [take(whole, slice(first, first + PERIODS_AT_ONCE)) for first in range(0, len(real), PERIODS_AT_ONCE)]
+    return [
+        take(whole, slice(first, first + PERIODS_AT_ONCE)) for first in range(0, len(real), PERIODS_AT_ONCE)
+    ]
 
 
 def _chunks(systems: Systems) -> list[Systems]:

@@ -113,9 +113,9 @@ class Innovations:
     def first_variances(self) -> np.ndarray | float:
         return 1.0
 
-    def gradient(self, innovations: Table, series: np.ndarray | slice = slice(None), start: int = 0) -> Table:
-        """Of minus the log density, in the innovations of some series from period ``start`` on."""
-        return self.correlation.solve(innovations[..., start:])[:, series]
+    def gradient(self, innovations: Table) -> Table:
+        """Of minus the log density."""
+        return self.correlation.solve(innovations)
 
     def curvature(self, series: np.ndarray, changes: Lines) -> np.ndarray:
         """The precision of coordinates that each add a line of ``changes`` to the last innovations of a series."""

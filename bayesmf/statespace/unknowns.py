@@ -32,11 +32,14 @@ class Gaps:
 
     @cached_property
     def blocks(self) -> list[np.ndarray]:
+        return self.blocks_of(slice(0, len(self)))
+
+    def blocks_of(self, which: slice) -> list[np.ndarray]:
         """Runs that end at about the same time, the earliest first. Neighbours in time or across series say most."""
-        breaks = np.flatnonzero((np.diff(self.series) != 0) | (np.diff(self.times) != 1)) + 1
+        breaks = np.flatnonzero((np.diff(self.series[which]) != 0) | (np.diff(self.times[which]) != 1)) + 1
         runs = [
             piece
-            for run in np.split(np.arange(len(self)), breaks)[: len(self)]
+            for run in np.split(np.arange(which.start, which.stop), breaks)[: which.stop - which.start]
             for piece in np.array_split(run, -(-len(run) // LONGEST_RUN))
         ]
         blocks: list[np.ndarray] = []

@@ -38,7 +38,7 @@ def test_outliers(narrow_widths):
 
     def step(values, published):
         given = np.tile(precision, (COUNT, 1, 1)), values @ precision
-        return values + gaps.draw_with_outliers(rng, *given, places, published - values[:, places])
+        return values + gaps.draw_with_outliers(rng, *given, places, published - values[:, places])[..., 0]
 
     def features(values, published):
         sizes = published - values[:, places]

@@ -29,7 +29,7 @@ def test_gaps_have_the_dense_conditional(record, draw, block, monkeypatch):
 
     draws = oracle.repeated(draw, COUNT)._replace(gaps=start)
     sampler = GapSampler(plan, plan.without_gaps().errors)
-    new, innovations = sampler.redraw(rng, draws, slow, sampler.standardised_errors(draws))
+    (new,), innovations = sampler.redraw(rng, draws, slow, sampler.standardised_errors(draws))
     panels = (plan.values + plan.gaps.moves(new)).reshape(COUNT, -1)
     assert (new != start).all()
     assert oracle.worst_moment(panels[:, free], mean, covariance) < oracle.LIMIT

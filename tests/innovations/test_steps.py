@@ -13,6 +13,7 @@ import pytest
 from scipy import special, stats
 
 from bayesmf.inference.innovations import bounds
+from bayesmf.inference.innovations.scales import ScaleSampler
 from bayesmf.models.components import correlation, factors, scales
 from bayesmf.models.components.correlation import Covariances
 from bayesmf.models.laws import Law
@@ -59,7 +60,7 @@ def bins(latent):
 def test_scales(flexible, counted, law):
     rng, count, shape = np.random.default_rng(0), 1500 if counted else 6000, (3, 12)
     covariates, scored = rng.normal(0.5, 0.7, (2, *shape)), rng.random(shape) < [[0.9], [0.6], [0.0]]
-    sampler = scales.ScaleSampler(
+    sampler = ScaleSampler(
         scales.ScalePrior(0.3, 0.7, flexible, flexible, law and Law.of(law)), covariates, scored
     )
     mean, variance = (

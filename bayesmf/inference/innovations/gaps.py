@@ -1,5 +1,8 @@
 """Drawing the gaps, given everything else. The innovations are linear in them, so they are jointly normal."""
 
+from itertools import pairwise
+from typing import NamedTuple
+
 import numpy as np
 from scipy.linalg import lapack
 
@@ -10,19 +13,33 @@ from bayesmf.statespace.correlation import Correlations
 
 # With a larger share of gaps, a period is sparse.
 MOST_MISSING = 0.2
+# More gaps than the first are drawn in bands of rows with about so many series, so that the cost is linear in the rows.
+MOST_UNBANDED, BAND_SERIES = 2500, 64
+
+
+class Band(NamedTuple):
+    rows: np.ndarray
+    blocks: list[np.ndarray]  # of the gaps' coordinates
 
 
 class GapSampler:
     """Arrays have the chains, or the draws, on their first axis. ``errors`` are those of `Plan.without_gaps`."""
 
     def __init__(self, plan: Plan, errors: np.ndarray) -> None:
-        self.plan, self.errors = plan, errors[..., 1:]
+        self.plan, self.errors, (rows, cols) = plan, errors[..., 1:], plan.shape
+        height = rows if len(plan.gaps) <= MOST_UNBANDED else max(BAND_SERIES // cols, 1)
+        edges = [*range(0, rows, height), rows]
+        ends = np.searchsorted(plan.gaps.series, cols * np.array(edges))
+        self.bands = [
+            Band(np.arange(*own), plan.gaps.blocks_of(slice(*which)))
+            for own, which in zip(pairwise(edges), pairwise(ends), strict=True)
+        ]
 
     def standardised_errors(self, draws: Draws) -> np.ndarray:
         """(chain, series, time) of the completed panel. They are zero for a series with no data."""
         setting, coordinates, effects = draws.setting, draws.gaps, self.plan.effects
         errors = self.errors[setting, np.arange(setting.shape[1])].astype(float)
-        for block in self.plan.gaps.blocks:
+        for block in (own for band in self.bands for own in band.blocks):
             series, members, start = self._layout(block)
             columns = self.plan.of_gaps(self.errors[..., start:], setting, block)
             errors[:, series, start:] += (members * coordinates[:, None, block]) @ columns
@@ -32,32 +49,61 @@ class GapSampler:
         return errors
 
     def redraw(
-        self, rng: np.random.Generator, draws: Draws, mean: np.ndarray, errors: np.ndarray, first: int = 0
+        self,
+        rng: np.random.Generator,
+        draws: Draws,
+        mean: np.ndarray,
+        errors: np.ndarray,
+        first: int = 0,
+        copies: int = 1,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The coordinates and the innovations Z, after a draw of each block that reaches period ``first``."""
-        plan, gaps = self.plan, self.plan.gaps
-        multipliers, coordinates = draws.multipliers(plan.volatility[0]), draws.gaps.copy()
-        innovations = errors * multipliers
+        """The coordinates (copy, chain, coordinate) and the innovations Z, after a draw of each block that reaches ``first``.
+
+        Z goes with the first copy. Each block of a further copy is drawn given the first copy's other blocks.
+        """
+        plan, multipliers = self.plan, draws.multipliers(self.plan.volatility[0])
+        innovations, coordinates = errors * multipliers, np.repeat(draws.gaps[None], copies, 0)
         fill_unseen(rng, innovations, draws.correlations, np.flatnonzero(plan.absent))
-        law = draws.innovations(plan.ranks, mean)
-        for block in (own for own in gaps.blocks if gaps.ends[own].max() >= first):
-            (series, members, start), own = self._layout(block), gaps.series[block]
-            columns = plan.of_gaps(self.errors[..., start:], draws.setting, block)
-            columns *= multipliers[:, own, start:]
-            places = members.argmax(0)
-            gradient = np.vecdot(columns, law.gradient(innovations, series, start)[:, places])
-            precision = law.curvature(own, columns)
-            # A first value has a prior of its own.
-            (opening,) = np.nonzero(gaps.times[block] == 0)
-            weight = plan.first_sd[own[opening]] ** -2
-            precision[:, opening, opening] += weight
-            gradient[:, opening] += weight * (plan.values[own[opening], 0] + coordinates[:, block[opening]])
-            which, published = (part[np.isin(plan.outlier_gaps[0], block)] for part in plan.outlier_gaps)
-            sizes = published - coordinates[:, which]
-            step = draw_with_outliers(rng, precision, gradient, np.searchsorted(block, which), sizes)
-            coordinates[:, block] += step
-            innovations[:, series, start:] += (members * step[:, None]) @ columns
+        whole = draws.innovations(plan.ranks, mean)
+        for rows, all_blocks in self.bands:
+            if not (blocks := [own for own in all_blocks if plan.gaps.ends[own].max() >= first]):
+                continue
+            top, bottom = plan.shape[1] * rows[0], plan.shape[1] * (rows[-1] + 1)
+            law, inside = whole, innovations[:, top:bottom]
+            outside = np.zeros(inside.shape)  # what the other rows add to the gradient
+            if len(self.bands) > 1:
+                law = whole.of_rows(rows)
+                outside = whole.gradient_at(np.arange(top, bottom), innovations) - law.gradient(inside)
+            for block in blocks:
+                (series, members, start), own = self._layout(block), plan.gaps.series[block]
+                columns = plan.of_gaps(self.errors[..., start:], draws.setting, block)
+                columns *= multipliers[:, own, start:]
+                slopes = law.gradient_at(series - top, inside, start) + outside[:, series - top, start:]
+                gradient = np.vecdot(columns, slopes[:, members.argmax(0)])
+                steps = self._steps(
+                    rng, block, draws.gaps, law.curvature(own - top, columns), gradient, copies
+                )
+                coordinates[..., block] += np.moveaxis(steps, 2, 0)
+                innovations[:, series, start:] += (members * steps[:, None, :, 0]) @ columns
         return coordinates, innovations
+
+    def _steps(
+        self,
+        rng: np.random.Generator,
+        block: np.ndarray,
+        coordinates: np.ndarray,
+        precision: np.ndarray,
+        gradient: np.ndarray,
+        copies: int,
+    ) -> np.ndarray:
+        """(chain, gap, copy), once the priors of first values and of outliers are added."""
+        plan, (opening,) = self.plan, np.nonzero(self.plan.gaps.times[block] == 0)
+        series = plan.gaps.series[block[opening]]
+        precision[:, opening, opening] += (weight := plan.first_sd[series] ** -2)
+        gradient[:, opening] += weight * (plan.values[series, 0] + coordinates[:, block[opening]])
+        which, published = (part[np.isin(plan.outlier_gaps[0], block)] for part in plan.outlier_gaps)
+        sizes = published - coordinates[:, which]
+        return draw_with_outliers(rng, precision, gradient, np.searchsorted(block, which), sizes, copies)
 
     def _layout(self, block: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
         """A block's series, which of them each coordinate is in, and the first innovation that it moves."""
@@ -72,8 +118,9 @@ def draw_with_outliers(
     gradient: np.ndarray,
     places: np.ndarray,
     sizes: np.ndarray,
+    copies: int = 1,
 ) -> np.ndarray:
-    """A step of some gaps, of which those at ``places`` stand for outliers that have these ``sizes`` so far.
+    """Steps (chain, gap, copy) of some gaps, of which those at ``places`` stand for outliers that have these ``sizes`` so far.
 
     Each outlier's width is drawn with its own gap integrated out, or a cell that is set aside would never come back.
     All the gaps are then drawn together, given the widths. ``precision`` and ``gradient`` are overwritten.
@@ -91,7 +138,7 @@ def draw_with_outliers(
         step[:, place] = (weights[:, own] * sizes[:, own] - slope) / total + rng.normal(0, total**-0.5)
     precision[:, places, places] += weights
     gradient[:, places] -= weights * sizes
-    return _draw_normal(rng, precision, -gradient[..., None])[..., 0]
+    return _draw_normal(rng, precision, np.repeat(-gradient[..., None], copies, 2))
 
 
 def with_sparse_periods(

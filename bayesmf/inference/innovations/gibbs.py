@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from bayesmf.inference.innovations.scheme import InnovationsScheme, kept_draws
-from bayesmf.inference.innovations.sweep import Chains
+from bayesmf.inference.innovations.sweep import Chains, work_of
 from bayesmf.inference.scheme import collect
 from bayesmf.inference.settings import MOST_DRAW_BYTES, Posterior, Settings
 from bayesmf.models.anchor import Directions
@@ -17,10 +17,12 @@ from bayesmf.runtime.batches import joined
 from bayesmf.runtime.parallel import Client, ordered_map
 from bayesmf.runtime.progress import Progress
 
-# Chains share each call to NumPy in groups of this size. Its calls are so short that threads would gain nothing.
-GROUP = 4
+# Chains share each call to NumPy in groups. Short calls gain nothing from threads, so the groups are split, to run side
+# by side, only as a sweep's work passes these amounts. They depend on the panel alone, and so do the draws.
+GROUP, SPLITTING_WORK = 4, (50_000, 400_000)
 # A chain climbs from its start, and its settings are independent draws, so a short warmup is enough.
 WARMUP, FIRST_DRAWS, MOST_DRAWS = 75, 250, 2000
+WARMUP_AFTER_A_FIT = 25
 
 
 class Group(NamedTuple):
@@ -39,11 +41,12 @@ def run_gibbs(
     is_enough: Callable[[Settings, Posterior], bool],
 ) -> tuple[Settings, Posterior]:
     """With the settings that say what was done."""
-    first = {"draws": FIRST_DRAWS, "warmup": WARMUP}
+    first = {"draws": FIRST_DRAWS, "warmup": WARMUP if scheme.earlier is None else WARMUP_AFTER_A_FIT}
     settings = this_round = settings._replace(**{name: first[name] for name in settings.open_counts})  # type: ignore[arg-type]
+    size = GROUP >> int(np.searchsorted(SPLITTING_WORK, work_of(scheme.plan)))
     groups = [
-        Group(min(GROUP, settings.chains - chain), np.random.default_rng([settings.seed, chain]))
-        for chain in range(0, settings.chains, GROUP)
+        Group(min(size, settings.chains - chain), np.random.default_rng([settings.seed, chain]))
+        for chain in range(0, settings.chains, size)
     ]
     scheme.prepare(client is None)
     draws: Draws | None = None
@@ -52,7 +55,7 @@ def run_gibbs(
             "Sampling on" if draws else "Sampling", settings.chains * (this_round.warmup + this_round.draws)
         )
         tasks = [partial(_run_group, scheme, this_round, group._replace(draws=None)) for group in groups]
-        groups = ordered_map(tasks, bar, client, "chain", one_at_a_time=True)
+        groups = ordered_map(tasks, bar, client, "chain", one_at_a_time=size == GROUP)
         new = joined([group.draws for group in groups])
         draws = new if draws is None else jax.tree.map(partial(_lengthened, settings.chains), draws, new)
         posterior = Posterior(

@@ -1,4 +1,4 @@
-"""Factors in the innovations, for every engine. The engines differ only in their `Moves`."""
+"""Factors in the innovations, for NUTS and EM. The engines differ only in their `Moves`."""
 
 import math
 import threading
@@ -27,11 +27,11 @@ from bayesmf.models.randomness import ClimbingGenerator
 from bayesmf.runtime.batches import Tree, take
 from bayesmf.runtime.compiling import compiled
 from bayesmf.runtime.progress import Progress
+from bayesmf.statespace.correlation import Correlations
 
 # The other engines begin where so many Gibbs sweeps, from a start of the chain's own, have led.
 FIRST_SWEEPS = 10
 NUTS_OPTIONS = NutsOptions(step_size=0.01, max_tree_depth=7)
-FIRST_SD, UNIT = 0.03, 0.3
 
 # NumPyro keeps its handlers in one stack for all threads.
 HANDLERS = threading.RLock()
@@ -43,16 +43,16 @@ def axes_of(anchor: Anchor) -> Axes | None:
 
 
 class InnovationsScheme(Scheme[Draws]):
-    def __init__(self, plan: Plan, axes: Axes | None) -> None:
-        self.plan, self.axes = plan, axes
+    def __init__(self, plan: Plan, axes: Axes | None, earlier: Correlations | None = None) -> None:
+        self.plan, self.axes, self.earlier = plan, axes, earlier
 
     def __getstate__(self) -> dict[str, object]:
         """The tables are large and quick to make, so each worker makes its own."""
-        return {"plan": self.plan, "axes": self.axes}
+        return {"plan": self.plan, "axes": self.axes, "earlier": self.earlier}
 
     @cached_property
     def sweep(self) -> Sweep:
-        return Sweep(self.plan, self.axes)
+        return Sweep(self.plan, self.axes, self.earlier)
 
     @cached_property
     def models(self) -> list["VectorModel"]:
@@ -211,16 +211,7 @@ class _GradientMoves(Moves):
             (innovations.reshape(*sweep.plan.shape, -1), scales.inverse_df),
         )
         self.stages = [
-            new_stage(
-                Target(
-                    model.potential,
-                    model.vector(own, *given),
-                    given,
-                    NUTS_OPTIONS,
-                    first_sd=FIRST_SD,
-                    unit=UNIT,
-                )
-            )
+            new_stage(Target(model.potential, model.vector(own, *given), given, NUTS_OPTIONS))
             for model, own, given in zip(models, sites, data, strict=True)
         ]
 

@@ -10,21 +10,28 @@ from bayesmf.estimators.moments import oriented
 from bayesmf.inference.innovations.bounds import add_latent_offsets, bounded_sizes
 from bayesmf.inference.innovations.effects import redraw_effects
 from bayesmf.inference.innovations.gaps import MOST_MISSING, GapSampler, with_sparse_periods
+from bayesmf.inference.innovations.scales import ScaleSampler
 from bayesmf.inference.innovations.settings import tabulate
 from bayesmf.models.components.correlation import Covariances, period_powers, second_moments
 from bayesmf.models.components.factors import FactorDynamics
-from bayesmf.models.components.scales import Scales, ScaleSampler
+from bayesmf.models.components.scales import Scales
 from bayesmf.models.plan import Draws, Plan
+from bayesmf.runtime.batches import take
+from bayesmf.statespace.correlation import Correlations
 
 Axes = tuple[np.ndarray, np.ndarray]
 # The correlations see this much independent noise, without which copies of one series would make them singular.
 NUGGET = 0.01
 # The prior sample size, in cells, of a variance of one outside the factors' corner.
 PRIOR_CELLS = 20
+# A chain's start keeps at least this share of the correlations of α-PCA, or of an earlier fit's draw.
+ROUGH_TRUST, FIT_TRUST = 0.1, 0.7
 # The warmup of the pilot run, which a panel of mixed frequencies has.
 PILOT_SWEEPS = 20
 # A chain draws about so many gaps in all, but all of them at least so often. The sweeps between keep the settings.
 GAP_DRAWS, FEWEST_REFRESHES = 3e5, 400
+# A gap, and a linked cell, take about as long as so many plain cells.
+GAP_WORK, LINK_WORK = 100, 3
 
 
 class Chains(NamedTuple):
@@ -68,6 +75,13 @@ class Moves:
     ) -> FactorDynamics:
         return dynamics.redraw(self.generator(rng), path)
 
+    def gaps(
+        self, rng: np.random.Generator, draws: Draws, mean: np.ndarray, errors: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """With the innovations."""
+        (gaps,), innovations = self.sweep.gaps.redraw(rng, draws, mean, errors)
+        return gaps, innovations
+
     def with_precisions(
         self, rng: np.random.Generator, covariances: Covariances, chains: Chains, innovations: np.ndarray
     ) -> tuple[Covariances, np.ndarray]:
@@ -77,7 +91,9 @@ class Moves:
 
 
 class Sweep:
-    def __init__(self, plan: Plan, directions: Axes | None) -> None:
+    def __init__(self, plan: Plan, directions: Axes | None, earlier: Correlations | None = None) -> None:
+        """The chains start from the ``earlier`` draws, if there are any."""
+        self.earlier = earlier
         complete = plan.without_gaps()
         self.plan, self.gaps = plan, GapSampler(plan, complete.errors)
         self.table, self.sds = tabulate(plan, complete), complete.sds[:, 1:]
@@ -101,7 +117,14 @@ class Sweep:
     def start(self, rng: np.random.Generator, chains: int) -> Chains:
         plan, setting = self.plan, self.table.draw(rng, self.cumulative, chains)
         scales = self.scales.start(rng, self.table.sizes[setting, self.series])
-        covariances = Covariances.start(rng, np.repeat(self._rough_innovations()[None], chains, 0))
+        if self.earlier is None:
+            moments = second_moments(self._rough_innovations())
+            covariances = Covariances.start(
+                rng, [np.repeat(own[None], chains, 0) for own in moments], ROUGH_TRUST
+            )
+        else:
+            chosen = take(self.earlier, rng.integers(len(self.earlier.row.root), size=chains))
+            covariances = Covariances.start(rng, [own.matrix() for own in chosen], FIT_TRUST)
         dynamics, ones = FactorDynamics.start(rng, chains, plan.ranks), np.ones((chains, plan.periods - 1))
         path, gaps = (
             np.zeros((chains, np.prod(plan.ranks), plan.periods - 1)),
@@ -151,7 +174,7 @@ class Sweep:
             chains = chains._replace(offsets=offsets)
         effects = redraw_effects(rng, self.plan, self.gaps.errors, draws, errors)
         draws = draws._replace(scales=draws.scales.times(chains.outside_sd), effects=effects)
-        gaps, innovations = self.gaps.redraw(rng, draws, chains.mean, errors)
+        gaps, innovations = moves.gaps(rng, draws, chains.mean, errors)
         return chains._replace(draws=draws._replace(gaps=gaps), innovations=innovations)
 
     def relate(self, rng: np.random.Generator, chains: Chains, moves: Moves) -> Chains:
@@ -218,6 +241,11 @@ class Sweep:
             for moment, rank in zip(moments, self.plan.ranks, strict=True)
         )
         return row, col
+
+
+def work_of(plan: Plan) -> int:
+    """Of one chain's sweep, in cells without gaps or links."""
+    return plan.values.size + GAP_WORK * len(plan.gaps) + LINK_WORK * plan.bounds[0].size
 
 
 def _outside_sd(innovations: np.ndarray, loadings: np.ndarray, path: np.ndarray) -> np.ndarray:

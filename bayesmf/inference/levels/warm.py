@@ -14,6 +14,7 @@ from bayesmf.models.anchor import Anchor
 from bayesmf.models.inputs import Inputs
 from bayesmf.models.parameters import BlockParameters, Parameters
 from bayesmf.models.specification import Specification
+from bayesmf.statespace.correlation import Correlations
 
 
 class LastDraw(NamedTuple):
@@ -22,6 +23,7 @@ class LastDraw(NamedTuple):
     model: Specification
     anchor: Anchor
     parameters: Parameters | None  # None with factors in the innovations, which say nothing of level blocks
+    correlations: Correlations | None = None  # some draws, with factors in the innovations
 
 
 # What ``init=`` may be, once a fit has been reduced to its last draw.
@@ -33,6 +35,14 @@ def check_init(init: object) -> None:
         raise TypeError(
             f"init must be a Fit or an estimate from bayesmf.estimators, not {type(init).__name__}."
         )
+
+
+def correlations_from(init: Init, inputs: Inputs) -> Correlations | None:
+    """Those of a default fit with the same rows and columns. Nothing else is slow enough to be worth a start."""
+    check_init(init)
+    if isinstance(init, LastDraw) and all(map(pd.Index.equals, init.anchor.labels, inputs.anchor.labels)):
+        return init.correlations
+    return None
 
 
 def hints_from(init: Init, inputs: Inputs) -> list[Hint]:

@@ -9,6 +9,7 @@ are then dropped. So the correlations do not suffer if the series' scales are of
 not quite a Kronecker product. Data are (…, row, col, time). What has no random generator takes NumPy's arrays or JAX's.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -31,6 +32,9 @@ LOADING_SD, UNIQUE_SHAPE, UNIQUE_RATE = 0.3, 2.0, 1.0
 SIDES = "row", "col"
 # The power of a late period's likelihood, and the number of the period that has half of it.
 POWER, LEARNING_PERIODS = 0.6, 5
+
+# All that a side's conditional takes from the data. Its natural parameters are linear in them.
+Statistics = tuple[np.ndarray, ...]
 
 
 class DenseCovariance(NamedTuple):
@@ -69,10 +73,14 @@ class DenseCovariance(NamedTuple):
             (vectors * xp.sqrt(xp.maximum(values, 1e-12))[..., None, :])[..., ::-1], 0 * values
         )
 
-    def redraw(self, rng: np.random.Generator, data: np.ndarray, count: float) -> "DenseCovariance":
-        """Given ``data`` (chain, label, sample) of effective size ``count``: ν and ρ without the matrix, then that."""
-        size = data.shape[1]
-        scatter, steps = data @ data.mT, np.arange(size) / 2
+    def statistics(self, rng: np.random.Generator, data: np.ndarray) -> Statistics:
+        """Of ``data`` (chain, label, sample)."""
+        return (data @ data.mT,)
+
+    def redraw(self, rng: np.random.Generator, statistics: Statistics, count: float) -> "DenseCovariance":
+        """Given data of effective size ``count``: ν and ρ without the matrix, and then that."""
+        (scatter,), size = statistics, self.precision_root.shape[-1]
+        steps = np.arange(size) / 2
         values, vectors = np.linalg.eigh(scatter)
         values, overlaps = np.maximum(values, 0)[:, None], vectors.sum(1)[:, None] ** 2
 
@@ -87,7 +95,7 @@ class DenseCovariance(NamedTuple):
 
         shrinkage = move_locally(rng, self.shrinkage, log_density, 2.5 / np.sqrt(size))
         df, diagonal, common = _wishart(shrinkage, size)
-        scatter += diagonal[:, None, None] * np.eye(size) + common[:, None, None]
+        scatter = scatter + diagonal[:, None, None] * np.eye(size) + common[:, None, None]
         root = np.linalg.cholesky(np.linalg.inv(scatter)) @ bartlett_factor(rng, df + count, size)
         return DenseCovariance(root, shrinkage)
 
@@ -136,12 +144,9 @@ class LowRankCovariance(NamedTuple):
     def correlation(self) -> CorrelationMatrix:
         return CorrelationMatrix.of_factors(self.common_root, self.unique_variance)
 
-    def redraw(self, rng: np.random.Generator, data: np.ndarray, count: float) -> "LowRankCovariance":
-        """Bayesian factor analysis, with a move that trades each axis' length against its scores' (Liu and Wu 1999).
-
-        A long side is never tempered, so ``count`` is that of the data's samples.
-        """
-        (chains, size, _), identity = data.shape, np.eye(LOW_RANK)
+    def statistics(self, rng: np.random.Generator, data: np.ndarray) -> Statistics:
+        """Of drawn scores, after a move that trades each axis' length against its scores' (Liu and Wu 1999)."""
+        (chains, size, count), identity = data.shape, np.eye(LOW_RANK)
         weighted = self.common_root / self.unique_variance[..., None]
         root = np.linalg.cholesky(np.linalg.inv(identity + weighted.mT @ self.common_root))
         scores = root @ (root.mT @ (weighted.mT @ data) + rng.normal(size=(chains, LOW_RANK, data.shape[2])))
@@ -152,11 +157,15 @@ class LowRankCovariance(NamedTuple):
             return ((size - count) * np.log(factor) - squares / factor - lengths * factor / LOADING_SD**2) / 2
 
         scores /= np.exp(move_locally(rng, 0 * squares, log_density, count**-0.5)).reshape(chains, -1, 1)
-        values, vectors = np.linalg.eigh(scores @ scores.mT)
-        cross, unique = data @ scores.mT @ vectors, self.unique_variance[..., None]
+        return scores @ scores.mT, data @ scores.mT, np.vecdot(data, data)
+
+    def redraw(self, rng: np.random.Generator, statistics: Statistics, count: float) -> "LowRankCovariance":
+        """Each label's regression on the scores. A long side is never tempered, so ``count`` is that of its samples."""
+        values, vectors = np.linalg.eigh(statistics[0])
+        cross, unique = statistics[1] @ vectors, self.unique_variance[..., None]
         precision = values[:, None] / unique + LOADING_SD**-2
-        turned = cross / unique / precision + rng.standard_normal(cross.shape) / np.sqrt(precision)
-        left = (data**2).sum(2) + (turned * (values[:, None] * turned - 2 * cross)).sum(2)
+        turned = cross / unique / precision + rng.standard_normal(precision.shape) / np.sqrt(precision)
+        left = statistics[2] + (turned * (values[:, None] * turned - 2 * cross)).sum(2)
         variances = (UNIQUE_RATE + left / 2) / rng.standard_gamma(UNIQUE_SHAPE + count / 2, left.shape)
         return LowRankCovariance(turned @ vectors.mT, variances)
 
@@ -203,11 +212,11 @@ class Covariances(NamedTuple):
         return {f"{name}_{field}": value for name, side in pairs for field, value in side._asdict().items()}
 
     @classmethod
-    def start(cls, rng: np.random.Generator, innovations: np.ndarray) -> "Covariances":
-        """From the matrices of α-PCA (Chen and Fan 2023), each shrunk by a random amount."""
+    def start(cls, rng: np.random.Generator, estimates: list[np.ndarray], trust: float) -> "Covariances":
+        """Each side's estimate keeps a random share of its correlations, which is at least ``trust``."""
         sides = []
-        for moment in second_moments(innovations):
-            weight = rng.uniform(0.1, 0.9, (len(moment), 1, 1))
+        for moment in estimates:
+            weight = rng.uniform(trust, 0.9, (len(moment), 1, 1))
             shrunk = weight * moment + (1 - weight) * np.eye(moment.shape[-1])
             sides.append(covariance_type(moment.shape[-1]).start(rng, shrunk))
         return cls(*sides)
@@ -237,17 +246,20 @@ class Covariances(NamedTuple):
         precisions: np.ndarray,
         inverse_df: np.ndarray,
         powers: np.ndarray,
+        blend: Callable[[str, Statistics], Statistics] = lambda side, statistics: statistics,
     ) -> tuple["Covariances", np.ndarray]:
         """Each side given the other; the periods' precisions, which are gamma; and the three's common scale.
 
-        Each period's normal density is raised to its one of the ``powers``.
+        Each period's normal density is raised to its one of the ``powers``. SVI has a ``blend``, which mixes a side's
+        statistics with those of its earlier steps.
         """
         chains, rows, cols, periods = innovations.shape
         data = innovations * np.sqrt(precisions * powers)[:, None, None]
         by_row = along_rows(self.col.whiten, data.swapaxes(1, 2)).swapaxes(1, 2)
-        row = self.row.redraw(rng, by_row.reshape(chains, rows, -1), cols * powers.sum())
+        statistics = self.row.statistics(rng, by_row.reshape(chains, rows, -1))
+        row = self.row.redraw(rng, blend("row", statistics), cols * powers.sum())
         by_col = along_rows(row.whiten, data).swapaxes(1, 2).reshape(chains, cols, -1)
-        col = self.col.redraw(rng, by_col, rows * powers.sum())
+        col = self.col.redraw(rng, blend("col", self.col.statistics(rng, by_col)), rows * powers.sum())
         white = col.whiten(by_col).reshape(chains, -1, periods)
         df = 1 / inverse_df[:, None]
         rate = df + np.einsum("cnt,cnt->ct", white, white) / precisions
@@ -287,7 +299,7 @@ class Covariances(NamedTuple):
 
 
 def second_moments(innovations: np.ndarray) -> list[np.ndarray]:
-    """Of the rows and of the columns, with each period scaled alike so that no wild one decides."""
+    """Those of α-PCA (Chen and Fan 2023), with each period scaled alike so that no wild one decides."""
     even = innovations / np.sqrt((innovations**2).mean((-3, -2), keepdims=True) + 1e-12)
     tables = (own.reshape(*own.shape[:-2], -1) for own in (even, even.swapaxes(-2, -3)))
     return [table @ table.mT / table.shape[-1] for table in tables]

@@ -24,7 +24,7 @@ from scipy.special import gammaln
 
 from bayesmf.models.randomness import bartlett_factor, move_locally, pick
 from bayesmf.runtime.batches import AnyArray
-from bayesmf.statespace.correlation import Normals
+from bayesmf.statespace.correlation import Correlations, Normals
 from bayesmf.statespace.linalg import kron
 from bayesmf.statespace.system import Common, Innovations, Lines, States, Table
 
@@ -276,6 +276,7 @@ class FactorInnovations(Innovations):
     slow mean M is ``mean``, or if that is None is integrated out from the sample's start.
     """
 
+    correlation: Correlations
     loadings: Float[np.ndarray, "draw series factor"]
     projection: Float[np.ndarray, "draw series factor"]
     dynamics: FactorDynamics
@@ -324,17 +325,29 @@ class FactorInnovations(Innovations):
     def first_variances(self) -> np.ndarray:
         return 1 - (self.loadings**2).sum(2) + self.common.first_variances()
 
-    def gradient(self, innovations: Table, series: np.ndarray | slice = slice(None), start: int = 0) -> Table:
+    def gradient(self, innovations: Table) -> Table:
+        return super().gradient(innovations) + self.projection @ self._factors_gradient(innovations)
+
+    def gradient_at(self, series: np.ndarray, innovations: Table, start: int = 0) -> Table:
+        """Some series of `gradient`, from period ``start`` on."""
+        common = self.projection[:, series] @ self._factors_gradient(innovations)[..., start:]
+        return self.correlation.solve_at(series, innovations[..., start:]) + common
+
+    def of_rows(self, rows: np.ndarray) -> "FactorInnovations":
+        """For gradients and curvatures in these rows alone, as if all else were zero."""
+        cols = self.correlation.col.unique.shape[-1]
+        series = (cols * rows[:, None] + np.arange(cols)).ravel()
+        sides = self.correlation.given_other_rows(rows)
+        return FactorInnovations(sides, self.loadings[:, series], self.projection[:, series], self.dynamics)
+
+    def _factors_gradient(self, innovations: Table) -> States:
         path, root = self.projection.mT @ innovations, self.dynamics.precision_root
         residuals = self.dynamics.residuals(path)
         by_factor = root @ (
             root.mT @ (residuals - (self._smoothed(residuals) if self.mean is None else self.mean))
         )
         by_factor[..., :-1] -= self.dynamics.transition.mT @ by_factor[..., 1:]
-        return (
-            super().gradient(innovations, series, start)
-            + self.projection[:, series] @ (by_factor - path)[..., start:]
-        )
+        return by_factor - path
 
     def curvature(self, series: np.ndarray, changes: Lines) -> np.ndarray:
         (distinct, places), root = np.unique(series, return_inverse=True), self.dynamics.precision_root

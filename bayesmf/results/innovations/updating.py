@@ -64,7 +64,7 @@ def _with_new_states(
             draws = draws._replace(
                 effects=redraw_effects(rng, plan, sampler.errors, draws, errors, jumps_only=True)
             )
-            gaps, innovations = sampler.redraw(rng, draws._replace(gaps=gaps), mean, errors, first)
+            (gaps,), innovations = sampler.redraw(rng, draws._replace(gaps=gaps), mean, errors, first)
             errors = innovations / draws.multipliers(covariates) * ~plan.absent[:, None]
             errors[:, plan.linked] -= offsets / sds
             if plan.prior.heavy_tails:

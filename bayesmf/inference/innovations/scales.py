@@ -1,0 +1,291 @@
+"""The second stage: the scales, the volatility's exponents and the tails, given the series' standardised errors.
+
+It takes the errors (chain, series, time) as independent Student variates. Nothing in it is conjugate but the pooling of
+the scales, so both engines use Fisher scoring: Gibbs for its proposals (Gamerman 1997), and SVI for its normal guide,
+whose natural gradient that is (Khan and Rue 2023).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+from scipy.special import digamma, gammaln, polygamma
+
+from bayesmf.models.components.scales import (
+    EXPONENT_MEANS,
+    EXPONENT_SD,
+    HEAVIEST_TAIL,
+    NORMAL_TAIL,
+    SPREAD_RATE,
+    SPREAD_SHAPE,
+    ScalePrior,
+    Scales,
+)
+from bayesmf.models.laws import Law
+from bayesmf.models.randomness import accepts, move_locally
+
+# The likelihood's ridge: heavier tails go with scales that are lower by so much for each unit of 1 / df.
+RIDGE = 0.85
+# A guide's 1 / df stays above this, below which rounding spoils its derivative.
+LIGHTEST_TAIL = 1e-3
+# The longest scoring steps: of a level, an exponent and 1 / df.
+LEVEL_STEP, EXPONENT_STEP, TAIL_STEP = 1.0, 0.3, 0.1
+CLIMBING_STEPS = 8
+
+
+class ScaleGuide(NamedTuple):
+    """Independent normal distributions, of which that of the tails is cut at its bounds."""
+
+    level: np.ndarray  # (series,): where the ridge has normal tails
+    level_precision: np.ndarray
+    exponents: np.ndarray
+    exponent_precision: np.ndarray  # (2, 2)
+    tail: np.ndarray
+    tail_precision: np.ndarray
+
+
+class _Point(NamedTuple):
+    """A place in the sampler's coordinates, and what it has worked out there. The chains are on the first axis."""
+
+    level: np.ndarray  # (series,): the mean over time of the log size
+    exponents: np.ndarray
+    tail: np.ndarray  # 1 / df
+    squares: np.ndarray  # (series, time): of the errors, divided by those of the volatility about the level
+    shares: np.ndarray  # (series, time): z² / (df + z²), for the standardised errors z
+    logs: np.ndarray  # (series,): the sum of log(1 + z² / df)
+    density: np.ndarray  # (series,): the log likelihood, and the log prior of the scale
+    slope: np.ndarray  # (series,): its derivative in the level
+
+
+class ScaleSampler:
+    """A series' *level* is the mean of its log size over time, of which the exponents are nearly independent."""
+
+    def __init__(self, prior: ScalePrior, covariates: np.ndarray, scored: np.ndarray) -> None:
+        self.prior, self.counts = prior, scored.sum(1)
+        self.means = (covariates * scored).sum(2) / np.maximum(self.counts, 1)
+        self.centred = ((covariates - self.means[..., None]) * scored).astype(np.float32)
+        flat = self.centred.reshape(2, -1).astype(float)
+        self.cross = flat @ flat.T
+
+    def start(self, rng: np.random.Generator, errors: np.ndarray) -> Scales:
+        """Each chain climbs from a draw of the prior."""
+        chains, prior = len(errors), self.prior
+        exponents = prior.volatile * rng.normal(EXPONENT_MEANS, EXPONENT_SD / 2, (chains, 2))
+        tail = rng.uniform(0.05, 0.3, chains) if prior.heavy_tails else np.full(chains, NORMAL_TAIL)
+        sizes = (np.abs(errors).sum(2) + 1e-6 + (self.counts == 0)) / np.maximum(self.counts, 1)
+        log_scale = np.log(sizes) - exponents @ self.means
+        mean = log_scale.mean(1)
+        if prior.law is not None:  # a chain must start where its prior allows
+            mean = mean.clip(*np.log(prior.law.quantiles[::2]))
+        scales = Scales(log_scale, mean, np.ones(chains), exponents, tail)
+        for _ in range(CLIMBING_STEPS):
+            scales = self.draw(rng, self.guide_from(scales, errors)[0], scales)
+        return scales
+
+    def step(self, rng: np.random.Generator, scales: Scales, errors: np.ndarray) -> Scales:
+        """By Metropolis. The tails make a random walk, which takes the levels along the ridge."""
+        point = self._move_levels(rng, scales, self._point_of(scales, errors))
+        if self.prior.volatile:
+            point = self._move_exponents(rng, scales, point, errors)
+        level, tail = point.level, point.tail
+        if self.prior.heavy_tails:
+            level, tail = self._move_tail(rng, scales, point)
+        return self._pooled(rng, scales, level, point.exponents, tail)
+
+    def guide_from(self, scales: Scales, errors: np.ndarray) -> tuple[ScaleGuide, np.ndarray]:
+        """The guide after a whole natural-gradient step from these ``scales``; and their log density."""
+        point = self._point_of(scales, errors)
+        level, level_precision = self._level_scoring(scales, point)
+        guide = ScaleGuide(
+            level + RIDGE * point.tail[:, None],
+            level_precision,
+            *self._exponent_scoring(scales, point),
+            *self._tail_scoring(scales, point),
+        )
+        constants = np.log(np.pi) * self.counts.sum() + len(self.counts) * np.log(scales.log_scale_variance)
+        return guide, self._log_density(point) - constants / 2
+
+    def draw(self, rng: np.random.Generator, guide: ScaleGuide, pool: Scales) -> Scales:
+        """One for each draw of the ``pool``, whose mean and variance are then drawn from their conditionals."""
+        count, tail = len(pool.inverse_df), pool.inverse_df
+        root = np.linalg.cholesky(np.linalg.inv(guide.exponent_precision))
+        exponents = self.prior.volatile * (
+            guide.exponents + (root @ rng.standard_normal((count, 2, 1)))[..., 0]
+        )
+        if self.prior.heavy_tails:
+            sd = guide.tail_precision**-0.5
+            lower, upper = ((bound - guide.tail) / sd for bound in (LIGHTEST_TAIL, HEAVIEST_TAIL))
+            tail = guide.tail + sd * scipy.stats.truncnorm.ppf(rng.random(count), lower, upper)
+        level = guide.level + rng.standard_normal((count, len(self.counts))) / np.sqrt(guide.level_precision)
+        return self._pooled(rng, pool, level - RIDGE * tail[:, None], exponents, tail)
+
+    def entropy(self, guide: ScaleGuide) -> np.ndarray:
+        """Up to a constant."""
+        exponents = self.prior.volatile * np.linalg.slogdet(guide.exponent_precision)[1]
+        tail = self.prior.heavy_tails * np.log(guide.tail_precision)
+        return -(np.log(guide.level_precision).sum(1) + exponents + tail) / 2
+
+    def log_weights(
+        self, rng: np.random.Generator, scales: Scales, errors: np.ndarray, count: int
+    ) -> np.ndarray:
+        """(draw, series): the importance weights of each level's guide, given the rest of one draw.
+
+        Each is relative to the weight of its guide's mean, so that the series can be pooled.
+        """
+        start = self._point_of(scales, errors)
+        level, precision = self._level_scoring(scales, start)
+
+        def density(normal: np.ndarray | float) -> np.ndarray:
+            moved = level + normal / np.sqrt(precision)
+            return (
+                self._point(scales, moved, start.exponents, start.tail, start.squares).density[0]
+                + normal**2 / 2
+            )
+
+        return np.array([density(own) for own in rng.standard_normal((count, len(self.counts)))]) - density(
+            0.0
+        )
+
+    def _point_of(self, scales: Scales, errors: np.ndarray) -> _Point:
+        exponents = scales.volatility_exponents.copy()
+        level, squares = (
+            scales.log_noise_scale + exponents @ self.means,
+            errors**2 * self._divisors(exponents),
+        )
+        return self._point(scales, level, exponents, scales.inverse_df, squares)
+
+    def _point(
+        self, pool: Scales, level: np.ndarray, exponents: np.ndarray, tail: np.ndarray, squares: np.ndarray
+    ) -> _Point:
+        """Of ``pool`` it takes only the mean and the variance of the log scales, as do the moves."""
+        shares = squares * (tail[:, None] * np.exp(-2 * level)).astype(np.float32)[..., None]
+        df, variance = 1 / tail[:, None], pool.log_scale_variance[:, None]
+        away = level - exponents @ self.means - pool.log_scale_mean[:, None]
+        constant, logs = gammaln((df + 1) / 2) - gammaln(df / 2) - np.log(df) / 2, np.log1p(shares).sum(2)
+        density = self.counts * (constant - level) - (df + 1) / 2 * logs - away**2 / (2 * variance)
+        shares /= 1 + shares
+        slope = (df + 1) * shares.sum(2) - self.counts - away / variance
+        return _Point(level, exponents, tail, squares, shares, logs, density, slope)
+
+    def _log_density(self, point: _Point) -> np.ndarray:
+        away = self.prior.volatile * (point.exponents - EXPONENT_MEANS) / EXPONENT_SD
+        return point.density.sum(1) - (away**2).sum(1) / 2
+
+    def _level_scoring(self, pool: Scales, point: _Point) -> tuple[np.ndarray, np.ndarray]:
+        """Where a scoring step leads, and the precision. The next two give the same."""
+        precision = self.counts * _information(point.tail)[:, None] + 1 / pool.log_scale_variance[:, None]
+        return point.level + np.clip(point.slope / precision, -LEVEL_STEP, LEVEL_STEP), precision
+
+    def _exponent_scoring(self, pool: Scales, point: _Point) -> tuple[np.ndarray, np.ndarray]:
+        mean, variance = pool.log_scale_mean[:, None], pool.log_scale_variance[:, None]
+        precision = _information(point.tail)[:, None, None] * self.cross + np.eye(2) / EXPONENT_SD**2
+        precision += self.means @ self.means.T / variance[..., None]
+        slope = point.shares.reshape(len(mean), -1) @ self.centred.reshape(2, -1).T
+        slope = slope * (1 / point.tail + 1)[:, None]
+        slope += (point.level - point.exponents @ self.means - mean) / variance @ self.means.T
+        slope -= (point.exponents - EXPONENT_MEANS) / EXPONENT_SD**2
+        step = np.linalg.solve(precision, slope[..., None])[..., 0]
+        return point.exponents + step.clip(-EXPONENT_STEP, EXPONENT_STEP), precision
+
+    def _tail_scoring(self, pool: Scales, point: _Point) -> tuple[np.ndarray, np.ndarray]:
+        """Along the ridge, by the information matrix of Lange, Little and Taylor (1989)."""
+        if not self.prior.heavy_tails:
+            return point.tail, np.ones(len(point.tail))
+        df, count = 1 / point.tail, self.counts.sum()
+        shares = point.shares.sum(2).sum(1, dtype=float)
+        constant = digamma((df + 1) / 2) - digamma(df / 2) - 1 / df
+        by_df = (count * constant - point.logs.sum(1, dtype=float) + (df + 1) / df * shares) / 2
+        own = (polygamma(1, df / 2) - polygamma(1, (df + 1) / 2)) / 4 - (df + 5) / (
+            2 * df * (df + 1) * (df + 3)
+        )
+        each = df**4 * own - 4 * RIDGE * df**2 / ((df + 1) * (df + 3)) + RIDGE**2 * _information(point.tail)
+        precision = count * each + RIDGE**2 * len(self.counts) / pool.log_scale_variance
+        step = (-(df**2) * by_df - RIDGE * point.slope.sum(1)) / precision
+        reach = np.maximum(TAIL_STEP, 3 * precision**-0.5)
+        return point.tail + step.clip(-reach, reach), precision
+
+    def _move_levels(self, rng: np.random.Generator, pool: Scales, old: _Point) -> _Point:
+        """Each series by itself."""
+        (centre, precision), normal = self._level_scoring(pool, old), rng.standard_normal(old.level.shape)
+        new = self._point(pool, centre + normal / np.sqrt(precision), old.exponents, old.tail, old.squares)
+        back = (old.level - self._level_scoring(pool, new)[0]) ** 2 * precision
+        return _merged(old, new, accepts(rng, new.density - old.density + (normal**2 - back) / 2))
+
+    def _move_exponents(
+        self, rng: np.random.Generator, pool: Scales, old: _Point, errors: np.ndarray
+    ) -> _Point:
+        (centre, precision), normal = (
+            self._exponent_scoring(pool, old),
+            rng.standard_normal(old.exponents.shape),
+        )
+        root = np.linalg.cholesky(precision).mT
+        proposal = centre + np.linalg.solve(root, normal[..., None])[..., 0]
+        new = self._point(pool, old.level, proposal, old.tail, errors**2 * self._divisors(proposal))
+        back = (root @ (old.exponents - self._exponent_scoring(pool, new)[0])[..., None])[..., 0]
+        log_ratio = self._log_density(new) - self._log_density(old) + (normal**2 - back**2).sum(1) / 2
+        return _merged(old, new, accepts(rng, log_ratio))
+
+    def _move_tail(
+        self, rng: np.random.Generator, pool: Scales, old: _Point
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The new levels and 1 / df."""
+        step = 2.2 / np.sqrt(self.counts.sum()) * rng.normal(size=len(old.tail))
+        step *= (old.tail + step > NORMAL_TAIL) & (old.tail + step < HEAVIEST_TAIL)
+        new = self._point(
+            pool, old.level - RIDGE * step[:, None], old.exponents, old.tail + step, old.squares
+        )
+        moves = accepts(rng, (new.density - old.density).sum(1))
+        return np.where(moves[:, None], new.level, old.level), np.where(moves, new.tail, old.tail)
+
+    def _divisors(self, exponents: np.ndarray) -> np.ndarray:
+        flat = (-2 * exponents).astype(np.float32) @ self.centred.reshape(2, -1)
+        return np.exp(flat, out=flat).reshape(len(exponents), *self.centred.shape[1:])
+
+    def _pooled(
+        self,
+        rng: np.random.Generator,
+        old: Scales,
+        level: np.ndarray,
+        exponents: np.ndarray,
+        tail: np.ndarray,
+    ) -> Scales:
+        """The log scales' mean is normal, unless its prior is the user's. Their variance is inverse gamma."""
+        log_scale = level - exponents @ self.means
+        (chains, series), prior, variance = log_scale.shape, self.prior, old.log_scale_variance
+        if prior.law is None:
+            precision = series / variance + prior.log_sd**-2
+            centre = (log_scale.sum(1) / variance + prior.log_mean / prior.log_sd**2) / precision
+            mean = centre + rng.standard_normal(chains) / np.sqrt(precision)
+        else:
+            mean = _move_mean(rng, old.log_scale_mean, log_scale.mean(1), variance / series, prior.law)
+        rate = SPREAD_RATE + ((log_scale - mean[:, None]) ** 2).sum(1) / 2
+        variance = rate / rng.standard_gamma(SPREAD_SHAPE + series / 2, chains)
+        return Scales(log_scale, mean, variance, exponents, tail)
+
+
+def _move_mean(
+    rng: np.random.Generator, mean: np.ndarray, average: np.ndarray, variance: np.ndarray, law: Law
+) -> np.ndarray:
+    """``p(mean | rest) ∝ N(average; mean, variance) × law(exp(mean)) exp(mean)``."""
+    nodes, logs = np.log(law.table[0]), law.table[1]
+
+    def log_density(candidates: np.ndarray) -> np.ndarray:
+        own = candidates[..., 0]
+        fit = -((own - average[:, None]) ** 2) / (2 * variance[:, None])
+        return fit + own + np.interp(own, nodes, logs, -np.inf, -np.inf)
+
+    step = 2 * (1 / variance + law.log_spread**-2) ** -0.5
+    return move_locally(rng, mean[:, None], log_density, step[:, None, None])[:, 0]
+
+
+def _information(tail: np.ndarray) -> np.ndarray:
+    """Fisher's, of one Student variate about its log scale."""
+    return 2 / (1 + 3 * tail)
+
+
+def _merged(old: _Point, new: _Point, moves: np.ndarray) -> _Point:
+    """``old`` is overwritten where it ``moves``, since the tables are too large to copy."""
+    for kept, proposed in zip(old, new, strict=True):
+        if kept is not proposed:
+            kept[moves] = proposed[moves]
+    return old
