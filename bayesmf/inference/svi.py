@@ -1,26 +1,25 @@
-"""Stochastic variational inference (Kucukelbir et al. 2017).
+"""Stochastic variational inference by natural gradients (Khan and Rue 2023), for a `Scheme`.
 
 The smooth unknowns get a normal guide that is independent in the scheme's coordinates. All others are drawn from their
 conditionals given the guide's draw, as in Loaiza-Maya, Smith, Nott and Danaher (2022).
 """
 
 import numpy as np
-import numpyro
 import scipy
-from jax import Array
 
 from bayesmf.inference.scheme import Scheme, Stage, Target, collect, gains
 from bayesmf.inference.settings import Posterior, Settings
 from bayesmf.runtime.batches import Tree
-from bayesmf.runtime.compiling import compiled
 from bayesmf.runtime.parallel import Client
 from bayesmf.runtime.progress import Progress
 
 # The step size falls to the next of these whenever a round of steps gains less than its standard error.
-STEP_SIZES = (0.05, 0.02, 0.008)
-ROUND, MOST_ROUNDS = 200, 50
+STEP_SIZES = (0.2, 0.06)
+ROUND, MOST_ROUNDS = 60, 100
+# In the guide's standard deviations. A steeper slope comes from a draw far out, where the density is not near normal.
+STEEPEST = 6.0
 # So many draws give the importance weights.
-WEIGHED_DRAWS = 500
+WEIGHED_DRAWS = 250
 
 
 def run_svi(scheme: Scheme, settings: Settings, bar: Progress, client: Client | None) -> Posterior:
@@ -54,14 +53,13 @@ def run_svi(scheme: Scheme, settings: Settings, bar: Progress, client: Client | 
 
 
 class SviStage(Stage):
-    """A move takes Adam's step at the last draw, given which the ``data`` were drawn, and then makes a new draw.
+    """A move takes a step at the last draw, given which the ``data`` were drawn, and then makes a new draw.
 
     The guide is (mean, log sd). A round ends at its average, which removes most of the noise.
     """
 
     guide: np.ndarray
     total: np.ndarray  # of the round's later guides
-    state: Tree  # Adam's
 
     def __init__(self, target: Target) -> None:
         self.data, self.differentiated = target.data, target.differentiated()
@@ -74,9 +72,9 @@ class SviStage(Stage):
     def move(self, rng: np.random.Generator, *data: Tree) -> np.ndarray:
         self.data = data or self.data
         if self.is_learning:
-            elbo, gradient = self._elbo_at(self.normal)
-            if np.isfinite(elbo) and np.isfinite(gradient).all():  # not outside the stable region
-                self.state, self.guide = _climb(self.state, gradient, np.float64(self.step_sizes[0]))
+            elbo, step = self._elbo_at(self.normal)
+            if np.isfinite(elbo) and np.isfinite(step).all():  # not outside the stable region
+                self.guide = self.guide + self.step_sizes[0] * step
             self.total += self.guide * (len(self.elbo) % ROUND >= ROUND // 4)
             self.elbo.append(elbo)
             if len(self.elbo) % ROUND == 0:
@@ -92,26 +90,23 @@ class SviStage(Stage):
         return np.array([self._elbo_at(rng.standard_normal(len(self.normal)))[0] for _ in range(count)])
 
     def _begin_round(self, guide: np.ndarray) -> None:
-        self.guide, self.total, self.state = guide, 0 * guide, numpyro.optim.ClippedAdam(1.0).init(guide)
+        self.guide, self.total = guide, 0 * guide
 
     def _vector(self, normal: np.ndarray) -> np.ndarray:
         return self.guide[0] + np.exp(self.guide[1]) * normal
 
     def _elbo_at(self, normal: np.ndarray) -> tuple[float, np.ndarray]:
-        """One draw's estimate of the ELBO, or NaN; and its gradient in the guide, by the chain rule."""
+        """One draw's estimate of the ELBO, or NaN; and of its natural gradient.
+
+        The slope is that of the log weight, and so has no noise where the guide is exact (Roeder et al. 2017).
+        """
         energy, gradient = self.differentiated(self._vector(normal), *self.data)
         log_guide = -(self.guide[1] + (normal**2 + np.log(2 * np.pi)) / 2).sum()
         if not np.isfinite(energy):
             return np.nan, np.zeros_like(self.guide)
-        of_mean = -gradient
-        return float(-energy - log_guide), np.stack([of_mean, 1 + of_mean * np.exp(self.guide[1]) * normal])
-
-
-@compiled
-def _climb(state: Tree, gradient: Array, size: Array) -> tuple[Tree, np.ndarray]:
-    adam = numpyro.optim.ClippedAdam(size)
-    state = adam.update(-gradient, state)
-    return state, adam.get_params(state)
+        sd = np.exp(self.guide[1])
+        slope = np.clip(normal - sd * gradient, -STEEPEST, STEEPEST)
+        return float(-energy - log_guide), np.stack([sd * slope, slope * normal / 2])
 
 
 def pareto_k(log_weights: np.ndarray) -> float:

@@ -93,8 +93,8 @@ def problems(record: Record, diagnostics: pd.DataFrame) -> list[str]:
         )
     if (spread := record.posterior.report.get("spread", 1.0)) < LEAST_SPREAD:
         found.append(
-            f"SVI's intervals for some correlations or scales have at most {spread:.0%} of their proper width, "
-            "because much of the panel is not observed exactly. Go on to MCMC with model.fit(y, init=fit)."
+            f"SVI's intervals for some correlations or scales have at most {spread:.0%} of their proper width. "
+            "Go on to MCMC with model.fit(y, init=fit)."
         )
     if record.posterior.report.get("missed_mode"):
         found.append(

@@ -24,12 +24,12 @@ def redraw_within(
     for entry in range(values.shape[1]):
         slope = slopes[:, entry] + (coupling[:, entry, None, :entry] @ steps[:, :entry])[:, 0]
         steps[:, entry] = (
-            _cut_normal(uniforms[:, entry], lower[:, entry] + slope, upper[:, entry] + slope) - slope
+            cut_normal(uniforms[:, entry], lower[:, entry] + slope, upper[:, entry] + slope) - slope
         )
     return values + sds * steps
 
 
-def _cut_normal(uniforms: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+def cut_normal(uniforms: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
     """By inversion, mirrored into the lower tail, where probabilities are precise. SciPy's is too slow to call here."""
     sign = np.where(lower + upper > 0, -1.0, 1.0)
     first, second = ndtr(sign * lower), ndtr(sign * upper)

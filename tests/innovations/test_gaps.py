@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from bayesmf.inference.innovations import gaps
 from bayesmf.inference.innovations.gaps import GapSampler, fill_unseen
 from bayesmf.statespace import unknowns
 from tests.innovations import oracle
@@ -12,10 +13,25 @@ from tests.innovations import oracle
 COUNT = 4000
 
 
-@pytest.mark.parametrize("block", [128, 10], ids=["one block", "several blocks"])
-def test_gaps_have_the_dense_conditional(record, draw, block, monkeypatch):
+def of_coordinates(plan, mean, covariance, which):
+    """From the moments of the cells that are not published."""
+    cells = np.zeros((len(mean), *plan.values.shape))
+    cells[:, ~plan.published] = np.eye(len(mean))
+    weights = plan.gaps.coordinates(cells)[:, which]
+    return (mean - plan.values[~plan.published]) @ weights, weights.T @ covariance @ weights
+
+
+@pytest.mark.parametrize(
+    ("block", "band"),
+    [(128, None), (10, None), (10, 2), (10, 4)],
+    ids=["one block", "blocks", "rows", "bands"],
+)
+def test_gaps_have_the_dense_conditional(record, draw, block, band, monkeypatch):
     """One block is drawn exactly from any start. Several must keep the law that they start with."""
     monkeypatch.setattr(unknowns, "BLOCK", block)
+    if band:
+        monkeypatch.setattr(gaps, "MOST_UNBANDED", 0)
+        monkeypatch.setattr(gaps, "BAND_SERIES", band)
     plan, rng = replace(record.plan), np.random.default_rng(0)
     assert (len(plan.gaps.blocks) == 1) == (block == 128)
     slow, lines = rng.normal(size=draw.path.shape), oracle.readings(plan.published, plan.widths)
@@ -29,10 +45,15 @@ def test_gaps_have_the_dense_conditional(record, draw, block, monkeypatch):
 
     draws = oracle.repeated(draw, COUNT)._replace(gaps=start)
     sampler = GapSampler(plan, plan.without_gaps().errors)
-    (new,), innovations = sampler.redraw(rng, draws, slow, sampler.standardised_errors(draws))
+    assert len(sampler.bands) == {None: 1, 2: 3, 4: 2}[band]
+    (new, copy), innovations = sampler.redraw(rng, draws, slow, sampler.standardised_errors(draws), copies=2)
     panels = (plan.values + plan.gaps.moves(new)).reshape(COUNT, -1)
     assert (new != start).all()
     assert oracle.worst_moment(panels[:, free], mean, covariance) < oracle.LIMIT
+    # A further copy has the right law within each block.
+    assert (copy != new).all()
+    for own in (own for band in sampler.bands for own in band.blocks):
+        assert oracle.worst_moment(copy[:, own], *of_coordinates(plan, mean, covariance, own)) < oracle.LIMIT
     np.testing.assert_allclose(lines @ panels[0], plan.values[plan.published], atol=1e-10)
     implied = np.linalg.solve(oracle.panel_map(record, draw, plan.design, plan.volatility[0]), panels[0])
     np.testing.assert_allclose(innovations[0], implied.reshape(6, -1)[:, 1:], atol=1e-3)

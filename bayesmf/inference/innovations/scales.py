@@ -8,8 +8,7 @@ whose natural gradient that is (Khan and Rue 2023).
 from typing import NamedTuple
 
 import numpy as np
-import scipy
-from scipy.special import digamma, gammaln, polygamma
+from scipy.special import digamma, gammaln, ndtr, zeta
 
 from bayesmf.models.components.scales import (
     EXPONENT_MEANS,
@@ -23,6 +22,7 @@ from bayesmf.models.components.scales import (
 )
 from bayesmf.models.laws import Law
 from bayesmf.models.randomness import accepts, move_locally
+from bayesmf.statespace.truncated import cut_normal
 
 # The likelihood's ridge: heavier tails go with scales that are lower by so much for each unit of 1 / df.
 RIDGE = 0.85
@@ -30,6 +30,8 @@ RIDGE = 0.85
 LIGHTEST_TAIL = 1e-3
 # The longest scoring steps: of a level, an exponent and 1 / df.
 LEVEL_STEP, EXPONENT_STEP, TAIL_STEP = 1.0, 0.3, 0.1
+# In its standard deviations, a normal of 1 / df lies no further beyond the bounds, so that it has mass within them.
+FAR = 5.0
 CLIMBING_STEPS = 8
 
 
@@ -83,7 +85,7 @@ class ScaleSampler:
         return scales
 
     def step(self, rng: np.random.Generator, scales: Scales, errors: np.ndarray) -> Scales:
-        """By Metropolis. The tails make a random walk, which takes the levels along the ridge."""
+        """By Metropolis. A move of the tails takes the levels along the ridge."""
         point = self._move_levels(rng, scales, self._point_of(scales, errors))
         if self.prior.volatile:
             point = self._move_exponents(rng, scales, point, errors)
@@ -113,9 +115,7 @@ class ScaleSampler:
             guide.exponents + (root @ rng.standard_normal((count, 2, 1)))[..., 0]
         )
         if self.prior.heavy_tails:
-            sd = guide.tail_precision**-0.5
-            lower, upper = ((bound - guide.tail) / sd for bound in (LIGHTEST_TAIL, HEAVIEST_TAIL))
-            tail = guide.tail + sd * scipy.stats.truncnorm.ppf(rng.random(count), lower, upper)
+            tail = _draw_tails(rng, count, guide.tail, guide.tail_precision, LIGHTEST_TAIL)
         level = guide.level + rng.standard_normal((count, len(self.counts))) / np.sqrt(guide.level_precision)
         return self._pooled(rng, pool, level - RIDGE * tail[:, None], exponents, tail)
 
@@ -195,14 +195,14 @@ class ScaleSampler:
         shares = point.shares.sum(2).sum(1, dtype=float)
         constant = digamma((df + 1) / 2) - digamma(df / 2) - 1 / df
         by_df = (count * constant - point.logs.sum(1, dtype=float) + (df + 1) / df * shares) / 2
-        own = (polygamma(1, df / 2) - polygamma(1, (df + 1) / 2)) / 4 - (df + 5) / (
-            2 * df * (df + 1) * (df + 3)
-        )
+        df = df.clip(max=1 / LIGHTEST_TAIL)
+        own = (zeta(2, df / 2) - zeta(2, (df + 1) / 2)) / 4 - (df + 5) / (2 * df * (df + 1) * (df + 3))
         each = df**4 * own - 4 * RIDGE * df**2 / ((df + 1) * (df + 3)) + RIDGE**2 * _information(point.tail)
         precision = count * each + RIDGE**2 * len(self.counts) / pool.log_scale_variance
-        step = (-(df**2) * by_df - RIDGE * point.slope.sum(1)) / precision
-        reach = np.maximum(TAIL_STEP, 3 * precision**-0.5)
-        return point.tail + step.clip(-reach, reach), precision
+        step = (-by_df / point.tail**2 - RIDGE * point.slope.sum(1)) / precision
+        sd = precision**-0.5
+        step = step.clip(-(reach := np.maximum(TAIL_STEP, FAR * sd)), reach)
+        return (point.tail + step).clip(-FAR * sd, HEAVIEST_TAIL + FAR * sd), precision
 
     def _move_levels(self, rng: np.random.Generator, pool: Scales, old: _Point) -> _Point:
         """Each series by itself."""
@@ -229,12 +229,12 @@ class ScaleSampler:
         self, rng: np.random.Generator, pool: Scales, old: _Point
     ) -> tuple[np.ndarray, np.ndarray]:
         """The new levels and 1 / df."""
-        step = 2.2 / np.sqrt(self.counts.sum()) * rng.normal(size=len(old.tail))
-        step *= (old.tail + step > NORMAL_TAIL) & (old.tail + step < HEAVIEST_TAIL)
+        tail = _draw_tails(rng, len(old.tail), *(forth := self._tail_scoring(pool, old)), NORMAL_TAIL)
         new = self._point(
-            pool, old.level - RIDGE * step[:, None], old.exponents, old.tail + step, old.squares
+            pool, old.level - RIDGE * (tail - old.tail)[:, None], old.exponents, tail, old.squares
         )
-        moves = accepts(rng, (new.density - old.density).sum(1))
+        back = _tail_density(old.tail, *self._tail_scoring(pool, new)) - _tail_density(tail, *forth)
+        moves = accepts(rng, (new.density - old.density).sum(1) + back)
         return np.where(moves[:, None], new.level, old.level), np.where(moves, new.tail, old.tail)
 
     def _divisors(self, exponents: np.ndarray) -> np.ndarray:
@@ -276,6 +276,21 @@ def _move_mean(
 
     step = 2 * (1 / variance + law.log_spread**-2) ** -0.5
     return move_locally(rng, mean[:, None], log_density, step[:, None, None])[:, 0]
+
+
+def _draw_tails(
+    rng: np.random.Generator, count: int, mean: np.ndarray, precision: np.ndarray, lightest: float
+) -> np.ndarray:
+    lower, upper = ((bound - mean) * np.sqrt(precision) for bound in (lightest, HEAVIEST_TAIL))
+    return (mean + cut_normal(rng.random(count), lower, upper) / np.sqrt(precision)).clip(
+        lightest, HEAVIEST_TAIL
+    )
+
+
+def _tail_density(tail: np.ndarray, mean: np.ndarray, precision: np.ndarray) -> np.ndarray:
+    """The log density of a proposal, up to a constant."""
+    lower, upper = ((bound - mean) * np.sqrt(precision) for bound in (NORMAL_TAIL, HEAVIEST_TAIL))
+    return (np.log(precision) - precision * (tail - mean) ** 2) / 2 - np.log(ndtr(upper) - ndtr(lower))
 
 
 def _information(tail: np.ndarray) -> np.ndarray:
