@@ -14,10 +14,10 @@ from bayesmf.runtime.parallel import Client
 from bayesmf.runtime.progress import Progress
 
 # The step size falls to the next of these whenever a round of steps gains less than its standard error.
-STEP_SIZES = (0.2, 0.06)
+STEP_SIZES = (0.1, 0.03)
 ROUND, MOST_ROUNDS = 60, 100
 # In the guide's standard deviations. A steeper slope comes from a draw far out, where the density is not near normal.
-STEEPEST = 6.0
+STEEPEST = 3.0
 # So many draws give the importance weights.
 WEIGHED_DRAWS = 250
 

@@ -209,6 +209,7 @@ class PanelLaw(dist.Distribution):
         own, filters, series = self.unknowns, self.filters, given.shape[1]
         references = jnp.broadcast_to(jnp.arange(REFERENCES)[:, None], (REFERENCES, series))
         settings = jnp.vstack([own.setting, references])
+        counted = ~np.isin(np.arange(series), self.plan.rare)
 
         def step(carry: tuple[Array, Memory], item: tuple[Array, Array]) -> tuple[tuple, tuple[Array, Array]]:
             (states, memory), (time, value) = carry, item
@@ -217,7 +218,7 @@ class PanelLaw(dist.Distribution):
                 size = sds[0] * jnp.exp(own.scales.log_sizes(covariates[..., None])[:, 0])
                 value = jnp.where(time == 0, value, states[0] @ filters.design[time] + size * value)
             states, errors = self._observe(settings, states, time, value)
-            return (states, memory.after(errors[1:], sds[1:], time > 0)), (value, covariates)
+            return (states, memory.after(errors[1:], sds[1:], (time > 0) & counted)), (value, covariates)
 
         start = jnp.zeros((*settings.shape, filters.design.shape[1])), Memory.empty(REFERENCES, series)
         values, covariates = lax.scan(step, start, (jnp.arange(len(given)), given))[1]

@@ -26,6 +26,8 @@ from bayesmf.statespace.unknowns import Effects, Gaps
 FIRST_VALUE_SD = 2.0
 # A late series' slope is judged as if it had stood still for so many more periods.
 STILL_PERIODS = 10
+# A link that is learnt from fewer values above zero makes each of them seem to lower the later volatility.
+FEWEST_EVENTS = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +56,7 @@ class Plan:
     units: np.ndarray  # (series,): of those, in scaled units
     jumps: np.ndarray  # the estimates of their sizes
     outliers: np.ndarray  # (series, time): what is published less the ``values``; NaN in other cells
+    rare: np.ndarray  # the linked series that are nearly always zero. Their volatility is constant
 
     @property
     def periods(self) -> int:
@@ -106,6 +109,7 @@ class Plan:
         still[self.linked] &= np.ptp(self.bounds, axis=0) < volatility.USUAL  # small counts repeat by chance
         # A new series' first values may be equal by chance.
         seen = self.scored & (still | ((self.values != self.values[:, :1]).cumsum(1) > 0))
+        seen[self.rare] = False
         return volatility.covariates_over(memory, errors, sds, seen, still)
 
     @cached_property
@@ -182,6 +186,7 @@ def plan_of(inputs: Inputs) -> Plan:
         bridged(by_series(spread).T),
         by_series(~np.isnan(scaled)).T.copy(),
     )
+    positive = by_series(inputs.y.to_numpy()[: anchor.regressors.periods] > 0).sum(0)
     return Plan(
         scaled.shape[1:],
         values,
@@ -212,6 +217,7 @@ def plan_of(inputs: Inputs) -> Plan:
         ((own.unit if own else 1.0) / scaling.scale).ravel(),
         jumps.sizes / scaling.scale[*jumps.cells.T[1:]],
         by_series(outliers).T - values,
+        scaling.linked[positive[scaling.linked] < FEWEST_EVENTS],
     )
 
 

@@ -183,7 +183,7 @@ def test_svi_finds_a_normal_target_and_its_evidence():
         return (((vector - mean) / sd) ** 2).sum() / 2
 
     with jax.enable_x64(True):
-        stage = SviStage(Target(potential, np.zeros(2), (mean,), None, unit=0.5))
+        stage = SviStage(Target(potential, np.zeros(2), (mean,), None))
         while stage.is_learning:
             stage.move(rng)
         draws = np.array([stage.move(rng) for _ in range(4000)])

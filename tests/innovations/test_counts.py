@@ -166,3 +166,11 @@ def test_draws_within_bounds_are_scipy_s(lower, upper):
     assert stats.kstest(normal.ravel(), stats.truncnorm(lower, upper).cdf).pvalue > 1e-4
     (low, high), drawn = stats.t.sf([lower, upper], 4), cut_student(rng, 4, *bounds).ravel()
     assert stats.kstest((low - stats.t.sf(drawn, 4)) / (low - high), "uniform").pvalue > 1e-4
+
+
+def test_a_few_events_do_not_set_the_volatility():
+    """Each series has about five. Their mean is known to 7%, and the sizes that the links allow add about 10%."""
+    y = np.random.default_rng(1).poisson(0.05, (100, 8, 5))
+    fit = bmf.MatrixFactorModel(transform="count").fit(y, draws=100, warmup=30, chains=2, progress=False)
+    assert fit.forecast(8).mean().mean() == pytest.approx(y.mean(), rel=0.2)
+    assert np.abs(fit._record.plan.volatility[0][:, fit._record.plan.rare]).max() < 0.1

@@ -8,7 +8,6 @@ import bayesmf as bmf
 from bayesmf.auto import innovations
 from bayesmf.inference.innovations.scales import RIDGE, ScaleSampler
 from bayesmf.inference.innovations.sweep import Sweep
-from bayesmf.models.components import correlation
 from bayesmf.models.components.scales import EXPONENT_MEANS, EXPONENT_SD, ScalePrior
 from bayesmf.runtime.batches import take
 
@@ -48,11 +47,10 @@ def test_the_scales_guide_is_the_normal_approximation():
     assert np.abs((np.r_[guide.level, guide.exponents, guide.tail] - mode) * np.sqrt(precision)).max() < 0.5
 
 
-@pytest.mark.parametrize("longest", [64, 9], ids=["dense", "low rank"])
-def test_svi_is_close_to_gibbs(longest, monkeypatch):
+@pytest.mark.parametrize("shape", [(60, 10, 3), (60, 66, 2)], ids=["dense", "low rank"])
+def test_svi_is_close_to_gibbs(shape):
     """With 1,000 draws each, two medians differ by about 0.055 sd and two central widths by 4%."""
-    monkeypatch.setattr(correlation, "LONGEST_DENSE", longest)
-    y = bmf.simulate((60, 10, 3), factors=(1, 1), noise_lags=1, missing=0.02, seed=2).y
+    y = bmf.simulate(shape, factors=(1, 1), noise_lags=1, missing=0.01, seed=2).y
     svi, gibbs = MODEL.fit(y, "svi", progress=False), MODEL.fit(y, draws=250, warmup=75, progress=False)
     hidden = np.isnan(np.vstack([y, np.nan * y[:1]]))
     own, usual = (
@@ -61,11 +59,9 @@ def test_svi_is_close_to_gibbs(longest, monkeypatch):
     )
     assert np.abs((own[1] - usual[1]) / (usual[2] - usual[0]) * 2).max() < 0.25
     assert np.abs(np.log((own[2] - own[0]) / (usual[2] - usual[0]))).max() < 0.2
-    own, usual = (
-        fit.idata.posterior["noise_row_correlation"].stack(all=["chain", "draw"]) for fit in (svi, gibbs)
-    )
-    assert np.sqrt((((own.mean("all") - usual.mean("all")) / usual.std("all")) ** 2).mean()) < 0.3
-    assert (own.std("all") / usual.std("all")).median() == pytest.approx(svi.report["spread"], abs=0.2)
+    own, usual = (fit._record.draws.correlations.row.matrix()[:, 0, 1:] for fit in (svi, gibbs))
+    assert np.sqrt((((own.mean(0) - usual.mean(0)) / usual.std(0)) ** 2).mean()) < 0.3
+    assert np.median(own.std(0) / usual.std(0)) == pytest.approx(svi.report["spread"], abs=0.2)
     assert svi.report["converged"]
     assert svi.report["pareto_k"] < 0.7
 

@@ -57,9 +57,10 @@ class GapSampler:
         first: int = 0,
         copies: int = 1,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The coordinates (copy, chain, coordinate) and the innovations Z, after a draw of each block that reaches ``first``.
+        """The coordinates and the innovations Z, after a draw of each block that reaches period ``first``.
 
-        Z goes with the first copy. Each block of a further copy is drawn given the first copy's other blocks.
+        The coordinates have the ``copies`` on a further first axis. Z goes with the first copy, and each block of
+        another copy is drawn given the first one's other blocks.
         """
         plan, multipliers = self.plan, draws.multipliers(self.plan.volatility[0])
         innovations, coordinates = errors * multipliers, np.repeat(draws.gaps[None], copies, 0)
@@ -120,7 +121,7 @@ def draw_with_outliers(
     sizes: np.ndarray,
     copies: int = 1,
 ) -> np.ndarray:
-    """Steps (chain, gap, copy) of some gaps, of which those at ``places`` stand for outliers that have these ``sizes`` so far.
+    """Steps (chain, gap, copy) of some gaps. Those at ``places`` stand for outliers of these ``sizes`` so far.
 
     Each outlier's width is drawn with its own gap integrated out, or a cell that is set aside would never come back.
     All the gaps are then drawn together, given the widths. ``precision`` and ``gradient`` are overwritten.

@@ -16,7 +16,7 @@ from bayesmf.inference.innovations.scheme import InnovationsScheme
 from bayesmf.inference.innovations.sweep import Chains, Moves, Sweep, work_of
 from bayesmf.inference.settings import Posterior, Settings, check_memory
 from bayesmf.inference.svi import WEIGHED_DRAWS, pareto_k
-from bayesmf.models.components.correlation import SIDES, Covariances, Statistics
+from bayesmf.models.components.correlation import SIDES, Covariances, DenseCovariance, Statistics
 from bayesmf.models.components.scales import Scales
 from bayesmf.models.plan import Draws
 from bayesmf.models.randomness import ClimbingGenerator
@@ -109,10 +109,9 @@ class Guide(Moves):
         self, rng: np.random.Generator, chains: Chains, innovations: np.ndarray
     ) -> tuple[Covariances, np.ndarray]:
         def blend(side: str, statistics: Statistics) -> Statistics:
-            if self.averaged:
-                mode = getattr(chains.covariances, side).redraw(
-                    ClimbingGenerator(rng.bit_generator), statistics, self._count(side)
-                )
+            # A long side's steps stay whole. A running mean would hold its weak axes wherever they happened to be.
+            if self.averaged and isinstance(own := getattr(chains.covariances, side), DenseCovariance):
+                mode = own.redraw(ClimbingGenerator(rng.bit_generator), statistics, self._count(side))
                 self.targets[side].append(_neighbours(mode.correlation())[0])
                 statistics = self._blended(self.of_sides[side], statistics)
             self.of_sides[side] = statistics
@@ -129,7 +128,7 @@ class Guide(Moves):
         return copies[0], innovations
 
     def draws_at(self, rng: np.random.Generator, state: Chains) -> Draws:
-        """They share the sweep's innovations, precisions and effects, and the settings that gaps or effects depend on."""
+        """They share the sweep's innovations, precisions and effects, and the settings that gaps or effects need."""
         sweep, plan, each = self.sweep, self.sweep.plan, np.zeros(self.copies, int)
         shared = take(state.draws, each)
         held = np.isin(sweep.series, np.r_[plan.gaps.series, plan.effects.series])
@@ -165,6 +164,7 @@ class Guide(Moves):
         ratios = [
             np.sqrt((own + 1e-9) / (own + 1e-9 + np.var(targets, 0)))
             for own, targets in zip(within, self.targets.values(), strict=True)
+            if targets
         ]
         return float(min(np.quantile(own, NARROWEST) for own in ratios))
 
