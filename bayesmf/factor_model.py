@@ -142,7 +142,8 @@ class MatrixFactorModel(Specification):
         seed
             The same seed gives the same draws.
         init
-            An earlier fit, or an estimate from ``bayesmf.estimators``, to start level blocks from.
+            An earlier fit, such as one by SVI, to start from. Level blocks also take an estimate from
+            ``bayesmf.estimators``.
         exog
             Regressors (time,) or (time, regressors), on which each series has its own coefficients.
         anchor

@@ -102,6 +102,7 @@ class Fit(Generic[Model]):
         """A dict of what the engine recorded.
 
         EM gives ``objective`` by iteration, SVI gives ``elbo`` by step and ``pareto_k``, and both give ``converged``.
+        The default model's SVI adds ``spread``: about the width of its narrowest intervals over their proper width.
         Gibbs gives ``thin``, the mean number of sweeps for a draw. It adds ``pilot_rhat`` and ``pilot_log_density``
         if the chains were restarted, and ``missed_mode`` if there is an equally good mode that no chain visited.
         Chains that were stacked add ``chain_modes``, ``mode_weights``, ``mode_rhat`` and ``mode_forecast_rhat``.

@@ -134,8 +134,7 @@ def _in_innovations(
         return latest[0]
 
     if settings.method == "svi":
-        settings = settings._replace(draws=250) if "draws" in settings.open_counts else settings
-        return finished(settings, svi.run_svi(scheme, settings, bar))
+        return cast(InnovationsRecord, finished(settings, svi.run_svi(scheme, settings, bar)))
     if settings.method != "gibbs":
         return cast(
             InnovationsRecord, finished(settings, ENGINES[settings.method](scheme, settings, bar, client))

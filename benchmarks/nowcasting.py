@@ -1,9 +1,10 @@
 """Nowcasts of quarterly GDP growth in nine euro-area countries, beside statsmodels' DynamicFactorMQ and an AR(1).
 
-python -m benchmarks.nowcasting FILE
+python -m benchmarks.nowcasting FILE [--time]
 
 FILE has the columns time, row, col and value, with GDP in the last month of each quarter. docs/benchmarks.md gives
-its source. Every model is fitted once, to the end of 2012, and then sees the data grow.
+its source. Every model is fitted once, to the end of 2012, and then sees the data grow. With --time, each is
+instead fitted to all the data at its default settings, in a new process.
 """
 
 import argparse
@@ -16,6 +17,7 @@ import pandas as pd
 import xarray as xr
 
 import bayesmf as bmf
+from benchmarks import reference
 
 LOGGED = ["GDP", "IPMN", "IPCAG", "IPING", "TRNCAG", "HICPOV", "HICPNEF", "REER42", "SHIX"]
 FITTED_TO = pd.Period("2012-12", "M")
@@ -24,6 +26,7 @@ ERAS = {"2013 to 2019": QUARTERS.year < 2020, "2020 to 2024": QUARTERS.year >= 2
 MONTHS_KNOWN = (3, 2, 1)
 # Every update works through all draws, so these are fewer and further apart than by default.
 SAMPLING = {"draws": 30, "warmup": 50, "thin": 4}
+MODEL = bmf.MatrixFactorModel(transform=dict.fromkeys(LOGGED, "log"), aggregation={"GDP": ("sum", 3)})
 
 
 def load(path: str) -> xr.DataArray:
@@ -47,8 +50,7 @@ def growth(y: xr.DataArray) -> pd.DataFrame:
 
 def ours(y: xr.DataArray, seed: int = 0) -> np.ndarray:
     """(months known, quarter, 3, country): the mean and the ends of the 90% band."""
-    model = bmf.MatrixFactorModel(transform=dict.fromkeys(LOGGED, "log"), aggregation={"GDP": ("sum", 3)})
-    fit = model.fit(y.sel(time=slice(None, FITTED_TO)), seed=seed, progress=False, **SAMPLING)
+    fit = MODEL.fit(y.sel(time=slice(None, FITTED_TO)), seed=seed, progress=False, **SAMPLING)
     print(fit.model.options())
 
     found = np.empty((len(MONTHS_KNOWN), len(QUARTERS), 3, y.sizes["row"]))
@@ -61,14 +63,23 @@ def ours(y: xr.DataArray, seed: int = 0) -> np.ndarray:
     return found
 
 
-def dynamic_factors(y: xr.DataArray) -> np.ndarray:
-    """The same from a model for each country, with two factors of order 2, on changes."""
+def changes(seen: xr.DataArray, country: str) -> tuple[pd.DataFrame, pd.DataFrame]:
+    monthly = seen.sel(row=country).to_pandas().drop(columns="GDP")
+    monthly[LOGGED[1:]] = 100 * np.log(monthly[LOGGED[1:]])
+    return monthly.diff().iloc[1:], growth(seen)[[country]].iloc[1:]
+
+
+def peer_fit(seen: xr.DataArray, country: str):
+    """One country's model, with two factors of order 2, on changes. EM runs to convergence."""
     from statsmodels.tsa.api import DynamicFactorMQ
 
-    def changes(seen: xr.DataArray, country: str) -> tuple[pd.DataFrame, pd.DataFrame]:
-        monthly = seen.sel(row=country).to_pandas().drop(columns="GDP")
-        monthly[LOGGED[1:]] = 100 * np.log(monthly[LOGGED[1:]])
-        return monthly.diff().iloc[1:], growth(seen)[[country]].iloc[1:]
+    monthly, quarterly = changes(seen, country)
+    model = DynamicFactorMQ(monthly, endog_quarterly=quarterly, factor_multiplicities=2, factor_orders=2)
+    return model.fit(disp=False)
+
+
+def dynamic_factors(y: xr.DataArray) -> np.ndarray:
+    """The same from a model for each country."""
 
     def nowcast(fitted, country: str, quarter: pd.Period, months: int) -> list[float]:
         monthly, quarterly = changes(vintage(y, quarter, months), country)
@@ -80,10 +91,8 @@ def dynamic_factors(y: xr.DataArray) -> np.ndarray:
 
     found = []
     for country in y.get_index("row"):
-        monthly, quarterly = changes(y.sel(time=slice(None, FITTED_TO)), country)
-        model = DynamicFactorMQ(monthly, endog_quarterly=quarterly, factor_multiplicities=2, factor_orders=2)
         with warnings.catch_warnings(action="ignore"):
-            fitted = model.fit(disp=False)
+            fitted = peer_fit(y.sel(time=slice(None, FITTED_TO)), country)
             found.append([[nowcast(fitted, country, q, months) for q in QUARTERS] for months in MONTHS_KNOWN])
     return np.moveaxis(found, 0, -1)
 
@@ -120,10 +129,38 @@ def table(y: xr.DataArray, found: dict[str, np.ndarray]) -> pd.DataFrame:
     return pd.DataFrame(lines, ["rmse", "ratio", "cover"]).T.rename_axis(["era", "months", "model"])
 
 
+def our_wait(started: float, path: str) -> dict[str, float]:
+    from bayesmf.results.diagnostics import rhat_and_ess
+
+    y = load(path)
+    gdp = (
+        MODEL.fit(y, progress=False).impute(start=y.get_index("time")[-1]).aggregated().sel(col="GDP").draws()
+    )
+    rhat, ess = rhat_and_ess(gdp.to_numpy().reshape(4, -1, y.sizes["row"]))
+    return {"seconds": time.time() - started, "rhat": rhat.max(), "ess": ess.min()}
+
+
+def their_wait(started: float, path: str) -> dict[str, float]:
+    """The panel is read before the clock starts, as that needs the package's imports."""
+    y, started = load(path), time.time()
+    with warnings.catch_warnings(action="ignore"):
+        for country in y.get_index("row"):
+            peer_fit(y, country)
+    return {"seconds": time.time() - started}
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("file")
-    y, found = load(parser.parse_args().file), {}
+    parser.add_argument("--time", action="store_true")
+    asked = parser.parse_args()
+    if asked.time:
+        own, peer = (
+            reference.in_fresh_process("nowcasting", name, asked.file) for name in ("our_wait", "their_wait")
+        )
+        print(f"bayesmf {own}, DynamicFactorMQ {peer}: {own['seconds'] / peer['seconds']:.2f}")
+        return
+    y, found = load(asked.file), {}
     for name, run in {"bayesmf": ours, "DynamicFactorMQ": dynamic_factors, "AR(1)": autoregression}.items():
         start = time.perf_counter()
         found[name] = run(y)
