@@ -1,5 +1,6 @@
 """The way from the inputs to a record: a start, an engine's draws, and the last corrections."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import cast
 
@@ -14,13 +15,14 @@ from bayesmf.inference.em import run_em
 from bayesmf.inference.innovations import gibbs, svi
 from bayesmf.inference.innovations.joint import JointScheme
 from bayesmf.inference.innovations.scheme import InnovationsScheme, axes_of
+from bayesmf.inference.levels.chains import draw_bytes
 from bayesmf.inference.levels.gibbs import run_gibbs
 from bayesmf.inference.levels.guesses import first_guesses
 from bayesmf.inference.levels.scheme import LevelsScheme
 from bayesmf.inference.levels.search import anchored
 from bayesmf.inference.levels.warm import Init, correlations_from, hints_from
 from bayesmf.inference.nuts import run_nuts
-from bayesmf.inference.settings import Posterior, Settings, check_cut, check_memory, check_reach
+from bayesmf.inference.settings import WARMUP, Posterior, Settings, check_cut, check_memory, check_reach
 from bayesmf.inference.svi import run_svi
 from bayesmf.models.components.hyperpriors import check_laws
 from bayesmf.models.components.intercept import level_unobserved
@@ -70,23 +72,40 @@ def run(
             return _in_innovations(kept, settings, init, bar, client)
         problem = inputs.padded_problem
         guesses = list(first_guesses(inputs.model, problem, hints_from(init, inputs)))
-        check_memory(8 * sum(map(np.size, jax.tree.leaves(guesses[0].kept()))), settings)
-        latest: list[tuple[Posterior, Record]] = []
 
-        def finished(posterior: Posterior) -> Record:
-            """The same record for the same posterior, so that its diagnostics are worked out once."""
-            if not latest or latest[0][0] is not posterior:
-                draws = _levelled(posterior.draws.cut(slice(periods or len(inputs.y))), inputs)
-                latest[:] = [(posterior, _record(kept, settings, posterior._replace(draws=draws)))]
-            return latest[0][1]
-
-        def sizes(posterior: Posterior) -> tuple[pd.Series, pd.Series]:
-            return effective_sizes(diagnostics_of(finished(posterior)))
+        def record_of(settings: Settings, posterior: Posterior) -> Record:
+            draws = _levelled(posterior.draws.cut(slice(periods or len(inputs.y))), inputs)
+            return _record(kept, settings, posterior._replace(draws=draws))
 
         if settings.method == "gibbs":
-            return stacked(finished(run_gibbs(guesses, problem, settings, bar, client, sizes, gap_shape)))
+            judge = _Judge(record_of)
+            return stacked(
+                judge.record(*run_gibbs(guesses, problem, settings, bar, client, judge, gap_shape))
+            )
+        check_memory(draw_bytes(guesses[0]), settings)
         check_reach(problem, guesses[0].path.shape[1], f'method="{settings.method}"')
-        return finished(ENGINES[settings.method](LevelsScheme(guesses, problem), settings, bar, client))
+        return record_of(
+            settings, ENGINES[settings.method](LevelsScheme(guesses, problem), settings, bar, client)
+        )
+
+
+class _Judge:
+    """Tells Gibbs chains how they are doing. It keeps the latest record, whose diagnostics then serve the fit too."""
+
+    def __init__(self, record_of: Callable[[Settings, Posterior], Record]) -> None:
+        self.record_of = record_of
+        self.latest: tuple[Posterior, Record] | None = None
+
+    def record(self, settings: Settings, posterior: Posterior) -> Record:
+        if self.latest is None or self.latest[0] is not posterior:
+            self.latest = posterior, self.record_of(settings, posterior)
+        return self.latest[1]
+
+    def is_enough(self, settings: Settings, posterior: Posterior) -> bool:
+        return has_settled(diagnostics_of(self.record(settings, posterior)))
+
+    def effective_sizes(self, settings: Settings, posterior: Posterior) -> tuple[pd.Series, pd.Series]:
+        return effective_sizes(diagnostics_of(self.record(settings, posterior)))
 
 
 def check_dims(inputs: Inputs) -> None:
@@ -103,7 +122,9 @@ def check_priors(inputs: Inputs, method: str | None = None) -> None:
 
 def record_of_samples(inputs: Inputs, posterior: Posterior, seed: int) -> Record:
     """Of the user's own draws. The warmup is for any later chains."""
-    settings = Settings("samples", len(posterior.draws.path) // posterior.chains, 500, posterior.chains, seed)
+    settings = Settings(
+        "samples", len(posterior.draws.path) // posterior.chains, WARMUP, posterior.chains, seed
+    )
     if inputs.model.factors_in == "levels":
         posterior = posterior._replace(draws=_levelled(posterior.draws, inputs))
     return _record(inputs, settings, posterior)
@@ -121,28 +142,21 @@ def _with_an_engine(settings: Settings) -> Settings:
 
 def _in_innovations(
     inputs: Inputs, settings: Settings, init: Init, bar: Progress, client: Client | None
-) -> InnovationsRecord:
+) -> Record:
     given = plan_of(inputs), axes_of(inputs.anchor), correlations_from(init, inputs)
     scheme = (InnovationsScheme if settings.cut else JointScheme)(*given)
-    latest: list[Record] = []
 
-    def finished(settings: Settings, posterior: Posterior) -> Record:
-        """The same record for the same posterior, so that its diagnostics are worked out once."""
-        if not latest or latest[0].posterior is not posterior:
-            latest[:] = [_record(inputs, settings, posterior)]
-            vars(latest[0])["plan"] = scheme.plan  # with all that it has worked out
-        return latest[0]
+    def record_of(settings: Settings, posterior: Posterior) -> Record:
+        record = _record(inputs, settings, posterior)
+        vars(record)["plan"] = scheme.plan  # with all that it has worked out
+        return record
 
     if settings.method == "svi":
         return cast(InnovationsRecord, finished(settings, svi.run_svi(scheme, settings, bar)))
     if settings.method != "gibbs":
-        return cast(
-            InnovationsRecord, finished(settings, ENGINES[settings.method](scheme, settings, bar, client))
-        )
-    ran = gibbs.run_gibbs(
-        scheme, settings, bar, client, lambda *own: has_settled(diagnostics_of(finished(*own)))
-    )
-    return cast(InnovationsRecord, finished(*ran))
+        return record_of(settings, ENGINES[settings.method](scheme, settings, bar, client))
+    judge = _Judge(record_of)
+    return judge.record(*gibbs.run_gibbs(scheme, settings, bar, client, judge.is_enough))
 
 
 def _record(inputs: Inputs, settings: Settings, posterior: Posterior) -> Record:

@@ -10,6 +10,8 @@ from bayesmf.models.problem import Problem
 from bayesmf.models.specification import Specification
 
 DRAWS, WARMUP = 1000, 500
+# Gibbs chains whose length is left open make so many draws, and double them until they agree.
+FIRST_DRAWS = 250
 METHODS = ("gibbs", "nuts", "svi", "em")
 MOST_DRAW_BYTES = 2e9
 MOST_BAND_BYTES = 2e9

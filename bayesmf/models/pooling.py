@@ -43,6 +43,8 @@ class Pool(NamedTuple):
 
 # The prior standard deviation of the log of that excess.
 LOG_SPREAD_SD = 1.0
+# Of the lattice on which such a log is updated.
+WIDEST_STEP = 0.7
 
 
 @jax.tree_util.register_dataclass
@@ -173,9 +175,13 @@ def update_pools(
     deviations = pools.stack(tables) - pool.centre[:, None, None]
     shape, squares = deviations.shape, sums_of_squares(deviations)
     # About a log spread's posterior sd: its prior's with few series, and falling with the root of their number.
-    widths = jnp.clip(2 / jnp.sqrt(1 + dimensions(shape)[:3]), 0.02, 0.7)
+    widths = np.clip(2 / np.sqrt(1 + dimensions(shape)[:3]), 0.02, WIDEST_STEP)
+    # Near its floor a spread has its prior's again, however many series there are. So wide steps come first.
+    widths = jnp.asarray(widths if randomness.at_mode else np.r_[[WIDEST_STEP] * 3, widths])
 
-    def update_spread(log_spreads: Array, which: Array, randomness: Randomness) -> Array:
+    def update_spread(log_spreads: Array, step: Array, randomness: Randomness) -> Array:
+        which = step % 3
+
         def with_value(value: Array) -> Array:
             return jnp.where(jnp.arange(3) == which, value[..., None], log_spreads)
 
@@ -183,9 +189,9 @@ def update_pools(
             fit = log_density(squares, variances(pool, with_value(value), shape), shape)
             return fit + normal_log_density(value, jnp.log(pool.typical), LOG_SPREAD_SD)
 
-        return with_value(randomness.update_scalars(density, log_spreads[:, which], widths[which]))
+        return with_value(randomness.update_scalars(density, log_spreads[:, which], widths[step]))
 
-    log_spreads = randomness.loop(update_spread, pools.stack(spreads), 3)
+    log_spreads = randomness.loop(update_spread, pools.stack(spreads), len(widths))
     parts = variances(pool, log_spreads, shape)
     own, explained = parts[:, :1], 1 - parts[:, :1] / parts
     mean = rescale(deviations, explained) + pool.centre[:, None, None]
@@ -241,5 +247,5 @@ def stretch(
         prior = normal_log_density(candidates, jnp.log(pool.typical), LOG_SPREAD_SD)
         return log_likelihood(stretched(candidates)).sum(1) + prior
 
-    drawn = randomness.update_scalars(log_density, log_spread, min(0.7, 1.5 / np.sqrt(len(mean))))
+    drawn = randomness.update_scalars(log_density, log_spread, min(WIDEST_STEP, 1.5 / np.sqrt(len(mean))))
     return stretched(drawn), drawn

@@ -20,6 +20,8 @@ from bayesmf.statespace.lags import widen
 LogDensity = Callable[[Array], Array]
 
 LATTICE_POINTS = 16
+# With 1 the lattice's draw would be independent. With 0 every second one would come back.
+TURN_RANGE = 0.7
 _LADDER = 2.0 ** np.arange(5, -10, -1)
 _CLIMBING_STEPS = np.concatenate([[0.0], _LADDER, -_LADDER])
 
@@ -57,10 +59,12 @@ class Randomness:
     def update_scalars(self, log_density: LogDensity, current: Array, width: AnyArray | float) -> Array:
         """Update independent scalars of any density. ``width``, about their sd, must not depend on them.
 
-        A lattice of random spacing is laid at a random offset through the current value, and one of its
-        points is drawn in proportion to the density. Each point would lay the same lattice as readily, so
-        the density is kept exactly; and the draw is nearly independent of the last. This is an ensemble
-        update in the sense of Neal (2011, "MCMC using ensembles of states").
+        A lattice of random spacing is laid at a random offset through the current value. Each point would lay the
+        same lattice as readily, so any move that keeps the points' probabilities keeps the density exactly. This is
+        an ensemble update in the sense of Neal (2011, "MCMC using ensembles of states").
+
+        The move turns the value's quantile about half way round the unit circle (Suwa and Todo 2010). That offsets
+        the pull of a value near the lattice's end, so the draw is nearly uncorrelated with the last.
         """
         axis = (-1, *[1] * current.ndim)
         if self.at_mode:
@@ -70,9 +74,14 @@ class Randomness:
         stretch, place, pick = self.uniform(3, *current.shape)
         offset = jnp.minimum(jnp.floor(place * LATTICE_POINTS), LATTICE_POINTS - 1)
         spacing = width * (0.5 + stretch)
-        values = _finite(log_density(current + (np.arange(LATTICE_POINTS).reshape(axis) - offset) * spacing))
-        cumulative = jnp.tensordot(np.tri(LATTICE_POINTS), jnp.exp(values - values.max(0)), 1)
-        return current + ((cumulative < pick * cumulative[-1]).sum(0) - offset) * spacing
+        points = np.arange(LATTICE_POINTS).reshape(axis)
+        values = _finite(log_density(current + (points - offset) * spacing))
+        weights = jnp.exp(values - values.max(0))
+        cumulative = jnp.tensordot(np.tri(LATTICE_POINTS), weights, 1)
+        # What the offset leaves of ``place`` is uniform, and says where the quantile is within its point's share.
+        quantile = (weights * jnp.clip(place * LATTICE_POINTS - points, 0, 1)).sum(0) / cumulative[-1]
+        turned = (quantile + 0.5 + TURN_RANGE * (pick - 0.5)) % 1
+        return current + ((cumulative < turned * cumulative[-1]).sum(0) - offset) * spacing
 
     def loop(self, step: Callable[[Own, Array, "Randomness"], Own], carry: Own, count: int) -> Own:
         """``carry = step(carry, index, randomness)``, ``count`` times, compiled once."""

@@ -7,13 +7,14 @@ Correlated ones are drawn together, over a stretch that begins a little before t
 import numpy as np
 
 from bayesmf.inference.settings import MOST_DRAW_BYTES
+from bayesmf.models.components.autoregression import Noise
 from bayesmf.models.components.student import StudentTails
 from bayesmf.models.parameters import State, Window
 from bayesmf.models.problem import Problem
 from bayesmf.models.system import signal_of, system_of
 from bayesmf.runtime.batches import in_batches, take
 from bayesmf.runtime.threads import in_threads
-from bayesmf.statespace.conditioning import MOST_MOVED, Conditional, cheapest_split
+from bayesmf.statespace.conditioning import MOST_MOVED, Conditional, Solver, cheapest_split
 from bayesmf.statespace.pattern import cell_tables, known_cells, longest_aggregate
 from bayesmf.statespace.system import System, Table
 from bayesmf.statespace.unknowns import Gaps, Given, split_cells
@@ -27,6 +28,8 @@ SHARED_OUTLIER = 10.0
 # Missing cells up to so many periods before the first one wanted are drawn jointly too, which covers a ragged edge
 # of a year of months. With aggregates the edge is at least so many spans, after which one is all but forgotten.
 EDGE, EDGE_SPANS = 12, 4
+# Conjugate gradients go through about so many tables in each step.
+SOLVING_ARRAYS = 30
 
 Seed = tuple[int, ...]
 
@@ -68,6 +71,35 @@ class EachAlone:
         begin = min(first, max([self.observed[series].argmax(), *(cuts[-1:] + 1 - run)]))
         near = np.convolve(~known[begin:], np.ones(2 * lags + 1))[lags:][: len(known) - begin]
         return begin + np.flatnonzero(near)
+
+
+def expected_future(draws: State, problem: Problem, start: int, series: np.ndarray) -> Table:
+    """The conditional means from ``start`` on, where nothing is known, of these series. The others' are zero."""
+    count, begin = len(draws.path), start - problem.noise_lags
+    values, known = (
+        np.zeros((count, problem.y.shape[1], len(problem.y) - start)),
+        known_cells(problem.pattern),
+    )
+    # Series whose last values are all known need no solving, and so can go together.
+    is_plain = known[max(begin, 0) : start, series].all(0) & (begin >= 0)
+    window, nothing = (
+        Window(problem, np.arange(begin, len(problem.y)), series[is_plain]),
+        np.zeros((0, start - begin), bool),
+    )
+
+    def batch(which: slice) -> Table:
+        some = take(draws, which)
+        signal, system = signal_of(some, window), Noise.system(some.parameters, window)
+        past = problem.y[begin:start, window.series].T - signal[..., : start - begin]
+        return (signal + Conditional(system, Gaps(nothing, nothing)).draw(past, None).values)[
+            ..., start - begin :
+        ]
+
+    if is_plain.any():
+        values[:, window.series] = in_batches(count, len(window.series) * len(window.periods) ** 2, batch)
+    alone = EachAlone(draws, problem, start, None)
+    in_threads(lambda own: np.copyto(values[:, own], alone.missing_cells(own)), series[~is_plain])
+    return values
 
 
 def _with_student_errors(
@@ -127,6 +159,33 @@ class Stretch:
         )
 
 
+class _ManyGaps(Conditional):
+    """Conjugate gradients need only a rough solver, so all draws share that of one ``typical`` system."""
+
+    def __init__(self, system: System, gaps: Gaps, typical: Solver) -> None:
+        super().__init__(system, gaps)
+        self._solver = typical, False
+
+    @staticmethod
+    def rough_solver(system: System, gaps: Gaps) -> Solver:
+        """From a system of one draw. It ignores the links between the gaps' blocks."""
+        one = Conditional(system, gaps)
+        inverses = [
+            np.linalg.inv(
+                system.innovations.curvature(gaps.series[own], one._changes(own, slice(0, one.split)))[0]
+            )
+            for own in gaps.blocks
+        ]
+
+        def solve(target: np.ndarray) -> np.ndarray:
+            result = np.empty_like(target)
+            for block, inverse in zip(gaps.blocks, inverses, strict=True):
+                result[:, block] = target[:, block] @ inverse
+            return result
+
+        return solve
+
+
 class Together:
     """As `EachAlone`, but it draws all series at once, and holds the draws of the cells that are wanted."""
 
@@ -148,18 +207,21 @@ class Together:
             stretch.observed, stretch.paired, split, np.arange(len(stretch.window.periods)) < stretch.held
         )
         wanted, self.series = ~stretch.known & (stretch.window.periods >= start), np.nonzero(unknown)[0]
+        typical, entries = None, stretch.entries(gaps, given, residual)
+        if len(gaps) > MOST_MOVED:  # and so no cell is given
+            last = system_of(take(draws.parameters, [-1]), stretch.window, residual=residual)
+            typical, entries = _ManyGaps.rough_solver(last, gaps), SOLVING_ARRAYS * stretch.known.size
 
         def batch(which: slice) -> np.ndarray:
             rng = np.random.default_rng([*seed, 0, which.start + 1])
             signal, noise = stretch.signal_and_noise(which)
             system = system_of(take(draws.parameters, which), stretch.window, residual=residual)
             system = system.with_weights(rng, system.standardised(noise)) if weighted else system
-            drawn = Conditional(system, gaps, given).draw(
-                noise[..., :split], rng.standard_normal, given and given.read(noise)
-            )
+            conditional = _ManyGaps(system, gaps, typical) if typical else Conditional(system, gaps, given)
+            drawn = conditional.draw(noise[..., :split], rng.standard_normal, given and given.read(noise))
             return (signal + drawn.values)[:, wanted]
 
-        self.values = in_batches(count, stretch.entries(gaps, given, residual), batch)
+        self.values = in_batches(count, entries, batch)
 
     def missing_cells(self, series: int) -> np.ndarray:
         return self.values[:, slice(*np.searchsorted(self.series, [series, series + 1]))].copy()

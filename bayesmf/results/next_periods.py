@@ -12,10 +12,9 @@ from bayesmf.models.parameters import Window
 from bayesmf.models.plan import Draws, effects_over
 from bayesmf.models.problem import Problem
 from bayesmf.models.system import extend, residual_of, system_of
-from bayesmf.results.level_cells import EachAlone
+from bayesmf.results.level_cells import expected_future
 from bayesmf.results.record import InnovationsRecord, Record
 from bayesmf.runtime.batches import in_batches, take
-from bayesmf.runtime.threads import in_threads
 from bayesmf.statespace.system import System
 
 HORIZON = 4
@@ -49,11 +48,11 @@ def sds(record: Record) -> xr.DataArray:
 @singledispatch
 def _expected(record: Record) -> np.ndarray:
     """(draw, series, period), in scaled units."""
-    alone = EachAlone(extend(record.draws, HORIZON, None), _lengthened(record, HORIZON), len(record.y), None)
-    moving = np.flatnonzero(np.isnan(record.anchor.scaling.constants)).tolist()
-    values = np.zeros((record.count, record.y[0].size, HORIZON))
-    in_threads(lambda series: np.copyto(values[:, series], alone.missing_cells(series)), moving)
-    return values
+    draws, moving = (
+        extend(record.draws, HORIZON, None),
+        np.flatnonzero(np.isnan(record.anchor.scaling.constants)),
+    )
+    return expected_future(draws, _lengthened(record, HORIZON), len(record.y), moving)
 
 
 @_expected.register

@@ -1,5 +1,6 @@
 """Compiling once for each shape."""
 
+import os
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
@@ -17,6 +18,9 @@ from bayesmf.runtime.threads import in_background, result_of
 Result = TypeVar("Result")
 
 CACHED_SHAPES = 16
+LEVEL = "xla_backend_optimization_level"
+# Level 1 compiles in two thirds of the time, and runs up to a tenth slower. That pays up to so many entries of input.
+SMALL_INPUT = 1_000_000
 OPTIONS: dict[str, Any] = {
     # The older emitters, where JAX still has them, compile in half the time.
     "xla_cpu_use_fusion_emitters": False,
@@ -32,13 +36,15 @@ OPTIONS: dict[str, Any] = {
 
 def compile_quickly(function: Callable[..., Result], *arguments: object) -> Callable[..., Result]:
     """Compile for these arguments' shapes, with those of the `OPTIONS` that this JAX has."""
-    return jax.jit(function).lower(*arguments).compile(compiler_options=_accepted_options())
+    is_chosen = LEVEL in os.environ.get("XLA_FLAGS", "") or jax.config.read("jax_disable_most_optimizations")
+    is_small = sum(map(np.size, jax.tree.leaves(arguments))) <= SMALL_INPUT
+    options = _accepted_options() | ({LEVEL: 1} if is_small and not is_chosen else {})
+    return jax.jit(function).lower(*arguments).compile(compiler_options=options)
 
 
 def compile_roughly(function: Callable[..., Result], *arguments: object) -> Callable[..., Result]:
     """Without optimising the machine code, for a long program that does little work."""
-    options: dict[str, Any] = _accepted_options() | {"xla_backend_optimization_level": 0}
-    return jax.jit(function).lower(*arguments).compile(compiler_options=options)
+    return jax.jit(function).lower(*arguments).compile(compiler_options=_accepted_options() | {LEVEL: 0})
 
 
 @cache

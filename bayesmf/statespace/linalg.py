@@ -66,6 +66,13 @@ def draw_constrained(
     return solve_root(root, (free + directions @ multipliers)[..., None], transposed=True)[..., 0]
 
 
+def symmetric_positions(size: int) -> np.ndarray:
+    """For each entry of a symmetric matrix, its place in the upper triangle, row by row."""
+    (first, second), position = np.triu_indices(size), np.zeros((size, size), dtype=int)
+    position[first, second] = position[second, first] = np.arange(len(first))
+    return position
+
+
 def array_library(values: object) -> ModuleType:
     """Results stay in NumPy: outside the engines' 64-bit scope, JAX would round them."""
     return jnp if isinstance(values, Array) else np

@@ -4,15 +4,22 @@ It costs ``lags`` operations a cell, where the band of `noise` costs ``lags²``.
 arrays here, as each series' coefficients then stay in the processor's registers.
 """
 
+from itertools import combinations_with_replacement
+from operator import add
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float, Int
 
 from bayesmf.statespace.lags import materialise, shift, sum_lags
+from bayesmf.statespace.linalg import symmetric_positions
 from bayesmf.statespace.noise import Cells, levinson
 from bayesmf.statespace.pattern import Pattern
+
+
+# With more lags, matrix products are faster than sums over the cells.
+MOST_SUMMED_LAGS = 2
 
 
 class Spans(NamedTuple):
@@ -39,6 +46,26 @@ class Spans(NamedTuple):
 
     def first_values(self, values: Cells) -> Float[Array, "lags series"]:
         return jnp.take_along_axis(values, self.first, 0, mode="promise_in_bounds")
+
+
+def lag_products(
+    values: Cells, spans: Spans, pattern: Pattern, weights: Array | float
+) -> Float[Array, "size size series"]:
+    """The weighted sums of products of the values, their lags and 1, over the cells that have all their lags."""
+    if (lags := len(spans.first)) > MOST_SUMMED_LAGS:
+        design = jnp.stack([*(column * spans.roots for column in spans.with_lags(values.T)), spans.roots], 1)
+        return jnp.moveaxis(design @ design.mT, 0, 2)
+    values, weights = materialise(values), weights * (pattern.span & (pattern.order == lags))
+    columns = [*(shift(values, lag) for lag in range(lags + 1)), jnp.ones(())]
+    pairs = list(combinations_with_replacement(range(lags + 2), 2))
+    # One reduction of all terms passes over the cells once, and stores none of them.
+    sums = lax.reduce(
+        [weights * columns[a] * columns[b] for a, b in pairs],
+        [0.0] * len(pairs),
+        lambda *own: list(map(add, *own)),
+        [0],
+    )
+    return jnp.stack(sums)[symmetric_positions(lags + 2)]
 
 
 def first_innovations(polynomial: Array, first_values: Float[Array, "lags *columns series"]) -> Array:

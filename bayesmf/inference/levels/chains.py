@@ -70,21 +70,17 @@ def run_chains(
     progress: Progress,
     client: Client | None,
     kept: State | None = None,
+    each: int = 0,
 ) -> tuple[State, list[State]]:
     """The draws, chain after chain, and each chain's last state. The generators in ``rngs`` move on.
 
-    Earlier draws that are ``kept`` are thinned out, in place, to make room for the new ones after them.
+    The new draws follow those that were ``kept``, which are thinned out if need be, so that a chain has ``each``.
     """
     if kept is None:
-        kept = _room_for(states[0], len(states) * length.draws)
-    each = len(kept.path) // len(states)
-    earlier = np.linspace(each, 0, each - length.draws, endpoint=False, dtype=int)[::-1] - 1
-    for leaf in jax.tree.leaves(kept):
-        for start in range(0, len(leaf), each):
-            leaf[start : start + len(earlier)] = leaf[start + earlier]
-    parts = [
-        take(kept, slice(chain * each + len(earlier), (chain + 1) * each)) for chain in range(len(states))
-    ]
+        kept, each = _room_for(states[0], len(states) * length.draws), length.draws
+    else:
+        kept = jax.tree.map(partial(_with_room, len(states), each, length.draws), kept)
+    parts = [take(kept, slice(end - length.draws, end)) for end in each * np.arange(1, len(states) + 1)]
     # A local chain writes straight into its part, so that no draw is held twice.
     tasks = [
         partial(run_chain, state, data, rng, length, part if client is None else None)
@@ -123,5 +119,19 @@ def run_chain(
     return kept, jax.device_get(state), rng
 
 
+def draw_bytes(example: State) -> int:
+    return 8 * sum(map(np.size, jax.tree.leaves(example.kept())))
+
+
 def _room_for(example: State, count: int) -> State:
     return jax.tree.map(lambda leaf: np.empty((count, *np.shape(leaf))), example.kept())
+
+
+def _with_room(chains: int, each: int, new: int, draws: np.ndarray) -> np.ndarray:
+    """In place, unless the chains grow."""
+    old = len(draws) // chains
+    result = draws if each == old else np.empty((chains * each, *draws.shape[1:]))
+    earlier = np.linspace(old, 0, each - new, endpoint=False, dtype=int)[::-1] - 1
+    for chain in range(chains):
+        result[chain * each : (chain + 1) * each - new] = draws[chain * old + earlier]
+    return result

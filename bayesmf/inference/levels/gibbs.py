@@ -1,9 +1,8 @@
 """The Gibbs engine: a pilot run that tells an easy posterior from a hard one, the draws, and more sweeps if need be."""
 
 import math
-from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -12,7 +11,15 @@ from bayesmf.inference.levels import chains, pilot, sweep
 from bayesmf.inference.levels.chains import Length
 from bayesmf.inference.levels.guesses import with_scales
 from bayesmf.inference.levels.search import anchored, disperse, start_and_rival, was_missed
-from bayesmf.inference.settings import Posterior, Settings
+from bayesmf.inference.settings import (
+    DRAWS,
+    FIRST_DRAWS,
+    MOST_DRAW_BYTES,
+    WARMUP,
+    Posterior,
+    Settings,
+    check_memory,
+)
 from bayesmf.models.parameters import State
 from bayesmf.models.problem import Problem
 from bayesmf.runtime.parallel import Client
@@ -32,24 +39,36 @@ MOST_THIN, BUDGET = 5, 5e6
 LAG_COST = 3
 
 
+class Judge(Protocol):
+    def is_enough(self, settings: Settings, posterior: Posterior) -> bool:
+        """Whether chains of an open length may stop."""
+
+    def effective_sizes(self, settings: Settings, posterior: Posterior) -> tuple[pd.Series, pd.Series]:
+        """Those of the forecasts, and of all else."""
+
+
 def run_gibbs(
     guesses: list[State],
     problem: Problem,
     settings: Settings,
     bar: Progress,
     client: Client | None,
-    effective_sizes: Callable[[Posterior], tuple[pd.Series, pd.Series]],
+    judge: Judge,
     gap_shape: tuple[int, ...] = (0, 0),
-) -> Posterior:
-    """``effective_sizes`` gives those of the forecasts, and of all else.
+) -> tuple[Settings, Posterior]:
+    """With the settings that say what was done.
 
     Fits with one ``gap_shape``, no smaller than that of their own gaps, share their compiled code.
     """
+    # An earlier fit's settings hold the counts that it came to.
+    first = {"draws": FIRST_DRAWS, "warmup": WARMUP}
+    settings = settings._replace(**{name: first[name] for name in settings.open_counts})  # type: ignore[arg-type]
+    check_memory(each := chains.draw_bytes(guesses[0]), settings)
     example = anchored(with_scales(guesses[0], problem), problem)
     prepare, size = partial(sweep.prepare, gap_shape=gap_shape), example.state.path.shape[1]
     rngs = np.random.default_rng(settings.seed).spawn(settings.chains)
     thin: float = settings.thin or 1
-    report: dict[str, Any] = {}
+    report: dict[str, Any] = {"thin": thin}
     # The sampler needs only shapes, so it compiles while EM compiles and runs. Workers compile their own.
     compiling = (
         None if client is not None else chains.compile_sampler.start(example.state, prepare(example.problem))
@@ -58,40 +77,52 @@ def run_gibbs(
     begin, rival = start_and_rival(guesses, problem) if size else (example, None)
     if compiling is not None:
         result_of(compiling)
-    bar.restart("Sampling")
+    bar.restart("Sampling", settings.chains * (settings.warmup + settings.draws))
 
-    data, states = prepare(begin.problem, hard=False), [disperse(begin, rng) for rng in rngs]
-    if judged := pilot.judged_draws(settings.warmup):
-        trial, states = chains.run_chains(states, data, rngs, Length(judged, judged, 1), bar, client)
-        if pilot.is_hard(rhat := pilot.largest_rhat(trial, settings.chains), judged):
-            scores = pilot.log_densities(trial, begin.problem, settings.chains) if size else None
-            if scores is not None and pilot.has_stragglers(scores):
-                best = states[int(np.argmax(scores.mean(1)))]
-                begin = anchored(best, begin.problem, problem.prior.directions)
-                states = [disperse(begin, rng, pilot.RESTART_STRENGTH) for rng in rngs]
-                report |= {"pilot_rhat": rhat, "pilot_log_density": scores.mean(1)}
-            elif size and not problem.prior.directions:
-                begin, states = pilot.reanchored(trial, begin, states)
-            data = prepare(begin.problem)
-        del trial
-    length = Length(settings.warmup - 2 * judged, settings.draws, thin)
+    data, states, warmed = prepare(begin.problem, hard=False), [disperse(begin, rng) for rng in rngs], 0
+    is_hard = False
+    for length in pilot.rounds(settings):
+        trial, states = chains.run_chains(states, data, rngs, length, bar, client)
+        rhat, warmed = pilot.largest_rhat(trial, settings.chains), warmed + length.warmup + length.draws
+        if not (is_hard := pilot.is_hard(rhat, length.draws)):
+            break
+    if is_hard:
+        scores = pilot.log_densities(trial, begin.problem, settings.chains) if size else None
+        if scores is not None and pilot.has_stragglers(scores):
+            best = states[int(np.argmax(scores.mean(1)))]
+            begin = anchored(best, begin.problem, problem.prior.directions)
+            states = [disperse(begin, rng, pilot.RESTART_STRENGTH) for rng in rngs]
+            report |= {"pilot_rhat": rhat, "pilot_log_density": scores.mean(1)}
+        elif size and not problem.prior.directions:
+            begin, states = pilot.reanchored(trial, begin, states)
+        data = prepare(begin.problem)
+    elif "warmup" in settings.open_counts:
+        settings = settings._replace(warmup=warmed)
+        bar.restart("Sampling", settings.chains * settings.draws)
+    length = Length(settings.warmup - warmed, settings.draws, thin)
     kept, states = chains.run_chains(states, data, rngs, length, bar, client)
 
-    most, count = settings.thin or affordable(problem, size, settings.draws), len(kept.path)
+    is_open, room = "draws" in settings.open_counts, MOST_DRAW_BYTES / (each * settings.chains)
     while True:
         posterior = Posterior(kept, settings.chains, begin.problem.prior.directions, {}, report)
-        if thin >= most:
+        if is_open and judge.is_enough(settings, posterior):
             break
-        wanted = sweeps_wanted(thin, most, *(sizes / count for sizes in effective_sizes(posterior)))
-        if wanted == thin:
-            break
-        length, thin = Length(0, round(settings.draws * (1 - thin / wanted)), wanted), wanted
+        if is_open and 2 * settings.draws <= min(DRAWS, room):
+            length, settings = Length(0, settings.draws, thin), settings._replace(draws=2 * settings.draws)
+        else:
+            if thin >= (most := settings.thin or affordable(problem, size, settings.draws)):
+                break
+            shares = (sizes / len(kept.path) for sizes in judge.effective_sizes(settings, posterior))
+            if (wanted := sweeps_wanted(thin, most, *shares)) == thin:
+                break
+            wanted = min(wanted, 2 * thin) if is_open else wanted
+            length, thin = Length(0, round(settings.draws * (1 - thin / wanted)), wanted), wanted
+            data, report["thin"] = prepare(begin.problem), thin if thin % 1 else int(thin)
         bar.restart("Sampling on", settings.chains * length.draws)
-        kept, states = chains.run_chains(states, prepare(begin.problem), rngs, length, bar, client, kept)
-    report["thin"] = thin if thin % 1 else int(thin)
-    if rival is not None and was_missed(rival, kept.parameters.blocks, count):
+        kept, states = chains.run_chains(states, data, rngs, length, bar, client, kept, settings.draws)
+    if rival is not None and was_missed(rival, kept.parameters.blocks, len(kept.path)):
         report["missed_mode"] = True
-    return posterior
+    return settings, posterior
 
 
 def affordable(problem: Problem, states: int, draws: int) -> int:

@@ -6,7 +6,9 @@ from numpyro.diagnostics import split_gelman_rubin
 from scipy.linalg import subspace_angles
 
 from bayesmf.inference.levels import em
+from bayesmf.inference.levels.chains import Length
 from bayesmf.inference.levels.search import Start, anchored, quick_problem
+from bayesmf.inference.settings import Settings
 from bayesmf.models.parameters import State
 from bayesmf.models.problem import Problem
 from bayesmf.runtime.batches import evenly_spaced, take
@@ -16,6 +18,8 @@ from bayesmf.runtime.threads import in_threads
 JUDGED_SHARE = 1 / 4
 # R-hat from fewer draws than this is too noisy to act on.
 FEWEST_PILOT_DRAWS = 20
+# A warmup of open length is first judged on so many draws, after as many sweeps.
+EARLY_DRAWS = 50
 # Chains that forget in a few sweeps keep R-hat below 1 + this / draws, even as the largest of thousands.
 EASY_EXCESS = 16
 # A scalar whose range is smaller than this is fixed by a constraint, and has no R-hat.
@@ -31,10 +35,12 @@ RESTART_STRENGTH = 0.4
 STRAYED_ANGLE = np.pi / 8
 
 
-def judged_draws(warmup: int) -> int:
-    """Zero if the warmup is too short for a pilot."""
-    judged = int(warmup * JUDGED_SHARE)
-    return judged if judged >= FEWEST_PILOT_DRAWS else 0
+def rounds(settings: Settings) -> list[Length]:
+    """The pilot's, each of which is judged on its draws. The first that finds the posterior easy is the last."""
+    judged = int(settings.warmup * JUDGED_SHARE)
+    if "warmup" in settings.open_counts:
+        return [Length(EARLY_DRAWS, EARLY_DRAWS, 1), Length(judged - 2 * EARLY_DRAWS, judged, 1)]
+    return [Length(judged, judged, 1)] if judged >= FEWEST_PILOT_DRAWS else []
 
 
 def is_hard(rhat: float, judged: int) -> bool:

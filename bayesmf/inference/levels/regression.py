@@ -17,7 +17,14 @@ from bayesmf.models.pooling import Effects
 from bayesmf.models.problem import Hyperparameters, Problem
 from bayesmf.models.randomness import Randomness
 from bayesmf.statespace.lags import lagged, materialise
-from bayesmf.statespace.linalg import by_series, cholesky, draw_constrained, draw_normal, solve_root
+from bayesmf.statespace.linalg import (
+    by_series,
+    cholesky,
+    draw_constrained,
+    draw_normal,
+    solve_root,
+    symmetric_positions,
+)
 from bayesmf.statespace.spans import filtered_products
 
 # The relative error of a sum of products in 64 bits, with room to spare.
@@ -35,9 +42,7 @@ def weighted_moments(
     halves = np.where(np.arange(len(noise_band)) == 0, 0.5, 1.0)[:, None]
     distinct = materialise(halves * (entries(first, second) + entries(second, first)))
     moments = distinct.reshape(len(first), -1) @ noise_band.reshape(-1, noise_band.shape[2])
-    position = np.zeros((size, size), dtype=int)
-    position[first, second] = position[second, first] = np.arange(len(first))
-    return materialise(moments)[position].transpose(2, 0, 1)
+    return materialise(moments)[symmetric_positions(size)].transpose(2, 0, 1)
 
 
 class Moments(NamedTuple):

@@ -1,4 +1,4 @@
-"""The best of several short EM runs."""
+"""The start: the best of several short EM runs, unless the first guess leaves no doubt."""
 
 from functools import partial
 from typing import NamedTuple
@@ -10,6 +10,7 @@ from bayesmf.estimators import projected
 from bayesmf.estimators.misfit import unchecked
 from bayesmf.estimators.moments import oriented
 from bayesmf.inference.levels import em
+from bayesmf.inference.levels.clear_start import is_clear
 from bayesmf.inference.levels.guesses import scattered_block, scattered_noise, with_scales
 from bayesmf.models.anchor import Directions
 from bayesmf.models.components.blocks import transform_side
@@ -72,12 +73,26 @@ def quick_problem(problem: Problem) -> Problem:
 
 
 def find_start(guesses: list[State], problem: Problem) -> Start:
-    """Run EM from each guess and carry on from the best. Directions that the problem has already are kept."""
-    return start_and_rival(guesses, problem)[0]
+    """The top of the best mode, under the anchor of `start_and_rival`."""
+    if (clear := _clear_start(guesses[0], problem)) is not None:
+        guesses, problem = [State(clear.state.parameters.without_scales(), clear.state.path)], clear.problem
+    return _search(guesses, problem)[0]
 
 
 def start_and_rival(guesses: list[State], problem: Problem) -> tuple[Start, Blocks | None]:
-    """`find_start`, and the blocks of a distinct mode that is about as good, if there is one."""
+    """A point in the best mode, and the blocks of a distinct mode that is about as good, if there is one."""
+    clear = _clear_start(guesses[0], problem)
+    return _search(guesses, problem) if clear is None else (clear, None)
+
+
+def _clear_start(guess: State, problem: Problem) -> Start | None:
+    if problem.pattern.aggregates is not None or not is_clear(guess, problem):
+        return None
+    return anchored(with_scales(guess, problem), problem, problem.prior.directions)
+
+
+def _search(guesses: list[State], problem: Problem) -> tuple[Start, Blocks | None]:
+    """Run EM from each guess and carry on from the best. Directions that the problem has already are kept."""
     fixed = problem.prior.directions
     quick, tolerance = quick_problem(problem), TOLERANCE * max(1, problem.y.size / TOLERANCE_CELLS)
 

@@ -26,7 +26,7 @@ from bayesmf.statespace.autoregressions import Autoregressions
 from bayesmf.statespace.lags import materialise, sum_lags
 from bayesmf.statespace.linalg import by_series
 from bayesmf.statespace.noise import levinson
-from bayesmf.statespace.spans import first_innovations
+from bayesmf.statespace.spans import first_innovations, lag_products
 from bayesmf.statespace.system import System
 
 # Near a unit root the likelihood is flat. If rows or columns could be tied closely in persistence, one that
@@ -124,8 +124,7 @@ class NoiseLikelihood(NamedTuple):
     @classmethod
     def of(cls, noise: Array, parameters: Parameters, problem: Problem) -> "NoiseLikelihood":
         spans = spans_of(parameters, problem.pattern)
-        design = jnp.stack([*(column * spans.roots for column in spans.with_lags(noise.T)), spans.roots], 1)
-        products = jnp.moveaxis(design @ design.mT, 0, 2)
+        products = lag_products(noise, spans, problem.pattern, noise_weights(parameters))
         return materialise(
             cls(
                 products[:-1, :-1],
