@@ -14,6 +14,8 @@ import numpy as np
 from benchmarks import reference
 
 PEER_ITERATIONS = 20
+# The default stops sooner, at a smaller effective sample size than the 800 that the comparison is made at.
+LENGTH = {"draws": 400, "progress": False}
 
 
 def likelihood_and_em(_: float) -> dict[str, float]:
@@ -68,10 +70,10 @@ def likelihood_and_em(_: float) -> dict[str, float]:
     }
 
 
-def default_fit(started: float, path: str) -> dict[str, float]:
+def our_fit(started: float, path: str) -> dict[str, float]:
     import jax
 
-    fit = reference.model().fit(np.load(path), progress=False)
+    fit = reference.model().fit(np.load(path), **LENGTH)
     found = {"seconds": time.time() - started, "ess": fit.diagnostics["min_ess_bulk"].min()}
     fit.forecast(12).quantile([0.05, 0.95])
     fit.signal().quantile([0.05, 0.95])
@@ -83,7 +85,7 @@ def default_fit(started: float, path: str) -> dict[str, float]:
     )
     longer = reference.simulation(1, (reference.SHAPE[0] + 3, *reference.SHAPE[1:])).y
     again = time.time()
-    fit = reference.model().fit(longer[:-2], progress=False)
+    fit = reference.model().fit(longer[:-2], **LENGTH)
     found |= {"second_seconds": time.time() - again, "second_compilations": len(compilations)}
     fit, again = fit.update(longer[-2:-1], progress=False), time.time()
     fit.update(longer[-1:], progress=False)
@@ -106,9 +108,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         path = str(Path(folder) / "y.npy")
         np.save(path, reference.simulation().y.to_numpy())
-        ours, filled = (
-            reference.in_fresh_process("speed", "default_fit", path, cache=folder) for _ in range(2)
-        )
+        ours, filled = (reference.in_fresh_process("speed", "our_fit", path, cache=folder) for _ in range(2))
         peer = reference.in_fresh_process("speed", "peer_fit", path)
     core = reference.in_fresh_process("speed", "likelihood_and_em")
     for what, own, other, name in (
@@ -117,7 +117,7 @@ def main() -> None:
     ):
         print(f"{what}: {1e3 * own:.2f} ms; {name} {1e3 * other:.0f} ms; {other / own:.0f} times as fast")
     print(
-        f"Default fit from a cold process: {ours['seconds']:.1f} s for an ESS of {ours['ess']:.0f}; {PEER_ITERATIONS} "
+        f"A fit from a cold process: {ours['seconds']:.1f} s for an ESS of {ours['ess']:.0f}; {PEER_ITERATIONS} "
         f"iterations of DynamicFactorMQ {peer['seconds']:.1f} s; ratio {ours['seconds'] / peer['seconds']:.2f}"
     )
     print(f"With a filled cache: {filled['seconds']:.1f} s; ratio {filled['seconds'] / peer['seconds']:.2f}")

@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import subprocess
@@ -9,11 +10,16 @@ import numpy as np
 import pytest
 
 import bayesmf as bmf
+from bayesmf.inference.levels import chains, em
+from bayesmf.runtime import compiling
+from bayesmf.statespace.pattern import round_length
 from tests.problems import MODEL, SHAPE
 
 
 def pytest_configure(config):
     """A run's workers share one fresh cache of compiled code, and leave the user's alone."""
+    # Tracing makes objects by the million, and each full collection goes through all that earlier tests have left.
+    gc.set_threshold(50_000)
     if not hasattr(config, "workerinput"):
         os.environ["BAYESMF_CACHE"] = folder = tempfile.mkdtemp()
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
@@ -28,12 +34,25 @@ def pytest_configure(config):
             os.environ.update(flags)
 
 
+@pytest.fixture(scope="session", autouse=True)
+def _compile_by_use(request):
+    """The levels' sweep and EM step are optimised only for the shared shape, since other shapes get few draws."""
+    usual, shared = compiling._optimisation, (round_length(SHAPE[0]), SHAPE[1] * SHAPE[2])
+
+    def by_use(function, arguments):
+        if function.__module__ not in (chains.__name__, em.__name__):
+            return usual(function, arguments)
+        return {compiling.LEVEL: int(shared in map(np.shape, jax.tree.leaves(arguments)))}
+
+    with pytest.MonkeyPatch.context() as patch:
+        if request.config.option.markexpr == "not long":
+            patch.setattr(compiling, "_optimisation", by_use)
+        yield
+
+
 @pytest.fixture(scope="module")
 def unoptimised():
-    """Code compiles in half the time and runs at half the speed, which suits files of many models and few draws.
-
-    Compiled code outlives the file, so this is not for those that fit the shared model to the shared shape.
-    """
+    """Code compiles in half the time and runs at half the speed, which suits files of many models and few draws."""
     jax.config.update("jax_disable_most_optimizations", True)
     yield
     jax.config.update("jax_disable_most_optimizations", False)

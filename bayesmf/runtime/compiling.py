@@ -36,10 +36,14 @@ OPTIONS: dict[str, Any] = {
 
 def compile_quickly(function: Callable[..., Result], *arguments: object) -> Callable[..., Result]:
     """Compile for these arguments' shapes, with those of the `OPTIONS` that this JAX has."""
+    options = _accepted_options() | _optimisation(function, arguments)
+    return jax.jit(function).lower(*arguments).compile(compiler_options=options)
+
+
+def _optimisation(function: Callable[..., object], arguments: tuple[object, ...]) -> dict[str, Any]:
     is_chosen = LEVEL in os.environ.get("XLA_FLAGS", "") or jax.config.read("jax_disable_most_optimizations")
     is_small = sum(map(np.size, jax.tree.leaves(arguments))) <= SMALL_INPUT
-    options = _accepted_options() | ({LEVEL: 1} if is_small and not is_chosen else {})
-    return jax.jit(function).lower(*arguments).compile(compiler_options=options)
+    return {LEVEL: 1} if is_small and not is_chosen else {}
 
 
 def compile_roughly(function: Callable[..., Result], *arguments: object) -> Callable[..., Result]:

@@ -17,7 +17,6 @@ from bayesmf.statespace.linalg import symmetric_positions
 from bayesmf.statespace.noise import Cells, levinson
 from bayesmf.statespace.pattern import Pattern
 
-
 # With more lags, matrix products are faster than sums over the cells.
 MOST_SUMMED_LAGS = 2
 

@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import stats
 
 from bayesmf.models.randomness import Randomness, normals_needed
 
@@ -24,3 +25,14 @@ def test_nested_loops_use_each_normal_once_and_count_them():
         assert normals_needed(gather, table) == 18
         np.testing.assert_array_equal(gather(table, Randomness(jnp.arange(18.0))), np.arange(18))
         np.testing.assert_array_equal(gather(table, Randomness(None)), np.zeros(18))
+
+
+def test_the_lattice_keeps_a_skewed_density_and_forgets_its_start():
+    """The log of an exponential variable. New random numbers would fail one time in a thousand."""
+    rng, count = np.random.default_rng(0), 50_000
+    first = np.log(rng.exponential(size=count))
+    with jax.enable_x64(True):
+        randomness = Randomness(jnp.asarray(rng.standard_normal(3 * count)))
+        drawn = np.asarray(randomness.update_scalars(lambda x: x - jnp.exp(x), jnp.asarray(first), 1.3))
+    assert stats.kstest(np.exp(drawn), "expon").pvalue > 0.001
+    assert abs(np.corrcoef(first, drawn)[0, 1]) < 0.1
