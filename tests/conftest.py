@@ -65,9 +65,9 @@ def sim():
 
 @pytest.fixture(scope="session")
 def fit(sim):
-    """The default Gibbs fit."""
+    """A Gibbs fit with 4 × 1,000 draws."""
     before = sim.y.copy(deep=True)
-    fitted = MODEL.fit(sim.y, progress=False)
+    fitted = MODEL.fit(sim.y, draws=1000, progress=False)
     assert np.array_equal(sim.y, before, equal_nan=True)
     return fitted
 

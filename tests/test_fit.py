@@ -36,7 +36,7 @@ def test_the_default_fit_converges_and_finds_the_truth(fit, sim):
 def test_arviz_reads_the_draws_and_agrees_on_the_diagnostics(fit):
     assert {"intercept[0, 0]", "factors_row_loadings[0, 0]"} <= set(az.summary(fit.idata, kind="stats").index)
     draws = fit.idata.posterior["noise_scale"]
-    rhat, ess = rhat_and_ess(draws.to_numpy().reshape(*draws.shape[:2], -1))
+    rhat, ess = rhat_and_ess(draws.to_numpy().reshape(4, 1000, -1))
     theirs = [
         f(fit.idata, var_names=["noise_scale"])["noise_scale"].to_numpy().ravel() for f in (az.rhat, az.ess)
     ]

@@ -208,7 +208,7 @@ class Together:
         )
         wanted, self.series = ~stretch.known & (stretch.window.periods >= start), np.nonzero(unknown)[0]
         typical, entries = None, stretch.entries(gaps, given, residual)
-        if len(gaps) > MOST_MOVED:  # and so no cell is given
+        if given is None and len(gaps) > MOST_MOVED:
             last = system_of(take(draws.parameters, [-1]), stretch.window, residual=residual)
             typical, entries = _ManyGaps.rough_solver(last, gaps), SOLVING_ARRAYS * stretch.known.size
 

@@ -5,7 +5,7 @@ import pytest
 
 from bayesmf.inference.levels import gibbs, pilot
 from bayesmf.results import convergence
-from tests.problems import quick
+from tests.problems import MODEL, quick
 
 
 def intercepts(fit):
@@ -16,6 +16,13 @@ def intercepts(fit):
 def short_rounds(monkeypatch):
     monkeypatch.setattr(gibbs, "FIRST_DRAWS", 50)
     monkeypatch.setattr(gibbs, "DRAWS", 200)
+
+
+def test_the_default_fit_stops_early_and_has_converged(sim):
+    fit = MODEL.fit(sim.y, progress=False)
+    assert intercepts(fit).shape[1] < 1000
+    assert fit.diagnostics["max_rhat"].max() <= 1.04
+    assert fit.diagnostics.loc["forecast_mean", "min_ess_bulk"] >= 400
 
 
 @pytest.mark.usefixtures("short_rounds")

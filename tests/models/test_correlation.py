@@ -124,12 +124,16 @@ def test_the_summary_gives_what_the_other_labels_explain(fit):
 
 @pytest.mark.parametrize(
     ("correlated", "most_dense"),
-    [(True, 256), (True, 0), (False, 0)],
-    ids=["by a dense solve", "by conjugate gradients", "each series alone"],
+    [(True, 256), (True, 0), (True, None), (False, 0)],
+    ids=["by a dense solve", "by conjugate gradients", "with one rough solver", "each series alone"],
 )
 def test_predictions_are_those_of_the_dense_gaussian(fit, y, correlated, most_dense, monkeypatch):
     """At one draw of the parameters, with the recent slopes and the series' volatilities too."""
-    monkeypatch.setattr(conditioning, "MOST_DENSE", most_dense)
+    if most_dense is None:
+        monkeypatch.setattr("bayesmf.results.level_cells.MOST_MOVED", 0)
+        monkeypatch.setattr("bayesmf.statespace.unknowns.BLOCK", 8)
+    else:
+        monkeypatch.setattr(conditioning, "MOST_DENSE", most_dense)
     count, record = 1500, fit._record
     draws = take(record.draws, np.zeros(count, int))
     if not correlated:
