@@ -48,7 +48,8 @@ def _optimisation(function: Callable[..., object], arguments: tuple[object, ...]
 
 def compile_roughly(function: Callable[..., Result], *arguments: object) -> Callable[..., Result]:
     """Without optimising the machine code, for a long program that does little work."""
-    return jax.jit(function).lower(*arguments).compile(compiler_options=_accepted_options() | {LEVEL: 0})
+    options: dict[str, Any] = _accepted_options() | {LEVEL: 0}
+    return jax.jit(function).lower(*arguments).compile(compiler_options=options)
 
 
 @cache

@@ -154,8 +154,11 @@ def test_predictions_are_those_of_the_dense_gaussian(fit, y, correlated, most_de
         mean = point["intercept"].to_numpy() + np.multiply.outer(
             np.arange(len(values)) - 59.5, point["drift"].to_numpy()
         )
+        # A scenario's cells do not move the series' volatility.
         covariates = replace(
-            record, y=bmf.as_panel(values), exog=record.exog.reindex(range(len(values)))
+            record,
+            y=bmf.as_panel(np.concatenate([y, future * np.nan])),
+            exog=record.exog.reindex(range(len(values))),
         ).problem.covariates
         logs = covariates["series_volatility"] @ [
             point["volatility_recent"].item(),
