@@ -152,7 +152,7 @@ def _in_innovations(
         return record
 
     if settings.method == "svi":
-        return cast(InnovationsRecord, finished(settings, svi.run_svi(scheme, settings, bar)))
+        return record_of(settings, svi.run_svi(scheme, settings, bar))
     if settings.method != "gibbs":
         return record_of(settings, ENGINES[settings.method](scheme, settings, bar, client))
     judge = _Judge(record_of)
