@@ -50,6 +50,9 @@ def test_guesses_that_agree_end_the_search(monkeypatch):
     monkeypatch.setattr(
         search, "in_threads", lambda task, items: tried.append(len(items)) or climb(task, items)
     )
+    quick(y, MODEL, draws=50, warmup=0)
+    assert not tried  # the first guess is clear
+    monkeypatch.setattr(search, "is_clear", lambda *_: False)
     for tied_within in (np.inf, -1):
         monkeypatch.setattr(search, "TIED_WITHIN", tied_within)
         quick(y, MODEL, draws=50, warmup=0)
