@@ -40,9 +40,8 @@ def main() -> None:
     print(
         f"Gibbs {gibbs['seconds']:.1f} s, SVI {svi['seconds']:.1f} s: {svi['seconds'] / gibbs['seconds']:.2f}"
     )
-    print(
-        f"Means apart by {shifts.mean():.3f} sd on average, {shifts.max():.3f} at most; sds over Gibbs's {widths.round(2)}"
-    )
+    print(f"The means are apart by {shifts.mean():.3f} sd on average, and {shifts.max():.3f} at most")
+    print(f"The sds over Gibbs's, at their first, middle and last percentile: {widths.round(2)}")
 
 
 if __name__ == "__main__":

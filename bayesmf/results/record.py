@@ -136,14 +136,13 @@ class InnovationsRecord(Record):
 
     def filters_over(self, exog: np.ndarray, start: int) -> Filters:
         """From period ``start`` to the end of ``exog``, which begins with the panel."""
-        key, kept = (exog.shape, exog.tobytes(), start), vars(self).get("latest_filters", (None, None))
-        if kept[0] != key:
-            whole = filters_of(self.plan.systems, design_over(self, exog))[0]
-            kept = vars(self)["latest_filters"] = (
-                key,
-                Filters(*map(np.copy, whole.during(slice(start, None)))),
-            )
-        return kept[1]
+        (past, covariance), design = self.past, design_over(self, exog)
+        if len(design) == len(past.design):
+            return past.during(slice(start, None))
+        ahead = filters_of(self.plan.systems, design[len(past.design) :], covariance)[0]
+        kept = min(start, len(past.design))
+        both = zip(past.during(slice(kept, None))[1:], ahead[1:], strict=True)
+        return Filters(past.persistence, *map(np.concatenate, both)).during(slice(start - kept, None))
 
     def systems(self, exog: np.ndarray, start: int) -> Callable[[Draws], System]:
         """The system of any draws, from period ``start`` to the end of ``exog``."""

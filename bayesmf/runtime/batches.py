@@ -26,7 +26,7 @@ Tree: TypeAlias = Any
 Own = TypeVar("Own")
 
 
-def take(draws: Own, which: np.ndarray | slice | list[int] | int | None) -> Own:
+def take(draws: Own, which: np.ndarray | jax.Array | slice | list[int] | int | None) -> Own:
     return jax.tree.map(lambda leaf: leaf[which], draws)
 
 

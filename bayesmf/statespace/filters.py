@@ -8,8 +8,10 @@ Its filter turns a series into one-step errors, and back. The gains depend on wh
 values, so all series with the same gaps share them.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -120,21 +122,44 @@ class _Timeline(NamedTuple):
     design: np.ndarray
     seen: np.ndarray
     continues: np.ndarray  # whether the period is summed with the next one before anything is seen
-    real: np.ndarray  # false in the periods that fill up the last block
 
 
-def filters_of(systems: Systems, design: np.ndarray) -> tuple[Filters, np.ndarray]:
-    """With the covariance (system, state, state) of the state in the period after the last."""
+class _Spell(NamedTuple):
+    """A block of periods, of which the first ``length`` are real."""
+
+    timeline: _Timeline
+    length: np.int64
+
+    def scan(self, step: Callable, carry: Tree, *lines: Array) -> Tree:
+        """As `lax.scan` over the timeline and the ``lines``, but only of the real periods."""
+
+        def body(time: Array, state: Tree) -> Tree:
+            carry, results = step(state[0], *take((self.timeline, *lines), time))
+            return carry, jax.tree.map(lambda table, own: table.at[time].set(own), state[1], results)
+
+        shapes = jax.eval_shape(step, carry, *take((self.timeline, *lines), 0))[1]
+        empty = jax.tree.map(lambda own: jnp.zeros((PERIODS_AT_ONCE, *own.shape), own.dtype), shapes)
+        return lax.fori_loop(0, self.length, body, (carry, empty))
+
+
+def filters_of(
+    systems: Systems, design: np.ndarray, covariance: np.ndarray | None = None
+) -> tuple[Filters, np.ndarray]:
+    """With the covariance (system, state, state) of the state in the period after the last.
+
+    Given such a ``covariance``, the filters go on from there.
+    """
     spells, periods, count = _spells(design, None, None), len(design), len(systems.noise)
 
-    def whole(chunk: Systems) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        steps, covariance = _gains_over(chunk, spells)
+    def whole(chunk: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        first = None if covariance is None else covariance[chunk].transpose(1, 2, 0)
+        steps, last = _gains_over(take(systems, chunk), spells, first)
         gains, sds = (np.concatenate(own)[:periods] for own in zip(*steps, strict=True))
-        return gains, sds, covariance
+        return gains, sds, last
 
     parts = in_threads(whole, _chunks(systems))
-    gains, sds, covariance = (np.concatenate(own, -1)[..., :count] for own in zip(*parts, strict=True))
-    return Filters(systems.persistence, design, gains.mT.copy(), sds), covariance.transpose(2, 0, 1)
+    gains, sds, last = (np.concatenate(own, -1)[..., :count] for own in zip(*parts, strict=True))
+    return Filters(systems.persistence, design, gains.mT.copy(), sds), last.transpose(2, 0, 1)
 
 
 def run_filters(
@@ -157,13 +182,13 @@ def run_filters(
     errors = np.empty((count, series, periods * keep_errors), np.float32)
     sds, states = np.empty((count, periods)), np.empty((count, series, design.shape[1]))
     chunks = _chunks(systems)
-    height = len(chunks[0].noise)
+    height = len(chunks[0])
 
     def fill(position: int) -> None:
-        chunk, rows = chunks[position], slice(position * height, (position + 1) * height)
+        chunk, rows = take(systems, chunks[position]), slice(position * height, (position + 1) * height)
         size, steps = len(sds[rows]), _gains_over(chunk, spells)[0]
         sds[rows] = np.concatenate([own for _, own in steps])[:periods, :size].T
-        given = padded[np.arange(rows.start, rows.stop) % count] if len(padded) > 1 else padded
+        given = padded[chunks[position]] if len(padded) > 1 else padded
         for columns in (slice(first, first + width) for first in range(0, series, width)):
             carry = np.zeros((design.shape[1], width, height)), np.zeros((width, height))
             for number, (spell, step) in enumerate(zip(spells, steps, strict=True)):
@@ -177,28 +202,32 @@ def run_filters(
     return Filtered(errors, sds, states)
 
 
-def _spells(design: np.ndarray, seen: np.ndarray | None, continues: np.ndarray | None) -> list[_Timeline]:
-    real, added = np.ones(len(design), bool), (0, -len(design) % PERIODS_AT_ONCE)
-    parts = design, real if seen is None else seen, ~real if continues is None else continues, real
+def _spells(design: np.ndarray, seen: np.ndarray | None, continues: np.ndarray | None) -> list[_Spell]:
+    every, added = np.ones(len(design), bool), (0, -len(design) % PERIODS_AT_ONCE)
+    parts = design, every if seen is None else seen, ~every if continues is None else continues
     whole = _Timeline(*(np.pad(own, [added] + [(0, 0)] * (own.ndim - 1)) for own in parts))
     return [
-        take(whole, slice(first, first + PERIODS_AT_ONCE)) for first in range(0, len(real), PERIODS_AT_ONCE)
+        _Spell(
+            take(whole, slice(first, first + PERIODS_AT_ONCE)), np.int64(len(every[first:][:PERIODS_AT_ONCE]))
+        )
+        for first in range(0, len(every), PERIODS_AT_ONCE)
     ]
 
 
-def _chunks(systems: Systems) -> list[Systems]:
-    """Of one size, which fits in the processor's cache. The last is filled up with repeats."""
+def _chunks(systems: Systems) -> list[np.ndarray]:
+    """Their positions, in groups of one size, which fits in the processor's cache. The last is filled up with repeats."""
     count, states = systems.persistence.shape
     size = 128 if states <= 8 else 32
-    return [take(systems, np.arange(first, first + size) % count) for first in range(0, count, size)]
+    return [np.arange(first, first + size) % count for first in range(0, count, size)]
 
 
 def _gains_over(
-    systems: Systems, spells: list[_Timeline]
+    systems: Systems, spells: list[_Spell], covariance: np.ndarray | None = None
 ) -> tuple[list[tuple[np.ndarray, np.ndarray]], np.ndarray]:
     """Each spell's gains and sds, and the state's covariance after them."""
     initial, steps = systems.initial.T, []
-    carry = np.eye(len(initial))[..., None] * initial, np.zeros(initial.shape), np.zeros(initial.shape[1])
+    first = np.eye(len(initial))[..., None] * initial if covariance is None else covariance
+    carry = first, np.zeros(initial.shape), np.zeros(initial.shape[1])
     for spell in spells:
         carry, own = _gains(systems, carry, spell)
         steps.append(own)
@@ -206,34 +235,32 @@ def _gains_over(
 
 
 @compiled
-def _gains(systems: Systems, carry: Tree, timeline: _Timeline) -> Tree:
+def _gains(systems: Systems, carry: Tree, spell: _Spell) -> Tree:
     """Systems are on the last axis, along which the processor's vector instructions run."""
-    persistence, identity = systems.persistence.T, jnp.eye(timeline.design.shape[1])[..., None]
+    decay, identity = systems.persistence.T, jnp.eye(systems.persistence.shape[1])[..., None]
 
     def step(carry: tuple, now: _Timeline) -> tuple[tuple, tuple[Array, Array]]:
         # The state's covariance; and for the unfinished sum, its covariance with the state and its variance.
         covariance, linked, held = carry
         cross = linked + jnp.tensordot(now.design, covariance, 1)
-        variance = jnp.where(now.real, held + now.design @ (linked + cross) + systems.noise, 1.0)
-        gain, decay = now.seen * cross / jnp.sqrt(variance), jnp.where(now.real, persistence, 1.0)
+        variance = held + now.design @ (linked + cross) + systems.noise
+        gain = now.seen * cross / jnp.sqrt(variance)
         covariance = (covariance - gain[:, None] * gain) * (decay[:, None] * decay)
-        covariance += identity * (now.real * systems.disturbance.T)
+        covariance += identity * systems.disturbance.T
         carry = covariance, now.continues * decay * cross, now.continues * variance
         return carry, (gain, jnp.sqrt(variance))
 
-    return lax.scan(step, carry, timeline)
+    return spell.scan(step, carry)
 
 
 @compiled
-def _errors(
-    persistence: Array, carry: Tree, timeline: _Timeline, gains: Array, sds: Array, values: Array
-) -> Tree:
-    def step(carry: tuple[Array, Array], item: tuple) -> tuple[tuple[Array, Array], Array]:
-        (state, held), (now, gain, sd, value) = carry, item
+def _errors(persistence: Array, carry: Tree, spell: _Spell, gains: Array, sds: Array, values: Array) -> Tree:
+    def step(carry: tuple, now: _Timeline, gain: Array, sd: Array, value: Array) -> tuple[tuple, Array]:
+        state, held = carry
         expected = held + jnp.tensordot(now.design, state, 1)
         error = now.seen * (value - expected) / sd
-        state = (state + gain[:, None] * error) * jnp.where(now.real, persistence.T, 1.0)[:, None]
+        state = (state + gain[:, None] * error) * persistence.T[:, None]
         return (state, now.continues * expected), error.astype(jnp.float32)
 
-    carry, errors = lax.scan(step, carry, (timeline, gains, sds, values))
+    carry, errors = spell.scan(step, carry, gains, sds, values)
     return carry, errors.T

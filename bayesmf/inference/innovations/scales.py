@@ -32,6 +32,7 @@ LIGHTEST_TAIL = 1e-3
 LEVEL_STEP, EXPONENT_STEP, TAIL_STEP = 1.0, 0.3, 0.1
 # In its standard deviations, a normal of 1 / df lies no further beyond the bounds, so that it has mass within them.
 FAR = 5.0
+LEAST_INFORMATION, PROPOSAL_DF = 0.25, 10
 CLIMBING_STEPS = 8
 
 
@@ -57,6 +58,7 @@ class _Point(NamedTuple):
     logs: np.ndarray  # (series,): the sum of log(1 + z² / df)
     density: np.ndarray  # (series,): the log likelihood, and the log prior of the scale
     slope: np.ndarray  # (series,): its derivative in the level
+    curvature: np.ndarray  # (series,): minus its second derivative
 
 
 class ScaleSampler:
@@ -97,7 +99,7 @@ class ScaleSampler:
     def guide_from(self, scales: Scales, errors: np.ndarray) -> tuple[ScaleGuide, np.ndarray]:
         """The guide after a whole natural-gradient step from these ``scales``; and their log density."""
         point = self._point_of(scales, errors)
-        level, level_precision = self._level_scoring(scales, point)
+        level, level_precision = self._level_scoring(point)
         guide = ScaleGuide(
             level + RIDGE * point.tail[:, None],
             level_precision,
@@ -133,7 +135,7 @@ class ScaleSampler:
         Each is relative to the weight of its guide's mean, so that the series can be pooled.
         """
         start = self._point_of(scales, errors)
-        level, precision = self._level_scoring(scales, start)
+        level, precision = self._level_scoring(start)
 
         def density(normal: np.ndarray | float) -> np.ndarray:
             moved = level + normal / np.sqrt(precision)
@@ -164,16 +166,23 @@ class ScaleSampler:
         constant, logs = gammaln((df + 1) / 2) - gammaln(df / 2) - np.log(df) / 2, np.log1p(shares).sum(2)
         density = self.counts * (constant - level) - (df + 1) / 2 * logs - away**2 / (2 * variance)
         shares /= 1 + shares
-        slope = (df + 1) * shares.sum(2) - self.counts - away / variance
-        return _Point(level, exponents, tail, squares, shares, logs, density, slope)
+        total = shares.sum(2)
+        slope = (df + 1) * total - self.counts - away / variance
+        curvature = 2 * (df + 1) * (total - np.vecdot(shares, shares)) + 1 / variance
+        return _Point(level, exponents, tail, squares, shares, logs, density, slope, curvature)
 
     def _log_density(self, point: _Point) -> np.ndarray:
         away = self.prior.volatile * (point.exponents - EXPONENT_MEANS) / EXPONENT_SD
         return point.density.sum(1) - (away**2).sum(1) / 2
 
-    def _level_scoring(self, pool: Scales, point: _Point) -> tuple[np.ndarray, np.ndarray]:
-        """Where a scoring step leads, and the precision. The next two give the same."""
-        precision = self.counts * _information(point.tail)[:, None] + 1 / pool.log_scale_variance[:, None]
+    def _level_scoring(self, point: _Point) -> tuple[np.ndarray, np.ndarray]:
+        """Where Newton's step leads, and the precision. The next two give the same for a scoring step.
+
+        Far from the mode the density is nearly straight, so the precision is at least a share of Fisher's.
+        """
+        precision = np.maximum(
+            point.curvature, LEAST_INFORMATION * self.counts * _information(point.tail)[:, None]
+        )
         return point.level + np.clip(point.slope / precision, -LEVEL_STEP, LEVEL_STEP), precision
 
     def _exponent_scoring(self, pool: Scales, point: _Point) -> tuple[np.ndarray, np.ndarray]:
@@ -205,11 +214,12 @@ class ScaleSampler:
         return (point.tail + step).clip(-FAR * sd, HEAVIEST_TAIL + FAR * sd), precision
 
     def _move_levels(self, rng: np.random.Generator, pool: Scales, old: _Point) -> _Point:
-        """Each series by itself."""
-        (centre, precision), normal = self._level_scoring(pool, old), rng.standard_normal(old.level.shape)
-        new = self._point(pool, centre + normal / np.sqrt(precision), old.exponents, old.tail, old.squares)
-        back = (old.level - self._level_scoring(pool, new)[0]) ** 2 * precision
-        return _merged(old, new, accepts(rng, new.density - old.density + (normal**2 - back) / 2))
+        """Each series by itself. The proposal is Student, since a normal one would stick in the density's long tail."""
+        centre, precision = self._level_scoring(old)
+        level = centre + rng.standard_t(PROPOSAL_DF, centre.shape) / np.sqrt(precision)
+        new = self._point(pool, level, old.exponents, old.tail, old.squares)
+        back = _level_density(old.level, *self._level_scoring(new)) - _level_density(level, centre, precision)
+        return _merged(old, new, accepts(rng, new.density - old.density + back))
 
     def _move_exponents(
         self, rng: np.random.Generator, pool: Scales, old: _Point, errors: np.ndarray
@@ -276,6 +286,13 @@ def _move_mean(
 
     step = 2 * (1 / variance + law.log_spread**-2) ** -0.5
     return move_locally(rng, mean[:, None], log_density, step[:, None, None])[:, 0]
+
+
+def _level_density(level: np.ndarray, centre: np.ndarray, precision: np.ndarray) -> np.ndarray:
+    """The log density of a proposal, up to a constant."""
+    return (
+        np.log(precision) - (PROPOSAL_DF + 1) * np.log1p(precision * (level - centre) ** 2 / PROPOSAL_DF)
+    ) / 2
 
 
 def _draw_tails(

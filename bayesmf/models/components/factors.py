@@ -7,6 +7,7 @@ variance ``ratio × Σ``. It carries a common drift that no single series shows 
 stable Φ. Paths are (…, factor, time), and start from zero.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -36,6 +37,8 @@ DEVIATION_SD, MEAN_RATIO = (0.03, 1.5), (0.01, 2.0)
 # Σ is inverse Wishart about the identity. The same two figures for its prior sample size.
 PRIOR_PERIODS = 20.0, 1.5
 RATIO_TRIES, TRANSITION_TRIES = 5, 24
+# The candidates for Φ's prior lie so many of their prior's standard deviations from their centre. Each sweep takes one.
+REACHES = 0.3, 0.6, 1.0
 
 
 class _Coefficients(constraints.Constraint):
@@ -148,8 +151,9 @@ class FactorDynamics(NamedTuple):
     def redraw(self, rng: np.random.Generator, path: np.ndarray) -> "FactorDynamics":
         """With M integrated out, the model is a conjugate multivariate regression.
 
-        The ratio, the prior of Φ and the ratio again are chosen among their current values and new draws of their
-        priors, by the marginal likelihood. Σ and Φ are then normal inverse Wishart. That order makes the move
+        The ratio, the prior of Φ and the ratio again are chosen among their current values and candidates that
+        are exchangeable with those under their priors, by the marginal likelihood. Σ and Φ are then normal inverse
+        Wishart. That order makes the move
         reversible, so a chain whose Φ is unstable may keep its state. Last comes the prior sample size, given Σ.
         """
         (chains, size, periods), each = path.shape, np.arange(len(path))
@@ -165,7 +169,9 @@ class FactorDynamics(NamedTuple):
             )
             return pick(rng, regression.evidence - size * smoother.log_determinant / 2), regression
 
-        fresh = _draw_transition_prior(rng, (chains, TRANSITION_TRIES), ranks)
+        reach = rng.choice(REACHES, (chains, 1))
+        centre = _draw_transition_prior(rng, (chains, 1), ranks, [own[:, None] for own in self[:4]], reach)
+        fresh = _draw_transition_prior(rng, (chains, TRANSITION_TRIES), ranks, centre, reach)
         priors = [np.concatenate([own[:, None], new], 1) for own, new in zip(self[:4], fresh, strict=True)]
         given = moments[each, choose_ratio(list(self[:4]))[0], None]
         chosen = pick(rng, _Regression(given, periods, self.prior_periods, *priors[1:]).evidence)
@@ -260,12 +266,24 @@ def _draw_ratios(rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray
 
 
 def _draw_transition_prior(
-    rng: np.random.Generator, shape: tuple[int, ...], ranks: tuple[int, int]
+    rng: np.random.Generator,
+    shape: tuple[int, ...],
+    ranks: tuple[int, int],
+    near: Sequence[AnyArray] = (0.0, 0.0, 0.0, 1.0),
+    reach: np.ndarray | float = 1.0,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    persistence = rng.normal(0, PERSISTENCE_SD, shape)
-    row = rng.normal(persistence[..., None, None] * np.eye(ranks[0]), ROW_SD)
-    col = rng.normal(np.eye(ranks[1]), COL_SD, (*shape, ranks[1], ranks[1]))
-    return persistence, row, col, rng.lognormal(np.log(DEVIATION_SD[0]), DEVIATION_SD[1], shape)
+    """With a ``reach`` below one, a step from ``near`` that keeps the prior and is reversible (Cotter et al. 2013)."""
+
+    def deviation(old: np.ndarray, sd: float, *sizes: int) -> np.ndarray:
+        step = np.reshape(reach, (*np.shape(reach), *[1] * len(sizes)))
+        return np.sqrt(1 - step**2) * old + step * rng.normal(0, sd, (*shape, *sizes))
+
+    (rows, cols), (median, log_sd) = map(np.eye, ranks), DEVIATION_SD
+    persistence = deviation(near[0], PERSISTENCE_SD)
+    row = deviation(near[1] - np.multiply.outer(near[0], rows), ROW_SD, *rows.shape)
+    col = cols + deviation(near[2] - cols, COL_SD, *cols.shape)
+    size = median * np.exp(deviation(np.log(near[3] / median), log_sd))
+    return persistence, row + np.multiply.outer(persistence, rows), col, size
 
 
 @dataclass(frozen=True, eq=False)
