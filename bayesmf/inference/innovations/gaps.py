@@ -10,16 +10,30 @@ from bayesmf.models.observations.events import OUTLIER_SHARE, draw_widths
 from bayesmf.models.plan import Draws, Plan
 from bayesmf.statespace.conditioning import cholesky_roots
 from bayesmf.statespace.correlation import Correlations
+from bayesmf.statespace.filters import filters_of
 
 # With a larger share of gaps, a period is sparse.
 MOST_MISSING = 0.2
 # More gaps than the first are drawn in bands of rows with about so many series, so that the cost is linear in the rows.
 MOST_UNBANDED, BAND_SERIES = 2500, 64
+# A gap moves all later innovations of its series. With more gaps times periods than the first, each block is drawn from a
+# window that leaves out at most this share of what they say of it, so that the cost is linear in the periods too.
+MOST_WHOLE, NEGLECTED = 5e5, 0.01
+TRIED_SETTINGS, SHORTEST_WINDOW = 32, 16
+
+
+class Block(NamedTuple):
+    """Gaps that are drawn together."""
+
+    coordinates: np.ndarray
+    series: np.ndarray  # the distinct ones
+    members: np.ndarray  # (series, coordinate): which one each is in
+    times: slice  # the innovations that it is drawn from
 
 
 class Band(NamedTuple):
     rows: np.ndarray
-    blocks: list[np.ndarray]  # of the gaps' coordinates
+    blocks: list[Block]
 
 
 class GapSampler:
@@ -27,22 +41,22 @@ class GapSampler:
 
     def __init__(self, plan: Plan, errors: np.ndarray) -> None:
         self.plan, self.errors, (rows, cols) = plan, errors[..., 1:], plan.shape
+        # Running the filters again costs less than adding up the lines of very many gaps.
+        is_windowed = len(plan.gaps) * plan.periods > MOST_WHOLE
+        self.filters = filters_of(plan.systems, plan.design)[0] if is_windowed else None
         height = rows if len(plan.gaps) <= MOST_UNBANDED else max(BAND_SERIES // cols, 1)
         edges = [*range(0, rows, height), rows]
         ends = np.searchsorted(plan.gaps.series, cols * np.array(edges))
         self.bands = [
-            Band(np.arange(*own), plan.gaps.blocks_of(slice(*which)))
+            Band(np.arange(*own), [self._block(each) for each in plan.gaps.blocks_of(slice(*which))])
             for own, which in zip(pairwise(edges), pairwise(ends), strict=True)
         ]
 
     def standardised_errors(self, draws: Draws) -> np.ndarray:
         """(chain, series, time) of the completed panel. They are zero for a series with no data."""
-        setting, coordinates, effects = draws.setting, draws.gaps, self.plan.effects
+        setting, effects = draws.setting, self.plan.effects
         errors = self.errors[setting, np.arange(setting.shape[1])].astype(float)
-        for block in (own for band in self.bands for own in band.blocks):
-            series, members, start = self._layout(block)
-            columns = self.plan.of_gaps(self.errors[..., start:], setting, block)
-            errors[:, series, start:] += (members * coordinates[:, None, block]) @ columns
+        self._add_gaps(errors, setting, draws.gaps)
         for own in effects.rounds:
             lines = self.plan.of_effects(self.errors, setting, own)
             errors[:, effects.series[own]] += draws.effects[:, own, None] * lines
@@ -65,28 +79,46 @@ class GapSampler:
         plan, multipliers = self.plan, draws.multipliers(self.plan.volatility[0])
         innovations, coordinates = errors * multipliers, np.repeat(draws.gaps[None], copies, 0)
         fill_unseen(rng, innovations, draws.correlations, np.flatnonzero(plan.absent))
+        if not len(plan.gaps):
+            return coordinates, innovations
         whole = draws.innovations(plan.ranks, mean)
         for rows, all_blocks in self.bands:
-            if not (blocks := [own for own in all_blocks if plan.gaps.ends[own].max() >= first]):
+            if not (blocks := [own for own in all_blocks if plan.gaps.ends[own.coordinates].max() >= first]):
                 continue
             top, bottom = plan.shape[1] * rows[0], plan.shape[1] * (rows[-1] + 1)
             law, inside = whole, innovations[:, top:bottom]
-            outside = np.zeros(inside.shape)  # what the other rows add to the gradient
-            if len(self.bands) > 1:
+            outside = np.zeros(inside.shape)  # what the other rows and the slow mean add to the gradient
+            if len(self.bands) > 1 or self.filters:
                 law = whole.of_rows(rows)
                 outside = whole.gradient_at(np.arange(top, bottom), innovations) - law.gradient(inside)
-            for block in blocks:
-                (series, members, start), own = self._layout(block), plan.gaps.series[block]
-                columns = plan.of_gaps(self.errors[..., start:], draws.setting, block)
-                columns *= multipliers[:, own, start:]
-                slopes = law.gradient_at(series - top, inside, start) + outside[:, series - top, start:]
-                gradient = np.vecdot(columns, slopes[:, members.argmax(0)])
-                steps = self._steps(
-                    rng, block, draws.gaps, law.curvature(own - top, columns), gradient, copies
+            for block, series, members, times in blocks:
+                own, before = plan.gaps.series[block], 0 if law is whole else max(times.start - 1, 0)
+                columns = plan.of_gaps(self.errors[..., times], draws.setting, block)
+                columns *= multipliers[:, own, times]
+                slopes = law.gradient_at(series - top, inside[..., before : times.stop], times.start - before)
+                slopes += outside[:, series - top, times]
+                gradient, precision = (
+                    np.vecdot(columns, slopes[:, members.argmax(0)]),
+                    law.curvature(own - top, columns),
                 )
+                steps = self._steps(rng, block, draws.gaps, precision, gradient, copies)
                 coordinates[..., block] += np.moveaxis(steps, 2, 0)
-                innovations[:, series, start:] += (members * steps[:, None, :, 0]) @ columns
+                innovations[:, series, times] += (members * steps[:, None, :, 0]) @ columns
+        if self.filters:  # the steps also move the innovations beyond their windows
+            moved = errors.copy()
+            self._add_gaps(moved, draws.setting, coordinates[0] - draws.gaps)
+            np.copyto(innovations, moved * multipliers, where=~plan.absent[:, None])
         return coordinates, innovations
+
+    def _add_gaps(self, errors: np.ndarray, setting: np.ndarray, coordinates: np.ndarray) -> None:
+        if self.filters:
+            series = np.unique(self.plan.gaps.series)
+            moves = self.plan.gaps.moves(coordinates)[:, series]
+            errors[:, series] += self.filters.whiten(setting[:, series], moves)[..., 1:]
+            return
+        for block, series, members, times in (own for band in self.bands for own in band.blocks):
+            columns = self.plan.of_gaps(self.errors[..., times], setting, block)
+            errors[:, series, times] += (members * coordinates[:, None, block]) @ columns
 
     def _steps(
         self,
@@ -106,11 +138,29 @@ class GapSampler:
         sizes = published - coordinates[:, which]
         return draw_with_outliers(rng, precision, gradient, np.searchsorted(block, which), sizes, copies)
 
-    def _layout(self, block: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
-        """A block's series, which of them each coordinate is in, and the first innovation that it moves."""
-        gaps = self.plan.gaps
+    def _block(self, block: np.ndarray) -> Block:
+        gaps, stop = self.plan.gaps, self.errors.shape[2]
         series = np.unique(gaps.series[block])
-        return series, series[:, None] == gaps.series[block], max(int(gaps.times[block].min()) - 1, 0)
+        if self.filters:
+            # A move of the latest gap, and one of all the longest run, show how far the block's effects reach.
+            starts = (
+                np.flatnonzero((np.diff(gaps.series[block]) != 0) | (np.diff(gaps.times[block]) != 1)) + 1
+            )
+            runs = max(np.split(block, starts), key=len), block[[gaps.times[block].argmax()]]
+            stop = max(map(self._reach, runs))
+        times = slice(max(int(gaps.times[block].min()) - 1, 0), stop)
+        return Block(block, series, series[:, None] == gaps.series[block], times)
+
+    def _reach(self, run: np.ndarray) -> int:
+        """After so many innovations, no setting has more than `NEGLECTED` left of its precision for a move of the run."""
+        plan = self.plan
+        settings = np.broadcast_to(
+            np.arange(min(plan.count, TRIED_SETTINGS))[:, None],
+            (min(plan.count, TRIED_SETTINGS), len(plan.values)),
+        )
+        left = (plan.of_gaps(self.errors, settings, run).sum(1) ** 2)[:, ::-1].cumsum(1)[:, ::-1]
+        needed = (left > NEGLECTED * left[:, :1]).any(0).sum()
+        return int(min(max(needed, plan.gaps.ends[run].max() + SHORTEST_WINDOW), left.shape[1]))
 
 
 def draw_with_outliers(
