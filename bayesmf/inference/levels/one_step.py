@@ -13,7 +13,7 @@ Conditioning the system afresh for each period would cost the square of the peri
 draws, so nothing compiles.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -58,7 +58,8 @@ def one_step_ahead(
 
     def run(which: np.ndarray) -> np.ndarray:
         densities = np.empty((len(which), periods, *[series] * by_cell))
-        for time, own in enumerate(_densities(take(parameters, which), problem, depth, window, by_cell)):
+        read = _Period.by_cell if by_cell else None
+        for time, own in enumerate(_densities(take(parameters, which), problem, depth, window, read)):
             densities[:, time] = own
             # It counts draws, but moves in each period, so that an interrupt need not wait for the batch.
             bar.advance(len(which) * (time + 1) // periods - len(which) * time // periods)
@@ -70,6 +71,16 @@ def one_step_ahead(
         logs = published(problem.pattern) * np.log(aggregates.last + 1 - aggregates.first)
         densities += logs if by_cell else logs.sum(1)
     return densities
+
+
+def errors_and_variances(parameters: Parameters, problem: Problem) -> np.ndarray:
+    """(draw, 2, time, series). Under Student errors it is the best linear prediction."""
+
+    def read(period: _Period, volatility: VolatilityFilter | None) -> np.ndarray:
+        return np.stack([period.columns[:, 0], period.variances()], 1)
+
+    memory = _memory(parameters.blocks, problem.noise_lags, problem.pattern)
+    return np.stack([*_densities(parameters, problem, *memory, read)], 2)
 
 
 def is_filtered(scale: Scale) -> bool:
@@ -95,13 +106,19 @@ def _memory(blocks: Blocks, lags: int, pattern: Pattern) -> tuple[int, int]:
 
 
 def _densities(
-    draws: Parameters, problem: Problem, depth: int, window: int, by_cell: bool
+    draws: Parameters,
+    problem: Problem,
+    depth: int,
+    window: int,
+    read: Callable[["_Period", VolatilityFilter | None], np.ndarray] | None,
 ) -> Iterator[np.ndarray]:
-    """For each period in turn."""
+    """For each period in turn; or what ``read`` makes of it."""
     (count, *table), states = draws.log_noise_scale.shape, state_size(draws.blocks)
     volatility = next((VolatilityFilter(own) for own in draws.scales if isinstance(own, Volatility)), None)
     known = tuple(scale for scale in draws.scales if not isinstance(scale, Volatility))
     system = system_of(draws._replace(scales=known), whole_window(problem), blocks=True)
+    if system.df is not None:
+        system = system.scaled(np.sqrt(system.df / (system.df - 2))[:, None, None])
     own_filter = OwnFilter(
         *prediction_filters(by_series(pacf_of(draws.atanh_pacf)).transpose(1, 2, 0)), problem.pattern, depth
     )
@@ -126,7 +143,7 @@ def _densities(
         columns[:, 1:] = (own.polynomial[:, :window, None] * design[:, None]).reshape(count, -1, len(seen))
 
         period = _Period(path_filter, belief, root @ root.mT, own, columns, seen, correlation)
-        cells = period.by_cell(volatility) if by_cell else None
+        cells = read(period, volatility) if read else None
         belief, squares, log_determinant = period.given(unchanged)
         fit, ratio = -squares / 2, unchanged
         if volatility is not None:
@@ -162,11 +179,15 @@ class _Period(NamedTuple):
         belief, squares, of_blocks = self.path_filter.condition(self.belief, innovation, products)
         return belief, squares, np.log(variance) @ self.seen + of_correlation + of_blocks
 
-    def by_cell(self, volatility: VolatilityFilter | None) -> np.ndarray:
-        """Each error's own log density. The log of a common volatility is taken as normal."""
+    def variances(self) -> np.ndarray:
+        """Of each error by itself, at the expected volatility."""
         loadings, latest = self.columns[:, 1:], self.columns[:, 1 : 1 + self.innovation.shape[1]]
         variance = self.own.earlier + self.own.latest + (loadings * (self.belief.cov @ loadings)).sum(1)
-        variance += (latest * (self.innovation @ latest)).sum(1)
+        return variance + (latest * (self.innovation @ latest)).sum(1)
+
+    def by_cell(self, volatility: VolatilityFilter | None) -> np.ndarray:
+        """Each error's own log density. The log of a common volatility is taken as normal."""
+        variance = self.variances()
         logs, weights = np.zeros((1, 1, 1)), np.ones(1)
         if volatility is not None:
             nodes, weights = np.polynomial.hermite_e.hermegauss(VOLATILITY_NODES)
