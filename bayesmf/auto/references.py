@@ -7,10 +7,10 @@ import pandas as pd
 
 from bayesmf.models.component import Regressors
 from bayesmf.models.components.own_dynamics import design_of, draw_structures, systems_of
-from bayesmf.models.observations.gaps import patterns_of
+from bayesmf.models.observations.gaps import errors_given_the_past, in_groups
 from bayesmf.statespace.filters import Filtered, Systems, run_filters
 
-SETTINGS, SERIES_AT_ONCE = 32, 512
+SETTINGS = 32
 
 
 class References(NamedTuple):
@@ -38,10 +38,10 @@ class References(NamedTuple):
         # The level's prior is wide in units of the series' changes, and not of its size.
         values = values - np.take_along_axis(values, seen.argmax(1)[:, None], 1)
         unit = np.fmax.reduce(np.abs(values), 1, initial=np.finfo(float).tiny)[:, None]
-        for alike, *pattern in patterns_of(seen, continues):
-            for series in np.array_split(alike, -(-len(alike) // SERIES_AT_ONCE)):
-                own, counted = self.filtered(values[series] / unit[series], *pattern), scored[series]
-                sizes = np.vecdot(np.abs(own.errors), counted) + np.finfo(float).tiny
-                best = (np.log(own.sds) @ counted.T + counted.sum(1) * np.log(sizes)).argmin(0)
-                errors[series], sds[series] = own.errors[best, np.arange(len(series))], own.sds[best]
+        for series in in_groups(np.arange(len(values)), SETTINGS * values.shape[1]):
+            given = np.nan_to_num(values[series] / unit[series]), seen[series], continues[series]
+            (own, own_sds), counted = errors_given_the_past(self.systems, self.design, *given), scored[series]
+            sizes = np.vecdot(np.abs(own), counted).astype(float) + np.finfo(float).tiny
+            best = (np.vecdot(np.log(own_sds), counted) + counted.sum(1) * np.log(sizes)).argmin(0)
+            errors[series], sds[series] = (table[best, np.arange(len(series))] for table in (own, own_sds))
         return np.where(scored, errors * unit, np.nan), np.where(scored, sds, np.nan)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesmf.auto.references import SERIES_AT_ONCE, References
+from bayesmf.auto.references import References
 from bayesmf.data.public_holidays import holiday_table
 from bayesmf.data.series_exog import series_columns
 from bayesmf.models.components.exog import moves
@@ -22,6 +22,7 @@ from bayesmf.statespace.linalg import by_series
 DF, ROUNDS = 4.0, 4
 # The estimates are the mean of so many draws, after a tenth as many.
 DRAWS = 200
+SERIES_AT_ONCE = 512
 
 
 def learn_series_exog(

@@ -10,13 +10,11 @@ from bayesmf.models.problem import Problem
 from bayesmf.models.specification import Specification
 
 DRAWS, WARMUP = 1000, 500
-# Gibbs chains whose length is left open make so many draws, and double them until they agree.
+# Gibbs chains whose length is left open make so many draws, and double them until they agree. SVI makes as many.
 FIRST_DRAWS = 250
 METHODS = ("gibbs", "nuts", "svi", "em")
 MOST_DRAW_BYTES = 2e9
 MOST_BAND_BYTES = 2e9
-# For each of `chains`. SVI's draws are nearly independent, so fewer do.
-SVI_DRAWS = 250
 
 
 class Settings(NamedTuple):
@@ -57,7 +55,7 @@ def checked_settings(
             raise ValueError(f'thin is for method="gibbs", not "{method}". Leave it out.')
     return Settings(
         method,
-        (SVI_DRAWS if method == "svi" else DRAWS) if draws is None else check_count("draws", draws, 1),
+        (FIRST_DRAWS if method == "svi" else DRAWS) if draws is None else check_count("draws", draws, 1),
         WARMUP if warmup is None else check_count("warmup", warmup, 0),
         check_count("chains", chains, 1),
         check_count("seed", seed, 0),

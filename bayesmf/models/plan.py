@@ -13,7 +13,7 @@ from bayesmf.models.components.own_dynamics import design_of, systems_of
 from bayesmf.models.components.scales import ScalePrior, Scales
 from bayesmf.models.inputs import Inputs
 from bayesmf.models.observations.events import WIDTHS, Events
-from bayesmf.models.observations.gaps import GapPattern, bridged, patterns_of
+from bayesmf.models.observations.gaps import bridged, errors_given_the_past, in_groups
 from bayesmf.models.priors import innovations_log_sd
 from bayesmf.runtime.batches import AnyArray, take
 from bayesmf.statespace.correlation import Correlations
@@ -93,17 +93,12 @@ class Plan:
         return np.flatnonzero(~np.isnan(published)), published[~np.isnan(published)]
 
     @cached_property
-    def patterns(self) -> list[GapPattern]:
-        return patterns_of(self.published, self.continues)
-
-    @cached_property
     def volatility(self) -> tuple[np.ndarray, volatility.Memory]:
         """The covariates (2, series, time), and the memory after them."""
         references = take(self.systems, slice(volatility.REFERENCES))
-        errors, sds = np.zeros((2, len(references.noise), *self.values.shape))
-        for pattern in self.patterns:
-            own = self.given_the_past(references, pattern)
-            errors[:, pattern.series], sds[:, pattern.series] = own.errors, own.sds[:, None]
+        errors, sds = np.empty((2, len(references.noise), *self.values.shape), np.float32)
+        for own in in_groups(np.arange(len(self.values)), errors[:, 0].size):
+            errors[:, own], sds[:, own] = self.given_the_past(references, own)
         memory = volatility.Memory.empty(*errors.shape[:2])
         still = volatility.standing_still(self.values, self.scored)
         still[self.linked] &= np.ptp(self.bounds, axis=0) < volatility.USUAL  # small counts repeat by chance
@@ -118,11 +113,13 @@ class Plan:
         return self.without_gaps(keep_errors=False).states
 
     def given_the_past(
-        self, systems: Systems, pattern: GapPattern, sums: np.ndarray | None = None
-    ) -> Filtered:
-        """Each published value's error, given the earlier ones of its series. ``sums`` take the data's place."""
-        sums = self.values[pattern.series] * self.widths[pattern.series, None] if sums is None else sums
-        return run_filters(systems, self.design, sums, pattern.seen, pattern.continues)
+        self, systems: Systems, series: np.ndarray, sums: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each published value's error and its sd, given its series' earlier ones. ``sums`` take the data's place."""
+        sums = self.values[series] * self.widths[series, None] if sums is None else sums
+        return errors_given_the_past(
+            systems, self.design, sums, self.published[series], self.continues[series]
+        )
 
     def without_gaps(self, keep_errors: bool = True) -> Filtered:
         """Every filter on the bridged series, on a unit impulse in each period of the gaps, and on the effects' traces.

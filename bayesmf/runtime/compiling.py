@@ -96,7 +96,7 @@ class OncePerShape(Generic[Result]):
     def start(self, *arguments: object) -> Future[Result]:
         """Begin in the background, unless that has been done."""
         leaves, structure = jax.tree.flatten(arguments)
-        key = structure, tuple(np.shape(leaf) for leaf in leaves)
+        key = structure, tuple(getattr(leaf, "shape", ()) for leaf in leaves)
         with self.lock:
             future = self.built.pop(key, None)
             if future is None or (future.done() and future.exception() is not None):

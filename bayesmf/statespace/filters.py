@@ -22,7 +22,7 @@ from bayesmf.runtime.compiling import compiled
 from bayesmf.runtime.threads import in_threads
 
 # Compiled code takes blocks of these sizes whatever the panel's, so that other panels need no compiling.
-PERIODS_AT_ONCE, SERIES_AT_ONCE = 64, (2, 32)
+PERIODS_AT_ONCE, SERIES_AT_ONCE = 128, (1, 32)
 
 
 class Systems(NamedTuple):
@@ -120,8 +120,8 @@ class Filtered(NamedTuple):
 
 class _Timeline(NamedTuple):
     design: np.ndarray
-    seen: np.ndarray
-    continues: np.ndarray  # whether the period is summed with the next one before anything is seen
+    seen: np.ndarray  # (time, system)
+    continues: np.ndarray  # likewise: whether the period is summed with the next one before anything is seen
 
 
 class _Spell(NamedTuple):
@@ -149,11 +149,11 @@ def filters_of(
 
     Given such a ``covariance``, the filters go on from there.
     """
-    spells, periods, count = _spells(design, None, None), len(design), len(systems.noise)
+    periods, count = len(design), len(systems.noise)
 
     def whole(chunk: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         first = None if covariance is None else covariance[chunk].transpose(1, 2, 0)
-        steps, last = _gains_over(take(systems, chunk), spells, first)
+        steps, last = _gains_over(take(systems, chunk), _spells(design, chunk, None, None), first)
         gains, sds = (np.concatenate(own)[:periods] for own in zip(*steps, strict=True))
         return gains, sds, last
 
@@ -173,11 +173,11 @@ def run_filters(
     """Every system's filter on every series of ``values`` (series, time), which are ``seen`` in the same periods.
 
     A value that is seen is the sum over its period and over those before it that ``continue``. With a leading axis,
-    ``values`` has other series for each system.
+    ``values`` has other series for each system, and ``seen`` and ``continues`` other periods.
     """
-    spells, count = _spells(design, seen, continues), len(systems.noise)
+    count = len(systems.noise)
     (series, periods), values = values.shape[-2:], values.reshape(-1, *values.shape[-2:])
-    width = SERIES_AT_ONCE[series > 4 * SERIES_AT_ONCE[0]]
+    width = SERIES_AT_ONCE[series > 4]
     padded = np.pad(values, ((0, 0), (0, -series % width), (0, -periods % PERIODS_AT_ONCE)))
     errors = np.empty((count, series, periods * keep_errors), np.float32)
     sds, states = np.empty((count, periods)), np.empty((count, series, design.shape[1]))
@@ -186,6 +186,7 @@ def run_filters(
 
     def fill(position: int) -> None:
         chunk, rows = take(systems, chunks[position]), slice(position * height, (position + 1) * height)
+        spells = _spells(design, chunks[position], seen, continues)
         size, steps = len(sds[rows]), _gains_over(chunk, spells)[0]
         sds[rows] = np.concatenate([own for _, own in steps])[:periods, :size].T
         given = padded[chunks[position]] if len(padded) > 1 else padded
@@ -202,20 +203,26 @@ def run_filters(
     return Filtered(errors, sds, states)
 
 
-def _spells(design: np.ndarray, seen: np.ndarray | None, continues: np.ndarray | None) -> list[_Spell]:
-    every, added = np.ones(len(design), bool), (0, -len(design) % PERIODS_AT_ONCE)
-    parts = design, every if seen is None else seen, ~every if continues is None else continues
-    whole = _Timeline(*(np.pad(own, [added] + [(0, 0)] * (own.ndim - 1)) for own in parts))
+def _spells(
+    design: np.ndarray, chunk: np.ndarray, seen: np.ndarray | None, continues: np.ndarray | None
+) -> list[_Spell]:
+    periods, padded = len(design), -len(design) % PERIODS_AT_ONCE + len(design)
+    whole = _Timeline(np.zeros((padded, design.shape[1])), *np.zeros((2, padded, len(chunk)), bool))
+    whole.design[:periods], whole.seen[:] = design, True
+    for table, given in zip(whole[1:], (seen, continues), strict=True):
+        if given is not None:
+            table[:periods] = given[chunk].T if given.ndim == 2 else given[:, None]
     return [
         _Spell(
-            take(whole, slice(first, first + PERIODS_AT_ONCE)), np.int64(len(every[first:][:PERIODS_AT_ONCE]))
+            take(whole, slice(first, first + PERIODS_AT_ONCE)),
+            np.int64(min(periods - first, PERIODS_AT_ONCE)),
         )
-        for first in range(0, len(every), PERIODS_AT_ONCE)
+        for first in range(0, periods, PERIODS_AT_ONCE)
     ]
 
 
 def _chunks(systems: Systems) -> list[np.ndarray]:
-    """Their positions, in groups of one size, which fits in the processor's cache. The last is filled up with repeats."""
+    """Their positions, in groups of a size that fits in the processor's cache. Repeats fill up the last."""
     count, states = systems.persistence.shape
     size = 128 if states <= 8 else 32
     return [np.arange(first, first + size) % count for first in range(0, count, size)]

@@ -6,6 +6,7 @@ Inside a published sum or mean, each period but the last has one that moves it a
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -36,11 +37,12 @@ class Gaps:
 
     def blocks_of(self, which: slice) -> list[np.ndarray]:
         """Runs that end at about the same time, the earliest first. Neighbours in time or across series say most."""
-        breaks = np.flatnonzero((np.diff(self.series[which]) != 0) | (np.diff(self.times[which]) != 1)) + 1
         runs = [
             piece
-            for run in np.split(np.arange(which.start, which.stop), breaks)[: which.stop - which.start]
-            for piece in np.array_split(run, -(-len(run) // LONGEST_RUN))
+            for run in self.runs(np.arange(which.start, which.stop))
+            for piece in (
+                np.array_split(run, -(-len(run) // LONGEST_RUN)) if len(run) > LONGEST_RUN else [run]
+            )
         ]
         blocks: list[np.ndarray] = []
         for run in sorted(runs, key=lambda run: -self.times[run[-1]]):
@@ -49,6 +51,11 @@ class Gaps:
             else:
                 blocks.append(run)
         return [np.sort(block) for block in reversed(blocks)]
+
+    def runs(self, which: np.ndarray) -> list[np.ndarray]:
+        """Of neighbours in one series, among these coordinates."""
+        breaks = np.flatnonzero((np.diff(self.series[which]) != 0) | (np.diff(self.times[which]) != 1)) + 1
+        return [which[first:last] for first, last in pairwise([0, *breaks, len(which)]) if last]
 
     def directions(self, which: np.ndarray | slice = slice(None)) -> np.ndarray:
         """(coordinate, time)."""

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from bayesmf.models.observations.gaps import errors_given_the_past
 from bayesmf.runtime.batches import take
 from bayesmf.statespace.filters import ChosenFilters, filters_of, run_filters
 from tests.innovations import oracle
@@ -51,3 +52,15 @@ def test_colouring_its_inverse_and_their_transposes(record):
         np.testing.assert_allclose(
             ChosenFilters(filters, own).whiten_transposed(identity), inverse, atol=1e-8
         )
+
+
+def test_series_with_gaps_of_their_own_get_the_errors_that_they_would_alone(record):
+    rng, systems, design = np.random.default_rng(0), take(record.plan.systems, slice(5)), record.plan.design
+    values, seen = rng.normal(size=(9, 20)), rng.random((9, 20)) < 0.7
+    seen[:6], seen[:, -1] = seen[0], True
+    continues = ~seen & (np.arange(9)[:, None] % 8 == 0)
+    errors, sds = errors_given_the_past(systems, design, values, seen, continues)
+    for series in range(9):
+        alone = run_filters(systems, design, values[[series]], seen[series], continues[series])
+        np.testing.assert_allclose(errors[:, series], alone.errors[:, 0], atol=1e-6)
+        np.testing.assert_allclose(sds[:, series], alone.sds, rtol=1e-6)

@@ -63,7 +63,7 @@ def test_gaps_have_the_dense_conditional(record, draw, block, band, monkeypatch)
 @pytest.mark.filterwarnings("ignore:The chains disagree")
 @pytest.mark.parametrize("season", [None, 7])
 def test_windows_leave_out_little(season, monkeypatch):
-    """Under the same random numbers, against whole lines. Leaving out 1% of a precision moves a draw by about 0.1 sd."""
+    """Against whole lines, with the same random numbers. Leaving out 1% of a precision moves a draw by 0.1 sd."""
     monkeypatch.setattr("bayesmf.auto.innovations.MOST_SETTINGS", 128)
     monkeypatch.setattr(unknowns, "BLOCK", 24)
     y = bmf.simulate((700, 3, 2), factors=(1, 1), noise_lags=1, missing=0.08, seed=0).y

@@ -16,8 +16,8 @@ from bayesmf.statespace.filters import filters_of
 MOST_MISSING = 0.2
 # More gaps than the first are drawn in bands of rows with about so many series, so that the cost is linear in the rows.
 MOST_UNBANDED, BAND_SERIES = 2500, 64
-# A gap moves all later innovations of its series. With more gaps times periods than the first, each block is drawn from a
-# window that leaves out at most this share of what they say of it, so that the cost is linear in the periods too.
+# A gap moves all later innovations of its series. With more gaps times periods than the first, each block is drawn
+# from a window that leaves out at most this share of what they say of it, so that the cost is linear in the periods.
 MOST_WHOLE, NEGLECTED = 5e5, 0.01
 TRIED_SETTINGS, SHORTEST_WINDOW = 32, 16
 
@@ -134,7 +134,8 @@ class GapSampler:
         series = plan.gaps.series[block[opening]]
         precision[:, opening, opening] += (weight := plan.first_sd[series] ** -2)
         gradient[:, opening] += weight * (plan.values[series, 0] + coordinates[:, block[opening]])
-        which, published = (part[np.isin(plan.outlier_gaps[0], block)] for part in plan.outlier_gaps)
+        inside = (plan.outlier_gaps[0][:, None] == block).any(1)
+        which, published = (part[inside] for part in plan.outlier_gaps)
         sizes = published - coordinates[:, which]
         return draw_with_outliers(rng, precision, gradient, np.searchsorted(block, which), sizes, copies)
 
@@ -143,21 +144,15 @@ class GapSampler:
         series = np.unique(gaps.series[block])
         if self.filters:
             # A move of the latest gap, and one of all the longest run, show how far the block's effects reach.
-            starts = (
-                np.flatnonzero((np.diff(gaps.series[block]) != 0) | (np.diff(gaps.times[block]) != 1)) + 1
-            )
-            runs = max(np.split(block, starts), key=len), block[[gaps.times[block].argmax()]]
+            runs = max(gaps.runs(block), key=len), block[[gaps.times[block].argmax()]]
             stop = max(map(self._reach, runs))
         times = slice(max(int(gaps.times[block].min()) - 1, 0), stop)
         return Block(block, series, series[:, None] == gaps.series[block], times)
 
     def _reach(self, run: np.ndarray) -> int:
-        """After so many innovations, no setting has more than `NEGLECTED` left of its precision for a move of the run."""
+        """After so many innovations, no setting has more than `NEGLECTED` left of the precision of the run's move."""
         plan = self.plan
-        settings = np.broadcast_to(
-            np.arange(min(plan.count, TRIED_SETTINGS))[:, None],
-            (min(plan.count, TRIED_SETTINGS), len(plan.values)),
-        )
+        settings = np.arange(min(plan.count, TRIED_SETTINGS))[:, None].repeat(len(plan.values), 1)
         left = (plan.of_gaps(self.errors, settings, run).sum(1) ** 2)[:, ::-1].cumsum(1)[:, ::-1]
         needed = (left > NEGLECTED * left[:, :1]).any(0).sum()
         return int(min(max(needed, plan.gaps.ends[run].max() + SHORTEST_WINDOW), left.shape[1]))

@@ -10,7 +10,7 @@ import numpy as np
 from bayesmf.inference.innovations.scheme import InnovationsScheme, kept_draws
 from bayesmf.inference.innovations.sweep import Chains, work_of
 from bayesmf.inference.scheme import collect
-from bayesmf.inference.settings import MOST_DRAW_BYTES, Posterior, Settings
+from bayesmf.inference.settings import FIRST_DRAWS, MOST_DRAW_BYTES, Posterior, Settings
 from bayesmf.models.anchor import Directions
 from bayesmf.models.plan import Draws
 from bayesmf.runtime.batches import joined
@@ -21,7 +21,7 @@ from bayesmf.runtime.progress import Progress
 # by side, only as a sweep's work passes these amounts. They depend on the panel alone, and so do the draws.
 GROUP, SPLITTING_WORK = 4, (50_000, 400_000)
 # A chain climbs from its start, and its settings are independent draws, so a short warmup is enough.
-WARMUP, FIRST_DRAWS, MOST_DRAWS = 75, 250, 2000
+WARMUP, MOST_DRAWS = 75, 2000
 WARMUP_AFTER_A_FIT = 25
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from bayesmf.models.components.own_dynamics import setting_probabilities
 from bayesmf.models.components.scales import EXPONENT_MEANS, NORMAL_TAIL
 from bayesmf.models.components.volatility import USUAL
-from bayesmf.models.observations.gaps import GapPattern
+from bayesmf.models.observations.gaps import in_groups, patterns_of
 from bayesmf.models.observations.scaling import CONSTANT_AFTER
 from bayesmf.models.plan import Plan
 from bayesmf.runtime.threads import in_threads
@@ -50,15 +50,15 @@ def tabulate(plan: Plan, complete: Filtered, expected: np.ndarray | None = None)
     weights = POWER * plan.scored * (1 - 1 / np.maximum(MEMORY, MEMORY_SHARE * counts))[:, None] ** later
     divisors = np.exp(-2 * plan.prior.volatile * np.tensordot(EXPONENT_MEANS, plan.volatility[0], 1))
     scores = -np.log(complete.sds) @ weights.T
-    for pattern in (own for own in plan.patterns if not own.seen.all()):
-        errors, sds, _ = plan.given_the_past(plan.systems, pattern)
-        if expected is not None and pattern.continues.any():
-            implied = _implied_errors(plan, pattern, expected[pattern.series])
-            weighted = implied * (divisors * plan.scored)[pattern.series]
-            slope = np.vecdot(weighted, errors) / (np.vecdot(weighted, implied) + 1e-12)
-            errors -= np.maximum(slope, 0)[..., None] * implied
-        sizes[:, pattern.series] = np.abs(errors)
-        scores[:, pattern.series] = -np.log(sds) @ weights[pattern.series].T
+    gappy = [own.series for own in patterns_of(plan.published, plan.continues) if not own.seen.all()]
+    for series in in_groups(np.concatenate([np.zeros(0, int), *gappy]), plan.count * plan.periods):
+        errors, sds = plan.given_the_past(plan.systems, series)
+        if expected is not None and (summed := plan.continues[series].any(1)).any():
+            implied = _implied_errors(plan, series[summed], expected[series[summed]])
+            weighted = implied * (divisors * plan.scored)[series[summed]]
+            slope = np.vecdot(weighted, errors[:, summed]) / (np.vecdot(weighted, implied) + 1e-12)
+            errors[:, summed] -= np.maximum(slope, 0)[..., None] * implied
+        sizes[:, series], scores[:, series] = np.abs(errors), -np.vecdot(np.log(sds), weights[series])
     divisors, weights, scored = (own.astype(np.float32) for own in (divisors, weights, plan.scored))
     log_scales, count = np.zeros(scores.shape), np.maximum(counts, 1).astype(np.float32)[:, None]
     df = DF if plan.prior.heavy_tails else 1 / NORMAL_TAIL
@@ -91,11 +91,11 @@ def tabulate(plan: Plan, complete: Filtered, expected: np.ndarray | None = None)
     return SettingTable(probabilities.reshape(len(counts), -1), log_scales, sizes)
 
 
-def _implied_errors(plan: Plan, pattern: GapPattern, expected: np.ndarray) -> np.ndarray:
+def _implied_errors(plan: Plan, series: np.ndarray, expected: np.ndarray) -> np.ndarray:
     """(setting, series, time): the published sums' errors, if the single periods had the ``expected`` ones."""
     shape = plan.count, *expected.shape
     settings = np.broadcast_to(np.arange(plan.count)[:, None], shape[:2])
     sums = filters_of(plan.systems, plan.design)[0].colour(settings, np.broadcast_to(expected, shape))[0]
-    for time in np.flatnonzero(pattern.continues):
-        sums[..., time + 1] += sums[..., time]
-    return plan.given_the_past(plan.systems, pattern, sums).errors
+    for time in np.flatnonzero((continues := plan.continues[series]).any(0)):
+        sums[..., time + 1] += continues[:, time] * sums[..., time]
+    return plan.given_the_past(plan.systems, series, sums)[0]

@@ -6,7 +6,6 @@ without gaps. Across a gap the filter knows only its own series, and the earlier
 
 import numpy as np
 
-from bayesmf.models.observations.gaps import patterns_of
 from bayesmf.models.plan import Draws
 from bayesmf.results.innovations.predicted import predicted_innovations
 from bayesmf.results.record import InnovationsRecord
@@ -22,6 +21,7 @@ def one_step_errors(record: InnovationsRecord, positions: np.ndarray, scaled: np
         by_series(own).T for own in record.anchor.scaling.measurement.spread(scaled[: plan.periods])
     )
     seen = ~np.isnan(spread) & ~continues
+    gappy = np.flatnonzero(~seen.all(1))
 
     def batch(draws: Draws, first: int) -> np.ndarray:
         unexpected, variances = _less_the_factors(record, draws)
@@ -30,15 +30,11 @@ def one_step_errors(record: InnovationsRecord, positions: np.ndarray, scaled: np
         errors, sds = filters.whiten(draws.setting, values), filters.sds.T[draws.setting]
         for time in np.flatnonzero(continues.any(0)):
             values[..., time + 1] += continues[:, time] * values[..., time]
-        for series, at, summed in patterns_of(seen, continues):
-            if not at.all():
-                systems = take(plan.systems, draws.setting[:, series].ravel())
-                own = run_filters(
-                    systems, plan.design, values[:, series].reshape(-1, 1, plan.periods), at, summed
-                )
-                errors[:, series], sds[:, series] = (
-                    part.reshape(len(sds), -1, plan.periods) for part in own[:2]
-                )
+        if len(gappy):
+            systems, shape = take(plan.systems, draws.setting[:, gappy].ravel()), (len(sds), len(gappy), -1)
+            tables = (np.tile(own[gappy], (len(sds), 1)) for own in (seen, continues))
+            own = run_filters(systems, plan.design, values[:, gappy].reshape(-1, 1, plan.periods), *tables)
+            errors[:, gappy], sds[:, gappy] = own.errors.reshape(shape), own.sds.reshape(shape)
         return np.stack([errors * sds, variances * sds**2], 1)
 
     found = record.in_batches(positions, 4 * plan.values.size, batch)
