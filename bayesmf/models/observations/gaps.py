@@ -44,12 +44,12 @@ def errors_given_the_past(
     if few := [(one, *own[1:]) for own in patterns if len(own.series) < FEWEST_ALIKE for one in own.series]:
         series, seen, summed = map(np.array, zip(*few, strict=True))
         shape = count, len(series), len(design)
-        values, *tables = (
+        values, seen, summed = (
             np.broadcast_to(own, shape).reshape(-1, len(design))
             for own in (sums[..., series, :], seen, summed)
         )
         own = run_filters(
-            take(systems, np.arange(count).repeat(len(series))), design, values[:, None], *tables
+            take(systems, np.arange(count).repeat(len(series))), design, values[:, None], seen, summed
         )
         errors[:, series], sds[:, series] = own.errors.reshape(shape), own.sds.reshape(shape)
     return errors, sds

@@ -32,8 +32,8 @@ def one_step_errors(record: InnovationsRecord, positions: np.ndarray, scaled: np
             values[..., time + 1] += continues[:, time] * values[..., time]
         if len(gappy):
             systems, shape = take(plan.systems, draws.setting[:, gappy].ravel()), (len(sds), len(gappy), -1)
-            tables = (np.tile(own[gappy], (len(sds), 1)) for own in (seen, continues))
-            own = run_filters(systems, plan.design, values[:, gappy].reshape(-1, 1, plan.periods), *tables)
+            at, summed = (np.tile(own[gappy], (len(sds), 1)) for own in (seen, continues))
+            own = run_filters(systems, plan.design, values[:, gappy].reshape(-1, 1, plan.periods), at, summed)
             errors[:, gappy], sds[:, gappy] = own.errors.reshape(shape), own.sds.reshape(shape)
         return np.stack([errors * sds, variances * sds**2], 1)
 
