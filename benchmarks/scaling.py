@@ -5,7 +5,6 @@ python -m benchmarks.scaling {growth,large}
 
 import argparse
 import time
-from dataclasses import replace
 
 import numpy as np
 
@@ -14,26 +13,31 @@ from benchmarks import reference
 SHAPES = {"reference": reference.SHAPE, "10 × periods": (2000, 20, 15), "10 × series": (200, 60, 50)}
 LARGE = (500, 100, 100)
 LENGTH = {"chains": 2, "draws": 500, "progress": False}
+# By name: the model's options, the share of gaps, and the fit's options. The draws are fixed, so that the work compares.
+CASES = {
+    "default, in the levels": ({}, 0.1, {"draws": 100, "warmup": 100}),
+    "innovations": ({"factors_in": "innovations"}, 0.0, {"draws": 100, "warmup": 25}),
+    "innovations, with gaps": ({"factors_in": "innovations"}, 0.1, {"draws": 25, "warmup": 5}),
+}
 
 
-def two_fits(
-    started: float, method: str, options: dict[str, str], shape: tuple[int, int, int]
-) -> dict[str, float]:
-    """The second fit compiles nothing, so that a fixed cost does not flatter the growth."""
-    y, model = reference.simulation(shape=shape).y, replace(reference.model(), **options)
-    model.fit(y, method, **LENGTH)
-    found, again = {"cold": time.time() - started, "megabytes": reference.peak_megabytes()}, time.time()
-    model.fit(y, method, **LENGTH)
-    return found | {"compiled": time.time() - again}
+def one_fit(started: float, case: str, shape: tuple[int, int, int]) -> dict[str, float]:
+    """The clock starts after the imports, which would flatter the growth."""
+    import bayesmf as bmf
+
+    options, missing, length = CASES[case]
+    y, started = bmf.simulate(shape, **reference.RANKS, missing=missing).y, time.time()
+    bmf.MatrixFactorModel(**options).fit(y, chains=2, progress=False, **length).forecast(4).mean()
+    return {"seconds": time.time() - started, "megabytes": reference.peak_megabytes()}
 
 
 def growth() -> None:
-    for method, options in (("em", {}), ("gibbs", {}), ("gibbs", {"noise_correlation": "both"})):
+    for case in CASES:
         runs = {}
         for name, shape in SHAPES.items():
-            runs[name] = reference.in_fresh_process("scaling", "two_fits", method, options, shape)
-            figures = (f"{key} {x:.2f} ({x / runs['reference'][key]:.1f}×)" for key, x in runs[name].items())
-            print(f"{method} {options}, {name}: {', '.join(figures)}", flush=True)
+            runs[name] = reference.in_fresh_process("scaling", "one_fit", case, shape)
+            figures = (f"{key} {x:.1f} ({x / runs['reference'][key]:.1f}×)" for key, x in runs[name].items())
+            print(f"{case}, {name}: {', '.join(figures)}", flush=True)
 
 
 def large() -> None:

@@ -40,7 +40,7 @@ def contradiction(before: Record, after: Record, changed: np.ndarray) -> str | N
     findings = {
         "most of its history is revised by far more than its noise": _mean(revisions > FAR, old_seen) > 0.5,
         "its values are off to one side of what the fit expected": several
-        & (np.abs(_mean(new, fresh)) > BIAS + STANDARD_ERRORS / np.sqrt(count.clip(1)))
+        & (np.abs(_mean(new.clip(-FAR, FAR), fresh)) > BIAS + STANDARD_ERRORS / np.sqrt(count.clip(1)))
         & (np.abs(_mean(np.sign(new), fresh)) > BIAS),
         "most of its values are far outside their bands": several & (_mean(far, fresh) >= 0.5),
         "it and most other changed series are far outside their bands": (far & fresh).any(0)

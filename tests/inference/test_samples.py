@@ -14,6 +14,7 @@ from bayesmf.inference import samples
 from bayesmf.inference.innovations.joint import sites_of
 from bayesmf.inference.numpyro_model import NumPyroModel
 from bayesmf.models.components.noise_correlation import sides_of
+from bayesmf.models.components.scales import LEAST_PRECISION
 from bayesmf.models.parameters import pacf_of
 from bayesmf.runtime.batches import joined, take
 from tests.dense import Dense
@@ -57,9 +58,11 @@ def fit(drawn):
 
 
 def test_the_sites_give_back_the_sampler_s_draws(fit, drawn):
-    found, expected = (
-        jax.tree.leaves(own) for own in (fit._record.draws, take(drawn[0], np.arange(COUNT) != 3))
-    )
+    """But for the factors in a period whose scale is past the model's bound, which the sampler does not have."""
+    usual = take(drawn[0], np.arange(COUNT) != 3)
+    ratios = np.maximum(LEAST_PRECISION / usual.precisions, 1)
+    usual = usual._replace(path=usual.path * np.sqrt(ratios)[:, None], precisions=usual.precisions * ratios)
+    found, expected = (jax.tree.leaves(own) for own in (fit._record.draws, usual))
     for ours, theirs in zip(found, expected, strict=True):
         np.testing.assert_allclose(ours, theirs, atol=1e-3)
 

@@ -106,14 +106,14 @@ def test_coefficients_are_labelled_and_as_sure_as_least_squares(fit):
 
 def test_forecasts_and_the_signal_follow_the_regressors(shop, fit, tmp_path):
     _, exog, logs = shop
-    forecast = np.log(fit.forecast(HORIZON, exog=exog).draws())
+    forecast = np.log(fit.forecast(HORIZON, exog=exog).draws(4000))
     np.testing.assert_allclose(forecast.mean("draw"), logs[PERIODS:], atol=2 * NOISE)
     np.testing.assert_allclose(forecast.std("draw"), NOISE, rtol=0.6)
     part = np.log(fit.signal("exog").quantile(0.5))
     np.testing.assert_allclose(part - part[0], logs[:PERIODS] - logs[0], atol=2 * NOISE)
     shuffled = exog.isel(store=[2, 0, 1], quarter=slice(PERIODS, None)).transpose("item", "quarter", "store")
     fit.save(tmp_path / "fit.nc")
-    again = bmf.load(tmp_path / "fit.nc").forecast(HORIZON, exog=shuffled).draws()
+    again = bmf.load(tmp_path / "fit.nc").forecast(HORIZON, exog=shuffled).draws(4000)
     np.testing.assert_array_equal(np.log(again), forecast)
 
 

@@ -49,7 +49,10 @@ def test_the_scales_guide_is_the_normal_approximation():
 
 @pytest.mark.parametrize("shape", [(60, 10, 3), (60, 66, 2)], ids=["dense", "low rank"])
 def test_svi_is_close_to_gibbs(shape):
-    """With 1,000 draws each, two medians differ by about 0.055 sd and two central widths by 4%."""
+    """With 1,000 draws each, two medians differ by about 0.055 sd and two central widths by 4%.
+
+    The gaps also follow a long side's weak axes, which move slowly in both engines, so they are held as a whole.
+    """
     y = bmf.simulate(shape, factors=(1, 1), noise_lags=1, missing=0.01, seed=2).y
     svi, gibbs = MODEL.fit(y, "svi", progress=False), MODEL.fit(y, draws=250, warmup=75, progress=False)
     hidden = np.isnan(np.vstack([y, np.nan * y[:1]]))
@@ -57,7 +60,9 @@ def test_svi_is_close_to_gibbs(shape):
         np.quantile(fit.impute(horizon=1).draws().values[:, hidden], [0.16, 0.5, 0.84], 0)
         for fit in (svi, gibbs)
     )
-    assert np.abs((own[1] - usual[1]) / (usual[2] - usual[0]) * 2).max() < 0.25
+    shifts = (own[1] - usual[1]) / (usual[2] - usual[0]) * 2
+    assert np.abs(shifts[-y[0].size :]).max() < 0.25
+    assert np.sqrt(np.mean(shifts[: -y[0].size] ** 2)) < 2 * 0.055
     assert np.abs(np.log((own[2] - own[0]) / (usual[2] - usual[0]))).max() < 0.2
     own, usual = (fit._record.draws.correlations.row.matrix()[:, 0, 1:] for fit in (svi, gibbs))
     assert np.sqrt((((own.mean(0) - usual.mean(0)) / usual.std(0)) ** 2).mean()) < 0.3
