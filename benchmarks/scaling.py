@@ -13,7 +13,7 @@ from benchmarks import reference
 SHAPES = {"reference": reference.SHAPE, "10 × periods": (2000, 20, 15), "10 × series": (200, 60, 50)}
 LARGE = (500, 100, 100)
 LENGTH = {"chains": 2, "draws": 500, "progress": False}
-# By name: the model's options, the share of gaps, and the fit's options. The draws are fixed, so that the work compares.
+# By name: the model's options, the share of gaps, and the fit's options. Fixed draws make the work comparable.
 CASES = {
     "default, in the levels": ({}, 0.1, {"draws": 100, "warmup": 100}),
     "innovations": ({"factors_in": "innovations"}, 0.0, {"draws": 100, "warmup": 25}),
