@@ -132,8 +132,8 @@ class MatrixFactorModel(Specification):
             "gibbs" and "nuts" sample the posterior, "svi" approximates it, and "em" finds its mode.
         draws, warmup, chains
             Each chain keeps ``draws`` after ``warmup``. SVI makes ``draws × chains``; EM makes ``draws`` of
-            the states alone. Left alone they are 1,000 and 500, but Gibbs stops its chains as soon as
-            they agree, after 250 to 2,000 draws.
+            the states alone. Left alone they are 1,000 and 500, but SVI's ``draws`` are 250, and Gibbs stops its
+            chains as soon as they agree, after 250 to 2,000 draws.
         thin
             How many Gibbs sweeps make one draw. The default is 1, or up to 5 if the chains of level blocks prove slow.
         cut

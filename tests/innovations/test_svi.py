@@ -9,6 +9,7 @@ from bayesmf.auto import innovations
 from bayesmf.inference.innovations.scales import RIDGE, ScaleSampler
 from bayesmf.inference.innovations.sweep import Sweep
 from bayesmf.models.components.scales import EXPONENT_MEANS, EXPONENT_SD, ScalePrior
+from bayesmf.models.randomness import ClimbingGenerator
 from bayesmf.runtime.batches import take
 
 MODEL = bmf.MatrixFactorModel(factors_in="innovations")
@@ -45,6 +46,19 @@ def test_the_scales_guide_is_the_normal_approximation():
     precision = np.r_[guide.level_precision, np.diag(guide.exponent_precision), guide.tail_precision]
     np.testing.assert_allclose(precision, curvature, rtol=0.15)
     assert np.abs((np.r_[guide.level, guide.exponents, guide.tail] - mode) * np.sqrt(precision)).max() < 0.5
+
+
+@pytest.mark.parametrize("climbing", [False, True], ids=["Gibbs", "EM"])
+def test_the_scales_come_down_from_tails_that_are_far_too_heavy(climbing):
+    """The posterior sd of 1 / df is 0.007 here. SciPy's estimate is the reference."""
+    rng = np.random.default_rng(0)
+    errors = np.tile(rng.standard_t(8, (1, 10, 2000)), (4, 1, 1))
+    sampler = ScaleSampler(ScalePrior(0.0, 1.0, False, True), np.zeros((2, 10, 2000)), errors[0] != 0)
+    scales = sampler.start(rng, errors)._replace(inverse_df=np.full(4, 0.38))
+    for _ in range(25):
+        scales = sampler.step(ClimbingGenerator(rng.bit_generator) if climbing else rng, scales, errors)
+    likeliest = 1 / stats.t.fit(errors[0].ravel(), floc=0)[0]
+    np.testing.assert_allclose(scales.inverse_df, likeliest, atol=0.007 * (1 if climbing else 4))
 
 
 @pytest.mark.parametrize("shape", [(60, 10, 3), (60, 66, 2)], ids=["dense", "low rank"])

@@ -8,7 +8,7 @@ whose natural gradient that is (Khan and Rue 2023).
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import digamma, gammaln, ndtr, zeta
+from scipy.special import digamma, gammaln, stdtr, stdtrit, zeta
 
 from bayesmf.models.components.scales import (
     EXPONENT_MEANS,
@@ -21,7 +21,7 @@ from bayesmf.models.components.scales import (
     Scales,
 )
 from bayesmf.models.laws import Law
-from bayesmf.models.randomness import accepts, move_locally
+from bayesmf.models.randomness import ClimbingGenerator, accepts, move_locally
 from bayesmf.statespace.truncated import cut_normal
 
 # The likelihood's ridge: heavier tails go with scales that are lower by so much for each unit of 1 / df.
@@ -32,7 +32,9 @@ LIGHTEST_TAIL = 1e-3
 LEVEL_STEP, EXPONENT_STEP, TAIL_STEP = 1.0, 0.3, 0.1
 # In its standard deviations, a normal of 1 / df lies no further beyond the bounds, so that it has mass within them.
 FAR = 5.0
-LEAST_INFORMATION, PROPOSAL_DF = 0.25, 10
+LEAST_INFORMATION = 0.25
+# Proposals are Student. Under normal ones a chain that is far from the mode would stick there.
+PROPOSAL_DF = 10
 CLIMBING_STEPS = 8
 
 
@@ -117,7 +119,9 @@ class ScaleSampler:
             guide.exponents + (root @ rng.standard_normal((count, 2, 1)))[..., 0]
         )
         if self.prior.heavy_tails:
-            tail = _draw_tails(rng, count, guide.tail, guide.tail_precision, LIGHTEST_TAIL)
+            sd = guide.tail_precision**-0.5
+            lower, upper = ((bound - guide.tail) / sd for bound in (LIGHTEST_TAIL, HEAVIEST_TAIL))
+            tail = guide.tail + sd * cut_normal(rng.random(count), lower, upper)
         level = guide.level + rng.standard_normal((count, len(self.counts))) / np.sqrt(guide.level_precision)
         return self._pooled(rng, pool, level - RIDGE * tail[:, None], exponents, tail)
 
@@ -214,37 +218,50 @@ class ScaleSampler:
         return (point.tail + step).clip(-FAR * sd, HEAVIEST_TAIL + FAR * sd), precision
 
     def _move_levels(self, rng: np.random.Generator, pool: Scales, old: _Point) -> _Point:
-        """Each series by itself. The proposal is Student, since a normal one would stick in the density's long tail."""
+        """Each series by itself."""
         centre, precision = self._level_scoring(old)
         level = centre + rng.standard_t(PROPOSAL_DF, centre.shape) / np.sqrt(precision)
         new = self._point(pool, level, old.exponents, old.tail, old.squares)
-        back = _level_density(old.level, *self._level_scoring(new)) - _level_density(level, centre, precision)
-        return _merged(old, new, accepts(rng, new.density - old.density + back))
+        back = _proposal_density(old.level, *self._level_scoring(new)) - _proposal_density(
+            level, centre, precision
+        )
+        return _merged(old, new, _accepts(rng, new.density - old.density, back))
 
     def _move_exponents(
         self, rng: np.random.Generator, pool: Scales, old: _Point, errors: np.ndarray
     ) -> _Point:
-        (centre, precision), normal = (
-            self._exponent_scoring(pool, old),
-            rng.standard_normal(old.exponents.shape),
+        centre, precision = self._exponent_scoring(pool, old)
+        root, widths = (
+            np.linalg.cholesky(precision).mT,
+            rng.chisquare(PROPOSAL_DF, (len(centre), 1)) / PROPOSAL_DF,
         )
-        root = np.linalg.cholesky(precision).mT
-        proposal = centre + np.linalg.solve(root, normal[..., None])[..., 0]
+        forth = rng.standard_normal(centre.shape) / np.sqrt(widths)
+        proposal = centre + np.linalg.solve(root, forth[..., None])[..., 0]
         new = self._point(pool, old.level, proposal, old.tail, errors**2 * self._divisors(proposal))
         back = (root @ (old.exponents - self._exponent_scoring(pool, new)[0])[..., None])[..., 0]
-        log_ratio = self._log_density(new) - self._log_density(old) + (normal**2 - back**2).sum(1) / 2
-        return _merged(old, new, accepts(rng, log_ratio))
+        ratio = (PROPOSAL_DF + np.vecdot(forth, forth)) / (PROPOSAL_DF + np.vecdot(back, back))
+        gain = self._log_density(new) - self._log_density(old)
+        return _merged(old, new, _accepts(rng, gain, (PROPOSAL_DF + 2) / 2 * np.log(ratio)))
 
     def _move_tail(
         self, rng: np.random.Generator, pool: Scales, old: _Point
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The new levels and 1 / df."""
-        tail = _draw_tails(rng, len(old.tail), *(forth := self._tail_scoring(pool, old)), NORMAL_TAIL)
+        """The new levels and 1 / df. The proposal is cut at the prior's bounds."""
+
+        def bounds(centre: np.ndarray, precision: np.ndarray) -> np.ndarray:
+            return stdtr(PROPOSAL_DF, (np.c_[[NORMAL_TAIL, HEAVIEST_TAIL]] - centre) * np.sqrt(precision))
+
+        def density(tail: np.ndarray, *proposal: np.ndarray) -> np.ndarray:
+            return _proposal_density(tail, *proposal) - np.log(np.ptp(bounds(*proposal), axis=0))
+
+        centre, precision = self._tail_scoring(pool, old)
+        tail = centre + stdtrit(PROPOSAL_DF, rng.uniform(*bounds(centre, precision))) / np.sqrt(precision)
+        tail = tail.clip(NORMAL_TAIL, HEAVIEST_TAIL)  # against rounding
         new = self._point(
             pool, old.level - RIDGE * (tail - old.tail)[:, None], old.exponents, tail, old.squares
         )
-        back = _tail_density(old.tail, *self._tail_scoring(pool, new)) - _tail_density(tail, *forth)
-        moves = accepts(rng, (new.density - old.density).sum(1) + back)
+        back = density(old.tail, *self._tail_scoring(pool, new)) - density(tail, centre, precision)
+        moves = _accepts(rng, (new.density - old.density).sum(1), back)
         return np.where(moves[:, None], new.level, old.level), np.where(moves, new.tail, old.tail)
 
     def _divisors(self, exponents: np.ndarray) -> np.ndarray:
@@ -288,26 +305,16 @@ def _move_mean(
     return move_locally(rng, mean[:, None], log_density, step[:, None, None])[:, 0]
 
 
-def _level_density(level: np.ndarray, centre: np.ndarray, precision: np.ndarray) -> np.ndarray:
-    """The log density of a proposal, up to a constant."""
+def _proposal_density(value: np.ndarray, centre: np.ndarray, precision: np.ndarray) -> np.ndarray:
+    """Its log, up to a constant."""
     return (
-        np.log(precision) - (PROPOSAL_DF + 1) * np.log1p(precision * (level - centre) ** 2 / PROPOSAL_DF)
+        np.log(precision) - (PROPOSAL_DF + 1) * np.log1p(precision * (value - centre) ** 2 / PROPOSAL_DF)
     ) / 2
 
 
-def _draw_tails(
-    rng: np.random.Generator, count: int, mean: np.ndarray, precision: np.ndarray, lightest: float
-) -> np.ndarray:
-    lower, upper = ((bound - mean) * np.sqrt(precision) for bound in (lightest, HEAVIEST_TAIL))
-    return (mean + cut_normal(rng.random(count), lower, upper) / np.sqrt(precision)).clip(
-        lightest, HEAVIEST_TAIL
-    )
-
-
-def _tail_density(tail: np.ndarray, mean: np.ndarray, precision: np.ndarray) -> np.ndarray:
-    """The log density of a proposal, up to a constant."""
-    lower, upper = ((bound - mean) * np.sqrt(precision) for bound in (NORMAL_TAIL, HEAVIEST_TAIL))
-    return (np.log(precision) - precision * (tail - mean) ** 2) / 2 - np.log(ndtr(upper) - ndtr(lower))
+def _accepts(rng: np.random.Generator, gain: np.ndarray, proposals: np.ndarray) -> np.ndarray:
+    """From the log ratios of the densities and of the ``proposals``. EM climbs the density alone."""
+    return accepts(rng, gain if isinstance(rng, ClimbingGenerator) else gain + proposals)
 
 
 def _information(tail: np.ndarray) -> np.ndarray:

@@ -22,14 +22,14 @@ from bayesmf.models.plan import Draws
 from bayesmf.models.randomness import ClimbingGenerator
 from bayesmf.runtime.batches import Own, joined, take
 from bayesmf.runtime.progress import Progress
-from bayesmf.statespace.correlation import CorrelationMatrix
+from bayesmf.statespace.correlation import CorrelationMatrix, Correlations
 
 # Steps are whole until a round's mean is within so many of its standard deviations of the mean of the round before.
 ROUND, MOST_ROUNDS, DRIFT = 8, 40, 1.5
 # The draws come from so many sweeps: as many as this work pays for, within the bounds.
 DRAWING_WORK, SWEEPS = 1e7, (25, 100)
 # The diagnostic of the spread is this quantile over a side's labels, or over the series.
-NARROWEST = 0.1
+NARROWEST, SPREAD_DRAWS = 0.1, 200
 
 
 def run_svi(scheme: InnovationsScheme, settings: Settings, bar: Progress) -> Posterior:
@@ -48,15 +48,14 @@ def run_svi(scheme: InnovationsScheme, settings: Settings, bar: Progress) -> Pos
         guide.copies = len(share)
         parts.append(guide.draws_at(rng, state := next(steps)).compact())
         bar.advance(len(share))
-    draws = joined(parts)
     passes = -(-WEIGHED_DRAWS // len(sweep.series))
     report = {
         "elbo": np.array(guide.elbo),
         "pareto_k": pareto_k(sweep.scales.log_weights(rng, state.own_scales, guide.sizes, passes).ravel()),
-        "spread": guide.spread(draws),
+        "spread": guide.spread(rng, state),
         "converged": converged,
     }
-    return Posterior(draws, 1, scheme.directions, {}, report)
+    return Posterior(joined(parts), 1, scheme.directions, {}, report)
 
 
 def _climb(steps: Iterator[Chains], bar: Progress) -> bool:
@@ -129,16 +128,11 @@ class Guide(Moves):
 
     def draws_at(self, rng: np.random.Generator, state: Chains) -> Draws:
         """They share the sweep's innovations, precisions and effects, and the settings that gaps or effects need."""
-        sweep, plan, each = self.sweep, self.sweep.plan, np.zeros(self.copies, int)
-        shared = take(state.draws, each)
+        sweep, plan, shared = self.sweep, self.sweep.plan, take(state.draws, [0] * self.copies)
         held = np.isin(sweep.series, np.r_[plan.gaps.series, plan.effects.series])
         setting = np.where(held, shared.setting, sweep.table.draw(rng, sweep.cumulative, self.copies))
         scales = self._draw_scales(rng, shared.scales, sweep.table.log_scales[setting, sweep.series])
-        sides = zip(SIDES, take(state.covariances, each), strict=True)
-        covariances = Covariances(
-            *(own.redraw(rng, self.of_sides[side], self._count(side)) for side, own in sides)
-        )
-        correlations = covariances.correlations(sweep.directions)
+        correlations = self._draw_correlations(rng, state, self.copies)
         path = correlations.projection(plan.ranks).mT @ state.innovations
         dynamics = shared.dynamics.redraw(rng, path)
         return Draws(
@@ -153,20 +147,24 @@ class Guide(Moves):
             shared.effects,
         )
 
-    def spread(self, draws: Draws) -> float:
+    def spread(self, rng: np.random.Generator, state: Chains) -> float:
         """The guide's standard deviations over those of the posterior, by Rubin's (1987) rule.
 
         The posterior's variance is the guide's, plus that of the steps' targets, which move with what is not observed.
         """
-        within = [_neighbours(side).var(0) for side in draws.correlations] + [
-            1 / self.of_scales.level_precision[0]
-        ]
+        within = [_neighbours(side).var(0) for side in self._draw_correlations(rng, state, SPREAD_DRAWS)]
+        within.append(1 / self.of_scales.level_precision[0])
         ratios = [
             np.sqrt((own + 1e-9) / (own + 1e-9 + np.var(targets, 0)))
             for own, targets in zip(within, self.targets.values(), strict=True)
             if targets
         ]
         return float(min(np.quantile(own, NARROWEST) for own in ratios))
+
+    def _draw_correlations(self, rng: np.random.Generator, state: Chains, count: int) -> Correlations:
+        sides = zip(SIDES, take(state.covariances, [0] * count), strict=True)
+        drawn = (own.redraw(rng, self.of_sides[side], self._count(side)) for side, own in sides)
+        return Covariances(*drawn).correlations(self.sweep.directions)
 
     def _draw_scales(self, rng: np.random.Generator, pool: Scales, estimates: np.ndarray) -> Scales:
         return self.sweep.scales.draw(
