@@ -18,6 +18,8 @@ from tests.dense import Dense
 # Most tests share one shape and one model, and so one compilation.
 SHAPE = (60, 6, 5)
 MODEL = bmf.MatrixFactorModel(factors=(1, 1), trends=(1, 1), noise_lags=1, drift=False, volatility=None)
+# Random starts of the search, where it is not the point. Half mix the leading axes, and half mix all.
+FEW_STARTS = 4
 
 
 def starting_point(y, exog=None, **options):

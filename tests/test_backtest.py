@@ -11,7 +11,7 @@ from bayesmf.backtesting.scores import at_origin, normal_crps, sample_crps
 from tests.problems import MODEL, SHAPE, compilations
 
 QUICK = {"draws": 100, "warmup": 40, "progress": False}
-pytestmark = pytest.mark.filterwarnings("ignore:The chains disagree")
+pytestmark = [pytest.mark.filterwarnings("ignore:The chains disagree"), pytest.mark.usefixtures("few_starts")]
 
 
 @pytest.fixture(scope="module")

@@ -15,7 +15,7 @@ from bayesmf.cli import commands, main, options
 from bayesmf.cli.parsing import parser
 from bayesmf.cli.wording import in_option_terms
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
+pytestmark = pytest.mark.usefixtures("few_starts")
 
 KEYS = ["--time", "month", "--row", "shop", "--col", "=item", "--value", "sales"]
 QUICK = ["--factors", "2,2", "--trends", "1,1", "--noise-lags", "1", "--method", "em", "--draws", "20"]

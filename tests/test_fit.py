@@ -16,12 +16,15 @@ import xarray as xr
 import bayesmf as bmf
 from bayesmf.auto.resolve import resolve
 from bayesmf.estimators import subspace_distance
+from bayesmf.fit import from_record
 from bayesmf.inference.levels import chains, guesses
 from bayesmf.results import convergence
 from bayesmf.results.diagnostics import rhat_and_ess
 from bayesmf.runtime.compiling import OncePerShape
 from bayesmf.runtime.threads import cores
 from tests.problems import MODEL, SHAPE, compilations, quick
+
+pytestmark = pytest.mark.usefixtures("few_starts")
 
 
 def test_the_default_fit_converges_and_finds_the_truth(fit, sim):
@@ -101,9 +104,9 @@ def test_the_prior_builds_one_start(sim, monkeypatch):
     assert len(built) == 1
 
 
-def test_importing_changes_no_setting():
-    code = "import os, jax; e = dict(os.environ); import bayesmf; "
-    code += "assert not jax.config.jax_enable_x64 and e == os.environ"
+def test_importing_changes_no_setting_and_leaves_matplotlib_alone():
+    code = "import os, sys, jax; e = dict(os.environ); import bayesmf.cli; "
+    code += "assert not jax.config.jax_enable_x64 and e == os.environ; assert 'matplotlib' not in sys.modules"
     assert subprocess.run([sys.executable, "-c", code], env=os.environ, check=False).returncode == 0
 
 
@@ -235,8 +238,9 @@ def test_auto_finds_a_changing_volatility_and_the_fit_follows_it():
     assert (fit.model.volatility, fit.model.ranks) == ("common", {})
     assert np.corrcoef(fit.idata.posterior["volatility"].mean(("chain", "draw")), size)[0, 1] > 0.9
     assert fit.idata.posterior["df"].median() < 9
+    some = from_record(fit._record.thinned(100))
     calm, stormy = (
-        fit.update(scale * noise[:3] / size[:3, None, None], progress=False) for scale in (0.4, 3.0)
+        some.update(scale * noise[:3] / size[:3, None, None], progress=False) for scale in (0.4, 3.0)
     )
     assert stormy.forecast(1).std().mean() > 2 * calm.forecast(1).std().mean()
     with pytest.raises(ValueError, match='errors="student"'):

@@ -8,6 +8,8 @@ import pytest
 import bayesmf as bmf
 from tests.problems import MODEL, SHAPE, quick
 
+pytestmark = pytest.mark.usefixtures("few_starts")
+
 WHITE = replace(MODEL, noise_lags=0)
 
 
@@ -23,7 +25,9 @@ def assert_same_forecasts(first, second, transform):
     assert (abs(transform(b.mean().to_numpy()) - a.mean()) / a.std()).max() < 0.45
 
 
-@pytest.mark.parametrize("method", ["gibbs", "nuts", "svi", "em"])
+@pytest.mark.parametrize(
+    "method", ["gibbs", "em", *(pytest.param(own, marks=pytest.mark.long) for own in ("nuts", "svi"))]
+)
 def test_empty_periods_and_a_ragged_end(method, sim):
     y = sim.complete.copy()
     y[5] = y[15:45] = y[-2:, :3] = np.nan

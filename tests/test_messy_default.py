@@ -47,6 +47,7 @@ def assert_same_forecasts(first, second, transform):
     assert (abs(transform(b.mean().to_numpy()) - a.mean()) / a.std()).max() < 0.45
 
 
+@pytest.mark.usefixtures("few_settings")
 def test_empty_periods_and_a_ragged_end(y):
     truth = y.copy()
     y[5] = y[15:45] = y[-2:, :3] = np.nan
@@ -61,6 +62,7 @@ def test_empty_periods_and_a_ragged_end(y):
     assert (abs(shifted - imputed.mean())[30] / imputed.std()[30]).max() < 1
 
 
+@pytest.mark.usefixtures("few_settings")
 def test_empty_periods_at_either_end(y):
     y[:3] = y[-3:] = np.nan
     whole, cut = fitted(y, **QUICK), fitted(y[:-3], **QUICK)
@@ -122,16 +124,19 @@ def test_degenerate_panels_give_finite_fits(y, kind):
     assert (abs(fit.forecast(1).quantile(0.5)[0] / last - 1) < 0.2).all()
 
 
+@pytest.mark.usefixtures("few_settings")
 def test_units_change_nothing(y):
     units = np.outer([1, 1, 1e4, 1, 1, 1], [1e9, 1e-3, 1, 1, 1])
     assert_same_forecasts(y, y * units, lambda mean: mean / units)
 
 
+@pytest.mark.usefixtures("few_settings")
 def test_order_changes_nothing_even_with_a_first_row_of_noise(y):
     y[:, 0] = np.random.default_rng(1).standard_normal(y[:, 0].shape)
     assert_same_forecasts(y, y[:, ::-1, ::-1], lambda mean: mean[:, ::-1, ::-1])
 
 
+@pytest.mark.usefixtures("few_settings")
 def test_a_series_seen_every_third_period(y):
     truth = y.copy()
     y[np.arange(SHAPE[0]) % 3 > 0, 0, 0] = np.nan
@@ -188,6 +193,7 @@ def test_bad_input_is_refused_before_anything_compiles(y, options, periods, argu
     assert not seen
 
 
+@pytest.mark.usefixtures("few_settings")
 def test_a_season_and_regressors_are_continued_updated_and_saved(y, tmp_path):
     months, rng = pd.period_range("2001-01", periods=60, freq="M"), np.random.default_rng(1)
     oil = pd.DataFrame({"oil": rng.normal(50, 10, 60)}, months)
@@ -210,6 +216,7 @@ def test_a_season_and_regressors_are_continued_updated_and_saved(y, tmp_path):
     xr.testing.assert_identical(*(own.forecast(2, exog=oil).draws() for own in (loaded, updated)))
 
 
+@pytest.mark.usefixtures("few_settings")
 def test_filling_one_cell_of_the_last_period_moves_the_nowcast(y):
     y[-1, 1:] = np.nan
     fit = fitted(y)
@@ -219,6 +226,7 @@ def test_filling_one_cell_of_the_last_period_moves_the_nowcast(y):
     assert (after.mean() - before.mean()).item() > 0.2 * before.std()[0, 1].item()
 
 
+@pytest.mark.usefixtures("few_settings")
 def test_mixed_frequencies_add_up_to_what_was_published(tmp_path):
     y = mixed.published()
     fit = fitted(y, replace(MODEL, transform=mixed.MODEL.transform, aggregation=mixed.MODEL.aggregation))
@@ -240,6 +248,7 @@ def test_a_long_panels_file_is_of_the_order_of_its_draws(tmp_path):
     assert (tmp_path / "fit.nc").stat().st_size < 4 * 20 * y.size
 
 
+@pytest.mark.usefixtures("few_settings")
 def test_a_backtest_sees_nothing_from_after_an_origin_or_before_its_publication(y):
     other, options = y.copy(), {"origins": [50, 56], "delays": {1: 2}, "progress": False} | QUICK
     other[50:] = other[50:] * np.linspace(1, 1000, 5) + 77

@@ -9,8 +9,6 @@ import pytest
 import bayesmf as bmf
 from tests.problems import correlated_panel, quick
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
-
 OWN = bmf.MatrixFactorModel(
     factors=None, trends=None, noise_lags=2, drift=False, volatility="series", noise_correlation=None
 )
@@ -37,6 +35,8 @@ def test_a_crash_under_logs_leaves_means_of_the_order_of_the_quantiles(options):
     assert (forecast.std() < 10 * high).all()
 
 
+@pytest.mark.usefixtures("unoptimised")
+@pytest.mark.long
 def test_a_storm_in_one_row_widens_no_other(y):
     calm = quick(y, OWN, draws=3000).forecast(1).std()[0]
     y[-8:, 0] += np.random.default_rng(1).normal(0, 10, (8, 3))

@@ -102,6 +102,9 @@ def test_default_blocks_beside_correlated_noise_are_one_numpyro_model(monkeypatc
     model = chosen(y).model
     assert (model.factors_in, model.drift, model.noise_correlation) == ("levels", True, "rows")
     assert chosen(y, factors_in="levels").model.drift == "recent"
+    # Only the sites' names are wanted, so any start will do.
+    monkeypatch.setattr("bayesmf.inference.levels.guesses.MOST_RANDOM_STARTS", 0)
+    monkeypatch.setattr("bayesmf.inference.levels.search.ROUND", 1)
     assert any(
         name.startswith("row_correlation") for name in bmf.MatrixFactorModel().numpyro_model(y).init_values
     )

@@ -179,6 +179,7 @@ def test_the_budget_heeds_workers_that_dask_does_not_list_by_default():
     assert Budget.of(client) == Budget(400_000_000, threads=7, binding=True)
 
 
+@pytest.mark.usefixtures("forked_workers")
 def test_a_worker_killed_in_mid_run_changes_nothing(tmp_path):
     def die_once(chunk, block_id=None):
         if block_id[0] == 3:

@@ -13,7 +13,7 @@ def intercepts(fit):
 
 
 @pytest.fixture
-def short_rounds(monkeypatch):
+def short_rounds(monkeypatch, few_starts):
     monkeypatch.setattr(gibbs, "FIRST_DRAWS", 50)
     monkeypatch.setattr(gibbs, "DRAWS", 200)
 
@@ -47,6 +47,7 @@ def test_chains_that_never_agree_end_with_more_sweeps_for_each_draw(sim, monkeyp
     ("hard", "warmup", "expected"),
     [([False], None, 100), ([True, False], None, 250), ([True, True], None, 500), ([False], 200, 200)],
 )
+@pytest.mark.usefixtures("few_starts")
 def test_an_open_warmup_ends_once_the_pilot_finds_the_posterior_easy(
     sim, monkeypatch, hard, warmup, expected
 ):

@@ -65,6 +65,7 @@ def test_lumps_keep_their_size(week):
     assert ((draws > 0) & (draws < 45)).mean() < 0.02
 
 
+@pytest.mark.long
 def test_an_outbreak_after_years_of_calm_keeps_its_size():
     """It takes up less than a hundredth of the sample."""
     rates = np.r_[np.ones(1184), np.geomspace(2, 100, 5), np.full(10, 200.0)]
@@ -126,6 +127,7 @@ def test_the_numpyro_model_has_the_latent_values_as_a_site():
     assert ((lower < offsets) & (offsets < upper)).all()
 
 
+@pytest.mark.usefixtures("few_starts")
 def test_factors_in_the_levels_give_whole_draws():
     model = bmf.MatrixFactorModel(
         factors=(1, 1), trends=None, transform="count", volatility=None, noise_correlation=None
@@ -138,6 +140,7 @@ def test_factors_in_the_levels_give_whole_draws():
 
 
 @pytest.mark.parametrize("transform", ["count", "log1p"])
+@pytest.mark.usefixtures("few_settings")
 def test_a_series_that_is_never_observed_stays_near_its_column(transform):
     y = Y[:50, :2, [1, 3]].copy()
     y[:, 0, 0] = np.nan
@@ -168,6 +171,7 @@ def test_draws_within_bounds_are_scipy_s(lower, upper):
     assert stats.kstest((low - stats.t.sf(drawn, 4)) / (low - high), "uniform").pvalue > 1e-4
 
 
+@pytest.mark.long
 def test_a_few_events_do_not_set_the_volatility():
     """Each series has about five. Their mean is known to 7%, and the sizes that the links allow add about 10%."""
     y = np.random.default_rng(1).poisson(0.05, (100, 8, 5))

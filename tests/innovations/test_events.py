@@ -78,6 +78,7 @@ def faulty():
     return y, bmf.MatrixFactorModel(factors_in="innovations")
 
 
+@pytest.mark.long
 def test_a_jump_s_size_is_as_uncertain_as_the_mean_of_its_values(faulty):
     y, model = faulty
     fit = quick(y, model, draws=500, warmup=50)

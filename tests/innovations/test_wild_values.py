@@ -18,7 +18,7 @@ QUARTERS = pd.period_range("2005Q1", periods=PERIODS + HORIZON, freq="Q")
 
 
 @pytest.fixture(autouse=True, scope="module")
-def few_settings():
+def _few_settings():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(innovations, "MOST_SETTINGS", 128)
         yield
@@ -32,9 +32,14 @@ def sales(seed=0):
     return xr.DataArray(values, {"time": QUARTERS}, ("time", "row", "col"))
 
 
-def fitted(y, exog=None, **options):
+def fitted(y, exog=None, draws=150, **options):
     model = bmf.MatrixFactorModel(**{"season": 4, "factors_in": "innovations"} | options)
-    return quick(y[:PERIODS], model, exog=exog, draws=150, warmup=25)
+    return quick(y[:PERIODS], model, exog=exog, draws=draws, warmup=25)
+
+
+def briefly_fitted(y, exog=None):
+    """For what is settled before any draw."""
+    return fitted(y, exog, draws=10)
 
 
 def bands(fit):
@@ -65,7 +70,7 @@ def test_typos_are_named_and_change_nothing(clean, periods):
 
 def test_ordinary_and_heavy_tailed_panels_have_no_events(clean):
     assert not clean.notes
-    assert not fitted(sales().copy(data=np.random.default_rng(0).standard_t(5, sales().shape))).notes
+    assert not briefly_fitted(sales().copy(data=np.random.default_rng(0).standard_t(5, sales().shape))).notes
 
 
 def test_normal_errors_set_nothing_aside(clean):
@@ -80,8 +85,8 @@ def test_a_promotion_that_a_regressor_explains_is_no_outlier():
     promoted = np.isin(np.arange(PERIODS), [9, 30, 47]) * 1.0
     y = sales()[:PERIODS]
     y[:, 0, 0] += 500 * promoted
-    assert not fitted(y, promoted).notes
-    assert fitted(y).notes
+    assert not briefly_fitted(y, promoted).notes
+    assert briefly_fitted(y).notes
 
 
 @pytest.mark.parametrize("since", [4, 25])
@@ -146,7 +151,12 @@ def test_factors_in_the_levels_set_outliers_aside_too():
 
 @pytest.mark.parametrize("transform", [None, "log1p", "count"])
 @pytest.mark.parametrize(
-    "closed", [slice(60), slice(30), slice(35, 60)], ids=["launch", "early launch", "relaunch"]
+    "closed",
+    [
+        pytest.param(slice(60), id="launch"),
+        pytest.param(slice(30), id="early launch", marks=pytest.mark.long),
+        pytest.param(slice(35, 60), id="relaunch", marks=pytest.mark.long),
+    ],
 )
 def test_a_product_is_launched(transform, closed):
     y = sales()
@@ -182,13 +192,13 @@ def test_a_series_that_only_rounding_moves_is_constant(kind):
     y, shares = sales(), np.random.default_rng(0).dirichlet(np.ones(9), len(QUARTERS))
     y[:, 0, 0] = shares.astype(np.float32 if kind == "single" else float).sum(1) - (kind == "remainder")
     assert np.ptp(y[:, 0, 0].to_numpy()) > 0
-    fit = fitted(y)
+    fit = briefly_fitted(y)
     assert fit.notes[0].startswith("Constant: row=0, col=0")
     assert not fit.update(y[PERIODS:], progress=False).forecast(1).std()[0, 0, 0]
 
 
 def test_a_regressor_that_only_rounding_moves_has_no_effect():
-    fit = fitted(
+    fit = briefly_fitted(
         sales(),
         pd.DataFrame({"tax": np.diff(0.07 * np.arange(PERIODS + 1))}, QUARTERS[:PERIODS]),
     )
@@ -226,6 +236,7 @@ def test_a_lopsided_mean_gets_a_warning():
         prediction(np.r_[np.zeros(997), 1, 1, 2][None]).mean()
 
 
+@pytest.mark.long
 def test_the_prior_s_panels_look_like_the_data():
     """White noise has the narrowest range. With 100 draws the share errs by about 0.015."""
     y = sales().copy(data=np.random.default_rng(0).normal(size=sales().shape))
@@ -251,7 +262,7 @@ def plant(rng, series, zero):
             series[-rng.integers(1, 4) :] = zero
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.long) for seed in range(1, 4))])
 @pytest.mark.parametrize("transform", [None, "log", "log1p", "count", ("logit", 0, 1e8)], ids=str)
 def test_faults_at_random_leave_means_sane_and_other_series_alone(clean, transform, seed):
     """Means stay within three times their series' largest value, and untouched bands within a factor of 1.5."""

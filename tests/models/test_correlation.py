@@ -69,6 +69,8 @@ def test_the_distribution_is_the_dense_gaussian(names, lags):
     assert np.abs(np.cov(white) - np.eye(len(white))).max() < 5 * np.sqrt(2 / 20_000)
 
 
+@pytest.mark.usefixtures("unoptimised")
+@pytest.mark.long
 def test_the_factor_analysis_keeps_the_joint_distribution():
     """Geweke's test, as in test_joint_distribution.py, on the correlation's own model."""
     replicates, count, labels, directions, rng = 4000, 6, 4, 2, np.random.default_rng(0)
@@ -213,6 +215,8 @@ def test_gaps_alone_give_no_residual_correlation(gaps):
     )
 
 
+@pytest.mark.usefixtures("unoptimised")
+@pytest.mark.long
 def test_one_given_cell_leaves_a_wide_panel_its_common_spread():
     """Most cells of the periods before it are unknown, and a solver can stop before it has found what they share."""
     y = correlated_panel(60, equicorrelation(20, 0.7), equicorrelation(10, 0.7), 0.5)
@@ -226,6 +230,8 @@ def test_one_given_cell_leaves_a_wide_panel_its_common_spread():
     assert given / plain == pytest.approx(1, abs=4 / np.sqrt(300))
 
 
+@pytest.mark.usefixtures("unoptimised")
+@pytest.mark.long
 def test_a_column_seen_every_third_period_holds_no_chain_in_place(y):
     sparse = y.copy()
     sparse[np.arange(120) % 3 > 0, :, 1] = np.nan
@@ -273,6 +279,8 @@ def test_the_numpyro_model_has_the_gaps_as_a_site(y):
     )
 
 
+@pytest.mark.usefixtures("unoptimised")
+@pytest.mark.long
 def test_the_gibbs_kernel_learns_the_correlation_as_the_fit_does(y, fit):
     """The two means of a correlation differ by about 0.01 by chance."""
     with jax.enable_x64(True):

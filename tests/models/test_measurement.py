@@ -18,6 +18,7 @@ def resolved(y, **options):
     return resolve(bmf.MatrixFactorModel(**options), y, None, None)
 
 
+@pytest.mark.usefixtures("few_starts")
 def test_each_column_is_fitted_on_its_own_scale(sim):
     def in_units(values):
         values = np.array(values)

@@ -15,8 +15,6 @@ from bayesmf.models.components.registry import COMPONENTS
 from bayesmf.models.parameters import Scale
 from bayesmf.models.randomness import normal_log_density
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
-
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)

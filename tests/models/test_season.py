@@ -11,8 +11,6 @@ import bayesmf as bmf
 from bayesmf.auto.resolve import resolve
 from bayesmf.models.components.season import Season
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
-
 FIXED = {
     "factors": None,
     "trends": None,

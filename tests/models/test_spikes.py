@@ -9,8 +9,6 @@ from bayesmf.models.components.spikes import without_spikes
 from bayesmf.models.parameters import BlockParameters, Parameters, Side, State
 from bayesmf.statespace.linalg import kron
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
-
 WHITE = {"trends": None, "noise_lags": 0, "drift": False, "volatility": None}
 
 

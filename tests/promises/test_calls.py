@@ -14,8 +14,6 @@ from bayesmf.results import Fit, plots
 from bayesmf.results.storage import read_fields, save
 from tools.check_interface import UPGRADING, listed_defaults
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
-
 SAVED = Path(__file__).parent / "saved" / "50dbaff" / "auto_ranks.nc"
 SCORES = pd.DataFrame(
     0.9,

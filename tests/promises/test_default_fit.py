@@ -22,7 +22,7 @@ from tools.make_saved_fit import penn_cut
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore:The chains disagree"),
-    pytest.mark.usefixtures("unoptimised"),
+    pytest.mark.usefixtures("few_starts"),
 ]
 
 CHAINS, DRAWS = 2, 20

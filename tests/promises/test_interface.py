@@ -11,8 +11,6 @@ import bayesmf as bmf
 from tools.check_interface import UPGRADING, broken, incompatible, read
 from tools.record_interface import record
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
-
 RECORDS = sorted((Path(__file__).parent / "interfaces").glob("*.txt"))
 
 

@@ -16,8 +16,6 @@ from scipy.stats import betabinom
 import bayesmf as bmf
 from tools.record_predictions import predictions, quantities, record_of
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
-
 SAVED = Path(__file__).parent / "saved"
 DRAWS = 8000
 # At most so often do new random numbers fail one prediction of one fit. Its comparisons share this equally.

@@ -15,8 +15,6 @@ import pytest
 import bayesmf as bmf
 from tools.make_saved_fit import figures
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
-
 SAVED = Path(__file__).parent / "saved"
 load = cache(bmf.load)
 # R-hat and ESS come from ranks, and another processor breaks the ties between draws in another way. That moves

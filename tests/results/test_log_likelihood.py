@@ -25,8 +25,6 @@ from bayesmf.statespace.pattern import missing_pattern
 from tests.dense import Dense, noise_covariance, random_block
 from tests.problems import dense_posterior, prior_of
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
-
 SAVED = Path(__file__).parents[1] / "promises" / "saved" / "50dbaff"
 # By block, its ranks and lags.
 BLOCKS = {"factors": ((2, 1), 2), "shocks": ((1, 1), 0), "trends": ((1, 1), 1)}

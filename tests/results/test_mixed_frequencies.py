@@ -23,8 +23,6 @@ from tests import mixed
 from tests.mixed import MODEL, PERIODS, at_one_draw, averaging, dense_posterior, on_scale, published
 from tests.problems import quick
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
-
 COUNT = 2000
 TARGET = {"time": "2023Q4", "country": "BE", "series": "gdp"}
 

@@ -1,7 +1,5 @@
 import dataclasses
 import io
-import subprocess
-import sys
 from pathlib import Path
 
 import matplotlib as mpl
@@ -13,8 +11,6 @@ from matplotlib import dates, pyplot
 
 import bayesmf as bmf
 from bayesmf.plots.scores import backtest_scores
-
-pytestmark = pytest.mark.usefixtures("unoptimised")
 
 FUTURE = np.ones(3)
 
@@ -48,11 +44,6 @@ def rendered(axes):
 
 def relabelled(fit, **labels):
     return dataclasses.replace(fit, y=fit.y.assign_coords(labels))
-
-
-def test_importing_the_package_leaves_matplotlib_alone():
-    code = "import sys, bayesmf.cli; sys.exit('matplotlib' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
 
 
 def test_a_fan_chart_shows_the_quantiles_after_the_history(fit):

@@ -16,6 +16,8 @@ from bayesmf.statespace.pattern import missing_pattern
 from tests.dense import noise_covariance
 from tests.problems import MODEL, SHAPE, dense_posterior, prior_of, quick
 
+pytestmark = pytest.mark.usefixtures("few_starts")
+
 EMPTY = np.full((3, *SHAPE[1:]), np.nan)
 
 
@@ -42,6 +44,7 @@ def test_conditional_forecast(affordable, point_fit, sim, monkeypatch):
     assert_matches(point_fit.forecast(3, given=given, progress=False), mean[-3:], sd[-3:])
 
 
+@pytest.mark.long
 def test_a_distant_condition_reaches_back_to_the_first_forecast(point_fit, sim, monkeypatch):
     monkeypatch.setattr(refilter, "AFFORDABLE", 0)
     given = np.full((20, *SHAPE[1:]), np.nan)

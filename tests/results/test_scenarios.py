@@ -118,6 +118,7 @@ def fixed_draws(fit, count=2000):
     return take(fit._record.draws, np.zeros(count, int))
 
 
+@pytest.mark.long
 def test_an_update_settles_whether_an_outlier_is_the_noise_or_the_blocks(fit, sim):
     """Against conditioning the joint forecast, as the parameters are fixed and have nothing to learn."""
     (first, second), given = strongest(sim), np.full((1, *SHAPE[1:]), np.nan)
@@ -128,12 +129,18 @@ def test_an_update_settles_whether_an_outlier_is_the_noise_or_the_blocks(fit, si
     assert_conditioned(found[None], source[0], value, other, 2000)
 
 
-@pytest.mark.filterwarnings("ignore:The new data contradict")
-def test_an_update_follows_a_jump_in_volatility(fit, sim, monkeypatch):
-    """Against many more rounds. One round can make only a small part of the jump."""
+def before_a_jump(fit):
+    """A fit with a common volatility, and a next period that is 300 times as wild as it expects."""
     fixed = volatile(fit, fixed_draws(fit, 400))
     forecast = fixed.forecast(1)
-    wild = forecast.mean() + 300 * (forecast.draws(1)[0] - forecast.mean())
+    return fixed, forecast.mean() + 300 * (forecast.draws(1)[0] - forecast.mean())
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore:The new data contradict")
+def test_an_update_follows_a_jump_in_volatility(fit, monkeypatch):
+    """Against many more rounds. One round can make only a small part of the jump."""
+    fixed, wild = before_a_jump(fit)
     path = np.log(fixed.update(wild, progress=False).idata.posterior["volatility"][0, :, -1].to_numpy())
     with monkeypatch.context() as patch:
         patch.setattr(refilter, "FIRST_ROUNDS", 128)
@@ -141,6 +148,10 @@ def test_an_update_follows_a_jump_in_volatility(fit, sim, monkeypatch):
     assert path.mean() == pytest.approx(long.mean(), abs=4 * long.std() * np.sqrt(2 / 400))
     assert path.mean() > np.log(300) - 1.5
 
+
+@pytest.mark.filterwarnings("ignore:The new data contradict")
+def test_an_update_warns_if_its_rounds_do_not_settle(fit, monkeypatch):
+    fixed, wild = before_a_jump(fit)
     monkeypatch.setattr(refilter, "MOST_ROUNDS", 4)
     with pytest.warns(UserWarning, match="had not settled.*refit=True"):
         fixed.update(wild, progress=False)

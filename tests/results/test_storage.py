@@ -14,9 +14,9 @@ import pytest
 import xarray as xr
 
 import bayesmf as bmf
+from bayesmf.inference.levels import guesses
 from bayesmf.results.storage import files, tree
-
-pytestmark = pytest.mark.usefixtures("unoptimised")
+from tests.problems import FEW_STARTS
 
 SAVED = Path(__file__).parents[1] / "promises" / "saved" / "50dbaff"
 
@@ -33,7 +33,9 @@ def em_fit(panel):
     model = bmf.MatrixFactorModel(
         factors=(2, 2), trends=(1, 1), noise_lags=1, priors=bmf.Priors(loading_sd=2)
     )
-    return model.fit(panel[:24], "em", draws=20, seed=5, progress=False)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(guesses, "MOST_RANDOM_STARTS", FEW_STARTS)
+        return model.fit(panel[:24], "em", draws=20, seed=5, progress=False)
 
 
 @pytest.fixture(scope="module")

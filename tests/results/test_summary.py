@@ -12,6 +12,8 @@ from bayesmf.models.components.noise_correlation import RowCorrelation
 from bayesmf.results.summary.commonality import _movement_of
 from tests.problems import MODEL, quick
 
+pytestmark = pytest.mark.usefixtures("few_starts")
+
 
 def test_common_shares_are_those_of_the_simulation(sim):
     strength = np.outer(np.geomspace(0.3, 4, sim.y.shape[1]), np.geomspace(0.5, 3, sim.y.shape[2]))

@@ -21,8 +21,6 @@ from bayesmf.auto import innovations
 from bayesmf.cli.output import write_table
 from tests.problems import quick
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
-
 SAVED = Path(__file__).parents[1] / "promises" / "saved"
 ROWS, COLS, DIMS = ["=1+1", "<b>x</b>", "$a$"], ["_x", r"$\no$"], ("@when", "$r$ <i>", "=c")
 GROUPS = dict(zip(ROWS, ["=2+2", "<b>g</b> $g$", "=2+2"], strict=True))

@@ -4,12 +4,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from bayesmf.runtime import compiling
 from bayesmf.runtime.compiling import compiled
 from bayesmf.runtime.threads import cores, in_threads
 
 
-def test_a_large_product_is_right_while_every_core_runs_a_long_loop():
+def test_a_large_product_is_right_while_every_core_runs_a_long_loop(monkeypatch):
     """With jaxlib 0.10's own splitting of kernels, the later products are wrong in their first digit."""
+    monkeypatch.setattr(compiling, "_optimisation", lambda *_: {compiling.LEVEL: 1})  # as users have it
 
     @compiled
     def products(left, right, busywork):
