@@ -16,7 +16,7 @@ WHITE = replace(MODEL, noise_lags=0)
 def assert_finite(fit):
     assert np.isfinite(fit.forecast(3).quantile([0.05, 0.95])).all()
     assert np.isfinite(fit.impute().mean()).all()
-    assert "nan" not in repr(fit.summary()).split("Persistence")[0]
+    assert "nan" not in repr(fit.summary())
 
 
 def assert_same_forecasts(first, second, transform):

@@ -38,7 +38,7 @@ def assert_finite(fit):
     assert np.isfinite(fit.signal().mean()).all()
     assert np.isfinite(fit.loadings().row).all()
     assert np.isfinite(fit.diagnostics["max_rhat"]).all()
-    assert "nan" not in repr(fit.summary()).split("Persistence")[0]
+    assert "nan" not in repr(fit.summary())
 
 
 def assert_same_forecasts(first, second, transform):

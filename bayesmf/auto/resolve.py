@@ -33,7 +33,7 @@ from bayesmf.models.checks import check_sizes, under_anchor
 from bayesmf.models.components.exog import Exog
 from bayesmf.models.components.season import Season
 from bayesmf.models.inputs import Inputs, build_problem, learn_regressors
-from bayesmf.models.notes import exog_notes, panel_notes, warn_of_early_dates, warn_of_means
+from bayesmf.models.notes import as_one, exog_notes, panel_notes, warn_of_early_dates, warn_of_means
 from bayesmf.models.observations.scaling import learn_scaling, usual_changes, with_own_scales
 from bayesmf.models.specification import Specification, spikes_of
 
@@ -123,10 +123,10 @@ def resolve(
             model, panel, scaling, scaled, exog_table, learnt_before, series_exog
         )
         notes = [
+            *missed_seasons(asked, times, scaled, regressors),
             *panel_notes(panel, scaling, events),
             *exog_notes(model, own),
-            *on_season,
-            *missed_seasons(asked, times, scaled, regressors),
+            *as_one(on_season),
         ]
         return Inputs(model, panel, all_exog, own, selection, tuple(notes), events=events)
 
@@ -154,14 +154,12 @@ def resolve(
         scaling = with_own_scales(scaling, scaled)
         history = history / scaling.own_scale
     own = anchor_of(model)
+    choices = [*([selection.reason] if selection else []), *on_blocks, *on_season, *on_terms]
     notes = (
-        *([selection.reason] if selection else []),
-        *on_blocks,
+        *missed_seasons(asked, times, scaled, regressors),
         *panel_notes(panel, scaling, events),
         *exog_notes(model, own),
-        *on_season,
-        *missed_seasons(asked, times, scaled, regressors),
-        *on_terms,
+        *as_one(choices),
     )
     return Inputs(model, panel, all_exog, own, selection, notes, events=events)
 

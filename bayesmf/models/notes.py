@@ -1,4 +1,7 @@
-"""What a fit says of its panel: which series get special treatment, and which options the data seem to call for."""
+"""What a fit says of its panel: which series get special treatment, and which options the data seem to call for.
+
+A fit has one note of each kind, with a line for each finding. The summary prints the first few, so the urgent lead.
+"""
 
 import numpy as np
 import pandas as pd
@@ -29,18 +32,22 @@ EVENT_NOTES = {
 
 
 def panel_notes(panel: xr.DataArray, scaling: Scaling, events: Events) -> list[str]:
+    """At most three: on the events, on options that seem to be missing, and on series that are treated apart."""
     measurement = scaling.measurement
     return [
         *event_notes(panel, events),
-        *_on_special_series(panel, scaling),
-        *_on_aggregates(panel, measurement),
-        *_on_spacing(panel, measurement),
-        *_on_counts(panel, scaling),
+        *as_one([*_on_spacing(panel, measurement), *_on_counts(panel, scaling)]),
+        *as_one([*_on_special_series(panel, scaling), *_on_aggregates(panel, measurement)]),
     ]
 
 
+def as_one(findings: list[str]) -> list[str]:
+    """One note, or none if nothing was found."""
+    return ["\n".join(findings)] if findings else []
+
+
 def event_notes(panel: xr.DataArray, events: Events) -> list[str]:
-    """Each kind's largest few, by name."""
+    """One note with each kind's largest few, by name. It begins with a key of `EVENT_NOTES`."""
     in_doubt, notes = (events.lasting > 0) & (events.lasting < 1), []
     kinds = ~events.is_jump & ~in_doubt, events.is_jump & ~in_doubt, in_doubt
     for flags, (heading, treatment) in zip(kinds, EVENT_NOTES.items(), strict=True):
@@ -48,8 +55,9 @@ def event_notes(panel: xr.DataArray, events: Events) -> list[str]:
             cells = events.cells[flags][np.argsort(-np.abs(events.sizes[flags]), kind="stable")]
             named = "; ".join(describe_cell(panel, cell) for cell in cells[:MOST_NAMED])
             more = f"; and {len(cells) - MOST_NAMED} more" if len(cells) > MOST_NAMED else ""
-            notes.append(f"{heading}: {named}{more}. {treatment}")
-    return notes
+            count = f" ({len(cells):,} cells)" if len(cells) > 1 else ""
+            notes.append(f"{heading}{count}: {named}{more}. {treatment}")
+    return as_one(notes)
 
 
 def exog_notes(model: Specification, anchor: Anchor) -> list[str]:
@@ -67,7 +75,7 @@ def exog_notes(model: Specification, anchor: Anchor) -> list[str]:
             f"With factors in the levels, the coefficients of {show_some(own.names)} are estimated before the fit, "
             "and the bands leave their uncertainty out."
         )
-    return notes
+    return as_one(notes)
 
 
 def warn_of_means(scaled: np.ndarray) -> None:

@@ -44,7 +44,7 @@ def refiltered(record: Record, y: xr.DataArray, exog: pd.DataFrame, progress: bo
         rng_for(record, y),
     )
     kept = [note for note in record.notes if not note.startswith(tuple(EVENT_NOTES))]
-    moved = replace(record, y=y, exog=exog, events=events, notes=(*kept, *event_notes(y, events)))
+    moved = replace(record, y=y, exog=exog, events=events, notes=(*event_notes(y, events), *kept))
     check_fitted(record, y, changed)
     # A revised regressor changes the noise of every series.
     firsts = np.flatnonzero((exog.to_numpy()[: len(record.y)] != record.exog.to_numpy()).any(1))[:1].tolist()

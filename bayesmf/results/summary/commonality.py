@@ -2,8 +2,8 @@
 
 A series' movement is the variance of its changes between observations, once its own drift, season and regressors
 are removed. Levels would not do, as a trend has no variance. The blocks' parts of it are common. So is the part of
-the noise whose innovations the other rows explain in the same period, or for a column the other columns. Shares are
-taken for each series and then averaged, so no series counts for more because of its unit.
+the idiosyncratic component whose innovations the other rows explain in the same period, or for a column the other
+columns. Shares are taken for each series and then averaged, so no series counts for more because of its unit.
 """
 
 from collections.abc import Callable, Hashable

@@ -1,24 +1,65 @@
 """A fit on one screen."""
 
 import html
-import textwrap
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
 
 from bayesmf.data.messages import printable
+from bayesmf.results.summary import readings
 from bayesmf.results.summary.commonality import SHARED_INNOVATIONS
-from bayesmf.results.summary.factors import plain
+from bayesmf.results.summary.readings import Reading
+from bayesmf.results.summary.shortening import arguments, fitted, with_last_sentence, wrapped
 
-WIDTH, LABELS_SHOWN, FACTORS_SHOWN = 100, 12, 4
+WIDTH, HEIGHT, NOTES_SHOWN, HEADER_LINES = 100, 40, 3, 2
 REGULAR = "drift, season, exog"
 COMMON_TITLE = "How much of the movement from period to period is common, with 90% intervals"
+THE_REST = "In full: summary().common, .factors, .variance, .dynamics, .convergence, .notes and .header"
+BULLET = "- "
+
+
+class Detail(NamedTuple):
+    """How many factors are shown, and the most lines of a reading and of a note."""
+
+    factors: int
+    lines: int
+    note_lines: int
+
+
+# The first that fits the screen is used. The last fits it whatever the panel, unless there are warnings.
+DETAILS = Detail(4, 2, 6), Detail(4, 2, 4), Detail(4, 1, 4), Detail(2, 1, 4), Detail(1, 1, 3)
+
+
+class Section(NamedTuple):
+    """Each row has a lead, and the lines of its text. ``indent`` goes before the leads."""
+
+    title: str
+    rows: list[tuple[str, list[str]]]
+    indent: str = ""
+
+    def text(self) -> str:
+        lines = [self.title] if self.title else []
+        for lead, own in self.rows:
+            lines += [self.indent + (" " * len(lead) if k else lead) + line for k, line in enumerate(own)]
+        return "\n".join(lines)
+
+    def html(self) -> str:
+        cell = '<td style="text-align:left;vertical-align:top;padding:0 1em 0 0">{}</td>'.format
+        rows = "".join(
+            f"<tr>{cell(html.escape(lead.strip()))}{cell(html.escape(' '.join(own)))}</tr>"
+            for lead, own in self.rows
+        )
+        return f"<p><b>{self.title}</b></p>" * bool(self.title) + f"<table>{rows}</table>"
 
 
 @dataclass(frozen=True, eq=False)
 class Summary:
-    """What `bayesmf.Fit.summary` returns. It prints on one screen, and its attributes hold the whole tables.
+    """What `bayesmf.Fit.summary` returns. It prints on one screen, and its attributes hold everything.
+
+    The printed form shortens long lists, and shows at most three notes beside the warnings, which are always whole.
+    In it, ``factors[0, :]`` is the loading vector across rows that all factors ``[0, j]`` share, and ``factors[:, 0]``
+    is one across columns.
 
     Attributes
     ----------
@@ -36,16 +77,16 @@ class Summary:
         (-); the times at which it is lowest and highest; and a sketch of its path. The line ``surprises`` names the
         first loading vector of correlated innovations.
     dynamics
-        The median and a 90% interval of the blocks' largest roots, the noise's autocorrelation and the like.
+        The median and a 90% interval of the blocks' largest roots, the series' own autocorrelation and the like.
     variance
-        The median and a 90% interval of each term's share of the whole panel's movement, as they are printed. With
-        factors in the innovations, "factors" and "noise" divide the innovations, "trends" is the lasting part of
-        "factors", and "drift, season, exog" is the share of the changes that those terms predict. In the levels,
-        all terms divide the mean squared change of the scaled series.
+        The median and a 90% interval of each term's share of the whole panel's movement, as they are printed. The
+        line "noise" is the idiosyncratic component. With factors in the innovations, it and "factors" divide the
+        innovations, "trends" is the lasting part of "factors", and "drift, season, exog" is the share of the changes
+        that those terms predict. In the levels, all terms divide the mean squared change of the scaled series.
     convergence
         The largest R-hat and the smallest effective sample size in each group of variables.
     notes
-        What was chosen for you and why, and each reason not to trust the fit.
+        The fit's ``notes``, and then each reason not to trust it.
     """
 
     header: dict[str, str]
@@ -56,100 +97,65 @@ class Summary:
     common: pd.DataFrame
     factors: pd.DataFrame
     _in_levels: bool = field(default=False, repr=False)
+    _warnings: tuple[str, ...] = field(default=(), repr=False)  # those of the notes that are never cut
 
-    def _readings(self) -> dict[str, list[tuple[str, str]]]:
-        """By title, lines that each have a lead and a text."""
+    def _sections(self, detail: Detail) -> list[Section]:
         dims = self.common.index.unique(0)
         # A side with a single label has nothing to compare.
         shown = [dim for dim in dims if len(self.common.xs(dim)) > 1] or [dims[0]]
-        readings = {
-            COMMON_TITLE: self._common_lines(shown),
-            "What the factors look like": _factor_lines(self.factors, dims, shown),
-        }
-        return {title: lines for title, lines in readings.items() if lines}
+        header: list[Reading] = [(label, arguments(text)) for label, text in self.header.items()]
+        net_of = [REGULAR] if self._in_levels and REGULAR in self.variance.index else []
+        common = readings.on_common(self.common, self.variance, shown, net_of)
+        entries = self.factors.index.drop(SHARED_INNOVATIONS, errors="ignore")
+        largest = self.factors.drop(entries[detail.factors :])
+        sections = [
+            _aligned("", header + readings.on_chains(self.convergence), HEADER_LINES),
+            _aligned(COMMON_TITLE, common + readings.on_own_dynamics(self.dynamics), detail.lines),
+            _aligned(
+                _counted("What the factors look like", detail.factors, len(entries)),
+                readings.on_factors(largest, dims, shown),
+                detail.lines,
+            ),
+            _notes([note for note in self.notes if note not in self._warnings], detail.note_lines),
+            Section("Warnings", [(BULLET, wrapped(own, WIDTH - len(BULLET))) for own in self._warnings]),
+        ]
+        return [section for section in sections if section.rows]
 
-    def _common_lines(self, shown: list[str]) -> list[tuple[str, str]]:
-        parts = self.common.columns[: self.common.columns.get_loc("common")]
-        if parts.empty:
-            return [("none", "The model has no block and no correlated noise, so each series moves alone.")]
-        terms = list(parts.drop(SHARED_INNOVATIONS, errors="ignore"))
-        regular = bool(terms) and self._in_levels and REGULAR in self.variance.index
-        whole = [f"{term} {_share(*self.variance.loc[term])}" for term in terms + [REGULAR] * regular]
-        lines = [("all series", "; ".join(whole))] if whole else []
-        for dim in shown:
-            own = self.common.xs(dim).dropna().sort_values("common", ascending=False, kind="stable")
-            if own.empty:
-                continue
-            shares = [
-                f"{plain(label)} ({share:.0%}, {100 * low:.0f}-{high:.0%})"
-                for label, share, low, high in own[["common", "5%", "95%"]].itertuples(name=None)
-            ]
-            if len(shares) > LABELS_SHOWN:
-                shares = [*shares[:4], f"{len(shares) - 8:,} more", *shares[-4:]]
-            remarks = ["net of drift, season and exog"] * regular
-            added = own.mean().get(SHARED_INNOVATIONS, 0.0)
-            remarks += [f"correlated innovations add {added:.0%} on average"] if added else []
-            texts = ["; ".join(remarks)] * bool(remarks) + [", ".join(shares)]
-            if not own["common"].any():
-                texts = ["none, as the model has no block and no correlation on this side"]
-            lines += zip([f"by {plain(dim)}", ""], texts, strict=False)
-        return lines
-
-    def _tables(self) -> dict[str, pd.DataFrame]:
-        convergence = self.convergence.iloc[:, :2].round({"max_rhat": 3}).astype({"min_ess_bulk": int})
-        tables = {"Persistence and tails": self.dynamics.round(3), "Convergence": convergence}
-        return {title: table for title, table in tables.items() if len(table)}
+    def _screen(self) -> list[Section]:
+        for detail in DETAILS:
+            if _text(sections := self._sections(detail)).count("\n") < HEIGHT:
+                break
+        return sections
 
     def __repr__(self) -> str:
-        parts = ["\n".join(_wrap(text, f"{label:<8}") for label, text in self.header.items())]
-        for title, lines in self._readings().items():
-            width = max(len(lead) for lead, _ in lines)
-            parts += ["\n".join([title, *(_wrap(text, f"  {lead:<{width}}  ") for lead, text in lines)])]
-        parts += [table.rename_axis(columns=title).to_string() for title, table in self._tables().items()]
-        parts += ["\n".join(["Notes", *(_wrap(note, "- ") for note in self.notes)])] if self.notes else []
-        return printable("\n\n".join(parts))
+        return printable(_text(self._screen()))
 
     def _repr_html_(self) -> str:
-        header = "<br>".join(f"<b>{label}</b> {html.escape(text)}" for label, text in self.header.items())
-        cell = '<td style="text-align:left;padding:0 1em 0 0">{}</td>'.format
-        readings = "".join(
-            f"<p><b>{title}</b></p><table>"
-            + "".join(f"<tr>{cell(html.escape(lead))}{cell(html.escape(text))}</tr>" for lead, text in lines)
-            + "</table>"
-            for title, lines in self._readings().items()
-        )
-        tables = "".join(
-            f"<div><b>{title}</b>{table.to_html()}</div>" for title, table in self._tables().items()
-        )
-        notes = "".join(f"<li>{html.escape(note)}</li>" for note in self.notes)
-        layout = "display:flex;flex-wrap:wrap;gap:2em;margin-top:1em"
-        body = f'<p>{header}</p>{readings}<div style="{layout}">{tables}</div><ul>{notes}</ul>'
-        return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
+        body = "".join(section.html() for section in self._screen())
+        return f'<div class="tex2jax_ignore mathjax_ignore">{body}<p>{THE_REST}</p></div>'
 
 
-def _share(median: float, low: float, high: float) -> str:
-    return f"{median:.0%} ({100 * low:.0f}-{high:.0%})"
+def _text(sections: list[Section]) -> str:
+    return "\n\n".join([*(section.text() for section in sections), THE_REST])
 
 
-def _factor_lines(factors: pd.DataFrame, dims: pd.Index, shown: list[str]) -> list[tuple[str, str]]:
-    entries, lines = factors.drop(SHARED_INNOVATIONS, errors="ignore"), []
-    for name, own in factors.drop(entries.index[FACTORS_SHOWN:]).iterrows():
-        text = "the first principal component of their correlation"
-        if name != SHARED_INNOVATIONS:
-            text = (
-                f"{_share(*own[['share', '5%', '95%']])} of movement; " if np.isfinite(own["share"]) else ""
-            )
-            text += f"low {plain(own['lowest'])}, high {plain(own['highest'])}"
-            text += f"  {own['path']}" if printable(own["path"]) == own["path"] else ""
-        sides = own[["rows", "cols"]].set_axis(dims)[shown].fillna("no clear signs")
-        lead = "innovations" if name == SHARED_INNOVATIONS else str(name)
-        lines += [(lead, text), *(("", f"{plain(dim)}: {signs}") for dim, signs in sides.items())]
-    if len(entries) > FACTORS_SHOWN:
-        lines += [("", f"summary().factors has all {len(entries)} entries.")]
-    return lines
+def _counted(title: str, most: int, count: int) -> str:
+    return f"{title} ({most} of {count})" if count > most else title
 
 
-def _wrap(text: str, lead: str) -> str:
-    return textwrap.fill(
-        text, WIDTH, break_on_hyphens=False, initial_indent=lead, subsequent_indent=" " * len(lead)
-    )
+def _aligned(title: str, rows: list[Reading], lines: int) -> Section:
+    indent, width = "  " * bool(title), max((len(lead) for lead, _ in rows), default=0) + 2
+    room = WIDTH - len(indent) - width
+    return Section(title, [(lead.ljust(width), fitted(own, room, lines)) for lead, own in rows], indent)
+
+
+def _notes(notes: list[str], lines: int) -> Section:
+    """The parts of a note share its lines, and one that is short leaves more to the next."""
+    rows = []
+    for note in notes[:NOTES_SHOWN]:
+        parts, left = note.splitlines()[:lines], lines
+        for k, part in enumerate(parts):
+            own = fitted(with_last_sentence(part), WIDTH - len(BULLET), left // (len(parts) - k))
+            rows.append((" " * len(BULLET) if k else BULLET, own))
+            left -= len(own)
+    return Section(_counted("Notes", NOTES_SHOWN, len(notes)), rows)

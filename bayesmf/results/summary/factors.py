@@ -21,7 +21,7 @@ BARS, MOST_BARS = "▁▂▃▄▅▆▇█", 24
 
 
 def factor_table(record: Record, draws: State, shares: dict[str, np.ndarray]) -> pd.DataFrame:
-    """A line for each entry of each block, the largest first, and one for the noise's correlation.
+    """A line for each entry of each block, the largest first, and one for the innovations' correlation.
 
     ``shares`` has each block's share of the variance in each of the ``draws``.
     """

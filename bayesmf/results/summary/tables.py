@@ -22,8 +22,6 @@ from bayesmf.statespace.linalg import by_series, kron
 DRAWS_USED = 200
 # The common shares visit every cell in every draw, so a large panel gives them fewer draws.
 CELLS_VISITED, FEWEST_DRAWS = 5_000_000, 10
-# From this autocorrelation on, half of an innovation is still there after 35 periods.
-WANDERING = 0.98
 
 
 def summarise(record: Record, diagnostics: pd.DataFrame) -> Summary:
@@ -36,15 +34,11 @@ def summarise(record: Record, diagnostics: pd.DataFrame) -> Summary:
         "Method": convergence.describe_run(record),
     }
     variance, dynamics, common, factors = tables_of(record)
-    notes = (
-        *record.notes,
-        *_wandering_note(dynamics),
-        *convergence.restart_note(record),
-        *convergence.problems(record, diagnostics),
-    )
+    warnings = (*convergence.restart_note(record), *convergence.problems(record, diagnostics))
+    notes = (*record.notes, *warnings)
     chains = _condense(diagnostics, list(record.model.ranks))
     in_levels = record.model.factors_in != "innovations"
-    return Summary(header, variance, dynamics, chains, notes, common, factors, in_levels)
+    return Summary(header, variance, dynamics, chains, notes, common, factors, in_levels, warnings)
 
 
 @singledispatch
@@ -55,15 +49,6 @@ def tables_of(record: Record) -> tuple[pd.DataFrame, ...]:
     shares, dynamics = _describe_draws(record, draws)
     common = common_shares(record, few, series_shares(record, few))
     return intervals(shares), intervals(dynamics), common, factor_table(record, draws, shares)
-
-
-def _wandering_note(dynamics: pd.DataFrame) -> list[str]:
-    if dynamics["median"].get("noise: median autocorrelation", 0.0) < WANDERING:
-        return []
-    return [
-        "The noise's autocorrelation is close to 1, so most series wander on their own: an innovation does not "
-        "fade, and forecast bands keep widening. That is usual for data in levels."
-    ]
 
 
 def _describe_draws(record: Record, draws: State) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
