@@ -52,13 +52,13 @@ class MatrixFactorModel(Specification):
         "innovations" or "levels". "auto" means the levels if ``factors`` are given, or any option that only that
         model has, or if the data show blocks there; and otherwise the innovations, with ranks (2, 2). The
         innovations' model takes ``factors``, ``season``, ``transform``, ``aggregation``, ``errors="normal"``,
-        ``volatility=None`` and the priors of the noise's scale. Its ``noise_lags`` and ``drift`` are averaged over.
+        ``volatility=None`` and the priors of ``noise_scale``. Its ``noise_lags`` and ``drift`` are averaged over.
     lags, trend_lags
         The order of the matrix autoregression of the factors, and of the trends' increments. "auto" gives
-        1 and 0, or the season's length for both if the noise is given lags that span a season.
+        1 and 0, or the season's length for both if the own dynamics are given lags that span a season.
     noise_lags
-        The order of each series' autoregressive noise E; 0 is white. "auto" chooses between one lag and
-        several: five, or one more than a season of 5 to 12 periods. A short panel gets fewer.
+        The order of the autoregression of each series' idiosyncratic component E; 0 is white noise. "auto" chooses
+        between one lag and several: five, or one more than a season of 5 to 12 periods. A short panel gets fewer.
     intercept
         False suits series whose mean is known to be zero, such as centred ones.
     drift
@@ -79,18 +79,18 @@ class MatrixFactorModel(Specification):
         By column, such as ``{"gdp": ("sum", 3)}``: its values are the "sum", the "mean" or the "last" of so many
         periods, and stand in the last of them. Under logs it is the logs that are averaged.
     errors
-        "outliers" sets wild cells aside and follows jumps in level. With factors in the innovations it also gives
-        each period a random scale, which makes the tails heavy. "normal" does neither, and "student" gives each
-        innovation heavy tails. "auto" is "outliers", unless the arguments put the factors in the levels.
+        "outliers" sets outlying cells aside and follows jumps in level. With factors in the innovations it also
+        gives each period a random scale, which makes the tails heavy. "normal" does neither, and "student" gives
+        each innovation heavy tails. "auto" is "outliers", unless the arguments put the factors in the levels.
     volatility
-        "series" lets the size of each series' noise follow its own recent changes, and "common" is one
+        "series" lets the size of each series' innovations follow its own recent changes, and "common" is one
         stochastic volatility path that scales every innovation. None is constant. "auto" chooses.
     noise_correlation
-        Whether the noise's innovations are correlated across "rows", "cols", "both" or, with None, neither.
+        Whether the idiosyncratic innovations are correlated across "rows", "cols", "both" or, with None, neither.
         "auto" chooses.
     noise_spikes
         For Gao and Tsay's white noise, which shares the factors' loadings on one side: how many more (row, column)
-        directions it has. "auto" looks for them where a model of factors alone has correlated noise.
+        directions it has. "auto" looks for them where a model of factors alone leaves correlated innovations.
     priors
         The settings of the priors, as a `bayesmf.Priors`.
 

@@ -79,7 +79,8 @@ class Fit(Generic[Model]):
     rank_selection
         The evidence for the ranks, if any was "auto".
     notes
-        What was chosen and why, and which series were treated apart.
+        A note of each kind, with a line for each finding: options that seem to be missing, outliers and jumps,
+        series that were treated apart, and what was chosen and why.
     """
 
     model: Model
@@ -193,8 +194,8 @@ class Fit(Generic[Model]):
         """The probability of each pair of ranks, as a DataArray (row_rank, col_rank).
 
         A draw's ranks count the eigenvalues of its innovations, across rows and across columns, that stand out from
-        those of noise. The ranks (0, 0) say that the series share little. A fit with its factors in the levels first
-        fits the innovations of what its trends leave, which takes a few seconds.
+        those of independent series. The ranks (0, 0) say that the series share little. A fit with its factors in the
+        levels first fits the innovations of what its trends leave, which takes a few seconds.
 
         Examples
         --------
@@ -204,7 +205,7 @@ class Fit(Generic[Model]):
         return rank_probabilities(fitting.innovations_record(self._record))
 
     def noise_correlation(self) -> correlation.NoiseCorrelation:
-        """Draws of the noise's two correlation matrices, as a `~bayesmf.results.correlation.NoiseCorrelation`.
+        """Draws of the innovations' two correlation matrices, as a `~bayesmf.results.correlation.NoiseCorrelation`.
 
         Examples
         --------
@@ -214,7 +215,7 @@ class Fit(Generic[Model]):
         return correlation.noise_correlation(self._record)
 
     def signal(self, component: str | None = None) -> Prediction:
-        """Everything but the noise, or one component of that, as a `bayesmf.Prediction`.
+        """Everything but the idiosyncratic component, or one part of that, as a `bayesmf.Prediction`.
 
         The components are "trends", "factors", "shocks" and "deterministic", which is made of "intercept",
         "drift", "season" and "exog". They sum to the signal, or under logs multiply to it. Under another
@@ -261,7 +262,7 @@ class Fit(Generic[Model]):
         exog: ExogLike | None = None,
         progress: bool = True,
     ) -> Prediction:
-        """Forecast, with the uncertainty of parameters, states and noise. Returns a `bayesmf.Prediction`.
+        """Forecast, with the uncertainty of parameters, states and innovations. Returns a `bayesmf.Prediction`.
 
         Parameters
         ----------
@@ -467,7 +468,7 @@ class Fit(Generic[Model]):
     def plot_components(
         self, row: Hashable, col: Hashable, *, levels: Sequence[float] = LEVELS, ax: AxesLike | None = None
     ) -> np.ndarray:
-        """Plot the series with these labels: its signal, each component of that, and its noise.
+        """Plot the series with these labels: its signal, each part of that, and its idiosyncratic component.
 
         Examples
         --------
@@ -476,7 +477,7 @@ class Fit(Generic[Model]):
         return plotting.plot_components(self._record, row, col, levels, ax)
 
     def plot_correlation(self, *, ax: AxesLike | None = None) -> np.ndarray:
-        """Plot the mean correlation of the noise's innovations across rows, and across columns."""
+        """Plot the mean correlation of the innovations across rows, and across columns."""
         return plotting.plot_correlation(self._record, ax)
 
     def plot_missing(self, *, ax: AxesLike | None = None) -> np.ndarray:

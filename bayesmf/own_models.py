@@ -34,7 +34,7 @@ def predict(
 ) -> Prediction:
     """Forecast from the draws of your own NumPyro model, and return a `bayesmf.Prediction`.
 
-    The model's likelihood must be a `bayesmf.models.MatrixStateSpace` without correlated noise.
+    The model's likelihood must be a `bayesmf.models.MatrixStateSpace` without correlated innovations.
 
     Parameters
     ----------

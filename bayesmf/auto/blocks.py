@@ -48,8 +48,8 @@ def earned_blocks(
     else:
         return model, []
     note = (
-        f"The common movements that were found in the levels do not stand out clearly from the noise, and {reason}. "
-        f"The model leaves them out. To keep them, pass {as_arguments(chosen)}."
+        "The common movements that were found in the levels do not stand out clearly from the idiosyncratic "
+        f"component, and {reason}. The model leaves them out. To keep them, pass {as_arguments(chosen)}."
     )
     return replace(model, **dict.fromkeys(chosen)), [note]  # type: ignore[arg-type]
 

@@ -13,7 +13,7 @@ from bayesmf.auto.drift import DRIFTING_SHARE
 from bayesmf.auto.evidence import as_arguments
 from bayesmf.models.specification import Specification
 
-# The largest rank of a block that is kept for this alone. Higher ones cost much, and nowcast no better.
+# The largest rank of a block that is kept for this alone. Higher ones cost much, and add little to a nowcast.
 LINKING_RANK = 2
 # The lags of its trends' increments, so that growth can last.
 LINKING_LAGS = 1

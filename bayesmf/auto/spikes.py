@@ -35,8 +35,8 @@ def choose_spikes(model: Specification, noise: RoughNoise) -> tuple[Specificatio
         return model, []
     rows, cols = (wide - ranks).tolist()
     note = (
-        f"noise_spikes={rows, cols}: part of the noise moves the same rows, or the same columns, as the factors do. "
-        "The model counts that part as noise, because the past does not predict it."
+        f"noise_spikes={rows, cols}: part of the idiosyncratic component moves the same rows, or the same columns, as "
+        "the factors do. The model does not count it as a factor, because the past does not predict it."
     )
     return replace(model, noise_spikes=(rows, cols)), [note]
 

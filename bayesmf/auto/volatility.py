@@ -44,7 +44,7 @@ def choose_volatility(
     elif common.present:
         choice, reason = (
             "common",
-            f"the size of the noise varies over time by about {common.size:.0%}, in all series together.",
+            f"the size of the innovations varies over time by about {common.size:.0%}, in all series together.",
         )
     elif wild_periods:
         choice, reason = "common", "in a few periods, most series make extreme moves at once."

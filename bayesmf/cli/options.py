@@ -136,7 +136,7 @@ MODEL: Options = {
     "noise_lags": {
         "type": _number_or_text,
         "metavar": "N",
-        "help": "order of the autoregression of each series' noise, or auto",
+        "help": "order of each series' own autoregression, or auto",
     },
     "factors_in": {
         "type": _word,
@@ -175,12 +175,12 @@ MODEL: Options = {
     "volatility": {
         "type": _word,
         "metavar": "{auto,series,common,none}",
-        "help": "whether the noise changes in size, for each series or for all together",
+        "help": "whether the innovations change in size, for each series or for all together",
     },
     "noise_correlation": {
         "type": _word,
         "metavar": "{auto,rows,cols,both,none}",
-        "help": "whether the noise is correlated across rows, columns or both",
+        "help": "whether the idiosyncratic innovations are correlated across rows, columns or both",
     },
 }
 FIT: Options = {

@@ -57,16 +57,16 @@ class Simulation:
     complete
         The same panel before any cell was hidden.
     signal
-        The panel without its noise.
+        The panel without its idiosyncratic component.
     deterministic
         The part of the signal that is the series' means, drifts and seasons.
     blocks
         A dict with a `bayesmf.data.SimulatedBlock` for each of ``"trends"``, ``"factors"`` and ``"shocks"`` that the
         panel has.
     noise_scale
-        The standard deviation of the innovations of each series' noise, an array of shape (p1, p2).
+        The standard deviation of each series' idiosyncratic innovations, an array of shape (p1, p2).
     noise_coefficients
-        The autoregressive coefficients of each series' noise, an array of shape (noise_lags, p1, p2).
+        The autoregressive coefficients of each series' own dynamics, an array of shape (noise_lags, p1, p2).
     """
 
     y: xr.DataArray
@@ -111,15 +111,15 @@ def simulate(
         The order of the factors' autoregression. Its row and column matrices are diagonal, with entries uniform on
         (0.6, 0.9), and the row matrices are divided by ``lags``.
     noise_lags
-        The order of the autoregression of each series' noise. Its coefficients are uniform on (0.3, 0.7), divided by
-        ``noise_lags``.
+        The order of the autoregression of each series' idiosyncratic component. Its coefficients are uniform on
+        (0.3, 0.7), divided by ``noise_lags``.
     missing
         The probability that a cell of ``y`` is hidden.
     seed
         A whole number that fixes the draw, or None for a new draw each time.
     noise
-        The typical standard deviation of the noise's innovations. A series has this number times a scale for its row
-        and one for its column, both uniform on (0.7, 1.3).
+        The typical standard deviation of the idiosyncratic innovations. A series has this number times a scale for its
+        row and one for its column, both uniform on (0.7, 1.3).
     means
         The standard deviation of the series' intercepts.
     drift

@@ -19,7 +19,7 @@ from bayesmf.estimators.preparation import Prepared
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Estimate:
-    """What the factor estimators return, an estimate of ``Y[t] = R F[t] C' + noise``.
+    """What the factor estimators return, an estimate of ``Y[t] = R F[t] C' + E[t]``, with E idiosyncratic.
 
     Its arrays are DataArrays under the panel's labels. Below, the panel has p1 rows and p2 columns.
 

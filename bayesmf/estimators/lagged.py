@@ -18,7 +18,7 @@ from bayesmf.estimators.preparation import prepare
 
 @dataclass(frozen=True, eq=False, repr=False)
 class TransformedEstimate(Estimate):
-    """An `Estimate`, with the number of noise directions, `shocks`, that were kept out of the factors."""
+    """An `Estimate`, with the number of white-noise directions, `shocks`, that were kept out of the factors."""
 
     shocks: Pair = (0, 0)
 
@@ -86,8 +86,8 @@ def two_way_transformed(
     """Estimate a matrix factor model whose white noise has a few very large directions (Gao and Tsay).
 
     The loadings are those of `bayesmf.estimators.autocovariance`. The factors are then measured along directions
-    that avoid the largest ones of the noise. The result is a `bayesmf.estimators.Estimate` with one more attribute,
-    ``shocks``, which is the pair of counts that was used.
+    that avoid the largest ones of the white noise. The result is a `bayesmf.estimators.Estimate` with one more
+    attribute, ``shocks``, which is the pair of counts that was used.
 
     Parameters
     ----------
@@ -98,9 +98,9 @@ def two_way_transformed(
     lags
         How many lags of the autocovariances to use.
     shocks
-        How many row and column directions of the noise to avoid, as a pair. ``"all"`` avoids every one, as the paper
-        does in small panels. ``"auto"`` tries all counts up to those of the paper's ratio rule (3.2), and takes the
-        pair that leaves the least noise in the factors.
+        How many row and column directions of the white noise to avoid, as a pair. ``"all"`` avoids every one, as the
+        paper does in small panels. ``"auto"`` tries all counts up to those of the paper's ratio rule (3.2), and takes
+        the pair that leaves the least of it in the factors.
     centre
         Whether to remove each series' mean first. The result's signal and forecasts add it back.
     scale
@@ -142,6 +142,6 @@ def two_way_transformed(
     else:
         counts = room if isinstance(shocks, str) else shocks
     block = BasesAndFactors(bases, factors(counts))
-    remedy = f"Avoiding {counts} directions of the noise amplifies the rest. Pass shocks=(0, 0)."
+    remedy = f"Avoiding {counts} directions of the white noise amplifies the rest. Pass shocks=(0, 0)."
     check_fit("two_way_transformed", data, [block], remedy if any(counts) else "")
     return TransformedEstimate(**vars(labelled("two_way_transformed", data, block)), shocks=counts)

@@ -24,8 +24,9 @@ from bayesmf.estimators.separation import guarded, stationary_block
 class TrendEstimate:
     """What `bayesmf.estimators.anti_projection` returns, an estimate of trends beside stationary factors.
 
-    The model is ``Y[t] = R1 G[t] C1' + R0 F[t] C0' + noise``, where G is a random walk and F is stationary. Each of
-    the four parts below is a `bayesmf.estimators.Estimate`. The section numbers are those of the paper.
+    The model is ``Y[t] = R1 G[t] C1' + R0 F[t] C0' + E[t]``, where G is a random walk, F is stationary and E is
+    idiosyncratic. Each of the four parts below is a `bayesmf.estimators.Estimate`. The section numbers are those of
+    the paper.
 
     Attributes
     ----------

@@ -38,8 +38,8 @@ class Gibbs(MCMCKernel):
     ----------
     model
         What `bayesmf.MatrixFactorModel.numpyro_model` returned. The draws are those that ``fit`` would make, and so
-        of the cut posterior if the model has factors in the innovations or correlated noise. The sampler's updates are
-        those of that model alone, so it cannot run one that handlers have changed. Use NUTS for those.
+        of the cut posterior if the model has factors in the innovations or a ``noise_correlation``. The sampler's
+        updates are those of that model alone, so it cannot run one that handlers have changed. Use NUTS for those.
     """
 
     def __init__(self, model: NumPyroModel) -> None:

@@ -35,8 +35,8 @@ class NumPyroModel:
 
     Pass it to NumPyro's ``NUTS``, ``SVI``, ``Predictive`` or handlers, or to `bayesmf.inference.Gibbs`. It holds the
     data, so it needs no arguments. Its sites, and the panel in the site ``y``, are in the scaled units of the priors.
-    With correlated noise, the missing cells are a latent site named ``gaps``. In the levels, what sums and means leave
-    unknown of their single periods is the site ``transfers``.
+    With correlated innovations, the missing cells are a latent site named ``gaps``. In the levels, what sums and means
+    leave unknown of their single periods is the site ``transfers``.
 
     Attributes
     ----------

@@ -21,9 +21,10 @@ def describe(model: Specification) -> str:
     lines = [
         f"{_left_side(model)} = each series' own filter of its innovations, scale * Z[t]",
         "",
-        "  Z  R F[t] C' + noise that is correlated across rows and columns",
+        "  Z  R F[t] C' + an idiosyncratic component that is correlated across rows and columns",
         "  F  a matrix autoregression about a slowly moving mean",
-        f"  Each filter is averaged over settings of a level, a slope, a drift, cycles{season} and noise",
+        "  The filter is the series' own dynamics, averaged over settings of",
+        f"     a level, a slope, a drift, cycles{season} and white noise",
         *(f"  {line}" for line in _measurements(model)),
         *['  If trends or factors stand out in the levels, "auto" fits those instead']
         * (model.factors_in == "auto"),
@@ -53,7 +54,7 @@ def _in_levels(model: Specification) -> str:
         "",
         "Priors, in units where a series typically changes by 1 in a period",
         *(f"  {name:<20}{law}" for name, law in priors.items()),
-        f"  * of the typical series; rows, columns and series stray by learnt spreads, about {spread}",
+        f"  * of the typical series; rows, columns and series differ by learnt spreads, about {spread}",
     ]
     return "\n".join(lines).translate(_PLAIN)
 

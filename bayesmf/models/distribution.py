@@ -64,9 +64,9 @@ class Block(NamedTuple):
 class MatrixStateSpace(Distribution):
     """The distribution of a whole panel (time, row, col), for use as the likelihood in your own NumPyro model.
 
-    The panel is ``mean``, plus up to three blocks of common movements, plus each series' autoregressive noise. The
-    paths of the blocks and the missing cells are integrated out. It needs 64-bit floats, so call
-    ``numpyro.enable_x64()`` first. `bayesmf.predict` turns the draws of such a model into a forecast.
+    The panel is ``mean``, plus up to three blocks of common movements, plus each series' idiosyncratic component,
+    which is an autoregression. The paths of the blocks and the missing cells are integrated out. It needs 64-bit
+    floats, so call ``numpyro.enable_x64()`` first. `bayesmf.predict` turns the draws of such a model into a forecast.
 
     Parameters
     ----------
@@ -74,21 +74,21 @@ class MatrixStateSpace(Distribution):
         A boolean NumPy array (time, row, col), such as ``~np.isnan(y)``. It cannot depend on the model's sites. The
         cells where it is false are ignored, and are NaN in samples.
     noise_scale
-        The standard deviation of each series' noise innovations, as anything that broadcasts to (row, col).
+        The standard deviation of each series' own innovations, as anything that broadcasts to (row, col).
     trends, factors, shocks
         Each is a `bayesmf.models.Block`, or None to leave that block out.
     mean
         Anything that broadcasts to (time, row, col).
     noise_pacf
-        The noise's partial autocorrelations, each between -1 and 1, as an array (lags,) or (lags, row, col). By
-        default the noise is white.
+        The idiosyncratic component's partial autocorrelations, each between -1 and 1, as an array (lags,) or
+        (lags, row, col). By default it is white noise.
     noise_weights
-        An array (time, row, col) that multiplies the precision of the noise's innovations, as for Student t errors.
+        An array (time, row, col) that multiplies the precision of the series' own innovations, as for Student t errors.
     log_volatility
         An array (time,) with the log of a multiplier of every innovation's standard deviation, the blocks' included.
     row_correlation, col_correlation
-        Correlation matrices, (row, row) and (col, col), of the noise's innovations. With either, ``log_prob`` needs
-        every cell observed, so make the gaps latent sites. Samples may have gaps.
+        Correlation matrices, (row, row) and (col, col), of the series' own innovations. With either, ``log_prob``
+        needs every cell observed, so make the gaps latent sites. Samples may have gaps.
     """
 
     support = constraints.independent(constraints.real, 3)
@@ -145,7 +145,7 @@ class MatrixStateSpace(Distribution):
         observed = self.pattern.observed
         if self.roots is not None and not isinstance(observed, jax.core.Tracer) and not np.all(observed):
             raise ValueError(
-                "With correlated noise, gaps cannot be integrated out. Sample them as a latent site, put them "
+                "With correlated innovations, gaps cannot be integrated out. Sample them as a latent site, put them "
                 "into the panel, and mark every cell as observed."
             )
         return self._log_prob(value)
@@ -195,7 +195,7 @@ class MatrixStateSpace(Distribution):
         return design_of(self.blocks, series), dynamics_of(self.blocks, periods, self.log_volatility)
 
     def noise_filter(self, pattern: Pattern) -> NoiseFilter:
-        """Return the filter that whitens the noise, for a ``pattern`` from ``bayesmf.statespace.missing_pattern``."""
+        """Return the idiosyncratic component's whitening filter, for a ``bayesmf.statespace.missing_pattern``."""
         weights = combined_weights(self.noise_weights, self.log_volatility)
         return noise_filter(by_series(self.noise_pacf), by_series(self.noise_scale), pattern, weights)
 

@@ -34,8 +34,8 @@ class Priors:
     They refer to scaled data, in which each series has mean 0 and typically changes by about 1 in a period, so the
     defaults suit data in any unit. Each is a keyword argument and takes a positive number, unless stated otherwise.
 
-    The drift, the season, the regressors and the noise have pooled priors. Their fields describe the typical series,
-    and each row, column and series departs from that by an amount that is learnt from the data.
+    The drift, the season, the regressors and the own dynamics have pooled priors. Their fields describe the typical
+    series, and each row, column and series differs from that by an amount that is learnt from the data.
 
     A field also takes a NumPyro distribution of one number, such as ``dist.HalfNormal(1)``. For ``noise_scale``,
     ``noise_persistence`` and ``innovation_scale``, that is the prior of the quantity whose median the number gives. Any
@@ -53,15 +53,15 @@ class Priors:
     innovation_log_sd
         The standard deviation of the log of that size. It must exceed 1.
     noise_scale
-        The median standard deviation of the typical series' noise innovations.
+        The median standard deviation of the typical series' idiosyncratic innovations.
     noise_log_sd
         The standard deviation of the log of that scale. With factors in the innovations half of it is used, since each
         series is then scaled to its own changes.
     noise_persistence
-        The median of the typical series' first noise autocorrelation, between -1 and 1. The partial
+        The median of the typical series' first idiosyncratic autocorrelation, between -1 and 1. The partial
         autocorrelations at later lags centre on 0.
     noise_pacf_sd
-        The standard deviation of the inverse hyperbolic tangent of each partial autocorrelation of the noise.
+        The standard deviation of the inverse hyperbolic tangent of each of those partial autocorrelations.
     intercept_sd
         The standard deviation of a series' intercept about its sample mean. It is in multiples of the series'
         standard deviation, or of the panel's if that is larger.
@@ -74,7 +74,7 @@ class Priors:
     exog_sd
         The standard deviation of the typical series' response to a regressor that rises by one standard deviation.
     pooling_spread
-        The median of how far rows, columns and single series depart from the typical series, beyond a small floor.
+        The median of how far rows, columns and single series differ from the typical series, beyond a small floor.
         A larger value pools less.
     """
 

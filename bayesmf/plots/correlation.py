@@ -15,9 +15,7 @@ MOST_LABELS = 40
 def correlation(sides: Sequence[xr.DataArray], ax: AxesLike | None) -> np.ndarray:
     """One map for each matrix (label, label)."""
     side = 2.5 + 0.12 * min(max(map(len, sides)), MOST_LABELS)
-    axes = canvas.panels(
-        ax, len(sides), len(sides), (side + 1, side), "Correlation of the noise's innovations"
-    )
+    axes = canvas.panels(ax, len(sides), len(sides), (side + 1, side), "Correlation of the innovations")
     for own, matrix in zip(axes, sides, strict=True):
         image = own.imshow(matrix.to_numpy(), cmap="RdBu_r", vmin=-1, vmax=1, interpolation="nearest")
         labels = matrix.get_index(matrix.dims[0])

@@ -88,7 +88,7 @@ def components(
     ends, (times, rows, cols) = bands["signal"]["quantile"].to_numpy(), map(data.get_index, data.dims)
     observed = data.to_numpy()[:, 0, 0]
     parts = {name: own.to_numpy()[:, :, 0, 0] for name, own in bands.items()}
-    parts["noise"] = (np.divide if in_logs else np.subtract)(observed, parts["signal"][::-1])
+    parts["idiosyncratic"] = (np.divide if in_logs else np.subtract)(observed, parts["signal"][::-1])
     level = f"{intercept:,.0f}" if abs(intercept) >= 1000 else f"{intercept:.4g}"
     formula = (" × " if in_logs else " + ").join([level, *list(parts)[1:]])
     title = f"{_name(rows)} · {_name(cols)} = {formula}"

@@ -38,7 +38,8 @@ def contradiction(before: Record, after: Record, changed: np.ndarray) -> str | N
     count, history = changed.sum(0), old_seen.sum(0)
     far, several = np.abs(new) > FAR, count >= FEWEST_CELLS
     findings = {
-        "most of its history is revised by far more than its noise": _mean(revisions > FAR, old_seen) > 0.5,
+        "most of its history is revised by far more than its innovations": _mean(revisions > FAR, old_seen)
+        > 0.5,
         "its values are off to one side of what the fit expected": several
         & (np.abs(_mean(new.clip(-FAR, FAR), fresh)) > BIAS + STANDARD_ERRORS / np.sqrt(count.clip(1)))
         & (np.abs(_mean(np.sign(new), fresh)) > BIAS),
@@ -51,7 +52,7 @@ def contradiction(before: Record, after: Record, changed: np.ndarray) -> str | N
         "levels",
     ):
         wider = _mean(new**2, seen) > WIDER + STANDARD_ERRORS * np.sqrt(2 / history.clip(1))
-        findings["its noise is much larger than the fit has learnt"] = wider & (count > 0)
+        findings["its innovations are much larger than the fit has learnt"] = wider & (count > 0)
     for reason, flags in findings.items():
         if (flags := flags & (count > 0)).any():
             series, others = int(flags.argmax()), (np.any(list(findings.values()), 0) & (count > 0)).sum() - 1

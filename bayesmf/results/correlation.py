@@ -1,4 +1,4 @@
-"""The correlation of the noise's innovations, with labels."""
+"""The correlation of the series' innovations, with labels."""
 
 from dataclasses import dataclass
 from functools import singledispatch
@@ -16,9 +16,9 @@ from bayesmf.results.record import Record
 class NoiseCorrelation:
     """The draws of the correlation between the series' innovations, as `bayesmf.Fit.noise_correlation` returns them.
 
-    The noise innovations of the cells ``(i, j)`` and ``(k, l)`` in one period have the correlation
-    ``row[i, k] × col[j, l]``. A side that the model leaves uncorrelated is the identity. Where single pairs of series
-    clearly depart from that product, predictions allow for it, but these matrices do not show it.
+    The innovations of the cells ``(i, j)`` and ``(k, l)`` in one period have the correlation
+    ``row[i, k] × col[j, l]``. A side that the model leaves uncorrelated is the identity. Predictions also allow for
+    the residual correlation of single pairs of series beyond that product, which these matrices do not show.
 
     Attributes
     ----------
@@ -71,7 +71,7 @@ def correlated_sides(record: Record) -> dict[int, Any]:
     """By axis, what has the methods ``matrices`` and ``mean_matrix``."""
     if not record.model.noise_correlation:
         raise ValueError(
-            "This fit has noise_correlation=None, so its series' noise is independent. Fit with "
+            "This fit has noise_correlation=None, so its idiosyncratic components are independent. Fit with "
             'noise_correlation="both" to estimate a correlation.'
         )
     return {side.axis: side for side in sides_of(record.draws.parameters)}

@@ -195,7 +195,7 @@ class Together:
         count, unknown = len(draws.path), ~known_cells(problem.pattern)[start:].T
         if (size := 8 * count * unknown.sum()) > MOST_DRAW_BYTES:
             raise ValueError(
-                f"Correlated noise needs joint draws, and {count:,} of {unknown.sum():,} missing cells would take "
+                f"Correlated innovations need joint draws, and {count:,} of {unknown.sum():,} missing cells would take "
                 f"{size / 1e9:.1f} GB, past the limit of {MOST_DRAW_BYTES / 1e9:g} GB. Ask for draws("
                 f"{int(MOST_DRAW_BYTES / 8 / unknown.sum())}) or fewer, or fit with noise_correlation=None."
             )

@@ -40,8 +40,8 @@ class News(pd.DataFrame):
     - ``time``, ``row`` and ``col`` are the cell's labels.
     - ``expected`` is what the earlier data implied for a release, or the old value of a revised cell.
     - ``actual`` is the new value, and ``surprise`` is that less the expected one.
-    - ``weight`` is how far a unit of surprise moves the target.
-    - ``impact`` is how far this surprise moved it, in the target's units.
+    - ``weight`` is how far the target moves for each unit of that difference.
+    - ``impact`` is how far this cell moved it, in the target's units.
 
     ``attrs["target"]`` names the cell that is predicted, and ``attrs["before"]`` and ``attrs["after"]`` hold its two
     predictions. The impacts sum to their difference.

@@ -119,8 +119,8 @@ def test_loadings_and_paths_are_those_of_the_fit(fit):
 
 def test_components_and_noise_make_up_the_series(fit):
     axes = {ax.get_ylabel(): ax for ax in fit.plot_components("north", "rice")}
-    assert list(axes) == ["signal", *fit.model.ranks, "drift", "season", "exog", "noise"]
-    product = curve(axes["signal"], "median")[1] * curve(axes["noise"], "median")[1]
+    assert list(axes) == ["signal", *fit.model.ranks, "drift", "season", "exog", "idiosyncratic"]
+    product = curve(axes["signal"], "median")[1] * curve(axes["idiosyncratic"], "median")[1]
     np.testing.assert_allclose(product, fit.y[:, 0, 2], rtol=1e-3)
     np.testing.assert_allclose(
         curve(axes["season"], "median")[1], fit.signal("season").quantile(0.5)[:, 0, 2]

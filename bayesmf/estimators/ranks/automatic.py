@@ -165,7 +165,7 @@ def _sort_by_persistence(
         memory_threshold = persistence.WHITE_NOISE_RATIO / (1 - correlation)
         dynamic = _smaller(total, persistence.count_above(moments, memory_threshold)[0])
 
-    rest = "the rest is noise" if total == fit.ranks else "weaker ones are left out"
+    rest = "the rest is idiosyncratic" if total == fit.ranks else "weaker ones are left out"
     shared = "one direction" if total == (1, 1) else f"{total[0]} row and {total[1]} column directions"
     why = f"The series share {shared}, and {rest}."
     if "trends" not in given:

@@ -90,6 +90,6 @@ def diagonal_path(
         ending = f"{tests} rejected white noise, and the search ended only at {' and '.join(reached)}"
     reason = (
         f"Chose {describe(factors, 'factors')}: after {len(path)} {test!r} tests at level {level}, "
-        f"{ending}. The noise's eigenvalue ratios suggest {describe(shocks, 'shocks')}."
+        f"{ending}. The idiosyncratic component's eigenvalue ratios suggest {describe(shocks, 'shocks')}."
     )
     return RankSelection("diagonal_path", factors, None, shocks, reason, evidence)

@@ -41,7 +41,7 @@ def select_ranks(
     y
         The panel, in any form that `bayesmf.as_panel` takes.
     method
-        ``"auto"`` allows for missing cells, different units, each series' mean and drift, and persistent noise. The
+        ``"auto"`` allows for missing cells, different units, and each series' mean, drift and own dynamics. The
         rules from the papers are ``"eigenvalue_ratio"``, ``"max_ratio"``, ``"sum_ratio"``, ``"anti_projection"`` and
         ``"diagonal_path"``, and they take the data as given.
     season

@@ -44,18 +44,18 @@ class Noise(Component):
     @classmethod
     def describe(cls, model: Specification) -> Description:
         priors, lags = model.priors, model.noise_lags
-        law = {0: "white", "auto": "AR, lags chosen from the data"}.get(lags, f"AR({lags})")
-        lines = {"noise scale *": shown_scale(priors, "noise_scale", priors.noise_log_sd)}
+        law = {0: "white noise", "auto": "AR, lags chosen from the data"}.get(lags, f"AR({lags})")
+        lines = {"own scale *": shown_scale(priors, "noise_scale", priors.noise_log_sd)}
         if lags:
             sd = shown(priors, "noise_pacf_sd")
-            lines["atanh noise pacf *"] = (
+            lines["atanh own pacf *"] = (
                 f"atanh noise_persistence at lag 1, else Normal(0, {sd})"
                 if "noise_persistence" in priors.laws
                 else f"Normal(atanh {priors.noise_persistence:g} at lag 1, else 0; {sd})"
             )
         if spikes := spikes_of(model):
             law += f"; and white noise that shares the factors' loadings, with {spikes} more directions"
-        return Description("E", f"each series' noise: {law}", lines)
+        return Description("E", f"idiosyncratic: {law}", lines)
 
     @classmethod
     def pooled_priors(cls, model: Specification) -> dict[str, list[PooledQuantity]]:

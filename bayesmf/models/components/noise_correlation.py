@@ -2,9 +2,9 @@
 
 Each side's Ω is that of a factor model ``w = Λf + diag(s) ε`` with a few directions, so the cost is linear in the
 series. Column k of Λ is ``N(0, τ[k]² I)``, and τ[k] is log-normal, so a direction that the data do not need fades away
-(compare Bhattacharya and Dunson 2011). It is learnt by a cut (Joe 2005; Plummer 2015), since a joint fit learns each
-series' dynamics from the small differences between series, and forecasts worse. Each series' own forecast is thus the
-same with or without this component, unless other series have reported since.
+(compare Bhattacharya and Dunson 2011). It is learnt by a cut (Joe 2005; Plummer 2015), since the joint posterior learns
+each series' dynamics mostly from the small differences between series, which need not move as the series do. Each
+series' own forecast is thus the same with or without this component, unless other series have reported since.
 """
 
 import math
@@ -34,7 +34,7 @@ from bayesmf.statespace.linalg import by_series, cholesky, draw_normal, solve_ro
 from bayesmf.statespace.spans import standardised
 from bayesmf.statespace.system import Innovations, System
 
-# On real panels, nowcasts improved with each direction up to about five, and not beyond eight.
+# The first five or so directions carry what a nowcast can use, and those beyond eight only add cost.
 MOST_DIRECTIONS = 8
 # Innovations are cut to so many standard deviations, so that one wild period does not decide the correlation.
 LARGEST_INNOVATION = 4.0

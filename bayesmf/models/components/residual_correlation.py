@@ -11,7 +11,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from bayesmf.models.components.noise_correlation import LARGEST_INNOVATION
 
-# The prior sample size, in periods for each series. From 2 to 4 served real panels equally well.
+# The prior sample size, in periods for each series. Predictions vary little between 2 and 4.
 PRIOR_PERIODS = 3
 # A period's weight halves with so many periods of age, and beyond the second figure it has none.
 HALF_LIFE, MOST_PERIODS = 100, 300

@@ -65,7 +65,9 @@ class SeriesVolatility(Scale):
         if not cls.is_in(model):
             return None
         prior = {"sensitivities": "Normal({:g}, {:g}) above 0, to the log of that size".format(*SENSITIVITY)}
-        return Description("", "The size of each series' noise follows that of its recent changes", prior)
+        return Description(
+            "", "The size of each series' innovations follows that of its recent changes", prior
+        )
 
     @classmethod
     def covariates(
