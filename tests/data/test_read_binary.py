@@ -7,6 +7,7 @@ import tracemalloc
 import zipfile
 from pathlib import Path
 
+import dask
 import h5netcdf
 import h5py
 import numpy as np
@@ -266,9 +267,10 @@ def test_far_lines_keep_their_numbers_and_a_vast_sheet_is_refused():
 def stored(values, engine="scipy", **attrs):
     """A NetCDF file that holds `values` and `attrs` as they are."""
     data = xr.Dataset({"v": (("time", "y", "x"), values[:, None, None], attrs)})
-    return bytes(
-        data.to_netcdf(engine=engine, encoding={} if "_FillValue" in attrs else {"v": {"_FillValue": None}})
-    )
+    encoding = {} if "_FillValue" in attrs else {"v": {"_FillValue": None}}
+    # While other tests' cluster runs, xarray would ask it for a lock, which fails for a file in memory.
+    with dask.config.set(scheduler="synchronous"):
+        return bytes(data.to_netcdf(engine=engine, encoding=encoding))
 
 
 @pytest.mark.parametrize(

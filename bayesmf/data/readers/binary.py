@@ -3,8 +3,11 @@
 import io
 import re
 import struct
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import pandas as pd
+import pyarrow as pa
 
 from bayesmf.data.readers.headers import as_text
 from bayesmf.data.readers.sources import check_file_size
@@ -13,22 +16,30 @@ from bayesmf.data.readers.tables import Table
 
 def open_parquet(content: bytes) -> Table | pd.DataFrame:
     """A Parquet file as a table like a text file's, or as the frame that pandas saved with a MultiIndex header."""
-    from pyarrow import ArrowException, parquet  # slow to import, and most users never need it
+    from pyarrow import parquet  # slow to import, and most users never need it
 
-    try:
+    with parquet_errors():
         metadata = parquet.read_metadata(io.BytesIO(content))
         check_file_size(metadata.num_rows * metadata.num_columns)
         frame = pd.read_parquet(io.BytesIO(content))
-    except NotImplementedError as error:
-        raise ValueError(
-            f"pyarrow cannot read this kind of Parquet file ({error}). Save it as CSV."
-        ) from error
-    except (ArrowException, OSError) as error:
-        raise ValueError(f"The Parquet file is damaged or cut short ({error}). Get a new copy.") from error
     if isinstance(frame.columns, pd.MultiIndex):
         return frame
     has_keys = any(frame.index.names) or frame.index.dtype.kind != "i"
     return _as_table(frame.reset_index(drop=not has_keys))
+
+
+@contextmanager
+def parquet_errors(name: str = "") -> Iterator[None]:
+    """Reword pyarrow's errors. `name` is the file's, if it is one of several."""
+    file = f"Parquet file {name}".strip()
+    try:
+        yield
+    except NotImplementedError as error:
+        raise ValueError(f"pyarrow cannot read this kind of {file} ({error}). Save it as CSV.") from error
+    except (pa.ArrowException, OSError) as error:
+        if isinstance(error, MemoryError):
+            raise
+        raise ValueError(f"The {file} is damaged or cut short ({error}). Get a new copy.") from error
 
 
 def open_stata(content: bytes) -> Table:

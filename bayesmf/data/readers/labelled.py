@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesmf.data.cells import ROLES, Cells, select_variable
-from bayesmf.data.checks import check_labels
+from bayesmf.data.checks import check_labels, check_size
 from bayesmf.data.messages import show, show_some
 from bayesmf.data.panel import parts_of
 from bayesmf.data.readers.columns import as_labels, listed
@@ -20,14 +20,12 @@ from bayesmf.data.types import Labels
 
 def labelled_parts(data: xr.Dataset | pd.DataFrame, request: Request) -> list[Cells]:
     """The cells of data with dimensions; `where` selects along these, and so can remove a fourth."""
-    if request.split is not None or any(len(request.names[role]) > 1 for role in ROLES):
-        raise ValueError("This file has its own dimensions. Give one name for each, and leave out split=.")
+    names, values = dimension_names(request), request.names["value"]
     if request.where and isinstance(data, pd.DataFrame):
         raise ValueError("where= does not apply to a MultiIndex header. Leave it out.")
-    names, values = [next(iter(request.names[role]), None) for role in ROLES], request.names["value"]
     if isinstance(data, xr.Dataset):
-        data = _selected(data, request.where, values)
-        data, values = select_variable(data, values or None, names[2], valid_values), []
+        data = selected(data, request.where, values)
+        data, values = select_variable(data, values or None, names[2], _loaded), []
     parts = parts_of(data, names, values or None, request.na_values)
     if not request.rename:
         return parts
@@ -37,7 +35,21 @@ def labelled_parts(data: xr.Dataset | pd.DataFrame, request: Request) -> list[Ce
     return [replace(part, labels=[part.labels[0], *renamed]) for part in parts]
 
 
-def _selected(data: xr.Dataset, where: Mapping[str, Labels], values: list[str]) -> xr.Dataset:
+def dimension_names(request: Request) -> list[str | None]:
+    """The dimensions that are asked for as time, row and col."""
+    if request.split is not None or any(len(request.names[role]) > 1 for role in ROLES):
+        raise ValueError("This file has its own dimensions. Give one name for each, and leave out split=.")
+    return [next(iter(request.names[role]), None) for role in ROLES]
+
+
+def _loaded(variable: xr.DataArray) -> xr.DataArray:
+    check_size(variable.shape)
+    return valid_values(variable)
+
+
+def selected(data: xr.Dataset, where: Mapping[str, Labels], values: list[str]) -> xr.Dataset:
+    """What `where` keeps, without the dimensions of one label that a panel has no room for."""
+
     def most_dims() -> tuple[Hashable, ...]:
         return max((own.dims for name, own in data.items() if name in (values or data)), key=len, default=())
 

@@ -26,14 +26,18 @@ from bayesmf.data.readers.tables import Table
 from bayesmf.data.spelling.forms import counted_periods
 
 
-def to_parts(table: Table, request: Request) -> list[Cells]:
-    """Tell the table's layout from the request, and read it."""
-    # A column that is called "value", say, has that role unless the caller gave it another.
+def names_by_role(table: Table, request: Request) -> dict[str, list[str]]:
+    """A column that is called "value", say, has that role unless the caller gave it another."""
     claimed = {fold(name) for names in request.names.values() for name in names}
-    wanted = {
+    return {
         role: names or [role] * (role not in claimed and has_column(table, role))
         for role, names in request.names.items()
     }
+
+
+def to_parts(table: Table, request: Request) -> list[Cells]:
+    """Tell the table's layout from the request, and read it."""
+    wanted = names_by_role(table, request)
     has_keys = wanted["row"] or any(has_column(table, name) for name in wanted["col"])
     if request.split is not None or not has_keys:
         return _series_as_columns(table, request)

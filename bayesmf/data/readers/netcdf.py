@@ -3,30 +3,36 @@
 import io
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesmf.data.checks import check_size
 from bayesmf.data.messages import show, warn
 from bayesmf.data.readers.cdf5 import read_cdf5
+from bayesmf.data.readers.sources import first_bytes
 
 _PACKING = "scale_factor", "add_offset", "_Unsigned"
 
 
+def engine_of(start: bytes) -> str | None:
+    """xarray's engine for a file that begins so. It has none for CDF-5."""
+    return None if start.startswith(b"CDF\x05") else "scipy" if start.startswith(b"CDF") else "h5netcdf"
+
+
 @contextmanager
-def open_netcdf(content: bytes) -> Iterator[xr.Dataset]:
+def open_netcdf(source: bytes | Path) -> Iterator[xr.Dataset]:
     """A NetCDF file's variables, which are read only when they are used."""
-    is_classic = content.startswith(b"CDF")
+    engine = engine_of(source if isinstance(source, bytes) else first_bytes(source))
     try:
-        if content.startswith(b"CDF\x05"):
-            dataset = xr.decode_cf(read_cdf5(content), decode_times=False)
+        if engine is None and isinstance(source, bytes):
+            dataset = xr.decode_cf(read_cdf5(source), decode_times=False)
         else:
-            engine = "scipy" if is_classic else "h5netcdf"
-            dataset = xr.open_dataset(io.BytesIO(content), engine=engine, decode_times=False)
+            file = io.BytesIO(source) if isinstance(source, bytes) else source
+            dataset = xr.open_dataset(file, engine=engine, decode_times=False)
     except (OSError, ValueError, TypeError, LookupError, OverflowError) as error:
-        if is_classic or isinstance(error, OSError):
+        if engine != "h5netcdf" or isinstance(error, OSError):
             raise ValueError(f"The NetCDF file is damaged or cut short ({error}). Get a new copy.") from error
         raise ValueError(
             "The file is HDF5, but not NetCDF. Save its data as NetCDF, Parquet or CSV."
@@ -37,20 +43,22 @@ def open_netcdf(content: bytes) -> Iterator[xr.Dataset]:
                 "The file has no variables outside its groups, so it may be a saved fit or pandas' HDF5. "
                 "Save the data by themselves, as NetCDF, Parquet or CSV."
             )
-        bounds = {
-            dim: name for dim in dataset.indexes if (name := str(dataset[dim].attrs.get("bounds"))) in dataset
-        }
-        labels = {
-            dim: _bounded(dataset[dim].variable, dataset.get(bounds.get(dim))) for dim in dataset.indexes
-        }
-        yield dataset.drop_vars(bounds.values()).assign_coords(labels)
+        yield with_labels(dataset)
+
+
+def with_labels(dataset: xr.Dataset) -> xr.Dataset:
+    """A dataset that was opened without decoding its times, with real times and text as its labels."""
+    bounds = {
+        dim: name for dim in dataset.indexes if (name := str(dataset[dim].attrs.get("bounds"))) in dataset
+    }
+    labels = {dim: _bounded(dataset[dim].variable, dataset.get(bounds.get(dim))) for dim in dataset.indexes}
+    return dataset.drop_vars(bounds.values()).assign_coords(labels)
 
 
 def valid_values(variable: xr.DataArray) -> xr.DataArray:
     """`variable` without what the format counts as missing and xarray does not: unwritten and invalid cells."""
     from h5netcdf.legacyapi import default_fillvals
 
-    check_size(variable.shape)
     stored, attrs = np.dtype(variable.encoding.get("dtype", variable.dtype)), variable.attrs
     packing = {key: own for key, own in variable.encoding.items() if key in _PACKING}
 

@@ -19,6 +19,7 @@ from bayesmf.data.readers.columns import listed
 from bayesmf.data.readers.dimensions import with_periods_lowered
 from bayesmf.data.readers.files import File, own_share
 from bayesmf.data.readers.headers import as_text, fold, heads_two_lines
+from bayesmf.data.readers.lazy import open_lazily
 from bayesmf.data.readers.netcdf import open_netcdf
 from bayesmf.data.readers.numbers import UNCOMPUTED
 from bayesmf.data.readers.request import FREQUENCIES, Request
@@ -56,8 +57,9 @@ def read_panel(
     skip: str | Sequence[str] | None = None,
     empty_keys: Literal["drop", "fill"] | None = None,
     frequency: str | None = None,
+    chunks: int | Literal["auto"] | None = None,
 ) -> xr.DataArray:
-    """Read a panel from delimited text (compressed or not), Excel, Stata, Parquet or NetCDF.
+    """Read a panel from delimited text (compressed or not), Excel, Stata, Parquet, NetCDF or Zarr.
 
     The result is a panel, as `bayesmf.as_panel` returns. The arguments that you give say how the table is laid out:
 
@@ -75,7 +77,8 @@ def read_panel(
     ----------
     path
         A local path or an open file, or a list of them, which are joined by their labels. Each file of a list uses
-        those of the named columns, and of the conditions in ``where``, that it has.
+        those of the named columns, and of the conditions in ``where``, that it has. With ``chunks`` it is one path,
+        which may also be that of a Zarr store or of a folder of Parquet files.
     time, row, col
         The names of the columns that hold the times, the row labels and the column labels, in upper or lower case.
         They also name the panel's dimensions. A list joins several columns, as in ``time=["year", "month"]``. If the
@@ -117,6 +120,12 @@ def read_panel(
     frequency
         Which kind of time to keep from a file that mixes them: ``"year"``, ``"half-year"``, ``"quarter"``,
         ``"month"``, ``"week"`` or ``"date"``.
+    chunks
+        Leave the values in the file, and return a panel that is backed by Dask and may have any size. Each chunk
+        has this many labels of the longer of the row and column sides, or of the rows if they tie, with all periods
+        and all of the other side. ``"auto"`` makes chunks of about 500,000 cells, and of at least 10 labels. The
+        source must be Zarr, NetCDF, or Parquet with a line for each cell or a column for each variable, and have
+        one frequency. A bad value or a duplicate line is found only when its chunk is read.
 
     Examples
     --------
@@ -145,6 +154,12 @@ def read_panel(
         names, split, rename or {}, na_values, decimal, dayfirst, date_format,
         where or {}, list(map(as_text, listed(header))), empty_keys, frequency,
     )  # fmt: skip
+    if chunks is not None:
+        whole_only = {
+            "split": split, "table": table, "sheet": sheet, "sep": sep, "encoding": encoding, "header": header,
+            "skip": skip, "frequency": frequency,
+        }  # fmt: skip
+        return open_lazily(path, chunks, request, whole_only)
     loaded = {}
     for name, source in _named(path).items():
         with citing(name):

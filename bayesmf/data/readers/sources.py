@@ -30,9 +30,11 @@ _SIGNATURES = {
 def load(source: str | os.PathLike[str] | IO[str] | IO[bytes]) -> tuple[str, bytes]:
     """The format ("text", "excel", "stata", "parquet" or "netcdf") and the uncompressed content of `source`."""
     if isinstance(source, str | os.PathLike):
-        if re.match(r"\w\w+://", str(source)):
-            raise ValueError(f"Only local files are read. Download {show(str(source))} first.")
-        with Path(source).expanduser().open("rb") as file:
+        if (path := local_path(source)).is_dir():
+            raise IsADirectoryError(
+                f"{path} is a folder. If it is a Zarr store or holds Parquet files, pass chunks='auto'."
+            )
+        with path.open("rb") as file:
             content = _read(file)
     elif hasattr(source, "read"):
         content = _read(source)
@@ -48,7 +50,23 @@ def load(source: str | os.PathLike[str] | IO[str] | IO[bytes]) -> tuple[str, byt
         ) from error
     except (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
         raise ValueError(f"The file is damaged or cut short ({error}). Get a new copy.") from error
-    return next((kind for kind, start in _SIGNATURES.items() if re.match(start, content)), "text"), content
+    return format_of(content), content
+
+
+def local_path(source: str | os.PathLike[str]) -> Path:
+    if re.match(r"\w\w+://", str(source)):
+        raise ValueError(f"Only local files are read. Download {show(str(source))} first.")
+    return Path(source).expanduser()
+
+
+def format_of(content: bytes) -> str:
+    return next((kind for kind, start in _SIGNATURES.items() if re.match(start, content)), "text")
+
+
+def first_bytes(path: Path) -> bytes:
+    """Enough of a file for `format_of`."""
+    with path.open("rb") as file:
+        return file.read(2**16)
 
 
 def _read(file: IO[Any]) -> bytes:
