@@ -1,5 +1,7 @@
 """What the commands do."""
 
+from __future__ import annotations
+
 import argparse
 import atexit
 import inspect
@@ -10,6 +12,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -17,16 +20,21 @@ import xarray as xr
 from bayesmf import datasets
 from bayesmf.backtesting import backtest
 from bayesmf.cli import options, totals
-from bayesmf.cli.output import check_writable, report, write_chart, write_table
+from bayesmf.cli.cluster import connected
+from bayesmf.cli.output import check_writable, report, write_chart, write_prediction, write_table
 from bayesmf.cli.parsing import parser
 from bayesmf.cli.published import published_table
-from bayesmf.data import read_panel
+from bayesmf.data import as_panel, read_panel
 from bayesmf.data.arguments import check_count
+from bayesmf.data.readers.lazy import lazy_format
 from bayesmf.factor_model import MatrixFactorModel
 from bayesmf.fit import Fit
 from bayesmf.inference.settings import DRAWS
 from bayesmf.results.cells import checked_horizon
 from bayesmf.runtime import threads
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 INTERRUPTED = 130
 
@@ -40,7 +48,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: report("warning", str(message))
         try:
-            {"forecast": _forecast, "backtest": _backtest, "demo": _demo}[arguments.command](arguments)
+            command = {"forecast": _forecast, "backtest": _backtest, "demo": _demo}[arguments.command]
+            if "chunks" in arguments and "scheduler" not in arguments:
+                raise ValueError("--chunks shares the panel among a cluster's workers. Give --scheduler too.")
+            with connected(getattr(arguments, "scheduler", None)) as client:
+                command(arguments, client)
         except KeyboardInterrupt:
             report("error", "Interrupted.")
             if threads.unfinished():  # an orderly exit would wait for them
@@ -53,27 +65,46 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _inputs(arguments: argparse.Namespace) -> tuple[xr.DataArray, MatrixFactorModel, int]:
+def _inputs(
+    arguments: argparse.Namespace, lazily: bool = False
+) -> tuple[xr.DataArray, MatrixFactorModel, int]:
     """The panel, the model and the horizon."""
     horizon = check_count("--horizon", arguments.horizon, 1)
     MatrixFactorModel(**options.given(arguments, options.MODEL))  # refuse a bad option before a long read
-    files = [arguments.file, *arguments.more] if arguments.more else arguments.file
-    y = read_panel(files, **options.given(arguments, options.READER))
+    y = _read(arguments, lazily)
     rows, cols = map(y.get_index, y.dims[1:])
     return y, MatrixFactorModel(**options.given(arguments, options.MODEL, cols, rows)), horizon
 
 
+def _read(arguments: argparse.Namespace, lazily: bool) -> xr.DataArray:
+    """The panel, which stays in its file if that is asked for and its format allows it."""
+    files = [arguments.file.expanduser(), *arguments.more]
+    read = partial(
+        read_panel, files if arguments.more else files[0], **options.given(arguments, options.READER)
+    )
+    is_possible = not arguments.more and lazy_format(files[0]) is not None
+    chunks: Any = getattr(arguments, "chunks", "auto" if lazily and is_possible else None)
+    if chunks is None and is_possible and files[0].is_dir():
+        return as_panel(read(chunks="auto"))
+    return read(chunks=chunks)
+
+
 def _check_results(paths: Sequence[Path], arguments: argparse.Namespace) -> None:
+    sources = [file.expanduser().resolve() for file in [arguments.file, *arguments.more]]
     for path in paths:
-        if path.exists() and any(
-            path.samefile(file.expanduser()) for file in [arguments.file, *arguments.more]
-        ):
-            raise ValueError(f"The results would overwrite the data in {path}. Give another --out.")
-        check_writable(path)
+        for source in sources:
+            if source.is_relative_to(path.resolve()) or (path.exists() and path.samefile(source)):
+                raise ValueError(f"The results would overwrite the data in {path}. Give another --out.")
+            if path.resolve().is_relative_to(source) and source.is_dir():
+                raise ValueError(f"The results would lie among the data in {source}. Give another --out.")
+        check_writable(path, is_folder=not path.suffix)
 
 
-def _forecast(arguments: argparse.Namespace) -> None:
-    y, model, horizon = _inputs(arguments)
+def _forecast(arguments: argparse.Namespace, client: Client | None) -> None:
+    y, model, horizon = _inputs(arguments, lazily=client is not None)
+    if y.chunks is not None and model.aggregation:
+        raise ValueError("--aggregation needs the panel in memory. Pass chunks=None, or leave it out.")
+    saved = "fit.nc" if y.chunks is None else "fit"
     combining = options.given(arguments, options.TOTALS | options.OVER_TIME)
     wanted = {
         "forecast.csv": True,
@@ -82,18 +113,18 @@ def _forecast(arguments: argparse.Namespace) -> None:
         "totals.csv": combining,
         "totals.png": combining,
         "anomalies.csv": "anomalies" in arguments,
-        "fit.nc": True,
+        saved: True,
     }
     paths = {name: arguments.out / name for name in wanted if wanted[name]}
     _check_results(list(paths.values()), arguments)
     checked_horizon(horizon, 1, y, _total_draws(arguments))  # before the wait for the fit
     if combining:
         totals.check(combining, y, horizon)
-    fit = _fit(model, y, arguments)
+    fit = _fit(model, y, arguments, client)
     arguments.out.mkdir(parents=True, exist_ok=True)
-    fit.save(paths["fit.nc"])
+    fit.save(paths[saved])
     forecast = fit.forecast(horizon)
-    write_table(forecast.to_frame(), paths["forecast.csv"])
+    write_prediction(forecast, y, horizon * y[0].size, paths["forecast.csv"])
     write_chart(forecast.plot, paths["forecast.png"])
     if model.aggregation and (releases := published_table(fit, horizon)) is not None:
         write_table(releases, paths["published.csv"])
@@ -101,7 +132,13 @@ def _forecast(arguments: argparse.Namespace) -> None:
         paths.pop("published.csv", None)
     if combining:
         combined = totals.combined(forecast, combining, y)
-        write_table(combined.to_frame(), paths["totals.csv"])
+        summed = totals.sides(combining, y)
+        if y.dims[1] in summed:
+            write_table(combined.to_frame(), paths["totals.csv"])
+        else:
+            write_prediction(
+                combined, y, horizon * (y.shape[1] if summed else y[0].size), paths["totals.csv"]
+            )
         write_chart(combined.plot, paths["totals.png"])
     if "anomalies" in arguments:
         write_table(fit.anomalies(), paths["anomalies.csv"])
@@ -109,26 +146,26 @@ def _forecast(arguments: argparse.Namespace) -> None:
     print(f"{fit.summary()}\n\nWrote {', '.join(map(str, written[:-1]))} and {written[-1]}")
 
 
-def _backtest(arguments: argparse.Namespace) -> None:
+def _backtest(arguments: argparse.Namespace, client: Client | None) -> None:
     y, model, horizon = _inputs(arguments)
     table, chart = arguments.out / "scores.csv", arguments.out / "scores.png"
     _check_results([table, chart], arguments)
     given = options.given(arguments, options.BACKTEST | options.FIT, y.get_index(y.dims[2]))
     sides = totals.sides(options.given(arguments, options.TOTALS), y) or None
-    result = backtest(model, y, horizon, totals=sides, progress=sys.stderr.isatty(), **given)
+    result = backtest(model, y, horizon, totals=sides, client=client, progress=sys.stderr.isatty(), **given)
     arguments.out.mkdir(parents=True, exist_ok=True)
     write_table(result.scores, table)
     write_chart(result.plot, chart)
     print(f"{result!r}\n\nWrote {table} and {chart}")
 
 
-def _demo(arguments: argparse.Namespace) -> None:
+def _demo(arguments: argparse.Namespace, client: Client | None) -> None:
     chart = arguments.out
     if chart.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise ValueError(f"--out names the chart, and must end in .png, .pdf or .svg, unlike {chart}.")
     check_writable(chart)
     model = MatrixFactorModel(transform="log")
-    fit = _fit(model, datasets.penn_world_table(), arguments)
+    fit = _fit(model, datasets.penn_world_table(), arguments, client)
     chart.parent.mkdir(parents=True, exist_ok=True)
     forecast = partial(fit.forecast(10).plot, ["USA", "JPN", "DEU"], ["rgdpna", "emp", "labsh"])
     write_chart(partial(_beside_loadings, forecast, fit), chart)
@@ -159,12 +196,16 @@ def _total_draws(arguments: argparse.Namespace) -> int:
     return getattr(arguments, "chains", chains) * getattr(arguments, "draws", DRAWS)
 
 
-def _fit(model: MatrixFactorModel, y: xr.DataArray, arguments: argparse.Namespace) -> Fit:
-    return model.fit(y, progress=sys.stderr.isatty(), **options.given(arguments, options.FIT))
+def _fit(
+    model: MatrixFactorModel, y: xr.DataArray, arguments: argparse.Namespace, client: Client | None
+) -> Fit:
+    return model.fit(y, client=client, progress=sys.stderr.isatty(), **options.given(arguments, options.FIT))
 
 
 def _describe(error: Exception) -> str:
     if isinstance(error, OSError) and error.strerror and error.filename:
         return f"{error.filename}: {error.strerror}."
-    expected = isinstance(error, ValueError | TypeError | OSError | FloatingPointError)
-    return str(error) if expected else f"{type(error).__name__}: {error}"
+    expected = isinstance(
+        error, ValueError | TypeError | OSError | FloatingPointError | MemoryError | ImportError
+    )
+    return str(error) if expected and str(error) else f"{type(error).__name__}: {error}"

@@ -58,6 +58,14 @@ def _number_or_text(text: str) -> int | str:
     return int(text) if text.isdecimal() else text
 
 
+def _chunks(text: str) -> int | str | None:
+    if text.lower() in ("auto", "none"):
+        return _word(text)
+    if int(text) < 1:
+        raise ValueError(text)
+    return int(text)
+
+
 def _transform(text: str) -> tuple[str, float, float] | str | None:
     name, *bounds = text.split(":")
     if not bounds:
@@ -190,6 +198,17 @@ FIT: Options = {
     "chains": _COUNT | {"help": "number of chains"},
     "thin": _COUNT | {"help": "keep one Gibbs sweep in every N"},
     "seed": _COUNT | {"help": "the same seed gives the same forecast"},
+}
+CLUSTER: Options = {
+    "scheduler": {"metavar": "ADDRESS", "help": "work on the Dask cluster whose scheduler has this address"}
+}
+CHUNKS: Options = {
+    "chunks": {
+        "type": _checked(_chunks, "a whole number of at least 1, nor auto or none"),
+        "metavar": "N",
+        "help": "the workers read Zarr, NetCDF or Parquet in blocks of N labels of the longer side; "
+        "auto is the default, and none reads the file here",
+    }
 }
 TOTALS: Options = {
     "totals": {

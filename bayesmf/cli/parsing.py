@@ -10,6 +10,8 @@ from typing import NoReturn
 from bayesmf.cli.options import (
     ANOMALIES,
     BACKTEST,
+    CHUNKS,
+    CLUSTER,
     FIT,
     HORIZON,
     MODEL,
@@ -50,9 +52,9 @@ def parser() -> Parser:
     commands = top.add_subparsers(dest="command", required=True, metavar="{forecast,backtest,demo}")
 
     purpose = "Fit the panel in one or more files, and write forecast.csv, forecast.png and fit.nc."
-    _add_file_command(commands, "forecast", purpose, TOTALS | OVER_TIME | ANOMALIES)
+    _add_file_command(commands, "forecast", purpose, TOTALS | OVER_TIME | ANOMALIES, CLUSTER | CHUNKS)
     purpose = "Score forecasts from past origins beside naive ones, and write scores.csv and scores.png."
-    _add_file_command(commands, "backtest", purpose, BACKTEST | TOTALS)
+    _add_file_command(commands, "backtest", purpose, BACKTEST | TOTALS, CLUSTER)
 
     purpose = "Fit the bundled Penn World Table, print the summary and draw a forecast."
     demo = commands.add_parser("demo", help=purpose, description=purpose)
@@ -64,12 +66,12 @@ def parser() -> Parser:
 
 
 def _add_file_command(
-    commands: "argparse._SubParsersAction[Parser]", name: str, purpose: str, own: Options
+    commands: "argparse._SubParsersAction[Parser]", name: str, purpose: str, own: Options, cluster: Options
 ) -> None:
     usage = "%(prog)s FILE [FILE ...] --horizon N --out DIR [options]"
     command = commands.add_parser(name, help=purpose, description=purpose, usage=usage)
     command.add_argument(
-        "file", type=Path, metavar="FILE", help="delimited text, Excel, Stata, Parquet or NetCDF"
+        "file", type=Path, metavar="FILE", help="delimited text, Excel, Stata, Parquet, NetCDF or Zarr"
     )
     command.add_argument(
         "more", nargs="*", default=[], type=Path, metavar="FILE", help="further files, at any frequency"
@@ -81,6 +83,7 @@ def _add_file_command(
         ("reading the file", READER),
         ("the model", MODEL),
         ("fitting", FIT),
+        ("a cluster", cluster),
     ):
         _add(command, title, options)
 

@@ -3,6 +3,7 @@
 from collections.abc import Hashable
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from bayesmf.data.lengthening import lengthen
@@ -26,13 +27,18 @@ def sides(options: dict[str, Any], y: xr.DataArray) -> dict[Hashable, dict[str, 
 def combined(forecast: Prediction, options: dict[str, Any], y: xr.DataArray) -> Prediction:
     for dim, groups in sides(options, y).items():
         forecast = forecast.sum(dim) if groups is None else forecast.groupby({dim: groups}).sum()
+    return _over_time(forecast, options)
+
+
+def _over_time(forecast: Prediction, options: dict[str, Any]) -> Prediction:
     if "resample" in options:
         forecast = forecast.resample(options["resample"]).sum()
     return forecast.pct_change(options["pct_change"]) if "pct_change" in options else forecast
 
 
 def check(options: dict[str, Any], y: xr.DataArray, horizon: int) -> None:
-    """Refuse bad options before the fit, by trying them on a forecast whose cells are all known."""
-    panel = lengthen(y, horizon).fillna(1.0)
+    """Refuse bad options before the fit, from the labels alone: those over time are tried on one known series."""
+    sides(options, y)
+    panel = lengthen(y[:, :1, :1].copy(data=np.ones((len(y), 1, 1))), horizon).fillna(1.0)
     unused: Any = None
-    combined(Prediction("forecast", panel[len(y) :], 1, unused, panel[: len(y)]), options, y)
+    _over_time(Prediction("forecast", panel[len(y) :], 1, unused, panel[: len(y)]), options)

@@ -3,12 +3,12 @@
 import ast
 import re
 
-from bayesmf.cli.options import BACKTEST, FIT, MODEL, READER, flag
+from bayesmf.cli.options import BACKTEST, CHUNKS, FIT, MODEL, READER, flag
 
 _TEXT = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 _INSIDE = rf"(?:{_TEXT}|[^'\"])*?"
 _LITERAL = rf"{_TEXT}|\[{_INSIDE}\]|\{{{_INSIDE}\}}|\({_INSIDE}\)|[\w-]+(?:\.\d+)?"
-_ARGUMENT = re.compile(rf"(?<![\w'\"-])({'|'.join(READER | MODEL | FIT | BACKTEST)})=({_LITERAL})?")
+_ARGUMENT = re.compile(rf"(?<![\w'\"-])({'|'.join(READER | MODEL | FIT | BACKTEST | CHUNKS)})=({_LITERAL})?")
 # These also name dimensions, as in "the value at row='FR'".
 _DIMENSIONS = ("time", "row", "col", "frequency")
 # ("logit", 0, 100) is written logit:0:100, and ("sum", 3) sum:3.
@@ -23,6 +23,8 @@ _PHRASES = {
     r"as_panel\(\[fine, coarse\]\)": "a file for each frequency",
     r"^resample\b": "--resample",
     r"^pct_change\b": "--pct-change",
+    r"^client\b": "--scheduler",
+    r" A bare array needs no reader: [^ ]+ [\w.]+": "",
     r"^totals\b": "--totals",
     r" to (as_panel or )?read_panel": "",
     r"\bread_panel takes": "the command takes",
