@@ -3,27 +3,14 @@ root: index
 subtrees:
   - caption: Begin
     entries: [file: tutorial, file: glossary]
-  - caption: How to
-    entries:
-      - { file: how-to/nowcast, title: Nowcast }
-      - { file: how-to/scenario, title: Run a scenario }
-      - { file: how-to/factors, title: Read the factors }
-      - { file: how-to/anomalies, title: Find what is unusual }
-      - { file: how-to/totals, title: Add up a forecast }
-      - { file: how-to/policy, title: Estimate a policy's effect }
-      - { file: how-to/regressors, title: Use prices and holidays }
-      - { file: how-to/backtest, title: Backtest }
-      - { file: how-to/compare-models, title: Compare two models }
-      - { file: how-to/own-priors, title: Set your own priors }
-      - { file: how-to/warnings, title: Answer a warning }
-  - caption: Worked analyses
-    entries: [glob: notebooks/*]
   - caption: Your data
     entries: [file: data, file: reading-files, file: seasons, file: counts, file: large-panels]
+  - caption: Answers
+    entries: [file: factors, file: forecasting, file: nowcasting, file: checking, file: saving]
+  - caption: Worked analyses
+    entries: [glob: notebooks/*]
   - caption: The model
-    entries: [file: model, file: fitting, file: numpyro, file: estimators, file: papers]
-  - caption: Results
-    entries: [file: forecasting, file: nowcasting, file: plots, file: saving]
+    entries: [file: model, file: fitting, file: priors, file: estimators, file: papers]
   - caption: Reference
     entries:
       - file: api

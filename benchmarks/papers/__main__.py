@@ -1,4 +1,4 @@
-"""Rerun the papers' experiments and print the tables of docs/papers.md.
+"""Rerun the papers' experiments and print their figures beside ours. docs/papers.md sums them up.
 
 python -m benchmarks.papers [cggt jlg gt xll] [--effort 1]
 """

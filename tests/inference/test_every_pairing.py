@@ -1,4 +1,4 @@
-"""Every component under NUTS, SVI and EM, against Gibbs. docs/sampler.md has the table.
+"""Every component under NUTS, SVI and EM, against Gibbs.
 
 Gibbs itself passes Geweke's test with each component, on a density that is tested against the dense Gaussian.
 """

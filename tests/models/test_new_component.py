@@ -1,4 +1,4 @@
-"""A component needs only its class and a line in the registry. docs/layout.md shows this one."""
+"""A component needs only its class and a line in the registry. docs/layout.md points to this one."""
 
 import warnings
 from dataclasses import dataclass, replace

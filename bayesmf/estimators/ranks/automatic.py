@@ -1,6 +1,6 @@
 """The default choice of ranks: count the common directions, then sort them by persistence.
 
-The rule is this package's own; docs/estimators.md describes it and says how often it is right.
+The rule is this package's own; docs/estimators.md describes it.
 """
 
 from typing import NamedTuple

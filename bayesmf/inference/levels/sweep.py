@@ -38,6 +38,12 @@ def prepare(problem: Problem, hard: bool = True, gap_shape: tuple[int, ...] = (0
 def sweep(state: State, data: Data, randomness: Randomness) -> tuple[State, Array]:
     """Draw every unknown before the cut once. The numbers are those of the steps in docs/sampler.md.
 
+    A step may integrate an unknown out only if that is drawn afresh before any later step conditions on it (van Dyk and
+    Park 2008; van Dyk and Jiao 2015). So the path follows step 3, and steps 5, 6 and 9 each end by drawing what they
+    integrated out. Steps 7 and 9 integrate out effects that are not used again until step 1 has drawn them. No step
+    integrates out the gaps, and step 1 does not see them, so they need not be kept between sweeps. Step 7 leaves the
+    noise as it was, and uses the path's prior precision of step 4, so it must come before step 8 changes that.
+
     Returns the noise's standardised innovations too.
     """
     problem = under_hyperpriors(data.problem, state.parameters.scales)
