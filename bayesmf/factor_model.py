@@ -10,7 +10,7 @@ import jax
 from bayesmf import fitting
 from bayesmf.auto.innovations import placed_factors
 from bayesmf.auto.resolve import resolve
-from bayesmf.data.arguments import check_client, check_count
+from bayesmf.data.arguments import check_client, check_count, is_lazy
 from bayesmf.data.exog import ExogLike
 from bayesmf.data.messages import printable, warn
 from bayesmf.data.panel import PanelLike
@@ -150,7 +150,9 @@ class MatrixFactorModel(Specification):
             An earlier fit's ``anchor``. With that fit's ``model``, it gives exactly that fit's prior, which
             would otherwise be scaled to ``y``.
         client
-            A Dask client, on whose workers the chains run. The draws are those of a local run.
+            A Dask client. If ``y`` is backed by Dask, its chunks along the longer side stay on the workers, and the
+            fit is lazy. That takes the default model, by Gibbs or SVI. Otherwise the chains run on the workers, and
+            the draws are those of a local run.
         progress
             Whether to show a progress bar.
 
@@ -163,8 +165,18 @@ class MatrixFactorModel(Specification):
         settings = checked_settings(method, draws, warmup, chains, seed, thin, cut)
         check_cut(placed_factors(self, anchor, quietly=True), settings)
         check_client(client)
+        if client is not None and is_lazy(y):
+            from bayesmf.cluster.fitting import split_fit  # it imports Dask
+
+            start = init._last_draw() if isinstance(init, Fit) else init
+            if fit := split_fit(self, y, settings, start, exog, anchor, client, progress):
+                return fit
         if client is not None and method in ("em", "svi"):
-            raise ValueError(f'client runs chains, and method="{method}" has none. Leave it out.')
+            raise ValueError(
+                f'client runs chains, and method="{method}" has none. Leave it out'
+                + ", or split the panel over the workers by passing y.chunk(...)" * (method == "svi")
+                + "."
+            )
         return run_and_warn(resolve(self, y, exog, anchor), settings, init, progress, client)
 
     def numpyro_model(
@@ -202,7 +214,7 @@ class MatrixFactorModel(Specification):
             For the paths of level blocks, and for the fit's predictions.
         """
         inputs, seed = resolve(self, y, exog, anchor), check_count("seed", seed, 0)
-        fitting.check_dims(inputs)
+        fitting.check_dims(inputs.y)
         with jax.enable_x64(True):
             posterior = posterior_from(_opened(inputs), samples, sampled, seed)
         fit = from_record(fitting.record_of_samples(inputs, posterior, seed))

@@ -18,7 +18,7 @@ from bayesmf.data.messages import warn
 from bayesmf.data.panel import PanelLike
 from bayesmf.data.types import Labels
 from bayesmf.estimators import RankSelection
-from bayesmf.inference.levels.warm import Init
+from bayesmf.inference.levels.warm import Init, LastDraw
 from bayesmf.inference.settings import Posterior, Settings
 from bayesmf.models.anchor import Anchor
 from bayesmf.models.inputs import Inputs
@@ -410,13 +410,17 @@ class Fit(Generic[Model]):
         inputs = resolve(self.model, y, regressors if regressors.size else None, None)
         return run_and_warn(inputs, self._settings, self if same_series else None, progress)
 
+    def _last_draw(self) -> LastDraw:
+        return self._record.last_draw()
+
     def _checked_horizon(self, horizon: int, least: int) -> int:
         return cells.checked_horizon(horizon, least, self._record.y, len(self._record.draws.path))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, with its data, to one NetCDF file that `bayesmf.load` and ArviZ open.
 
-        A failed save leaves an older file intact.
+        A failed save leaves an older file intact. The fit of a panel that is split over workers is written to a
+        folder, with a file for each block, unless the name ends in ".nc".
         """
         files.write_record(self._record, path)
 
@@ -550,7 +554,7 @@ def run_and_warn(
     inputs: Inputs, settings: Settings, init: Fit | Init, progress: bool, client: Client | None = None
 ) -> Fit:
     """A new fit, with a warning for each reason not to trust it."""
-    start = init._record.last_draw() if isinstance(init, Fit) else init
+    start = init._last_draw() if isinstance(init, Fit) else init
     fit = from_record(fitting.run(inputs, settings, start, progress, client))
     for message in convergence.problems(fit._record, fit.diagnostics):
         warn(message)

@@ -59,7 +59,7 @@ def run(
 ) -> Record:
     """The record keeps only the first ``periods``. Fits in the levels with one ``gap_shape`` share compiled code."""
     settings = _with_an_engine(settings)
-    check_dims(inputs)
+    check_dims(inputs.y)
     check_priors(inputs, settings.method)
     check_cut(inputs.model, settings)
     kept = replace(inputs, y=inputs.y[:periods], exog=inputs.exog[:periods])
@@ -75,7 +75,7 @@ def run(
 
         def record_of(settings: Settings, posterior: Posterior) -> Record:
             draws = _levelled(posterior.draws.cut(slice(periods or len(inputs.y))), inputs)
-            return _record(kept, settings, posterior._replace(draws=draws))
+            return finished_record(kept, settings, posterior._replace(draws=draws))
 
         if settings.method == "gibbs":
             judge = _Judge(record_of)
@@ -108,8 +108,8 @@ class _Judge:
         return effective_sizes(diagnostics_of(self.record(settings, posterior)))
 
 
-def check_dims(inputs: Inputs) -> None:
-    for dim in filter(is_reserved, inputs.y.dims):
+def check_dims(y: xr.DataArray) -> None:
+    for dim in filter(is_reserved, y.dims):
         raise ValueError(
             f"Results use the name {dim!r} themselves. Rename that dimension: y.rename({dim}=...)."
         )
@@ -127,7 +127,7 @@ def record_of_samples(inputs: Inputs, posterior: Posterior, seed: int) -> Record
     )
     if inputs.model.factors_in == "levels":
         posterior = posterior._replace(draws=_levelled(posterior.draws, inputs))
-    return _record(inputs, settings, posterior)
+    return finished_record(inputs, settings, posterior)
 
 
 def _with_an_engine(settings: Settings) -> Settings:
@@ -147,7 +147,7 @@ def _in_innovations(
     scheme = (InnovationsScheme if settings.cut else JointScheme)(*given)
 
     def record_of(settings: Settings, posterior: Posterior) -> Record:
-        record = _record(inputs, settings, posterior)
+        record = finished_record(inputs, settings, posterior)
         vars(record)["plan"] = scheme.plan  # with all that it has worked out
         return record
 
@@ -159,7 +159,7 @@ def _in_innovations(
     return judge.record(*gibbs.run_gibbs(scheme, settings, bar, client, judge.is_enough))
 
 
-def _record(inputs: Inputs, settings: Settings, posterior: Posterior) -> Record:
+def finished_record(inputs: Inputs, settings: Settings, posterior: Posterior) -> Record:
     if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(posterior.draws)):
         raise FloatingPointError(
             f'method="{settings.method}" reached values that are not finite. Look for extreme values in the '
@@ -167,7 +167,15 @@ def _record(inputs: Inputs, settings: Settings, posterior: Posterior) -> Record:
         )
     about = inputs.model, inputs.y, inputs.exog, replace(inputs.anchor, directions=posterior.directions)
     return of_its_kind(
-        Record(*about, inputs.rank_selection, inputs.notes, settings, posterior, events=inputs.events)
+        Record(
+            *about,
+            inputs.rank_selection,
+            inputs.notes,
+            settings,
+            posterior,
+            events=inputs.events,
+            part=inputs.part,
+        )
     )
 
 
@@ -206,12 +214,12 @@ def forecast_by_sampling(record: Record, scenario: Scenario, progress: bool) -> 
 def prior_groups(inputs: Inputs, settings: Settings) -> dict[str, xr.Dataset]:
     """Draws of the prior, and a panel from each. Level blocks are anchored at the first spectral guess."""
     if inputs.model.factors_in == "innovations":
-        empty = _record(inputs, settings, Posterior(None, 1, {}, {}, {}))
+        empty = finished_record(inputs, settings, Posterior(None, 1, {}, {}, {}))
         return innovations.checks.prior_groups(cast(InnovationsRecord, empty))
     problem = anchored(next(first_guesses(inputs.model, inputs.problem)), inputs.problem).problem
     draws = _levelled(draw_prior(problem, settings.draws, settings.seed), inputs)
     return predictive_groups(
-        "prior", _record(inputs, settings, Posterior(draws, 1, problem.prior.directions, {}, {}))
+        "prior", finished_record(inputs, settings, Posterior(draws, 1, problem.prior.directions, {}, {}))
     )
 
 

@@ -139,5 +139,8 @@ def client(forked_workers):
 
     options = {"host": "127.0.0.1", "dashboard_address": None, "memory_limit": None}
     options["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}  # any free port
-    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster, Client(cluster) as client:
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
         yield client

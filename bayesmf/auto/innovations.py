@@ -14,7 +14,7 @@ from bayesmf.models.anchor import Anchor
 from bayesmf.models.components.correlation import LONGEST_DENSE, LOW_RANK
 from bayesmf.models.components.own_dynamics import DRIFT, MOST_SETTINGS, draw_structures
 from bayesmf.models.components.season import Season
-from bayesmf.models.inputs import learn_regressors
+from bayesmf.models.inputs import Part, learn_regressors
 from bayesmf.models.observations.gaps import patterns_of
 from bayesmf.models.observations.scaling import Scaling, with_own_scales
 from bayesmf.models.observations.series_exog import SeriesExog
@@ -32,7 +32,7 @@ REACH = 5.0
 
 def placed_factors(model: Specification, anchor: Anchor | None, quietly: bool = False) -> Specification:
     """The model with its factors in the levels if its other arguments need that, or in its anchor's place."""
-    obstacles = [] if model.factors_in == "levels" else _obstacles(model)
+    obstacles = [] if model.factors_in == "levels" else obstacles_to_innovations(model)
     if model.factors_in == "auto" and (obstacles or anchor):
         in_levels = obstacles or (anchor is not None and anchor.structures is None)
         return replace(model, factors_in="levels" if in_levels else "innovations")
@@ -48,7 +48,7 @@ def placed_factors(model: Specification, anchor: Anchor | None, quietly: bool = 
     return replace(model, factors_in="levels", **chosen)
 
 
-def _obstacles(model: Specification) -> list[str]:
+def obstacles_to_innovations(model: Specification) -> list[str]:
     """The arguments that only the levels' model has. Under "auto", a given order or drift keeps its exact meaning."""
     defaults, asked = Specification(), model.factors_in == "innovations"
     allowed = {name: [getattr(defaults, name), value] for name, value in INNOVATIONS.items()}
@@ -84,6 +84,7 @@ def innovations_anchor(
     exog: pd.DataFrame,
     learnt: Mapping[str, Any],
     series_exog: SeriesExog | None,
+    part: Part | None = None,
 ) -> Anchor:
     """``scaled`` ends with the data. ``learnt`` holds, by name, the mean terms that a backtest has learnt already."""
     learnt = {name: part for name, part in learnt.items() if name != Season.name or part is not None}
@@ -97,9 +98,12 @@ def innovations_anchor(
     patterns, traces = patterns_of(published, continues), 0
     if series_exog is not None:  # series share a regressor's trace only if they share their gaps too
         traces = sum(len(np.unique(by_series(series_exog.places)[:, own.series])) for own in patterns)
-    entries = len(scaled) * (2 * len(published) + gap_periods + traces) / MOST_ENTRIES
+    multiple = (
+        part.all_labels / scaled.shape[1 + part.side] if part else 1
+    )  # a part stands for the whole panel
+    entries = len(scaled) * (multiple * (2 * len(published) + traces) + gap_periods) / MOST_ENTRIES
     states = DRIFT + len(regressors.kinds) - 1
-    steps = len(scaled) * states**2 * len(patterns) / MOST_STEPS
+    steps = len(scaled) * states**2 * multiple * len(patterns) / MOST_STEPS
     count = np.clip(2 ** np.floor(-np.log2(max(entries, steps))), FEWEST_SETTINGS, MOST_SETTINGS)
     labels = panel.get_index(panel.dims[1]), panel.get_index(panel.dims[2])
     ranges = (np.fmax.reduce(scaled) - np.fmin.reduce(scaled)) / scaling.own_scale

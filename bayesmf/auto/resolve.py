@@ -32,8 +32,15 @@ from bayesmf.models.anchor import Anchor
 from bayesmf.models.checks import check_sizes, under_anchor
 from bayesmf.models.components.exog import Exog
 from bayesmf.models.components.season import Season
-from bayesmf.models.inputs import Inputs, build_problem, learn_regressors
-from bayesmf.models.notes import as_one, exog_notes, panel_notes, warn_of_early_dates, warn_of_means
+from bayesmf.models.inputs import Inputs, Part, build_problem, learn_regressors, periods_with_data
+from bayesmf.models.notes import (
+    as_one,
+    exog_notes,
+    missing_options,
+    panel_notes,
+    warn_of_early_dates,
+    warn_of_means,
+)
 from bayesmf.models.observations.scaling import learn_scaling, usual_changes, with_own_scales
 from bayesmf.models.specification import Specification, spikes_of
 
@@ -56,14 +63,15 @@ def resolve(
     exog: ExogLike | None,
     anchor: Anchor | None,
     learnt: Mapping[str, Any] | None = None,
+    part: Part | None = None,
 ) -> Inputs:
     """Check the inputs and settle every "auto", from the data alone.
 
-    ``learnt`` holds, by name, the mean terms that a backtest has learnt already.
+    ``learnt`` holds, by name, the mean terms that a backtest has learnt already. A ``part`` may lack whole columns.
     """
     anchor = deepcopy(anchor)  # the caller keeps the original
     asked = placed_factors(asked, anchor)
-    panel = as_panel(y) if anchor else checked_panel(y)
+    panel = as_panel(y) if anchor or part else checked_panel(y)
     times, rows, cols = map(panel.get_index, panel.dims)
     seen = has_data(panel)
     asked, on_season = on_the_calendar(asked, times, seen, anchor)
@@ -93,12 +101,31 @@ def resolve(
     if not asked.intercept:
         warn_of_means(scaled)
 
-    periods = int(with_data[-1]) + 1
+    periods = periods_with_data(scaled, part)
     scaled, regressors = scaled[:periods], exog_table.to_numpy()[:periods]
     learnt = {Season.name: anchor.regressors.part(Season)} if anchor else dict(learnt or {})
-    learnt_before = dict(learnt)
+
+    def in_innovations(selection: RankSelection | None) -> Inputs:
+        model = innovations_model(asked, panel)
+        check_sizes(model, panel, len(with_data), exog_table.shape[1])
+        own = anchor or innovations_anchor(
+            model, panel, scaling, scaled, exog_table, learnt, series_exog, part
+        )
+        notes = [
+            *missed_seasons(asked, times, scaled, regressors),
+            *(missing_options(panel, scaling) if part else panel_notes(panel, scaling, events)),
+            *exog_notes(model, own),
+            *as_one(on_season),
+        ]
+        return Inputs(model, panel, all_exog, own, selection, tuple(notes), events=events, part=part)
+
+    # Blocks need a separable scale, and take a linked series' values and the series' own regressors' effects as exact.
+    fits_no_blocks = series_exog or len(scaling.linked) or (usual_changes(scaling, scaled) != 1).any()
+    if asked.factors_in == "innovations" or (asked.factors_in == "auto" and fits_no_blocks):
+        return in_innovations(None)
+
     season = learn_season(asked, scaled, exog_table, learnt)
-    learnt[Season.name] = season.term
+    level_terms = learnt | {Season.name: season.term}
 
     seasonal = season.part_to_remove(scaled)
     calm, wild_periods = calmed(scaled - seasonal, season.plain_length)
@@ -107,7 +134,12 @@ def resolve(
 
     def anchor_of(model: Specification) -> Anchor:
         return anchor or Anchor(
-            scaling, learn_regressors(model, history, exog_table, learnt), {}, (rows, cols), None, series_exog
+            scaling,
+            learn_regressors(model, history, exog_table, level_terms),
+            {},
+            (rows, cols),
+            None,
+            series_exog,
         )
 
     @cache
@@ -116,24 +148,6 @@ def resolve(
         problem = build_problem(model, anchor_of(model), np.where(judged, calm, np.nan), regressors, times)
         return (noise := rough_noise(model, problem)), correlated_sides(noise)
 
-    def in_innovations(selection: RankSelection | None) -> Inputs:
-        model = innovations_model(asked, panel)
-        check_sizes(model, panel, len(with_data), exog_table.shape[1])
-        own = anchor or innovations_anchor(
-            model, panel, scaling, scaled, exog_table, learnt_before, series_exog
-        )
-        notes = [
-            *missed_seasons(asked, times, scaled, regressors),
-            *panel_notes(panel, scaling, events),
-            *exog_notes(model, own),
-            *as_one(on_season),
-        ]
-        return Inputs(model, panel, all_exog, own, selection, tuple(notes), events=events)
-
-    # Blocks need a separable scale, and take a linked series' values and the series' own regressors' effects as exact.
-    fits_no_blocks = series_exog or len(scaling.linked) or (usual_changes(scaling, scaled) != 1).any()
-    if asked.factors_in == "innovations" or (asked.factors_in == "auto" and fits_no_blocks):
-        return in_innovations(None)
     values = scaling.cleaned(panel, events, offsets)[:periods]
     values = measurement.spread(values)[0] if judged.all() else values[..., judged]
     values = without_exog(values - season.part_to_remove(values), regressors)

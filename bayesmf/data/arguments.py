@@ -25,6 +25,12 @@ def check_choice(name: str, value: object, choices: Collection[object]) -> None:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
 
 
+def is_lazy(y: object) -> bool:
+    """Whether it is a Dask array, or an xarray object that holds one."""
+    dask = sys.modules.get("dask")
+    return bool(dask and dask.is_dask_collection(y) and hasattr(y, "chunks"))
+
+
 def check_client(client: object) -> None:
     # Dask is optional, and whoever holds a client has imported it.
     distributed = sys.modules.get("distributed")

@@ -15,6 +15,7 @@ import pandas as pd
 T = TypeVar("T")
 _PACKAGE = str(Path(__file__).parent.parent)
 _PREFIX = ContextVar("prefix", default="")
+_COLLECTED: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
 
 def show(label: object) -> str:
@@ -55,10 +56,23 @@ def printable(text: str) -> str:
 
 def warn(message: str) -> None:
     """Warn at the caller's own line, however deep in the package the cause was found."""
+    if (collected := _COLLECTED.get()) is not None:
+        collected.append(_PREFIX.get() + message)
+        return
     frame, level = inspect.currentframe(), 1
     while frame is not None and Path(frame.f_code.co_filename).is_relative_to(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(_PREFIX.get() + message, UserWarning, stacklevel=level)
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Keep this thread's warnings back, so that a worker can pass them to the user's process."""
+    token = _COLLECTED.set(messages := list[str]())
+    try:
+        yield messages
+    finally:
+        _COLLECTED.reset(token)
 
 
 @contextmanager

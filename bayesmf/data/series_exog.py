@@ -78,19 +78,34 @@ def widened(exog: Any, y: xr.DataArray, names: tuple[str, ...] | None = None) ->
     """
     if isinstance(frame := to_pandas(exog), pd.DataFrame) and frame is not exog:
         return _indexed(frame, y.dims[0], names or ())
-    if isinstance(exog, Mapping) and not isinstance(exog, xr.Dataset):
+    if (variables := _variables(exog, y)) is None:
+        return exog
+    frames = [_as_columns(str(name), own, y) for name, own in variables.items()]
+    return pd.concat(frames, axis=1, sort=True) if frames else None
+
+
+def variables_for(exog: Any, y: xr.DataArray, side: int, span: slice) -> dict[str, xr.DataArray]:
+    """The regressors of some rows or columns, without reading them. It is empty if they are a plain table."""
+    dim, found = y.dims[1 + side], {}
+    for name, values in (_variables(exog, y) or {}).items():
+        values = _with_dims_of(str(name), values, y)
+        if dim in values.dims:
+            values = values.isel({dim: _positions(str(name), values, y, dim)[span]})
+            values = values.assign_coords({dim: y.get_index(dim)[span]})
+        found[str(name)] = values
+    return found
+
+
+def _variables(exog: Any, y: xr.DataArray) -> Mapping[Any, xr.DataArray] | None:
+    if isinstance(exog, Mapping):
         if not all(isinstance(own, xr.DataArray) for own in exog.values()):
             raise ValueError(
                 "A dict of exog must hold xarray DataArrays. For columns of numbers, use a DataFrame."
             )
-    elif isinstance(exog, np.ndarray) and exog.shape[1:] == y.shape[1:]:
-        exog = {"x0": xr.DataArray(exog, dims=y.dims)}
-    elif isinstance(exog, xr.DataArray) and exog.ndim == 3:
-        exog = {"x0" if exog.name is None else exog.name: exog}
-    elif not isinstance(exog, xr.Dataset):
         return exog
-    frames = [_as_columns(str(name), own, y) for name, own in exog.items()]
-    return pd.concat(frames, axis=1, sort=True) if frames else None
+    if isinstance(exog, xr.DataArray):
+        return {"x0" if exog.name is None else exog.name: exog} if exog.ndim == 3 else None
+    return {"x0": xr.DataArray(exog, dims=y.dims)} if getattr(exog, "shape", ())[1:] == y.shape[1:] else None
 
 
 def _indexed(frame: pd.DataFrame, time: Hashable, names: tuple[str, ...]) -> pd.DataFrame | np.ndarray:
@@ -106,7 +121,7 @@ def _indexed(frame: pd.DataFrame, time: Hashable, names: tuple[str, ...]) -> pd.
     return frame.set_axis(range(frame.shape[1]), axis=1) if is_unnamed else frame
 
 
-def _as_columns(name: str, values: xr.DataArray, y: xr.DataArray) -> pd.DataFrame:
+def _with_dims_of(name: str, values: xr.DataArray, y: xr.DataArray) -> xr.DataArray:
     roles = {role: dim for role, dim in zip(ROLES, y.dims, strict=True) if role not in y.dims}
     values = values.rename({role: dim for role, dim in roles.items() if role in values.dims})
     if y.dims[0] not in values.dims or not set(values.dims) <= set(y.dims):
@@ -114,6 +129,11 @@ def _as_columns(name: str, values: xr.DataArray, y: xr.DataArray) -> pd.DataFram
             f"exog {name!r} has the dimensions ({show_some(values.dims)}). It needs {show(y.dims[0])}, and may have "
             f"{show(y.dims[1])} and {show(y.dims[2])} too. Rename them, or make each regressor a variable of a Dataset."
         )
+    return values
+
+
+def _as_columns(name: str, values: xr.DataArray, y: xr.DataArray) -> pd.DataFrame:
+    values = _with_dims_of(name, values, y)
     sides, times = tuple(dim in values.dims for dim in y.dims[1:]), values.get_index(y.dims[0])
     values = values.transpose(*y.dims, missing_dims="ignore")
     values = values.isel({dim: _positions(name, values, y, dim) for dim in values.dims[1:]})

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -25,6 +26,15 @@ from bayesmf.statespace.linalg import by_series
 from bayesmf.statespace.pattern import missing_pattern, round_length
 
 
+class Part(NamedTuple):
+    """Where some rows, or some columns, lie in a panel that is split."""
+
+    side: int
+    first: int  # of its labels
+    all_labels: int
+    periods: int  # up to the panel's last with data
+
+
 @dataclass(frozen=True, eq=False)
 class Inputs:
     """All that a fit knows before it samples."""
@@ -36,6 +46,7 @@ class Inputs:
     rank_selection: RankSelection | None
     notes: tuple[str, ...]
     events: Events = field(default=NO_EVENTS, kw_only=True)
+    part: Part | None = field(default=None, kw_only=True)
 
     def scaled(self) -> np.ndarray:
         return self.anchor.scaling.encode(self.y, self.events, self.offsets())
@@ -75,6 +86,11 @@ class Inputs:
         return build_problem(
             self.model, self.anchor, scaled, exog, self.y.get_index(self.y.dims[0]), self.history
         )
+
+
+def periods_with_data(scaled: np.ndarray, part: Part | None) -> int:
+    """Up to the last one, which for a part is the whole panel's."""
+    return part.periods if part else int(np.flatnonzero(~np.isnan(scaled).all((1, 2)))[-1]) + 1
 
 
 def build_problem(

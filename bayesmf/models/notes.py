@@ -33,12 +33,16 @@ EVENT_NOTES = {
 
 def panel_notes(panel: xr.DataArray, scaling: Scaling, events: Events) -> list[str]:
     """At most three: on the events, on options that seem to be missing, and on series that are treated apart."""
-    measurement = scaling.measurement
+    special = special_series(panel, scaling.unobserved, scaling.constants)
     return [
         *event_notes(panel, events),
-        *as_one([*_on_spacing(panel, measurement), *_on_counts(panel, scaling)]),
-        *as_one([*_on_special_series(panel, scaling), *_on_aggregates(panel, measurement)]),
+        *missing_options(panel, scaling),
+        *as_one([*special, *_on_aggregates(panel, scaling.measurement)]),
     ]
+
+
+def missing_options(panel: xr.DataArray, scaling: Scaling) -> list[str]:
+    return as_one([*_on_spacing(panel, scaling.measurement), *_on_counts(panel, scaling)])
 
 
 def as_one(findings: list[str]) -> list[str]:
@@ -106,16 +110,16 @@ def warn_of_early_dates(panel: xr.DataArray, measurement: Measurement) -> None:
             )
 
 
-def _on_special_series(panel: xr.DataArray, scaling: Scaling) -> list[str]:
+def special_series(panel: xr.DataArray, unobserved: np.ndarray, constants: np.ndarray) -> list[str]:
     notes = []
     for flags, what, treatment in (
         (
-            scaling.unobserved,
+            unobserved,
             "Never observed",
             "Such a series is predicted from the others in its row and column, with wide intervals.",
         ),
         (
-            ~np.isnan(scaling.constants),
+            ~np.isnan(constants),
             "Constant",
             "Such a series is left out of the model, and is predicted to keep its value.",
         ),

@@ -11,11 +11,12 @@ from bayesmf.models.components import volatility
 from bayesmf.models.components.factors import FactorDynamics, FactorInnovations
 from bayesmf.models.components.own_dynamics import design_of, systems_of
 from bayesmf.models.components.scales import ScalePrior, Scales
-from bayesmf.models.inputs import Inputs
+from bayesmf.models.inputs import Inputs, periods_with_data
 from bayesmf.models.observations.events import WIDTHS, Events
 from bayesmf.models.observations.gaps import bridged, errors_given_the_past, in_groups
 from bayesmf.models.priors import innovations_log_sd
 from bayesmf.runtime.batches import AnyArray, take
+from bayesmf.runtime.split import WHOLE, Split
 from bayesmf.statespace.correlation import Correlations
 from bayesmf.statespace.filters import ChosenFilters, Filtered, Filters, Systems, run_filters
 from bayesmf.statespace.linalg import array_library, by_series
@@ -57,6 +58,7 @@ class Plan:
     jumps: np.ndarray  # the estimates of their sizes
     outliers: np.ndarray  # (series, time): what is published less the ``values``; NaN in other cells
     rare: np.ndarray  # the linked series that are nearly always zero. Their volatility is constant
+    split: Split = WHOLE  # a block of a split panel has a plan of its own series
 
     @property
     def periods(self) -> int:
@@ -165,12 +167,12 @@ class Plan:
         return filled - self.effects.moves(draws.effects, len(self.values), start)
 
 
-def plan_of(inputs: Inputs) -> Plan:
+def plan_of(inputs: Inputs, split: Split = WHOLE) -> Plan:
     model, anchor, scaling, events = inputs.model, inputs.anchor, inputs.anchor.scaling, inputs.events
     assert anchor.structures is not None
     jumps, own = events.subset(events.is_jump), anchor.series_exog
     with_outliers = replace(inputs, events=jumps).scaled()
-    with_outliers = with_outliers[: np.flatnonzero(~np.isnan(with_outliers).all((1, 2)))[-1] + 1]
+    with_outliers = with_outliers[: periods_with_data(with_outliers, inputs.part)]
     scaled, outliers = (
         events.subset(~events.is_jump).cleaned(with_outliers),
         np.full(with_outliers.shape, np.nan),
@@ -215,6 +217,7 @@ def plan_of(inputs: Inputs) -> Plan:
         jumps.sizes / scaling.scale[*jumps.cells.T[1:]],
         by_series(outliers).T - values,
         scaling.linked[positive[scaling.linked] < FEWEST_EVENTS],
+        split,
     )
 
 

@@ -131,11 +131,17 @@ def by_period(inputs: Inputs) -> xr.DataArray:
 
 @pickled_as_call
 def missing_cells(
-    record: Record, inputs: Inputs, name: str, start: int, horizon: int = 0, exog: ExogLike | None = None
+    record: Record,
+    inputs: Inputs,
+    name: str,
+    start: int,
+    horizon: int = 0,
+    exog: ExogLike | None = None,
+    corners: np.ndarray | None = None,
 ) -> Prediction:
     """The panel of the ``inputs`` from period ``start`` on, lengthened by ``horizon``, with its missing cells drawn.
 
-    They are the record's own, a scenario's, or have no data, for a replicate.
+    They are the record's own, a scenario's, or have no data, for a replicate. ``corners`` are for `FutureCells`.
     """
     y, scaling, measurement = (
         lengthen(inputs.y, horizon),
@@ -146,7 +152,7 @@ def missing_cells(
     begin, count = max(start + 1 - int(measurement.widths.max()), 0), record.count
     future = future_exog(exog, y, inputs.exog).to_numpy()
     source_of, offsets = (
-        _sources(record, inputs, y, future, begin),
+        _sources(record, inputs, y, future, begin, corners),
         inputs.offsets(np.vstack([inputs.exog, future])),
     )
     events, unknown = inputs.events, np.isnan(y.to_numpy()) | (measurement.widths > 1)
@@ -184,13 +190,18 @@ def missing_cells(
     as_published = (
         prediction(published, True, inputs.y[: inputs.history]) if has_sums_or_means(inputs.model) else None
     )
-    again = partial(missing_cells, record, inputs, name, horizon=horizon, exog=exog)
+    again = partial(missing_cells, record, inputs, name, horizon=horizon, exog=exog, corners=corners)
     earlier = y.get_index(y.dims[0])[:start]
     return reaching_back(prediction(single, False, by_period(inputs), as_published), earlier, again)
 
 
 def _sources(
-    record: Record, inputs: Inputs, y: xr.DataArray, future: np.ndarray, begin: int
+    record: Record,
+    inputs: Inputs,
+    y: xr.DataArray,
+    future: np.ndarray,
+    begin: int,
+    corners: np.ndarray | None,
 ) -> Callable[[np.ndarray | slice], CellSource]:
     """For a choice of the draws, what draws the missing cells from ``begin`` on."""
     seed, draws = (record.settings.seed, begin), record.stacked_draws
@@ -198,7 +209,9 @@ def _sources(
         exog = np.vstack([inputs.exog, future])
         scaled = record.anchor.scaling.encode(y, inputs.events, inputs.offsets(exog))
         bounds = record.anchor.scaling.bounds(y, scaled)
-        joint = partial(FutureCells, record, scaled=scaled, bounds=bounds, exog=exog, begin=begin)
+        joint = partial(
+            FutureCells, record, scaled=scaled, bounds=bounds, exog=exog, begin=begin, corners=corners
+        )
         return _keeping_the_last(joint, record.count)
     problem = inputs.lengthened_problem(len(future), future)
     if not problem.pattern.observed.any():  # a replicate has the volatility of the data

@@ -24,7 +24,9 @@ def factor_paths(record: Record, horizon: int, block: str, rotation: str | None)
     paths = paths.reshape(record.posterior.chains, -1, *paths.shape[1:])
     dims = "chain", "draw", time, f"{block}_row", f"{block}_col"
     coords = {dim: np.arange(size) for dim, size in zip(dims, paths.shape, strict=True)}
-    return xr.DataArray(paths, coords | {time: lengthen(record.y, horizon).get_index(time)}, dims, block)
+    return xr.DataArray(
+        paths, coords | {time: lengthen(record.y[:, :1, :1], horizon).get_index(time)}, dims, block
+    )
 
 
 def _in_innovations(

@@ -4,6 +4,7 @@ Each draw holds its gaps, so only the future is left to draw, and the ragged edg
 """
 
 import math
+from functools import partial
 
 import numpy as np
 from scipy.special import gammaincinv
@@ -11,6 +12,13 @@ from scipy.special import gammaincinv
 from bayesmf.models.components.own_dynamics import LEVEL
 from bayesmf.models.components.scales import LEAST_PRECISION
 from bayesmf.models.plan import Draws, effects_over
+from bayesmf.results.block_noise import (
+    UNOBSERVED,
+    BlockInnovations,
+    generator_for,
+    noise_of,
+    opposite_normals,
+)
 from bayesmf.results.record import InnovationsRecord
 from bayesmf.runtime.batches import storage_type
 from bayesmf.statespace.conditioning import MOST_MOVED, Conditional
@@ -25,7 +33,8 @@ EDGE = 24
 class FutureCells:
     """Joint draws from period ``begin`` on.
 
-    ``scaled`` is the panel with any given cells. Its `Scaling.bounds` and ``exog`` are as long.
+    ``scaled`` is the panel with any given cells. Its `Scaling.bounds` and ``exog`` are as long. A block of a split
+    panel needs the sum of all blocks' ``corners``.
     """
 
     def __init__(
@@ -36,6 +45,7 @@ class FutureCells:
         bounds: np.ndarray,
         exog: np.ndarray,
         begin: int,
+        corners: np.ndarray | None = None,
     ) -> None:
         plan, measurement = record.plan, record.anchor.scaling.measurement
         values, paired = (by_series(own).T for own in measurement.spread(scaled))
@@ -67,11 +77,20 @@ class FutureCells:
                 record.start(draws),
             )
             if len(self.unobserved):
-                history, states.own[:, self.unobserved] = never_observed(record, draws, rng)
+                own_rng = rng if corners is None else generator_for(record, first, UNOBSERVED)
+                history, states.own[:, self.unobserved] = never_observed(record, draws, own_rng)
                 self.pasts[first] = history[..., begin:]
             # The filters see what the draw's own effects leave, and the caller knows only their estimates.
             moves = effects.moves(draws.effects, len(values), start) + np.zeros((1, *values[:, start:].shape))
             past, system = plan.completed(draws, start), system_of(draws)
+            if corners is not None:
+                noise, own_corners = (
+                    noise_of(record, draws, first, corners.shape[2]),
+                    corners[first : first + len(past)],
+                )
+                system = system._replace(
+                    innovations=BlockInnovations(**vars(system.innovations), noise=noise, corners=own_corners)
+                )
             own = given and targets - given.read(moves)
             if given is not None and limits is not None:
                 usual = system.scaled(draws.scales.period_sd()[:, None, None])
@@ -115,12 +134,9 @@ def draw_future(
     start: Start,
     linked: np.ndarray | tuple[()] = (),
 ) -> Table:
-    """The future periods' precisions, which learn from the errors of their given cells; and then all cells.
-
-    Neighbouring draws have opposite shocks, which takes most of the Monte Carlo error out of a mean.
-    """
+    """The future periods' precisions, which learn from the errors of their given cells; and then all cells."""
     (count, _, periods), split = system.sizes.shape, gaps.shape[1]
-    pairs, signs = np.arange(count) // 2, 1 - 2 * (np.arange(count) % 2)[:, None, None]
+    pairs, normal = np.arange(count) // 2, partial(opposite_normals, rng)
     shapes = rates = 0.5 / inverse_df[:, None]
     if given is not None and targets is not None:
         errors, in_period = (
@@ -131,10 +147,6 @@ def draw_future(
         shapes, rates = shapes + in_period.sum(0) / 2, rates + errors**2 @ in_period / 2
     precisions = gammaincinv(shapes, rng.random((pairs[-1] + 1, periods - split))[pairs]) / rates
     sizes = np.pad(np.maximum(precisions, LEAST_PRECISION) ** -0.5, ((0, 0), (split, 0)), constant_values=1.0)
-
-    def normal(shape: tuple[int, ...]) -> np.ndarray:
-        return rng.standard_normal((pairs[-1] + 1, *shape[1:]))[pairs] * signs
-
     return Conditional(system.scaled(sizes[:, None]), gaps, given).draw(past, normal, targets, start).values
 
 
@@ -147,7 +159,8 @@ def never_observed(
     loadings = draws.correlations.loadings(plan.ranks)[:, series]
     own_sd = np.sqrt(np.maximum(1 - (loadings**2).sum(2, keepdims=True), 0))
     innovations = loadings @ draws.path + own_sd * rng.standard_normal((*own_sd.shape[:2], plan.periods - 1))
-    errors = innovations / draws.multipliers(plan.volatility[0])[:, series]
+    scales = draws.scales._replace(log_noise_scale=draws.scales.log_noise_scale[:, series])
+    errors = innovations / draws._replace(scales=scales).multipliers(plan.volatility[0][:, series])
     values, states = record.past[0].colour(draws.setting[:, series], np.pad(errors, ((0, 0), (0, 0), (1, 0))))
     shift = rng.normal(-values.mean(2), np.maximum(scaling.spread.ravel()[series], 1.0))
     states[..., LEVEL] += shift

@@ -109,8 +109,7 @@ class Prediction:
 
     def std(self) -> xr.DataArray:
         """Return each cell's standard deviation, as a DataArray (time, row, col). It is zero for a known cell."""
-        spread = self._reduce(lambda draws: draws.std(1)[None], 1)[0]
-        return self._label(np.where(np.isnan(self._known.to_numpy()), spread, 0.0))
+        return self._label(self._reduce(lambda draws: draws.std(1)[None], 1, spread=0)[0])
 
     def quantile(self, q: float | Sequence[float]) -> xr.DataArray:
         """Return quantiles of each cell, as a DataArray.
@@ -164,8 +163,7 @@ class Prediction:
         def statistics(draws: np.ndarray) -> np.ndarray:
             return np.vstack([draws.mean(1), draws.std(1), _quantiles(draws, levels)])
 
-        values = self._reduce(statistics, 2 + len(levels))
-        values[1][~np.isnan(self._known.to_numpy())] = 0.0
+        values = np.asarray(self._reduce(statistics, 2 + len(levels), spread=1))
         index = pd.MultiIndex.from_product([self._known.get_index(dim) for dim in self._known.dims])
         columns = ["mean", "std", *(f"{100 * level:g}%" for level in levels)]
         return pd.DataFrame(values.reshape(len(columns), -1).T, index.set_names(self._known.dims), columns)
@@ -237,7 +235,7 @@ class Prediction:
         sides = [Groups.of(self._known, axis, own, "groupby") for axis, own in by_axis.items()]
         return Grouped(
             lambda average: reduce(
-                Prediction._grouped, (own._replace(average=average) for own in sides), self
+                lambda made, own: made._grouped(own), (own._replace(average=average) for own in sides), self
             )
         )
 
@@ -414,9 +412,14 @@ class Prediction:
         ends = canvas.probabilities(levels)
         history = history if history is None else check_count("history", history, 0)
         chosen = self.sel(series_selection(self._known, row, col))
-        panel = chosen._known if chosen.history is None else chosen.history
-        shown = chosen.sel(series.series_to_draw(panel, free=(row is None, col is None)))
-        return series.fan_charts(shown.quantile(list(ends)), shown.history, panel[0].size, history, ax)
+        shown = chosen.sel(series.series_to_draw(chosen._coverage(), free=(row is None, col is None)))
+        return series.fan_charts(
+            shown.quantile(list(ends)), shown.history, chosen._known[0].size, history, ax
+        )
+
+    def _coverage(self) -> xr.DataArray:
+        """A panel that shows which series are best observed."""
+        return self._known if (history := self.history) is None else history
 
     def _repr_html_(self) -> str:
         """The first series only, so that showing a prediction stays cheap."""
@@ -436,7 +439,7 @@ class Prediction:
         """A sampler is a closure, which does not pickle. So this keeps the call that made it, or else its draws."""
         if self._recipe is not None:
             return self._recipe, (), {"name": self.name}
-        sampler = partial(_stored, self.draws().to_numpy(), np.isnan(self._known.to_numpy()))
+        sampler = partial(stored_sampler, self.draws().to_numpy(), np.isnan(self._known.to_numpy()))
         return Prediction, (self.name, self._known, self._count, sampler, self.history, self._aggregated)
 
     def _reduce(
@@ -444,9 +447,13 @@ class Prediction:
         statistic: Callable[[np.ndarray], np.ndarray],
         size: int,
         which: np.ndarray | slice = slice(None),
+        spread: int | None = None,
     ) -> np.ndarray:
+        """``statistic`` gives so many lines. A known cell has its value in each, but zero in that of the ``spread``."""
         known, sample = self._known.to_numpy(), self._sampler(which)
         result, unknown = np.repeat(known[None], size, axis=0), np.isnan(known)
+        if spread is not None:
+            result[spread] = 0.0
 
         extremes = self._extremes.to_numpy() if self._extremes is not None and self.name in GUARDED else None
         seen = np.isfinite(known[:0] if self.history is None else self.history.to_numpy()).sum(0)
@@ -497,7 +504,7 @@ def _extremes_of(history: xr.DataArray) -> xr.DataArray:
     return relabelled(history, np.stack(ends), 0, pd.RangeIndex(2))
 
 
-def _stored(draws: np.ndarray, unknown: np.ndarray, which: np.ndarray | slice) -> SeriesSampler:
+def stored_sampler(draws: np.ndarray, unknown: np.ndarray, which: np.ndarray | slice) -> SeriesSampler:
     return lambda row, col: draws[which, :, row, col].T[unknown[:, row, col]]
 
 

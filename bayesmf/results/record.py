@@ -19,13 +19,15 @@ from bayesmf.models.components.volatility import covariates_ahead
 from bayesmf.models.inputs import Inputs
 from bayesmf.models.parameters import State
 from bayesmf.models.plan import Draws, Plan, design_over, effects_over, plan_of
-from bayesmf.runtime.batches import Own, evenly_spaced, in_batches, take
+from bayesmf.runtime.batches import BATCH_ENTRIES, Own, evenly_spaced, in_batches, take
 from bayesmf.statespace.filters import Filters, filters_of
 from bayesmf.statespace.system import Start, System
 from bayesmf.statespace.unknowns import Effects
 
 # A later fit's chains choose their starts among so many draws.
 STARTING_DRAWS = 20
+# The blocks of a split panel share random numbers, so they must cut the draws into batches of one size.
+BLOCK_BATCH = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,6 +164,7 @@ class InnovationsRecord(Record):
         """``task`` takes some draws and the position of the first. It works on so many ``entries`` for each."""
         positions, plan = np.arange(self.count)[which], self.plan
         entries = max(entries, (len(plan.values) + len(plan.gaps)) * plan.design.shape[1])
+        entries = BATCH_ENTRIES // BLOCK_BATCH if self.part else entries
         plan.final_states, plan.volatility  # noqa: B018 (before the threads, or each would work them out)
         return in_batches(
             len(positions), entries, lambda own: task(self.draws.some(positions[own]), own.start)

@@ -26,6 +26,19 @@ LONGEST_WAIT = 0.2
 _controller = cache(ThreadpoolController)
 
 
+_thread = threading.local()
+
+
+@contextmanager
+def on_one_core() -> Iterator[None]:
+    """For a thread that is one of as many as there are cores already."""
+    _thread.is_alone, before = True, getattr(_thread, "is_alone", False)
+    try:
+        yield
+    finally:
+        _thread.is_alone = before
+
+
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
@@ -83,6 +96,9 @@ def in_threads(
 
     The error of the first item that fails is raised. No later item starts, and ``progress`` stops those that run.
     """
+    if getattr(_thread, "is_alone", False):
+        with jax.enable_x64(True):
+            return list(map(task, items))
     listed, control = list(items), progress or Progress()
     waiting, results = enumerate(listed), [None] * len(listed)
     errors: dict[int, Exception] = {}

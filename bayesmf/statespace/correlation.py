@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from bayesmf.runtime.batches import AnyArray
+from bayesmf.runtime.split import WHOLE, Split
 from bayesmf.statespace.linalg import kron
 
 Operator = Callable[[np.ndarray], np.ndarray]
@@ -16,17 +17,25 @@ Normals = Callable[[tuple[int, ...]], np.ndarray]
 
 
 class CorrelationMatrix(NamedTuple):
-    """The correlation matrix ``root root' + diag(unique)``, with the strongest of the root's axes first."""
+    """The correlation matrix ``root root' + diag(unique)``, with the strongest of the root's axes first.
+
+    A block of a split panel has some of the labels, and then needs ``whole_strengths``. It cannot solve or colour.
+    """
 
     root: np.ndarray  # (…, label, axis)
     unique: np.ndarray  # (…, label); zero if the root is square
+    whole_strengths: np.ndarray | None = None  # (…, axis)
 
     @classmethod
-    def of_factors(cls, loadings: np.ndarray, unique: np.ndarray) -> "CorrelationMatrix":
+    def of_factors(
+        cls, loadings: np.ndarray, unique: np.ndarray, labels: Split = WHOLE
+    ) -> "CorrelationMatrix":
         """The correlations of the covariance ``loadings loadings' + diag(unique)``."""
         xp, standard = loadings.__array_namespace__(), loadings / unique[..., None] ** 0.5
-        variances, axes = (loadings**2).sum(-1) + unique, xp.linalg.eigh(standard.mT @ standard)[1][..., ::-1]
-        return cls(loadings @ axes / variances[..., None] ** 0.5, unique / variances)
+        strengths, axes = (own[..., ::-1] for own in xp.linalg.eigh(labels.total(standard.mT @ standard)))
+        variances = (loadings**2).sum(-1) + unique
+        root = loadings @ axes / variances[..., None] ** 0.5
+        return cls(root, unique / variances, None if labels.side is None else strengths)
 
     @property
     def is_dense(self) -> bool:
@@ -39,19 +48,22 @@ class CorrelationMatrix(NamedTuple):
         """R, for which R' Σ⁻¹ R = I."""
         if self.is_dense:
             return self.root[..., :rank]
-        return (self.root * (1 + 1 / self._strengths()[..., None, :]) ** 0.5)[..., :rank]
+        return (self.root * (1 + 1 / self.strengths()[..., None, :]) ** 0.5)[..., :rank]
 
     def projection(self, rank: int) -> np.ndarray:
         """Σ⁻¹ R, whose transpose takes the innovations to the factors."""
-        return self.solve(self.loadings(rank))
+        if self.is_dense:
+            return self.solve(self.loadings(rank))
+        return self.loadings(rank) / self.unique[..., None] / (1 + self.strengths()[..., None, :rank])
 
     def solve(self, values: np.ndarray) -> np.ndarray:
         """Σ⁻¹ values."""
         if self.is_dense:
             axes = self.root / (self.root**2).sum(-2, keepdims=True)
             return axes @ axes.mT @ values
+        assert self.whole_strengths is None
         axes = self.root / self.unique[..., None]
-        return values / self.unique[..., None] - axes / (1 + self._strengths()[..., None, :]) @ (
+        return values / self.unique[..., None] - axes / (1 + self.strengths()[..., None, :]) @ (
             axes.mT @ values
         )
 
@@ -59,30 +71,59 @@ class CorrelationMatrix(NamedTuple):
         """Those of Σ⁻¹."""
         return self.solve(1.0 * (np.arange(self.unique.shape[-1])[:, None] == labels))
 
+    def precision_diagonal(self) -> np.ndarray:
+        if self.is_dense:
+            return ((self.root / (self.root**2).sum(-2, keepdims=True)) ** 2).sum(-1)
+        axes = self.root / self.unique[..., None]
+        return 1 / self.unique - (axes**2 / (1 + self.strengths()[..., None, :])).sum(-1)
+
+    def sum_of_squares(self, labels: Split = WHOLE) -> np.ndarray:
+        """Of all entries."""
+        diagonal = (self.unique * (2 * (self.root**2).sum(-1) + self.unique)).sum(-1)
+        gram, diagonal = labels.total((self.root.mT @ self.root, diagonal))
+        return (gram**2).sum((-2, -1)) + diagonal
+
     def times(self, values: np.ndarray) -> np.ndarray:
         return self.root @ (self.root.mT @ values) + self.unique[..., None] * values
 
-    def log_determinant(self) -> np.ndarray:
+    def log_determinant(self, labels: Split = WHOLE) -> np.ndarray:
         xp = self.root.__array_namespace__()
         if self.is_dense:
             return xp.log((self.root**2).sum(-2)).sum(-1)
-        return xp.log(self.unique).sum(-1) + xp.log1p(self._strengths()).sum(-1)
+        return labels.total(xp.log(self.unique).sum(-1)) + xp.log1p(self.strengths()).sum(-1)
 
     def colour(self, normals: np.ndarray) -> np.ndarray:
         """A square root of Σ times the normals."""
         if self.is_dense:
             return self.root @ normals
-        sds, strengths = self.unique[..., None] ** 0.5, self._strengths()[..., None, :]
+        sds, strengths = self.unique[..., None] ** 0.5, self.strengths()[..., None, :]
         return sds * normals + self.root / (1 + (1 + strengths) ** 0.5) @ ((self.root / sds).mT @ normals)
 
-    def aligned(self, directions: np.ndarray) -> "CorrelationMatrix":
+    def aligned(self, directions: np.ndarray, labels: Split = WHOLE) -> "CorrelationMatrix":
         """With the signs of the first axes those of the ``directions``. The likelihood does not fix them."""
         xp, rank = self.root.__array_namespace__(), directions.shape[-1]
-        signs = xp.where((self.root[..., :rank] * directions).sum(-2, keepdims=True) < 0, -1.0, 1.0)
+        signs = xp.where(
+            labels.total((self.root[..., :rank] * directions).sum(-2, keepdims=True)) < 0, -1.0, 1.0
+        )
         return self._replace(root=xp.concat([self.root[..., :rank] * signs, self.root[..., rank:]], axis=-1))
 
-    def _strengths(self) -> np.ndarray:
+    def strengths(self) -> np.ndarray:
+        """Of a root that is not square: the variance along each axis, in multiples of the unique one."""
+        if self.whole_strengths is not None:
+            return self.whole_strengths
         return (self.root**2 / self.unique[..., None]).sum(-2)
+
+
+def lines_of(table: np.ndarray, side: int) -> np.ndarray:
+    """(…, label, sample), from (…, row, col, time)."""
+    facing = table.swapaxes(-2, -3) if side else table
+    return facing.reshape(*facing.shape[:-2], -1)
+
+
+def table_of(lines: np.ndarray, side: int, periods: int) -> np.ndarray:
+    """The inverse of `lines_of`."""
+    facing = lines.reshape(*lines.shape[:-1], -1, periods)
+    return facing.swapaxes(-2, -3) if side else facing
 
 
 def along_rows(operator: Operator, values: np.ndarray) -> np.ndarray:

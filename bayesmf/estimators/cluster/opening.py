@@ -18,10 +18,16 @@ from bayesmf.estimators.cluster.memory import Budget
 
 
 def open_cells(y: PanelLike, budget: Budget) -> tuple[xr.DataArray, int]:
-    """`y` over (time, row, col) in small chunks, and the most periods that one of its own chunks spans.
+    """`y` over (time, row, col) in small chunks, and the most periods that one of its own chunks spans."""
+    cells = labelled_cells(y, budget)
+    values = cells.data
+    budget.check_chunk(values.chunksize, values.dtype.itemsize)
+    longest = budget.periods_per_piece((len(cells), *values.chunksize[1:]))
+    return cells.copy(data=regroup(values, {0: _split(values.chunks[0], longest)})), values.chunksize[0]
 
-    Its labels are checked; its values and the order of its times are as given.
-    """
+
+def labelled_cells(y: PanelLike, budget: Budget) -> xr.DataArray:
+    """`y` over (time, row, col). Its labels are checked; its values and the order of its times are as given."""
     array = _as_dataarray(y)
     dims = order_dims(array, (None, None, None)).dims
     shape = tuple(array.sizes[dim] for dim in dims)
@@ -36,12 +42,8 @@ def open_cells(y: PanelLike, budget: Budget) -> tuple[xr.DataArray, int]:
     variable = array.variable
     if variable.chunks is None:
         variable = variable.chunk(_chunks_to_read(array, dims, budget))
-    values = variable.transpose(*dims).data
-    budget.check_chunk(values.chunksize, values.dtype.itemsize)
-    longest = budget.periods_per_piece((shape[0], *values.chunksize[1:]))
-    small = regroup(values, {0: _split(values.chunks[0], longest)})
     coords = {dim: axis.rename(dim) for dim, axis in labels.items()}
-    return xr.DataArray(small, dims=dims, coords=coords), values.chunksize[0]
+    return xr.DataArray(variable.transpose(*dims).data, dims=dims, coords=coords)
 
 
 def lazy_panel(cells: xr.DataArray) -> xr.DataArray:

@@ -6,6 +6,7 @@ latent values lie, so a lower slow mean and a larger scale would otherwise feed 
 
 import numpy as np
 
+from bayesmf.inference.innovations.other_blocks import OtherBlocks
 from bayesmf.models.components.scales import Scales
 from bayesmf.models.plan import Draws, Plan
 from bayesmf.statespace.correlation import Correlations
@@ -33,6 +34,7 @@ def add_latent_offsets(
     offsets: Table,
     unseen: Table | float = 0.0,
     first: int = 0,
+    others: OtherBlocks | None = None,
 ) -> Table:
     """The ``offsets``, drawn again from innovation ``first`` on. They are added to the standardised ``errors``.
 
@@ -41,9 +43,10 @@ def add_latent_offsets(
     multipliers, offsets = draws.multipliers(plan.volatility[0]), offsets.copy()
     plain = errors * multipliers
     plain[:, plan.absent] = unseen
+    plain -= others.common if others else 0.0
     tables = (own[..., first:] for own in (plain, multipliers[:, plan.linked] / sds, offsets))
     if first < offsets.shape[2]:
-        offsets[..., first:] = redraw_offsets(rng, plan, draws.correlations, *tables)
+        offsets[..., first:] = redraw_offsets(rng, plan, (others or draws).correlations, *tables)
     errors[:, plan.linked] += offsets / sds
     return offsets
 
@@ -65,6 +68,6 @@ def redraw_offsets(
     current[:, series] += slopes * offsets
     for block in np.array_split(np.arange(len(series)), -(-len(series) // BLOCK)):
         own = series[block]
-        gradient, precision = correlations.solve(current)[:, own], correlations.entries(own, inverse=True)
+        gradient, precision = correlations.solve_at(own, current), correlations.entries(own, inverse=True)
         current[:, own] = redraw_within(rng, current[:, own], gradient, precision, bounds[:, :, block])
     return (current[:, series] - plain) / slopes

@@ -24,19 +24,24 @@ def redraw_effects(
 ) -> np.ndarray:
     """``errors`` are the standardised ones, and are moved along. ``table`` has those of `Plan.without_gaps`."""
     effects, own = draws.effects.copy(), plan.effects
+    own_rng, kept = plan.split.own(rng), plan.split.kept
     if not effects.size:
         return effects
-    weights, (coefficients, jumps) = draws.multipliers(plan.volatility[0]) ** 2, plan.split_effects(effects)
+    weights, (coefficients, jumps) = (
+        kept(draws.multipliers(plan.volatility[0]) ** 2),
+        plan.split_effects(effects),
+    )
 
     def move(which: np.ndarray, steps: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> None:
         """Effects of different series, by ``steps`` of their precisions and their slopes."""
         moving, (precision, slope) = own.moving[which], np.zeros((2, len(effects), len(which)))
-        series, lines = own.series[which[moving]], plan.of_effects(table, draws.setting, which[moving])
+        series, lines = own.series[which[moving]], kept(plan.of_effects(table, draws.setting, which[moving]))
         weighted = lines * weights[:, series]
         precision[:, moving], slope[:, moving] = (
             np.vecdot(weighted, lines),
             np.vecdot(weighted, errors[:, series]),
         )
+        del weighted  # the steps may wait for other blocks
         step = steps(precision, slope)
         effects[:, which] += step
         errors[:, series] += step[:, moving, None] * lines
@@ -47,7 +52,7 @@ def redraw_effects(
         move(which, partial(_coefficient_steps, rng, plan, coefficients[:, regressor]))
     for which in (each[each >= plan.coefficients.size] for each in own.rounds):
         if len(which):
-            move(which, partial(jump_steps, rng, jumps[:, which - plan.coefficients.size]))
+            move(which, partial(jump_steps, own_rng, jumps[:, which - plan.coefficients.size]))
     return effects
 
 
@@ -55,8 +60,12 @@ def _coefficient_steps(
     rng: np.random.Generator, plan: Plan, current: np.ndarray, precision: np.ndarray, slope: np.ndarray
 ) -> np.ndarray:
     precision = precision * plan.units**2
-    tables = (own.reshape(-1, *plan.shape) for own in (precision, precision * current - slope * plan.units))
-    return (draw_coefficients(rng, *tables).reshape(current.shape) - current) * plan.units
+    precision, linear = (
+        own.reshape(-1, *plan.shape) for own in (precision, precision * current - slope * plan.units)
+    )
+    return (
+        draw_coefficients(rng, precision, linear, plan.split).reshape(current.shape) - current
+    ) * plan.units
 
 
 def jump_steps(

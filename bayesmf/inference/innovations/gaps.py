@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
+from bayesmf.inference.innovations.other_blocks import OtherBlocks
 from bayesmf.models.observations.events import OUTLIER_SHARE, draw_widths
 from bayesmf.models.plan import Draws, Plan
 from bayesmf.statespace.conditioning import cholesky_roots
@@ -70,6 +71,7 @@ class GapSampler:
         errors: np.ndarray,
         first: int = 0,
         copies: int = 1,
+        others: OtherBlocks | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
         """The coordinates and the innovations Z, after a draw of each block that reaches period ``first``.
 
@@ -78,19 +80,29 @@ class GapSampler:
         """
         plan, multipliers = self.plan, draws.multipliers(self.plan.volatility[0])
         innovations, coordinates = errors * multipliers, np.repeat(draws.gaps[None], copies, 0)
-        fill_unseen(rng, innovations, draws.correlations, np.flatnonzero(plan.absent))
+        fill_unseen(
+            rng,
+            innovations,
+            (others or draws).correlations,
+            np.flatnonzero(plan.absent),
+            others.common if others else 0.0,
+        )
         if not len(plan.gaps):
             return coordinates, innovations
-        whole = draws.innovations(plan.ranks, mean)
+        whole, elsewhere = draws.innovations(plan.ranks, mean), np.broadcast_to(0.0, errors.shape)
+        if others:
+            whole, elsewhere = others.given(whole)
         for rows, all_blocks in self.bands:
             if not (blocks := [own for own in all_blocks if plan.gaps.ends[own.coordinates].max() >= first]):
                 continue
             top, bottom = plan.shape[1] * rows[0], plan.shape[1] * (rows[-1] + 1)
             law, inside = whole, innovations[:, top:bottom]
-            outside = np.zeros(inside.shape)  # what the other rows and the slow mean add to the gradient
+            outside = elsewhere[:, top:bottom]  # what the other rows and the slow mean add to the gradient
             if len(self.bands) > 1 or self.filters:
                 law = whole.of_rows(rows)
-                outside = whole.gradient_at(np.arange(top, bottom), innovations) - law.gradient(inside)
+                outside = (
+                    outside + whole.gradient_at(np.arange(top, bottom), innovations) - law.gradient(inside)
+                )
             for block, series, members, times in blocks:
                 own, before = plan.gaps.series[block], 0 if law is whole else max(times.start - 1, 0)
                 columns = plan.of_gaps(self.errors[..., times], draws.setting, block)
@@ -195,13 +207,13 @@ def with_sparse_periods(
     Drawn gaps would mostly echo the precision that they were drawn with. The other cells are correlated, so they count
     as fewer independent ones (Satterthwaite 1946).
     """
-    direct = (plan.published[:, 1:] & (plan.widths == 1)[:, None])[~plan.absent]
-    sparse = np.flatnonzero(direct.mean(0) < 1 - MOST_MISSING)
-    if not len(sparse):
+    split, direct = plan.split, plan.split.kept(plan.published[:, 1:] & (plan.widths == 1)[:, None])
+    counts, present = split.total((direct.sum(0), (~plan.absent).sum()))
+    if not len(sparse := np.flatnonzero(counts < (1 - MOST_MISSING) * present)):
         return draws.precisions
-    counts, series = direct[:, sparse].sum(0), len(plan.values)
-    squares = (unweighted[:, ~plan.absent][..., sparse] ** 2 * direct[:, sparse]).sum(1)
-    row, col = ((side.matrix() ** 2).sum((1, 2))[:, None] for side in draws.correlations)
+    counts, series = counts[sparse], split.whole(len(plan.values))
+    squares = split.total((unweighted[..., sparse] ** 2 * direct[:, sparse]).sum(1))
+    row, col = (own.sum_of_squares(split.along(side))[:, None] for side, own in enumerate(draws.correlations))
     inflation = 1 + (counts - 1).clip(0) * (row * col - series) / max(series * (series - 1), 1)
     df, precisions = 1 / draws.scales.inverse_df[:, None], draws.precisions.copy()
     precisions[:, sparse] = rng.chisquare(df + counts / inflation) / (df + squares / inflation)
@@ -209,12 +221,17 @@ def with_sparse_periods(
 
 
 def fill_unseen(
-    rng: np.random.Generator, innovations: np.ndarray, correlations: Correlations, series: np.ndarray
+    rng: np.random.Generator,
+    innovations: np.ndarray,
+    correlations: Correlations,
+    series: np.ndarray,
+    mean: np.ndarray | float = 0.0,
 ) -> None:
     """Draw the innovations of series without data, which must be zero until then, given those of the same period."""
     if len(series):
-        linear = -correlations.solve(innovations)[:, series]
-        innovations[:, series] = _draw_normal(rng, correlations.entries(series, inverse=True), linear)
+        innovations[:, series] = np.broadcast_to(mean, innovations.shape)[:, series]
+        linear = -correlations.solve(innovations - mean)[:, series]
+        innovations[:, series] += _draw_normal(rng, correlations.entries(series, inverse=True), linear)
 
 
 def _draw_normal(

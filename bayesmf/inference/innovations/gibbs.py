@@ -29,8 +29,17 @@ class Group(NamedTuple):
     chains: int
     rng: np.random.Generator
     state: Chains | None = None
-    draws: Draws | None = None  # of the latest round
     directions: dict[str, Directions] | None = None
+
+
+class Run(NamedTuple):
+    """All that the chains need to go on."""
+
+    settings: Settings  # with the draws that this round leads to
+    length: int  # of the round
+    made: int  # the draws of each chain, which are negative during the warmup
+    groups: list[Group]
+    parts: list[Draws]
 
 
 def run_gibbs(
@@ -42,48 +51,63 @@ def run_gibbs(
 ) -> tuple[Settings, Posterior]:
     """With the settings that say what was done."""
     first = {"draws": FIRST_DRAWS, "warmup": WARMUP if scheme.earlier is None else WARMUP_AFTER_A_FIT}
-    settings = this_round = settings._replace(**{name: first[name] for name in settings.open_counts})  # type: ignore[arg-type]
-    size = GROUP >> int(np.searchsorted(SPLITTING_WORK, work_of(scheme.plan)))
+    settings = settings._replace(**{name: first[name] for name in settings.open_counts})  # type: ignore[arg-type]
+    split, size = scheme.plan.split, group_size(work_of(scheme.plan))
     groups = [
         Group(min(size, settings.chains - chain), np.random.default_rng([settings.seed, chain]))
         for chain in range(0, settings.chains, size)
     ]
     scheme.prepare(client is None)
-    draws: Draws | None = None
+    run = split.resumed() or Run(settings, settings.warmup + settings.draws, -settings.warmup, groups, [])
     while True:
+        settings = run.settings
         bar.restart(
-            "Sampling on" if draws else "Sampling", settings.chains * (this_round.warmup + this_round.draws)
+            "Sampling on" if run.made > 0 else "Sampling", settings.chains * (settings.draws - run.made)
         )
-        tasks = [partial(_run_group, scheme, this_round, group._replace(draws=None)) for group in groups]
-        groups = ordered_map(tasks, bar, client, "chain", one_at_a_time=size == GROUP)
-        new = joined([group.draws for group in groups])
-        draws = new if draws is None else jax.tree.map(partial(_lengthened, settings.chains), draws, new)
-        posterior = Posterior(
-            draws, settings.chains, groups[0].directions or {}, {}, {"thin": settings.thin or 1}
-        )
-        has_room = (
-            settings.draws < MOST_DRAWS
-            and 2 * sum(own.nbytes for own in jax.tree.leaves(draws)) < MOST_DRAW_BYTES
-        )
+        while run.made < settings.draws:
+            end = min(run.made + split.leg, settings.draws)
+            leg = settings._replace(
+                warmup=min(end, 0) - min(run.made, 0), draws=max(end, 0) - max(run.made, 0)
+            )
+            tasks = [partial(_run_group, scheme, leg, run.length, group) for group in run.groups]
+            groups, new = zip(
+                *ordered_map(tasks, bar, client, "chain", one_at_a_time=size == GROUP), strict=True
+            )
+            run = run._replace(made=end, groups=list(groups), parts=[*run.parts, split.kept(joined(new))])
+            split.checkpoint(run)
+        draws = split.kept(jax.tree.map(partial(_lengthened, settings.chains), *run.parts))
+        run = run._replace(parts=[draws])
+        report = {"thin": settings.thin or 1}
+        posterior = Posterior(draws, settings.chains, run.groups[0].directions or {}, {}, report)
+        taken = split.total(sum(own.nbytes for own in jax.tree.leaves(draws)))
+        has_room = settings.draws < MOST_DRAWS and 2 * taken < MOST_DRAW_BYTES
         if "draws" not in settings.open_counts or not has_room or is_enough(settings, posterior):
             return settings, posterior
-        settings, this_round = settings._replace(draws=2 * settings.draws), settings._replace(warmup=0)
+        run = run._replace(settings=settings._replace(draws=2 * settings.draws), length=settings.draws)
 
 
-def _run_group(scheme: InnovationsScheme, settings: Settings, group: Group, bar: Progress) -> Group:
+def group_size(work: float) -> int:
+    return GROUP >> int(np.searchsorted(SPLITTING_WORK, work))
+
+
+def _run_group(
+    scheme: InnovationsScheme, settings: Settings, length: int, group: Group, bar: Progress
+) -> tuple[Group, Draws]:
     sweep, rng = scheme.sweep, group.rng
     state = group.state or sweep.start(rng, group.chains)
 
     def states() -> Iterator[Chains]:
         nonlocal state
-        for state in sweep.run(rng, state, length=settings.warmup + settings.draws):  # noqa: B020
+        for state in sweep.run(rng, state, length=length):  # noqa: B020
             yield state
 
-    draws = collect(kept_draws(states()), settings, bar)
-    return Group(group.chains, rng, state, draws, scheme.directions)
+    draws = sweep.split.kept(collect(kept_draws(states()), settings, bar))
+    return Group(group.chains, rng, state, scheme.directions), draws
 
 
-def _lengthened(chains: int, earlier: np.ndarray, later: np.ndarray) -> np.ndarray:
-    """Both list chain after chain."""
-    by_chain = (own.reshape(chains, len(own) // chains, *own.shape[1:]) for own in (earlier, later))
-    return np.concatenate(list(by_chain), 1).reshape(len(earlier) + len(later), *earlier.shape[1:])
+def _lengthened(chains: int, *parts: np.ndarray) -> np.ndarray:
+    """Each lists chain after chain."""
+    if len(parts) == 1:
+        return parts[0]
+    by_chain = (own.reshape(chains, len(own) // chains, *own.shape[1:]) for own in parts)
+    return np.concatenate(list(by_chain), 1).reshape(sum(map(len, parts)), *parts[0].shape[1:])

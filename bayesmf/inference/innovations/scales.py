@@ -22,6 +22,7 @@ from bayesmf.models.components.scales import (
 )
 from bayesmf.models.laws import Law
 from bayesmf.models.randomness import ClimbingGenerator, accepts, move_locally
+from bayesmf.runtime.split import WHOLE, Split
 from bayesmf.statespace.truncated import cut_normal
 
 # The likelihood's ridge: heavier tails go with scales that are lower by so much for each unit of 1 / df.
@@ -66,12 +67,18 @@ class _Point(NamedTuple):
 class ScaleSampler:
     """A series' *level* is the mean of its log size over time, of which the exponents are nearly independent."""
 
-    def __init__(self, prior: ScalePrior, covariates: np.ndarray, scored: np.ndarray) -> None:
-        self.prior, self.counts = prior, scored.sum(1)
+    def __init__(
+        self, prior: ScalePrior, covariates: np.ndarray, scored: np.ndarray, split: Split = WHOLE
+    ) -> None:
+        self.prior, self.counts, self.split = prior, scored.sum(1), split
         self.means = (covariates * scored).sum(2) / np.maximum(self.counts, 1)
-        self.centred = ((covariates - self.means[..., None]) * scored).astype(np.float32)
-        flat = self.centred.reshape(2, -1).astype(float)
-        self.cross = flat @ flat.T
+        self.centred = split.kept(((covariates - self.means[..., None]) * scored).astype(np.float32))
+        cross = np.einsum("ant,bnt->ab", self.centred, self.centred, dtype=float)
+        # These are of all series.
+        self.cross, self.cross_of_means, self.count = split.total(
+            (cross, self.means @ self.means.T, self.counts.sum())
+        )
+        self.series = split.whole(len(self.counts))
 
     def start(self, rng: np.random.Generator, errors: np.ndarray) -> Scales:
         """Each chain climbs from a draw of the prior."""
@@ -80,7 +87,7 @@ class ScaleSampler:
         tail = rng.uniform(0.05, 0.3, chains) if prior.heavy_tails else np.full(chains, NORMAL_TAIL)
         sizes = (np.abs(errors).sum(2) + 1e-6 + (self.counts == 0)) / np.maximum(self.counts, 1)
         log_scale = np.log(sizes) - exponents @ self.means
-        mean = log_scale.mean(1)
+        mean = self.split.mean(log_scale.mean(1))
         if prior.law is not None:  # a chain must start where its prior allows
             mean = mean.clip(*np.log(prior.law.quantiles[::2]))
         scales = Scales(log_scale, mean, np.ones(chains), exponents, tail)
@@ -90,7 +97,7 @@ class ScaleSampler:
 
     def step(self, rng: np.random.Generator, scales: Scales, errors: np.ndarray) -> Scales:
         """By Metropolis. A move of the tails takes the levels along the ridge."""
-        point = self._move_levels(rng, scales, self._point_of(scales, errors))
+        point = self._move_levels(self.split.own(rng), scales, self._point_of(scales, errors))
         if self.prior.volatile:
             point = self._move_exponents(rng, scales, point, errors)
         level, tail = point.level, point.tail
@@ -108,7 +115,7 @@ class ScaleSampler:
             *self._exponent_scoring(scales, point),
             *self._tail_scoring(scales, point),
         )
-        constants = np.log(np.pi) * self.counts.sum() + len(self.counts) * np.log(scales.log_scale_variance)
+        constants = np.log(np.pi) * self.count + self.series * np.log(scales.log_scale_variance)
         return guide, self._log_density(point) - constants / 2
 
     def draw(self, rng: np.random.Generator, guide: ScaleGuide, pool: Scales) -> Scales:
@@ -122,14 +129,17 @@ class ScaleSampler:
             sd = guide.tail_precision**-0.5
             lower, upper = ((bound - guide.tail) / sd for bound in (LIGHTEST_TAIL, HEAVIEST_TAIL))
             tail = guide.tail + sd * cut_normal(rng.random(count), lower, upper)
-        level = guide.level + rng.standard_normal((count, len(self.counts))) / np.sqrt(guide.level_precision)
-        return self._pooled(rng, pool, level - RIDGE * tail[:, None], exponents, tail)
+        level = self.split.own(rng).standard_normal((count, len(self.counts))) / np.sqrt(
+            guide.level_precision
+        )
+        level = self.split.kept(guide.level + level - RIDGE * tail[:, None])
+        return self._pooled(rng, pool, level, exponents, tail)
 
     def entropy(self, guide: ScaleGuide) -> np.ndarray:
         """Up to a constant."""
         exponents = self.prior.volatile * np.linalg.slogdet(guide.exponent_precision)[1]
         tail = self.prior.heavy_tails * np.log(guide.tail_precision)
-        return -(np.log(guide.level_precision).sum(1) + exponents + tail) / 2
+        return -(self.split.total(np.log(guide.level_precision).sum(1)) + exponents + tail) / 2
 
     def log_weights(
         self, rng: np.random.Generator, scales: Scales, errors: np.ndarray, count: int
@@ -173,11 +183,13 @@ class ScaleSampler:
         total = shares.sum(2)
         slope = (df + 1) * total - self.counts - away / variance
         curvature = 2 * (df + 1) * (total - np.vecdot(shares, shares)) + 1 / variance
-        return _Point(level, exponents, tail, squares, shares, logs, density, slope, curvature)
+        return _Point(
+            level, exponents, tail, *self.split.kept((squares, shares)), logs, density, slope, curvature
+        )
 
     def _log_density(self, point: _Point) -> np.ndarray:
         away = self.prior.volatile * (point.exponents - EXPONENT_MEANS) / EXPONENT_SD
-        return point.density.sum(1) - (away**2).sum(1) / 2
+        return self.split.total(point.density.sum(1)) - (away**2).sum(1) / 2
 
     def _level_scoring(self, point: _Point) -> tuple[np.ndarray, np.ndarray]:
         """Where Newton's step leads, and the precision. The next two give the same for a scoring step.
@@ -192,11 +204,11 @@ class ScaleSampler:
     def _exponent_scoring(self, pool: Scales, point: _Point) -> tuple[np.ndarray, np.ndarray]:
         mean, variance = pool.log_scale_mean[:, None], pool.log_scale_variance[:, None]
         precision = _information(point.tail)[:, None, None] * self.cross + np.eye(2) / EXPONENT_SD**2
-        precision += self.means @ self.means.T / variance[..., None]
+        precision += self.cross_of_means / variance[..., None]
         slope = point.shares.reshape(len(mean), -1) @ self.centred.reshape(2, -1).T
         slope = slope * (1 / point.tail + 1)[:, None]
         slope += (point.level - point.exponents @ self.means - mean) / variance @ self.means.T
-        slope -= (point.exponents - EXPONENT_MEANS) / EXPONENT_SD**2
+        slope = self.split.total(slope) - (point.exponents - EXPONENT_MEANS) / EXPONENT_SD**2
         step = np.linalg.solve(precision, slope[..., None])[..., 0]
         return point.exponents + step.clip(-EXPONENT_STEP, EXPONENT_STEP), precision
 
@@ -204,15 +216,17 @@ class ScaleSampler:
         """Along the ridge, by the information matrix of Lange, Little and Taylor (1989)."""
         if not self.prior.heavy_tails:
             return point.tail, np.ones(len(point.tail))
-        df, count = 1 / point.tail, self.counts.sum()
-        shares = point.shares.sum(2).sum(1, dtype=float)
+        df, count = 1 / point.tail, self.count
+        shares, logs, slope = self.split.total(
+            tuple(own.sum(1, dtype=float) for own in (point.shares.sum(2), point.logs, point.slope))
+        )
         constant = digamma((df + 1) / 2) - digamma(df / 2) - 1 / df
-        by_df = (count * constant - point.logs.sum(1, dtype=float) + (df + 1) / df * shares) / 2
+        by_df = (count * constant - logs + (df + 1) / df * shares) / 2
         df = df.clip(max=1 / LIGHTEST_TAIL)
         own = (zeta(2, df / 2) - zeta(2, (df + 1) / 2)) / 4 - (df + 5) / (2 * df * (df + 1) * (df + 3))
         each = df**4 * own - 4 * RIDGE * df**2 / ((df + 1) * (df + 3)) + RIDGE**2 * _information(point.tail)
-        precision = count * each + RIDGE**2 * len(self.counts) / pool.log_scale_variance
-        step = (-by_df / point.tail**2 - RIDGE * point.slope.sum(1)) / precision
+        precision = count * each + RIDGE**2 * self.series / pool.log_scale_variance
+        step = (-by_df / point.tail**2 - RIDGE * slope) / precision
         sd = precision**-0.5
         step = step.clip(-(reach := np.maximum(TAIL_STEP, FAR * sd)), reach)
         return (point.tail + step).clip(-FAR * sd, HEAVIEST_TAIL + FAR * sd), precision
@@ -261,7 +275,7 @@ class ScaleSampler:
             pool, old.level - RIDGE * (tail - old.tail)[:, None], old.exponents, tail, old.squares
         )
         back = density(old.tail, *self._tail_scoring(pool, new)) - density(tail, centre, precision)
-        moves = _accepts(rng, (new.density - old.density).sum(1), back)
+        moves = _accepts(rng, self.split.total((new.density - old.density).sum(1)), back)
         return np.where(moves[:, None], new.level, old.level), np.where(moves, new.tail, old.tail)
 
     def _divisors(self, exponents: np.ndarray) -> np.ndarray:
@@ -277,15 +291,16 @@ class ScaleSampler:
         tail: np.ndarray,
     ) -> Scales:
         """The log scales' mean is normal, unless its prior is the user's. Their variance is inverse gamma."""
-        log_scale = level - exponents @ self.means
-        (chains, series), prior, variance = log_scale.shape, self.prior, old.log_scale_variance
+        log_scale = self.split.kept(level - exponents @ self.means)
+        chains, series, prior, variance = len(level), self.series, self.prior, old.log_scale_variance
+        total, squares = self.split.total((log_scale.sum(1), np.vecdot(log_scale, log_scale)))
         if prior.law is None:
             precision = series / variance + prior.log_sd**-2
-            centre = (log_scale.sum(1) / variance + prior.log_mean / prior.log_sd**2) / precision
+            centre = (total / variance + prior.log_mean / prior.log_sd**2) / precision
             mean = centre + rng.standard_normal(chains) / np.sqrt(precision)
         else:
-            mean = _move_mean(rng, old.log_scale_mean, log_scale.mean(1), variance / series, prior.law)
-        rate = SPREAD_RATE + ((log_scale - mean[:, None]) ** 2).sum(1) / 2
+            mean = _move_mean(rng, old.log_scale_mean, total / series, variance / series, prior.law)
+        rate = SPREAD_RATE + (squares - mean * (2 * total - series * mean)) / 2
         variance = rate / rng.standard_gamma(SPREAD_SHAPE + series / 2, chains)
         return Scales(log_scale, mean, variance, exponents, tail)
 

@@ -25,7 +25,9 @@ DF = 5.0
 POWER, MEMORY, MEMORY_SHARE = 0.8, 50, 0.2
 # Errors are blurred by this share of their mean size. Exact zeros would otherwise make a Student scale collapse.
 RESOLUTION, SMALLEST_ERROR = 0.05, 1e-5
-FEWEST_ERRORS, CHUNK = 3, 32
+FEWEST_ERRORS = 3
+# The settings are scored in chunks of at most so many, and of about so many entries.
+CHUNK, CHUNK_ENTRIES = 32, 500_000
 
 
 class SettingTable(NamedTuple):
@@ -45,6 +47,15 @@ def tabulate(plan: Plan, complete: Filtered, expected: np.ndarray | None = None)
 
     ``expected`` (series, time) has the errors that the finer series imply for those of sums and means.
     """
+    scores, log_scales, sizes = plan.split.kept(_scored(plan, complete, expected))
+    informed = plan.split.kept(plan).scored.sum(1) >= FEWEST_ERRORS
+    likelihood = plan.split.kept((scores * informed).T.reshape(*plan.shape, -1))
+    probabilities = setting_probabilities(likelihood, informed.reshape(plan.shape), plan.split)
+    return SettingTable(probabilities.reshape(len(informed), -1), log_scales, sizes)
+
+
+def _scored(plan: Plan, complete: Filtered, expected: np.ndarray | None) -> tuple[np.ndarray, ...]:
+    """The log likelihoods (setting, series), and the last two fields of the table."""
     sizes, counts = np.abs(complete.errors[:, : len(plan.values)]), plan.scored.sum(1)
     later = counts[:, None] - plan.scored.cumsum(1)
     weights = POWER * plan.scored * (1 - 1 / np.maximum(MEMORY, MEMORY_SHARE * counts))[:, None] ** later
@@ -68,8 +79,10 @@ def tabulate(plan: Plan, complete: Filtered, expected: np.ndarray | None = None)
     within = np.zeros(scored.shape, np.float32)
     within[plan.linked] = np.ptp(plan.bounds, axis=0) ** 2 / 12
 
+    chunk = int(np.clip(CHUNK_ENTRIES // scored.size, 1, CHUNK))
+
     def score(first: int) -> None:
-        own, rows = sizes[first : first + CHUNK], slice(first, first + CHUNK)
+        own, rows = sizes[first : first + chunk], slice(first, first + chunk)
         means = np.vecdot(own, scored)[..., None] / count
         usual = np.median(means[:, long], 1, keepdims=True).clip(max=USUAL) / USUAL if long.any() else 1
         blur = RESOLUTION * means + (least * usual + SMALLEST_ERROR).astype(np.float32)
@@ -84,11 +97,8 @@ def tabulate(plan: Plan, complete: Filtered, expected: np.ndarray | None = None)
         scores[rows] -= (df + 1) / 2 * np.vecdot(np.log1p(squares / (df * variance)), weights)
         scores[rows] -= log_scales[rows] * weights.sum(1)
 
-    in_threads(score, range(0, plan.count, CHUNK))
-    informed = counts >= FEWEST_ERRORS
-    likelihood = (scores * informed).T.reshape(*plan.shape, -1)
-    probabilities = setting_probabilities(likelihood, informed.reshape(plan.shape))
-    return SettingTable(probabilities.reshape(len(counts), -1), log_scales, sizes)
+    in_threads(score, range(0, plan.count, chunk))
+    return scores, log_scales, sizes
 
 
 def _implied_errors(plan: Plan, series: np.ndarray, expected: np.ndarray) -> np.ndarray:

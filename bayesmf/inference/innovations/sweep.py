@@ -6,13 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesmf.estimators.moments import oriented
 from bayesmf.inference.innovations.bounds import add_latent_offsets, bounded_sizes
 from bayesmf.inference.innovations.effects import redraw_effects
 from bayesmf.inference.innovations.gaps import MOST_MISSING, GapSampler, with_sparse_periods
+from bayesmf.inference.innovations.other_blocks import OtherBlocks
 from bayesmf.inference.innovations.scales import ScaleSampler
 from bayesmf.inference.innovations.settings import tabulate
-from bayesmf.models.components.correlation import Covariances, period_powers, second_moments
+from bayesmf.inference.innovations.start import second_moments
+from bayesmf.models.components.correlation import Covariances, period_powers
 from bayesmf.models.components.factors import FactorDynamics
 from bayesmf.models.components.scales import Scales
 from bayesmf.models.plan import Draws, Plan
@@ -68,7 +69,7 @@ class Moves:
     ) -> tuple[Covariances, np.ndarray]:
         """With the periods' precisions."""
         given = chains.raw_precisions, chains.draws.scales.inverse_df, self.sweep.powers
-        return chains.covariances.redraw(self.generator(rng), innovations, *given)
+        return chains.covariances.redraw(self.generator(rng), innovations, *given, split=self.sweep.split)
 
     def dynamics(
         self, rng: np.random.Generator, dynamics: FactorDynamics, path: np.ndarray
@@ -76,10 +77,15 @@ class Moves:
         return dynamics.redraw(self.generator(rng), path)
 
     def gaps(
-        self, rng: np.random.Generator, draws: Draws, mean: np.ndarray, errors: np.ndarray
+        self,
+        rng: np.random.Generator,
+        draws: Draws,
+        mean: np.ndarray,
+        errors: np.ndarray,
+        others: OtherBlocks | None,
     ) -> tuple[np.ndarray, np.ndarray]:
         """With the innovations."""
-        (gaps,), innovations = self.sweep.gaps.redraw(rng, draws, mean, errors)
+        (gaps,), innovations = self.sweep.gaps.redraw(rng, draws, mean, errors, others=others)
         return gaps, innovations
 
     def with_precisions(
@@ -93,20 +99,26 @@ class Moves:
 class Sweep:
     def __init__(self, plan: Plan, directions: Axes | None, earlier: Correlations | None = None) -> None:
         """The chains start from the ``earlier`` draws, if there are any."""
-        self.earlier = earlier
-        complete = plan.without_gaps()
-        self.plan, self.gaps = plan, GapSampler(plan, complete.errors)
+        split, kept = plan.split, plan.split.kept
+        self.plan, self.split, self.earlier = plan, split, earlier
+        complete = kept(plan.without_gaps())
+        self.gaps = kept(GapSampler(plan, complete.errors))
         self.table, self.sds = tabulate(plan, complete), complete.sds[:, 1:]
-        self.scales = ScaleSampler(plan.prior, plan.volatility[0], plan.scored)
+        self.scales = ScaleSampler(plan.prior, plan.volatility[0], plan.scored, split)
         self.series, self.cumulative = np.arange(len(plan.values)), self.table.probabilities.cumsum()
-        self.likeliest = self.table.probabilities.argmax(1)
         self.covariates = plan.volatility[0][..., 1:].astype(np.float32)
-        self.jitter = NUGGET * np.random.default_rng(0).standard_normal(self.covariates.shape[1:])
+        self.jitter = NUGGET * split.own(np.random.default_rng(0)).standard_normal(self.covariates.shape[1:])
         self.dense = np.flatnonzero(plan.published.mean(1) > 1 - MOST_MISSING)
-        weights = (self.table.probabilities * np.exp(-self.table.log_scales.T)).astype(np.float32)
-        self.mean_errors = np.array([weights[own] @ self.gaps.errors[:, own] for own in self.dense])
-        self.powers = period_powers(*plan.shape, plan.periods - 1)
-        self.directions = directions or self._principal_axes()
+        self.mean_errors = self._mean_errors()
+        self.powers = period_powers(*split.shape(plan.shape), plan.periods - 1)
+        kept(self)
+        unknowns = len(plan.gaps) + plan.bounds[0].size
+        self.unknowns, self.has_unknown_cells = split.total(
+            (unknowns + plan.effects.moving.sum(), unknowns + plan.absent.sum())
+        )
+        self.moments = second_moments(kept(self._rough_innovations()), split)
+        row, col = (own.root[:, :rank] for own, rank in zip(self.moments, plan.ranks, strict=True))
+        self.directions = directions or (self._unit(row, 0), self._unit(col, 1))
         if (plan.widths[~plan.absent] > 1).any() and (plan.widths[~plan.absent] == 1).any():
             probabilities = tabulate(plan, complete, self._implied_by_finer_series()).probabilities
             self.table, self.cumulative = (
@@ -115,26 +127,26 @@ class Sweep:
             )
 
     def start(self, rng: np.random.Generator, chains: int) -> Chains:
-        plan, setting = self.plan, self.table.draw(rng, self.cumulative, chains)
-        scales = self.scales.start(rng, self.table.sizes[setting, self.series])
+        plan, split = self.plan, self.split
+        setting = self.table.draw(split.own(rng), self.cumulative, chains)
+        scales = self.scales.start(rng, split.kept(self.table.sizes[setting, self.series]))
         if self.earlier is None:
-            moments = second_moments(self._rough_innovations())
             covariances = Covariances.start(
-                rng, [np.repeat(own[None], chains, 0) for own in moments], ROUGH_TRUST
+                rng, take(take(self.moments, None), np.zeros(chains, int)), ROUGH_TRUST, split
             )
         else:
             chosen = take(self.earlier, rng.integers(len(self.earlier.row.root), size=chains))
-            covariances = Covariances.start(rng, [own.matrix() for own in chosen], FIT_TRUST)
+            covariances = Covariances.start(rng, chosen, FIT_TRUST, split)
         dynamics, ones = FactorDynamics.start(rng, chains, plan.ranks), np.ones((chains, plan.periods - 1))
         path, gaps = (
             np.zeros((chains, np.prod(plan.ranks), plan.periods - 1)),
             np.zeros((chains, len(plan.gaps))),
         )
-        correlations = covariances.correlations(self.directions)
+        correlations = covariances.correlations(self.directions, split)
         effects = np.zeros((chains, len(plan.effects.series)))
         draws = Draws(setting, scales, correlations, dynamics, path, path[..., -1], ones, gaps, effects)
         offsets = np.repeat(np.clip(0, *plan.bounds)[None, :, 1:], chains, 0)
-        innovations = np.zeros((chains, len(self.series), plan.periods - 1))
+        innovations, offsets = split.kept((np.zeros((chains, len(self.series), plan.periods - 1)), offsets))
         first = Chains(draws, covariances, ones, path, innovations, np.ones(chains), offsets)
         return self.refresh(rng, first, Moves(self))
 
@@ -142,14 +154,7 @@ class Sweep:
         self, rng: np.random.Generator, chains: Chains, moves: Moves | None = None, length: int = 0
     ) -> Iterator[Chains]:
         """Without end. Given the ``length`` that will be used, a panel with many gaps has them drawn less often."""
-        moves, refreshes = (
-            moves or Moves(self),
-            max(
-                GAP_DRAWS
-                / max(len(self.plan.gaps) + self.plan.bounds[0].size + self.plan.effects.moving.sum(), 1),
-                FEWEST_REFRESHES,
-            ),
-        )
+        moves, refreshes = moves or Moves(self), max(GAP_DRAWS / max(self.unknowns, 1), FEWEST_REFRESHES)
         while True:
             chains = self.refresh(rng, chains, moves)
             for _ in range(max(length // int(refreshes), 1)):
@@ -157,48 +162,67 @@ class Sweep:
 
     def refresh(self, rng: np.random.Generator, chains: Chains, moves: Moves) -> Chains:
         """New settings, scales, effects and gaps, and so new innovations."""
-        old, table = chains.draws, self.table
-        setting = table.draw(rng, self.cumulative, len(old.setting))
+        plan, old, table, linked = self.plan, chains.draws, self.table, self.plan.linked
+        own_rng, kept, others = self.split.own(rng), self.split.kept, None
+        if self.split.side is not None and self.has_unknown_cells:
+            others = OtherBlocks.draw(rng, plan, old, chains.innovations)
+        setting = table.draw(own_rng, self.cumulative, len(old.setting))
         # A scale belongs to its setting, so it is carried over relative to that setting's estimate.
         estimates = table.log_scales[setting, self.series]
         scales = chains.own_scales.shifted(estimates - table.log_scales[old.setting, self.series])
         draws = old._replace(setting=setting)
         sizes, errors = table.sizes[setting, self.series], self.gaps.standardised_errors(draws)
-        if len(linked := self.plan.linked):
-            sds = self.sds[setting[:, linked]]
-            sizes[:, linked, 1:] = bounded_sizes(rng, self.plan, scales, errors[:, linked], sds)
+        sds = self.sds[setting[:, linked]]
+        if len(linked):
+            sizes[:, linked, 1:] = bounded_sizes(own_rng, plan, scales, errors[:, linked], sds)
+        sizes, errors, sds = kept((sizes, errors, sds))
         draws = draws._replace(scales=moves.scales(rng, scales, sizes, estimates))
         if len(linked):
-            unseen = chains.innovations[:, self.plan.absent]
-            offsets = add_latent_offsets(rng, self.plan, draws, errors, sds, chains.offsets, unseen)
+            unseen = kept(chains.innovations[:, plan.absent])
+            offsets = kept(
+                add_latent_offsets(own_rng, plan, draws, errors, sds, chains.offsets, unseen, 0, others)
+            )
             chains = chains._replace(offsets=offsets)
-        effects = redraw_effects(rng, self.plan, self.gaps.errors, draws, errors)
+        effects = redraw_effects(rng, plan, self.gaps.errors, draws, errors)
         draws = draws._replace(scales=draws.scales.times(chains.outside_sd), effects=effects)
-        gaps, innovations = moves.gaps(rng, draws, chains.mean, errors)
+        gaps, innovations = kept(moves.gaps(own_rng, draws, chains.mean, errors, others))
         return chains._replace(draws=draws._replace(gaps=gaps), innovations=innovations)
 
     def relate(self, rng: np.random.Generator, chains: Chains, moves: Moves) -> Chains:
         """New correlations and factors, given the innovations."""
-        plan, old = self.plan, chains.draws._replace(scales=chains.own_scales)
-        unweighted = chains.innovations * (chains.outside_sd[:, None] / np.sqrt(old.precisions))[:, None]
-        table = (self._averaged(old, unweighted) + self.jitter).reshape(len(unweighted), *plan.shape, -1)
+        plan, split, old = self.plan, self.split, chains.draws._replace(scales=chains.own_scales)
+        unweighted = split.kept(
+            chains.innovations * (chains.outside_sd[:, None] / np.sqrt(old.precisions))[:, None]
+        )
+        table = split.kept(self._averaged(old, unweighted) + self.jitter).reshape(
+            len(unweighted), *plan.shape, -1
+        )
         covariances, raw = moves.covariances(rng, chains, table)
-        correlations, precisions = covariances.correlations(self.directions), old.precisions
+        correlations, precisions = covariances.correlations(self.directions, split), old.precisions
         if plan.prior.heavy_tails:
             # The covariances have scales of their own, which the typical series' unit variance takes out.
             variances = (unweighted**2 @ raw[..., None])[:, ~plan.absent, 0] / raw.shape[1]
-            level = np.median(variances, 1, keepdims=True)
+            level = split.mean(np.median(variances, 1, keepdims=True))
             relative = old._replace(correlations=correlations, precisions=raw / level)
             precisions = with_sparse_periods(rng, plan, relative, unweighted)
             raw = precisions * level
-        innovations = unweighted * np.sqrt(precisions)[:, None]
-        path = correlations.projection(plan.ranks).mT @ innovations
-        outside_sd = _outside_sd(innovations, correlations.loadings(plan.ranks), path)
-        innovations, path = (own / outside_sd[:, None, None] for own in (innovations, path))
+        roots = np.sqrt(precisions)[:, None]
+        path = split.total(correlations.projection(plan.ranks).mT @ unweighted) * roots
+        outside_sd = _outside_sd(
+            *split.total(_outside(unweighted * roots, correlations.loadings(plan.ranks), path))
+        )
+        innovations, path = (
+            split.kept(unweighted * (roots / outside_sd[:, None, None])),
+            path / outside_sd[:, None, None],
+        )
         dynamics, scales = moves.dynamics(rng, old.dynamics, path), old.scales.times(outside_sd)
         mean = dynamics.draw_mean(rng, path)
         draws = Draws(old.setting, scales, correlations, dynamics, path, mean[..., -1], precisions, *old[-2:])
         return Chains(draws, covariances, raw, mean, innovations, outside_sd, chains.offsets)
+
+    def _mean_errors(self) -> np.ndarray:
+        weights = (self.table.probabilities * np.exp(-self.table.log_scales.T)).astype(np.float32)
+        return np.array([weights[own] @ self.gaps.errors[:, own] for own in self.dense])
 
     def _averaged(self, draws: Draws, unweighted: np.ndarray) -> np.ndarray:
         """With each series' errors averaged over its settings, unless it has many gaps.
@@ -231,29 +255,32 @@ class Sweep:
 
     def _rough_innovations(self) -> np.ndarray:
         """(row, col, time): the signs of the errors, which no outlier disturbs, under the likeliest settings."""
-        signs = np.sign(self.gaps.errors[self.likeliest, self.series]) * self.plan.scored[:, 1:]
+        signs = (
+            np.sign(self.gaps.errors[self.table.probabilities.argmax(1), self.series])
+            * self.plan.scored[:, 1:]
+        )
         return signs.reshape(*self.plan.shape, -1).astype(float)
 
-    def _principal_axes(self) -> Axes:
-        moments = second_moments(self._rough_innovations())
-        row, col = (
-            oriented(np.linalg.eigh(moment)[1][:, ::-1][:, :rank])
-            for moment, rank in zip(moments, self.plan.ranks, strict=True)
-        )
-        return row, col
+    def _unit(self, axes: np.ndarray, side: int) -> np.ndarray:
+        return axes / np.sqrt(self.split.along(side).total((axes**2).sum(0)))
 
 
 def work_of(plan: Plan) -> int:
     """Of one chain's sweep, in cells without gaps or links."""
-    return plan.values.size + GAP_WORK * len(plan.gaps) + LINK_WORK * plan.bounds[0].size
+    return plan.split.total(plan.values.size + GAP_WORK * len(plan.gaps) + LINK_WORK * plan.bounds[0].size)
 
 
-def _outside_sd(innovations: np.ndarray, loadings: np.ndarray, path: np.ndarray) -> np.ndarray:
-    """Of what the factors leave, over what the correlations imply.
+def _outside(
+    innovations: np.ndarray, loadings: np.ndarray, path: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The sum of squares that the factors leave, and the one that the correlations imply."""
+    left, (series, periods) = innovations - loadings @ path, innovations.shape[1:]
+    return np.vecdot(left, left).sum(1), periods * (series - (loadings**2).sum((1, 2)))
 
-    A series' own scale covers all of its innovations, but the model's scale is that of the part outside the corner.
+
+def _outside_sd(left: np.ndarray, implied: np.ndarray) -> np.ndarray:
+    """A series' own scale covers all of its innovations, but the model's scale is that of the part outside the corner.
+
     Factors that are stronger than the correlations say would otherwise be counted twice.
     """
-    left, (series, periods) = innovations - loadings @ path, innovations.shape[1:]
-    implied = periods * (series - (loadings**2).sum((1, 2)))
-    return np.sqrt((np.vecdot(left, left).sum(1) + PRIOR_CELLS) / (implied + PRIOR_CELLS))
+    return np.sqrt((left + PRIOR_CELLS) / (implied + PRIOR_CELLS))

@@ -7,6 +7,8 @@ diagonal. The loadings of the factors are the principal axes of these correlatio
 In the cut posterior each period's innovations are matrix normal, divided by the root of its precision. The diagonals
 are then dropped. So the correlations do not suffer if the series' scales are off, nor the scales if the correlation is
 not quite a Kronecker product. Data are (…, row, col, time). What has no random generator takes NumPy's arrays or JAX's.
+
+In a split panel, a side's ``labels`` are spread over the blocks, if it has a low rank, or else its ``samples`` are.
 """
 
 from collections.abc import Callable
@@ -21,7 +23,8 @@ from scipy.special import expit, gammaln
 
 from bayesmf.models.randomness import bartlett_factor, move_locally
 from bayesmf.runtime.batches import AnyArray
-from bayesmf.statespace.correlation import CorrelationMatrix, Correlations, along_rows, on_both_sides
+from bayesmf.runtime.split import WHOLE, Split
+from bayesmf.statespace.correlation import CorrelationMatrix, Correlations, lines_of, on_both_sides, table_of
 
 LONGEST_DENSE, LOW_RANK = 64, 8
 # Of log ν and logit ρ.
@@ -53,18 +56,21 @@ class DenseCovariance(NamedTuple):
         return cls(numpyro.sample(f"{name}_precision_root", law), shrinkage)
 
     @classmethod
-    def start(cls, rng: np.random.Generator, covariance: np.ndarray) -> "DenseCovariance":
+    def start(
+        cls, rng: np.random.Generator, estimate: CorrelationMatrix, trust: np.ndarray
+    ) -> "DenseCovariance":
+        covariance = trust * estimate.matrix() + (1 - trust) * np.eye(estimate.unique.shape[-1])
         shrinkage = rng.normal(SHRINKAGE_MEANS, SHRINKAGE_SDS / 2, (len(covariance), 2))
         return cls(np.linalg.cholesky(np.linalg.inv(covariance)), shrinkage)
 
-    def whiten(self, values: np.ndarray) -> np.ndarray:
+    def whiten(self, values: np.ndarray, labels: Split = WHOLE) -> np.ndarray:
         return self.precision_root.mT @ values
 
     def log_determinant(self) -> np.ndarray:
         xp = self.shrinkage.__array_namespace__()
         return -2 * xp.log(xp.linalg.diagonal(self.precision_root)).sum(-1)
 
-    def correlation(self) -> CorrelationMatrix:
+    def correlation(self, labels: Split = WHOLE) -> CorrelationMatrix:
         xp = self.shrinkage.__array_namespace__()
         root = xp.linalg.inv(self.precision_root).mT
         root /= xp.linalg.vector_norm(root, axis=-1, keepdims=True)
@@ -73,9 +79,11 @@ class DenseCovariance(NamedTuple):
             (vectors * xp.sqrt(xp.maximum(values, 1e-12))[..., None, :])[..., ::-1], 0 * values
         )
 
-    def statistics(self, rng: np.random.Generator, data: np.ndarray) -> Statistics:
+    def statistics(
+        self, rng: np.random.Generator, data: np.ndarray, labels: Split = WHOLE, samples: Split = WHOLE
+    ) -> Statistics:
         """Of ``data`` (chain, label, sample)."""
-        return (data @ data.mT,)
+        return samples.total((data @ data.mT,))
 
     def redraw(self, rng: np.random.Generator, statistics: Statistics, count: float) -> "DenseCovariance":
         """Given data of effective size ``count``: ν and ρ without the matrix, and then that."""
@@ -127,37 +135,50 @@ class LowRankCovariance(NamedTuple):
         )
 
     @classmethod
-    def start(cls, rng: np.random.Generator, covariance: np.ndarray) -> "LowRankCovariance":
-        values, vectors = np.linalg.eigh(covariance)
-        root = vectors[..., -LOW_RANK:] * np.sqrt(values[:, None, -LOW_RANK:] / 2)
-        return cls(root + rng.normal(0, 0.05, root.shape), np.linalg.diagonal(covariance) / 2)
+    def start(
+        cls, rng: np.random.Generator, estimate: CorrelationMatrix, trust: np.ndarray
+    ) -> "LowRankCovariance":
+        root, variances = estimate.root * np.sqrt(trust / 2), (estimate.root**2).sum(2) + estimate.unique
+        return cls(root + rng.normal(0, 0.05, root.shape), (1 + trust[..., 0] * (variances - 1)) / 2)
 
-    def whiten(self, values: np.ndarray) -> np.ndarray:
-        sds, axes, strengths = self._canonical()
-        roots, values = (1 + strengths[..., None, :]) ** 0.5, values / sds
-        return values - axes / (roots * (1 + roots)) @ (axes.mT @ values)
+    def whiten(self, values: np.ndarray, labels: Split = WHOLE) -> np.ndarray:
+        xp, (sds, standard) = self.common_root.__array_namespace__(), self._standardised()
+        gram, sums = labels.total((standard.mT @ standard, (standard / sds).mT @ values))
+        strengths, axes = xp.linalg.eigh(gram)
+        roots = (1 + strengths[..., None, :]) ** 0.5
+        return values / sds - standard @ (axes / (roots * (1 + roots)) @ axes.mT) @ sums
 
     def log_determinant(self) -> np.ndarray:
-        xp = self.common_root.__array_namespace__()
-        return xp.log(self.unique_variance).sum(-1) + xp.log1p(self._canonical()[2]).sum(-1)
+        xp, standard = self.common_root.__array_namespace__(), self._standardised()[1]
+        return xp.log(self.unique_variance).sum(-1) + xp.log1p(
+            xp.linalg.eigvalsh(standard.mT @ standard)
+        ).sum(-1)
 
-    def correlation(self) -> CorrelationMatrix:
-        return CorrelationMatrix.of_factors(self.common_root, self.unique_variance)
+    def correlation(self, labels: Split = WHOLE) -> CorrelationMatrix:
+        return CorrelationMatrix.of_factors(self.common_root, self.unique_variance, labels)
 
-    def statistics(self, rng: np.random.Generator, data: np.ndarray) -> Statistics:
+    def statistics(
+        self, rng: np.random.Generator, data: np.ndarray, labels: Split = WHOLE, samples: Split = WHOLE
+    ) -> Statistics:
         """Of drawn scores, after a move that trades each axis' length against its scores' (Liu and Wu 1999)."""
-        (chains, size, count), identity = data.shape, np.eye(LOW_RANK)
-        weighted = self.common_root / self.unique_variance[..., None]
-        root = np.linalg.cholesky(np.linalg.inv(identity + weighted.mT @ self.common_root))
-        scores = root @ (root.mT @ (weighted.mT @ data) + rng.normal(size=(chains, LOW_RANK, data.shape[2])))
-        squares, lengths = (scores**2).sum(2).reshape(-1, 1), (self.common_root**2).sum(1).reshape(-1, 1)
+        size, count, loadings = labels.whole(data.shape[1]), samples.whole(data.shape[2]), self.common_root
+        weighted = loadings / self.unique_variance[..., None]
+
+        def products(sums: np.ndarray) -> tuple[np.ndarray, ...]:
+            root = np.linalg.cholesky(np.linalg.inv(np.eye(LOW_RANK) + gram))
+            scores = root @ (root.mT @ sums + samples.own(rng).normal(size=sums.shape))
+            return scores @ scores.mT, data @ scores.mT, np.vecdot(data, data)
+
+        gram, lengths = labels.total((weighted.mT @ loadings, (loadings**2).sum(1).reshape(-1, 1)))
+        scatter, cross, sizes = samples.total(products(labels.total(weighted.mT @ data)))
+        squares = np.linalg.diagonal(scatter).reshape(-1, 1)
 
         def log_density(log_factor: np.ndarray) -> np.ndarray:
             factor = np.exp(2 * log_factor[..., 0])
             return ((size - count) * np.log(factor) - squares / factor - lengths * factor / LOADING_SD**2) / 2
 
-        scores /= np.exp(move_locally(rng, 0 * squares, log_density, count**-0.5)).reshape(chains, -1, 1)
-        return scores @ scores.mT, data @ scores.mT, np.vecdot(data, data)
+        factors = np.exp(move_locally(rng, 0 * squares, log_density, count**-0.5)).reshape(len(data), 1, -1)
+        return scatter / factors / factors.mT, cross / factors, sizes
 
     def redraw(self, rng: np.random.Generator, statistics: Statistics, count: float) -> "LowRankCovariance":
         """Each label's regression on the scores. A long side is never tempered, so ``count`` is that of its samples."""
@@ -169,11 +190,10 @@ class LowRankCovariance(NamedTuple):
         variances = (UNIQUE_RATE + left / 2) / rng.standard_gamma(UNIQUE_SHAPE + count / 2, left.shape)
         return LowRankCovariance(turned @ vectors.mT, variances)
 
-    def _canonical(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The unique sds; the root divided by them, and turned to orthogonal axes; and those axes' squared lengths."""
-        xp, sds = self.common_root.__array_namespace__(), self.unique_variance[..., None] ** 0.5
-        values, vectors = xp.linalg.eigh((self.common_root / sds).mT @ (self.common_root / sds))
-        return sds, self.common_root / sds @ vectors, values
+    def _standardised(self) -> tuple[np.ndarray, np.ndarray]:
+        """The unique sds, and the root divided by them."""
+        sds = self.unique_variance[..., None] ** 0.5
+        return sds, self.common_root / sds
 
 
 Covariance = DenseCovariance | LowRankCovariance
@@ -212,18 +232,21 @@ class Covariances(NamedTuple):
         return {f"{name}_{field}": value for name, side in pairs for field, value in side._asdict().items()}
 
     @classmethod
-    def start(cls, rng: np.random.Generator, estimates: list[np.ndarray], trust: float) -> "Covariances":
+    def start(
+        cls, rng: np.random.Generator, estimates: Correlations, trust: float, split: Split = WHOLE
+    ) -> "Covariances":
         """Each side's estimate keeps a random share of its correlations, which is at least ``trust``."""
         sides = []
-        for moment in estimates:
-            weight = rng.uniform(trust, 0.9, (len(moment), 1, 1))
-            shrunk = weight * moment + (1 - weight) * np.eye(moment.shape[-1])
-            sides.append(covariance_type(moment.shape[-1]).start(rng, shrunk))
+        for side, estimate in enumerate(estimates):
+            (chains, size), labels = estimate.unique.shape, split.along(side)
+            kept = rng.uniform(trust, 0.9, (chains, 1, 1))
+            sides.append(covariance_type(labels.whole(size)).start(labels.own(rng), estimate, kept))
         return cls(*sides)
 
-    def correlations(self, directions: tuple[np.ndarray, np.ndarray]) -> Correlations:
+    def correlations(self, directions: tuple[np.ndarray, np.ndarray], split: Split = WHOLE) -> Correlations:
+        sides = zip(self, directions, map(split.along, (0, 1)), strict=True)
         return Correlations(
-            *(own.correlation().aligned(axes) for own, axes in zip(self, directions, strict=True))
+            *(split.kept(own.correlation(labels).aligned(axes, labels)) for own, axes, labels in sides)
         )
 
     def distances(self, innovations: AnyArray) -> AnyArray:
@@ -247,22 +270,28 @@ class Covariances(NamedTuple):
         inverse_df: np.ndarray,
         powers: np.ndarray,
         blend: Callable[[str, Statistics], Statistics] = lambda side, statistics: statistics,
+        split: Split = WHOLE,
     ) -> tuple["Covariances", np.ndarray]:
         """Each side given the other; the periods' precisions, which are gamma; and the three's common scale.
 
         Each period's normal density is raised to its one of the ``powers``. SVI has a ``blend``, which mixes a side's
         statistics with those of its earlier steps.
         """
-        chains, rows, cols, periods = innovations.shape
-        data = innovations * np.sqrt(precisions * powers)[:, None, None]
-        by_row = along_rows(self.col.whiten, data.swapaxes(1, 2)).swapaxes(1, 2)
-        statistics = self.row.statistics(rng, by_row.reshape(chains, rows, -1))
-        row = self.row.redraw(rng, blend("row", statistics), cols * powers.sum())
-        by_col = along_rows(row.whiten, data).swapaxes(1, 2).reshape(chains, cols, -1)
-        col = self.col.redraw(rng, blend("col", self.col.statistics(rng, by_col)), rows * powers.sum())
-        white = col.whiten(by_col).reshape(chains, -1, periods)
-        df = 1 / inverse_df[:, None]
-        rate = df + np.einsum("cnt,cnt->ct", white, white) / precisions
+        shape, periods = split.shape(innovations.shape[1:3]), innovations.shape[3]
+        data = split.kept(innovations * np.sqrt(precisions * powers)[:, None, None])
+
+        def whitened(covariance: Covariance, side: int, table: np.ndarray) -> np.ndarray:
+            labels = split.along(side)
+            return table_of(covariance.whiten(labels.kept(lines_of(table, side)), labels), side, periods)
+
+        def redrawn(side: int, other: Covariance) -> tuple[Covariance, np.ndarray]:
+            labels, lines = split.along(side), split.kept(lines_of(whitened(other, 1 - side, data), side))
+            statistics = blend(SIDES[side], self[side].statistics(rng, lines, labels, split.along(1 - side)))
+            return self[side].redraw(labels.own(rng), statistics, shape[1 - side] * powers.sum()), lines
+
+        row = redrawn(0, self.col)[0]
+        (col, by_col), (rows, cols), df = redrawn(1, row), shape, 1 / inverse_df[:, None]
+        rate = df + split.total(_squares_by_period(col.whiten(by_col, split.along(1)), periods)) / precisions
         precisions = rng.chisquare(np.broadcast_to(df + rows * cols * powers, rate.shape)) / rate
         return Covariances(row, col)._rescaled(rng, precisions, df)
 
@@ -298,8 +327,6 @@ class Covariances(NamedTuple):
         return Covariances(*sides), precisions * np.exp(-logs.sum(1, keepdims=True))
 
 
-def second_moments(innovations: np.ndarray) -> list[np.ndarray]:
-    """Those of α-PCA (Chen and Fan 2023), with each period scaled alike so that no wild one decides."""
-    even = innovations / np.sqrt((innovations**2).mean((-3, -2), keepdims=True) + 1e-12)
-    tables = (own.reshape(*own.shape[:-2], -1) for own in (even, even.swapaxes(-2, -3)))
-    return [table @ table.mT / table.shape[-1] for table in tables]
+def _squares_by_period(lines: np.ndarray, periods: int) -> np.ndarray:
+    series = lines.reshape(len(lines), -1, periods)
+    return np.einsum("cnt,cnt->ct", series, series)

@@ -344,11 +344,15 @@ class FactorInnovations(Innovations):
         return 1 - (self.loadings**2).sum(2) + self.common.first_variances()
 
     def gradient(self, innovations: Table) -> Table:
-        return super().gradient(innovations) + self.projection @ self._factors_gradient(innovations)
+        return super().gradient(innovations) + self.projection @ self.path_gradient(
+            self.projection.mT @ innovations
+        )
 
     def gradient_at(self, series: np.ndarray, innovations: Table, start: int = 0) -> Table:
         """Some series of `gradient`, from period ``start`` on."""
-        common = self.projection[:, series] @ self._factors_gradient(innovations)[..., start:]
+        common = (
+            self.projection[:, series] @ self.path_gradient(self.projection.mT @ innovations)[..., start:]
+        )
         return self.correlation.solve_at(series, innovations[..., start:]) + common
 
     def of_rows(self, rows: np.ndarray) -> "FactorInnovations":
@@ -358,9 +362,9 @@ class FactorInnovations(Innovations):
         sides = self.correlation.given_other_rows(rows)
         return FactorInnovations(sides, self.loadings[:, series], self.projection[:, series], self.dynamics)
 
-    def _factors_gradient(self, innovations: Table) -> States:
-        path, root = self.projection.mT @ innovations, self.dynamics.precision_root
-        residuals = self.dynamics.residuals(path)
+    def path_gradient(self, path: States) -> States:
+        """Of what the factors' dynamics add to minus the log density."""
+        residuals, root = self.dynamics.residuals(path), self.dynamics.precision_root
         by_factor = root @ (
             root.mT @ (residuals - (self._smoothed(residuals) if self.mean is None else self.mean))
         )

@@ -18,6 +18,7 @@ from bayesmf.models.component import Regressors
 from bayesmf.models.components.drift import Drift
 from bayesmf.models.components.season import Season
 from bayesmf.runtime.batches import AnyArray, take
+from bayesmf.runtime.split import WHOLE, Split
 from bayesmf.statespace.filters import Systems
 
 MOST_SETTINGS, CANDIDATES = 1024, 4096
@@ -103,19 +104,25 @@ def urn_weights(in_column: AnyArray, in_panel: AnyArray) -> AnyArray:
     return in_column + COLUMN_CONCENTRATION * panel / panel.sum(-1, keepdims=True)
 
 
-def setting_probabilities(log_likelihood: np.ndarray, informed: np.ndarray) -> np.ndarray:
+def setting_probabilities(
+    log_likelihood: np.ndarray, informed: np.ndarray, split: Split = WHOLE
+) -> np.ndarray:
     """(row, col, setting), by message passing: each series meets the urn of the others' expected counts.
 
     A chain would move slowly here, since series that share a setting hold each other to it. Only the series that are
     ``informed`` by data count.
     """
-    likelihood = np.exp(np.maximum(log_likelihood - log_likelihood.max(-1, keepdims=True), -300))
-    posterior = likelihood / likelihood.sum(-1, keepdims=True)
+    likelihood = split.kept(np.exp(np.maximum(log_likelihood - log_likelihood.max(-1, keepdims=True), -300)))
+
+    def normalised(weights: np.ndarray) -> np.ndarray:
+        return weights / weights.sum(-1, keepdims=True)
+
+    posterior = split.kept(normalised(likelihood))
     for _ in range(URN_ROUNDS):
-        counts = posterior * informed[..., None]
-        others = np.maximum(counts.sum(0) - counts, 0), np.maximum(counts.sum((0, 1)) - counts, 0)
-        posterior = likelihood * urn_weights(*others)
-        posterior /= posterior.sum(-1, keepdims=True)
+        counts = split.kept(posterior * informed[..., None])
+        in_column = split.along(0).total(counts.sum(0))
+        others = (np.maximum(own - counts, 0) for own in (in_column, split.along(1).total(in_column.sum(0))))
+        posterior = split.kept(normalised(likelihood * urn_weights(*others)))
     return posterior
 
 

@@ -17,6 +17,7 @@ from jaxtyping import Float, Int
 
 from bayesmf.data.public_holidays import holiday_table
 from bayesmf.models.randomness import pick
+from bayesmf.runtime.split import WHOLE, Split
 
 TYPICAL_SD, SPREADS = 5.0, 0.01 * 2.0 ** np.arange(11)
 
@@ -62,7 +63,9 @@ def raw_columns(
     return np.hstack([exog[:, exog.shape[1] - count :], *days, np.zeros((len(exog), 1))])
 
 
-def draw_coefficients(rng: np.random.Generator, precision: np.ndarray, linear: np.ndarray) -> np.ndarray:
+def draw_coefficients(
+    rng: np.random.Generator, precision: np.ndarray, linear: np.ndarray, split: Split = WHOLE
+) -> np.ndarray:
     """Of one regressor, (draw, row, col), whose log likelihood is ``linear × b - precision × b² / 2`` in each series.
 
     Each level's normal term is integrated out on the way up, which gives the odds of s and τ. They and the levels are
@@ -74,18 +77,23 @@ def draw_coefficients(rng: np.random.Generator, precision: np.ndarray, linear: n
         kept = 1 / (1 + terms[0] * sd**2)
         return np.stack([kept * terms[0], kept * terms[1], (np.log(kept) + kept * (terms[1] * sd) ** 2) / 2])
 
-    def downwards(mean: np.ndarray | float, terms: np.ndarray, sd: np.ndarray | float) -> np.ndarray:
+    def downwards(
+        rng: np.random.Generator, mean: np.ndarray | float, terms: np.ndarray, sd: np.ndarray | float
+    ) -> np.ndarray:
         total = terms[0] + sd**-2
         return rng.normal((terms[1] + mean / sd**2) / total, total**-0.5)
 
     series, each = np.stack([precision, linear]), np.arange(len(linear))
-    columns = upwards(series[:, :, None], SPREADS[:, None, None]).sum(3)
-    panel = upwards(columns[:, :, :, None], SPREADS[:, None]).sum(4)
-    evidence = columns[2].sum(2)[..., None] + panel[2] + upwards(panel, TYPICAL_SD)[2]
+    columns, cols = (
+        split.along(0).total(upwards(series[:, :, None], SPREADS[:, None, None]).sum(3)),
+        split.along(1),
+    )
+    panel, within = cols.total((upwards(columns[:, :, :, None], SPREADS[:, None]).sum(4), columns[2].sum(2)))
+    evidence = within[..., None] + panel[2] + upwards(panel, TYPICAL_SD)[2]
     own, between = np.divmod(pick(rng, evidence.reshape(len(linear), -1)), len(SPREADS))
-    typical = downwards(0.0, panel[:, each, own, between], TYPICAL_SD)
-    means = downwards(typical[:, None], columns[:, each, own], SPREADS[between, None])
-    return downwards(means[:, None], series, SPREADS[own, None, None])
+    typical = downwards(rng, 0.0, panel[:, each, own, between], TYPICAL_SD)
+    means = downwards(cols.own(rng), typical[:, None], columns[:, each, own], SPREADS[between, None])
+    return downwards(split.own(rng), means[:, None], series, SPREADS[own, None, None])
 
 
 def log_prior(coefficients: Array) -> Array:

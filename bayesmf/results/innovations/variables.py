@@ -184,7 +184,7 @@ class _SideDraws(NamedTuple):
     side: CorrelationMatrix
 
     def matrices(self) -> np.ndarray:
-        matrices = CorrelationMatrix(*(own.astype(float) for own in self.side)).matrix()
+        matrices = CorrelationMatrix(self.side.root.astype(float), self.side.unique.astype(float)).matrix()
         sds = np.sqrt(np.linalg.diagonal(matrices))  # one, but for the rounding of what was stored
         return matrices / sds[..., None] / sds[:, None]
 

@@ -95,18 +95,14 @@ def read_record(
         start = raw.read(len(HDF5_SIGNATURE))
     if not HDF5_SIGNATURE.startswith(start):
         raise _foreign(path)
-    with _blaming_damage(path), h5py.File(source, "r") as file:
+    with blaming_damage(path), h5py.File(source, "r") as file:
         found, writer = file.attrs.get("bayesmf_format"), file.attrs.get("bayesmf_version")
         found = None if found is None else int(np.ravel(found)[0])
     if found is None:
         raise _foreign(path)
-    if found > FORMAT:
-        raise ValueError(
-            f"{path} was saved by bayesmf {writer} in format {found}, but this is bayesmf "
-            f"{version('bayesmf')}, which reads up to format {FORMAT}. Upgrade bayesmf."
-        )
+    check_format(path, found, writer)
     try:
-        with _blaming_damage(path), h5py.File(source, "r") as file:
+        with blaming_damage(path), h5py.File(source, "r") as file:
             group = file[PRIVATE_GROUP]
             vectors = {name: group[name][()] for name in group if not name.startswith("length_")}
             if arrays.checksum(vectors["tree"]) != group.attrs["checksum"]:
@@ -115,7 +111,6 @@ def read_record(
             builders: tree.Builders = {
                 **tree.record_types(),
                 "Model": model_class,
-                "Record": Record,
                 **migrations.get(found, {}),
             }
             return of_its_kind(tree.build(builders["Record"], tree.decode(nodes, vectors, builders)))
@@ -126,13 +121,21 @@ def read_record(
         ) from None
 
 
+def check_format(path: str | os.PathLike[str], found: int, writer: str) -> None:
+    if found > FORMAT:
+        raise ValueError(
+            f"{path} was saved by bayesmf {writer} in format {found}, but this is bayesmf "
+            f"{version('bayesmf')}, which reads up to format {FORMAT}. Upgrade bayesmf."
+        )
+
+
 @contextmanager
-def _blaming_damage(path: str | os.PathLike[str]) -> Iterator[None]:
+def blaming_damage(path: str | os.PathLike[str]) -> Iterator[None]:
     try:
         yield
     except (tree.UnknownContentError, BlockingIOError):  # the second: another program is writing it
         raise
-    except (OSError, LookupError, RuntimeError, TypeError, ValueError) as error:
+    except (EOFError, OSError, LookupError, RuntimeError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is damaged or cut short ({error}). Copy or save it again.") from error
 
 

@@ -19,6 +19,7 @@ from bayesmf.models.component import Regressors
 from bayesmf.models.components.factors import FactorDynamics
 from bayesmf.models.components.registry import mean_terms, scale_components
 from bayesmf.models.components.scales import Scales
+from bayesmf.models.inputs import Part
 from bayesmf.models.laws import Law
 from bayesmf.models.observations.events import Events
 from bayesmf.models.observations.links import Link
@@ -28,6 +29,7 @@ from bayesmf.models.parameters import BlockParameters, Parameters, Side, State
 from bayesmf.models.plan import Draws
 from bayesmf.models.priors import Priors
 from bayesmf.models.specification import Specification
+from bayesmf.results.record import Record
 from bayesmf.results.storage import arrays, labels
 from bayesmf.statespace.correlation import CorrelationMatrix, Correlations
 
@@ -46,9 +48,11 @@ RECORDS: dict[str, type] = {
     "Link": Link,
     "Model": Specification,
     "Parameters": Parameters,
+    "Part": Part,
     "Posterior": Posterior,
     "Priors": Priors,
     "RankSelection": RankSelection,
+    "Record": Record,
     "Regressors": Regressors,
     "Scales": Scales,
     "Scaling": Scaling,

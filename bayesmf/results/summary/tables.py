@@ -25,15 +25,22 @@ CELLS_VISITED, FEWEST_DRAWS = 5_000_000, 10
 
 
 def summarise(record: Record, diagnostics: pd.DataFrame) -> Summary:
+    return summary_of(record, diagnostics, tables_of(record), float(record.y.isnull().mean()))
+
+
+def summary_of(
+    record: Record, diagnostics: pd.DataFrame, tables: tuple[pd.DataFrame, ...], missing: float
+) -> Summary:
+    """It reads neither the record's draws nor its data."""
     y = record.y
     times = y.get_index(y.dims[0]).astype(str)
     sizes = " × ".join(f"{size} {dim}" for dim, size in y.sizes.items())
     header = {
-        "Data": f"{sizes}, {times[0]} to {times[-1]}, {float(y.isnull().mean()):.1%} missing",
+        "Data": f"{sizes}, {times[0]} to {times[-1]}, {missing:.1%} missing",
         "Model": record.model.options(),
         "Method": convergence.describe_run(record),
     }
-    variance, dynamics, common, factors = tables_of(record)
+    variance, dynamics, common, factors = tables
     warnings = (*convergence.restart_note(record), *convergence.problems(record, diagnostics))
     notes = (*record.notes, *warnings)
     chains = _condense(diagnostics, list(record.model.ranks))
