@@ -146,6 +146,7 @@ def _pooled(gram: np.ndarray, linear: np.ndarray, shape: tuple[int, ...]) -> np.
         for own in range(linear.shape[1]):
             current[:, own] = 0.0
             terms = gram[:, own, own], linear[:, own] - np.vecdot(gram[:, own], current)
-            current[:, own] = draw_coefficients(rng, *(term.reshape(1, *shape) for term in terms)).ravel()
+            precision, rest = (term.reshape(1, *shape) for term in terms)
+            current[:, own] = draw_coefficients(rng, precision, rest).ravel()
         total += current * (index >= 0) / DRAWS
     return total.T.reshape(-1, *shape)

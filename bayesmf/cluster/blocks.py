@@ -106,7 +106,7 @@ class Sizes(NamedTuple):
                 ),
                 FEWEST_LABELS,
             )
-            remedy = f"Use y.chunk({{{show(dim)}: {fitting}}})"
+            remedy = f"Use y.chunk({{{show(dim)}: {fitting}}}), or chunks={fitting} for a file"
         else:
             remedy = (
                 f"A block has at least {FEWEST_LABELS} labels, and only a side of more than {LONGEST_DENSE} can be "

@@ -16,7 +16,7 @@ from distributed import Client
 from bayesmf.cluster.gathering import gathered, joined_correlations
 from bayesmf.cluster.predictions import Source, SplitPrediction
 from bayesmf.cluster.store import Store, read_block
-from bayesmf.cluster.tasks import results_of, task
+from bayesmf.cluster.tasks import as_array, results_of, task
 from bayesmf.data.exog import ExogLike
 from bayesmf.data.labels import period_of
 from bayesmf.data.panel import PanelLike
@@ -202,9 +202,7 @@ def _copy(source: Path, target: Path) -> None:
 def _stored_panel(store: Store) -> xr.DataArray:
     y, axis = store.contents.outline.y, 1 + store.part.side
     parts = [
-        da.from_delayed(
-            task("open", partial(_on_record, _values, path))[0], y.isel({y.dims[axis]: span}).shape, float
-        )
+        as_array(task("open", partial(_on_record, _values, path)), y.isel({y.dims[axis]: span}).shape)
         for path, span in zip(store.files, store.spans, strict=True)
     ]
     return xr.DataArray(da.concatenate(parts, axis), y.coords, y.dims)

@@ -149,7 +149,7 @@ def _fitted(
         sizes.settings,
         len(anchor.structures.noise),
         np.sum(gaps) / sample.y.size,
-        np.count_nonzero(gaps),
+        int(np.count_nonzero(gaps)),
         len(anchor.series_exog.names) if anchor.series_exog else 0,
     )
     sizes.check(max(labels), cells.dims, budget)

@@ -130,7 +130,7 @@ def _series_exog(parts: list[SeriesExog], side: int) -> SeriesExog:
     """Each block counts its own columns first, and then the holidays, which all share."""
     columns = pd.Index(dict.fromkeys(name for own in parts for name in own.columns))
     later = len(columns) + np.arange(len(parts[0].centres) - len(parts[0].columns))
-    centres, places = np.zeros(len(columns) + len(later)), []
+    centres, places = np.zeros(len(columns) + len(later)), list[np.ndarray]()
     for own in parts[::-1]:
         positions = np.r_[columns.get_indexer(pd.Index(own.columns)), later]
         centres[positions] = own.centres

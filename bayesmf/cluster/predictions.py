@@ -14,7 +14,7 @@ from dask.delayed import Delayed
 from distributed import Client
 
 from bayesmf.cluster.store import Store, read_block, template_of
-from bayesmf.cluster.tasks import results_of, task
+from bayesmf.cluster.tasks import as_array, results_of, task
 from bayesmf.data.checks import describe_bytes
 from bayesmf.data.exog import ExogLike
 from bayesmf.data.messages import show
@@ -187,9 +187,7 @@ class SplitPrediction(Prediction):
             whole: Any = np.concatenate(results_of(tasks, self._source.client), axis)
         else:
             shapes = ((*shape[:axis], len(own.places), *shape[axis + 1 :]) for own in self._pieces)
-            whole = da.concatenate(
-                [da.from_delayed(own[0], part, float) for own, part in zip(tasks, shapes, strict=True)], axis
-            )
+            whole = da.concatenate(list(map(as_array, tasks, shapes)), axis)
         order = np.argsort(np.concatenate([own.places for own in self._pieces]))
         return whole if (np.diff(order) == 1).all() else whole[(slice(None),) * axis + (order,)]
 

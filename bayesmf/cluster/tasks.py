@@ -2,9 +2,11 @@
 
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from operator import itemgetter
 from typing import Any
 
 import dask
+import dask.array as da
 import jax
 from dask.delayed import Delayed
 from distributed import Client, as_completed
@@ -28,6 +30,11 @@ class _Task:
 def task(name: str, function: Callable[..., Any], *lazy: object) -> Delayed:
     """It gives the function's result and its warnings. Dask first computes the ``lazy`` arguments, on the workers."""
     return dask.delayed(_Task(function, name), pure=False, traverse=False)(*lazy)
+
+
+def as_array(own: Delayed, shape: tuple[int, ...]) -> da.Array:
+    """The result of a `task`, without its warnings."""
+    return da.from_delayed(dask.delayed(itemgetter(0))(own), shape, float)
 
 
 def results_of(tasks: Sequence[Delayed], client: Client, bar: Progress | None = None) -> list[Any]:

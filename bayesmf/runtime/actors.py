@@ -128,7 +128,7 @@ class _Team:
 
     def _round(self, orders: dict[str, Order]) -> Answer:
         calls = {address: self._call(address, "advance", order) for address, order in orders.items()}
-        answers = []
+        answers = list[Answer]()
         for address, call in calls.items():
             while not (answer := self._result(address, call)).ready:
                 self._show(answer, not answers)

@@ -3,9 +3,9 @@
 import pickle
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from queue import SimpleQueue
@@ -65,7 +65,11 @@ class BlockSplit(Split):
         return count * self.member.all_labels // self.member.labels
 
     def own(self, rng: np.random.Generator) -> np.random.Generator:
-        return rng if self.side is None else np.random.default_rng([rng.integers(2**63), self.member.number])
+        return (
+            rng
+            if self.side is None
+            else np.random.default_rng([int(rng.integers(2**63)), self.member.number])
+        )
 
     def kept(self, value: Own) -> Own:
         return self.shelf.keep(value) if self.shelf else value
@@ -193,7 +197,7 @@ class Host:
     def wait(self) -> Answer:
         answer = self.round.result() if wait([self.round], LONGEST_CALL).done else Answer(ready=False)
         bar = self.turns[0].bar
-        return Answer(**vars(answer) | {"progress": bar.stage and (*bar.stage, bar.steps)})
+        return replace(answer, progress=bar.stage and (*bar.stage, bar.steps))
 
     def close(self) -> None:
         self._stop()
@@ -219,7 +223,7 @@ def _one_round(turns: list[_Turns], total: Tree, threads: int) -> Answer:
         return combined(pool.map(go_on, turns))
 
 
-def combined(answers: Any) -> Answer:
+def combined(answers: Iterable[Answer]) -> Answer:
     """In their order, so that the rounding does not depend on which came first."""
     so_far = next(answers := iter(answers))
     for answer in answers:

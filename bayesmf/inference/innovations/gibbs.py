@@ -70,10 +70,10 @@ def run_gibbs(
                 warmup=min(end, 0) - min(run.made, 0), draws=max(end, 0) - max(run.made, 0)
             )
             tasks = [partial(_run_group, scheme, leg, run.length, group) for group in run.groups]
-            groups, new = zip(
+            moved, new = zip(
                 *ordered_map(tasks, bar, client, "chain", one_at_a_time=size == GROUP), strict=True
             )
-            run = run._replace(made=end, groups=list(groups), parts=[*run.parts, split.kept(joined(new))])
+            run = run._replace(made=end, groups=list(moved), parts=[*run.parts, split.kept(joined(new))])
             split.checkpoint(run)
         draws = split.kept(jax.tree.map(partial(_lengthened, settings.chains), *run.parts))
         run = run._replace(parts=[draws])

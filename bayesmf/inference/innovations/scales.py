@@ -1,4 +1,4 @@
-"""The second stage: the scales, the volatility's exponents and the tails, given the series' standardised errors.
+"""The scales, the volatility's exponents and the tails, given the series' standardised errors.
 
 It takes the errors (chain, series, time) as independent Student variates. Nothing in it is conjugate but the pooling of
 the scales, so both engines use Fisher scoring: Gibbs for its proposals (Gamerman 1997), and SVI for its normal guide,

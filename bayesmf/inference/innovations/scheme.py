@@ -43,6 +43,8 @@ def axes_of(anchor: Anchor) -> Axes | None:
 
 
 class InnovationsScheme(Scheme[Draws]):
+    _sweep: Sweep | None = None
+
     def __init__(self, plan: Plan, axes: Axes | None, earlier: Correlations | None = None) -> None:
         self.plan, self.axes, self.earlier = plan, axes, earlier
 
@@ -50,9 +52,11 @@ class InnovationsScheme(Scheme[Draws]):
         """The tables are large and quick to make, so each worker makes its own."""
         return {"plan": self.plan, "axes": self.axes, "earlier": self.earlier}
 
-    @cached_property
+    @property
     def sweep(self) -> Sweep:
-        return Sweep(self.plan, self.axes, self.earlier)
+        # In Python 3.11 a cached property has one lock for all objects, and a block waits for others in here.
+        self._sweep = self._sweep or Sweep(self.plan, self.axes, self.earlier)
+        return self._sweep
 
     @cached_property
     def models(self) -> list["VectorModel"]:

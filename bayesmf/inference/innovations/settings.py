@@ -1,4 +1,4 @@
-"""The first stage: the probability of each setting for each series.
+"""The probability of each setting for each series.
 
 A series scores a setting by the Student density of its one-step errors, as if it were independent of the others and
 its volatility had the prior's exponents. Older errors count for less, since dynamics change. A series of sums or means

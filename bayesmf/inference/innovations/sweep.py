@@ -106,6 +106,7 @@ class Sweep:
         self.table, self.sds = tabulate(plan, complete), complete.sds[:, 1:]
         self.scales = ScaleSampler(plan.prior, plan.volatility[0], plan.scored, split)
         self.series, self.cumulative = np.arange(len(plan.values)), self.table.probabilities.cumsum()
+        self.likeliest = self.table.probabilities.argmax(1)
         self.covariates = plan.volatility[0][..., 1:].astype(np.float32)
         self.jitter = NUGGET * split.own(np.random.default_rng(0)).standard_normal(self.covariates.shape[1:])
         self.dense = np.flatnonzero(plan.published.mean(1) > 1 - MOST_MISSING)
@@ -255,10 +256,7 @@ class Sweep:
 
     def _rough_innovations(self) -> np.ndarray:
         """(row, col, time): the signs of the errors, which no outlier disturbs, under the likeliest settings."""
-        signs = (
-            np.sign(self.gaps.errors[self.table.probabilities.argmax(1), self.series])
-            * self.plan.scored[:, 1:]
-        )
+        signs = np.sign(self.gaps.errors[self.likeliest, self.series]) * self.plan.scored[:, 1:]
         return signs.reshape(*self.plan.shape, -1).astype(float)
 
     def _unit(self, axes: np.ndarray, side: int) -> np.ndarray:

@@ -164,13 +164,15 @@ class LowRankCovariance(NamedTuple):
         size, count, loadings = labels.whole(data.shape[1]), samples.whole(data.shape[2]), self.common_root
         weighted = loadings / self.unique_variance[..., None]
 
-        def products(sums: np.ndarray) -> tuple[np.ndarray, ...]:
+        def products(gram: np.ndarray, sums: np.ndarray) -> tuple[np.ndarray, ...]:
             root = np.linalg.cholesky(np.linalg.inv(np.eye(LOW_RANK) + gram))
             scores = root @ (root.mT @ sums + samples.own(rng).normal(size=sums.shape))
             return scores @ scores.mT, data @ scores.mT, np.vecdot(data, data)
 
-        gram, lengths = labels.total((weighted.mT @ loadings, (loadings**2).sum(1).reshape(-1, 1)))
-        scatter, cross, sizes = samples.total(products(labels.total(weighted.mT @ data)))
+        gram, sums, lengths = labels.total(
+            (weighted.mT @ loadings, weighted.mT @ data, (loadings**2).sum(1).reshape(-1, 1))
+        )
+        scatter, cross, sizes = samples.total(products(gram, sums))
         squares = np.linalg.diagonal(scatter).reshape(-1, 1)
 
         def log_density(log_factor: np.ndarray) -> np.ndarray:

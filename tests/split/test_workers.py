@@ -1,0 +1,92 @@
+"""A split fit on worker processes, some of which are lost or interrupted."""
+
+import os
+import signal
+import threading
+import time
+
+import dask
+import numpy as np
+import pytest
+import xarray as xr
+from distributed import Client, LocalCluster
+
+import bayesmf as bmf
+from bayesmf.cluster import fitting
+from bayesmf.runtime import actors
+from tests.split.blocks import sales, without_actors
+
+pytestmark = pytest.mark.filterwarnings("ignore:The chains disagree")
+GIBBS = {"draws": 20, "warmup": 15, "chains": 1, "progress": False}
+
+
+def only_on_workers(block, owner):
+    assert os.getpid() != owner
+    return block
+
+
+def at_each_round(monkeypatch, action):
+    one_round, count = actors._Team._round, [0]
+
+    def counted(team, orders):
+        count[0] += 1
+        action(count[0], team)
+        return one_round(team, orders)
+
+    monkeypatch.setattr(actors._Team, "_round", counted)
+    return count
+
+
+@pytest.mark.usefixtures("forked_workers")
+@pytest.mark.parametrize("method", ["gibbs", pytest.param("svi", marks=pytest.mark.long)])
+def test_a_killed_worker_costs_only_the_sweeps_since_the_checkpoint(method, tmp_path, monkeypatch):
+    sales().rename("y").drop_vars(["month", "item", "store"]).chunk(item=18).to_zarr(
+        tmp_path / "y.zarr", consolidated=False
+    )
+    y = xr.open_dataarray(tmp_path / "y.zarr", engine="zarr", consolidated=False, chunks={})
+    y.data = y.data.map_blocks(only_on_workers, os.getpid(), meta=y.data._meta)
+    monkeypatch.setattr(fitting, "CHECKPOINT_SECONDS", 0.0)
+    options = {"host": "127.0.0.1", "dashboard_address": None, "memory_limit": None, "silence_logs": 50}
+    cluster = LocalCluster(
+        n_workers=2, threads_per_worker=1, scheduler_kwargs={"dashboard_address": "127.0.0.1:0"}, **options
+    )
+    with cluster, Client(cluster, set_as_default=False) as client:
+        sums = []
+        with monkeypatch.context() as patch:
+            patch.setattr(fitting, "run_in_lockstep", without_actors(sums.append))
+            calm = bmf.MatrixFactorModel().fit(y, method, client=client, **GIBBS)
+        victim = next(iter(client.run(os.getpid).values()))
+        rounds = at_each_round(
+            monkeypatch, lambda count, _: count == len(sums) - 50 and os.kill(victim, signal.SIGKILL)
+        )
+        fit = bmf.MatrixFactorModel().fit(y, method, client=client, **GIBBS)
+        assert victim not in client.run(os.getpid).values()
+        assert len(sums) < rounds[0] < 1.5 * len(sums)
+        assert fit.y is y
+        expected = calm.forecast(2).mean()
+        # The sums are added in another order, and so are rounded differently.
+        np.testing.assert_allclose(fit.forecast(2).mean(), expected, rtol=1e-4)
+    xr.testing.assert_allclose(calm.forecast(2).mean(), expected)  # without the cluster
+
+
+def test_an_interrupt_frees_the_cluster(client, tmp_path, monkeypatch):
+    def interrupt(count, team):
+        if count == 60:
+            assert all(client.run(block_threads).values())
+            raise KeyboardInterrupt
+
+    def block_threads():
+        return sum(own.name == "bayesmf block" for own in threading.enumerate())
+
+    def is_busy():
+        hosts = client.run(lambda dask_worker: len(dask_worker.state.actors))
+        return any(client.run(block_threads).values()) or any(hosts.values())
+
+    at_each_round(monkeypatch, interrupt)
+    with dask.config.set({"temporary-directory": str(tmp_path)}), pytest.raises(KeyboardInterrupt):
+        bmf.MatrixFactorModel().fit(sales().chunk(item=18), client=client, progress=False)
+    deadline = time.monotonic() + 30
+    while is_busy() and time.monotonic() < deadline:
+        time.sleep(0.1)
+    assert not is_busy()
+    assert not list(tmp_path.iterdir())
