@@ -63,7 +63,9 @@ def test_the_start_is_that_of_the_dense_moments(side):
     np.testing.assert_allclose(parts[1][1 - side].matrix(), short @ short.T / short.shape[1], atol=1e-9)
     values, axes = np.linalg.eigh(long @ long.T / long.shape[1])
     first = np.concatenate([own[side].root[:, 0] for own in parts])
-    np.testing.assert_allclose(first, np.abs(axes[:, -1]) * np.sqrt(values[-1]), atol=1e-3)
+    np.testing.assert_allclose(
+        first, axes[:, -1] * np.sign(axes[:, -1].sum()) * np.sqrt(values[-1]), atol=1e-3
+    )
 
 
 def scales_problem(copies):

@@ -16,12 +16,14 @@ from scipy import stats
 
 import bayesmf as bmf
 from bayesmf.cluster import fitting, gathering, predictions
+from bayesmf.cluster.sampling import Job
 from bayesmf.cluster.store import read_block
 from bayesmf.estimators.cluster.memory import Budget
 from bayesmf.inference.innovations import svi
 from bayesmf.inference.innovations.gaps import GapSampler
 from bayesmf.inference.innovations.other_blocks import OtherBlocks
 from bayesmf.models.plan import plan_of
+from bayesmf.results import next_periods
 from tests.split.blocks import on_blocks, sales, without_actors
 from tests.split.test_conditionals import assert_same_law
 
@@ -30,9 +32,14 @@ QUICK = {"draws": 30, "warmup": 30, "chains": 2, "progress": False}
 HORIZON = 3
 
 
-def fitted(y, client, model=None, how=None, **options):
+def fitted(y, client, model=None, how=None, settings=32, **options):
+    def job(reading, pooled, *rest):
+        few = jax.tree.map(lambda own: own[:settings], pooled.structures)
+        return Job(reading, pooled._replace(structures=few), *rest)
+
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(fitting, "run_in_lockstep", how or without_actors())
+        patch.setattr(fitting, "Job", job)
         return (model or bmf.MatrixFactorModel()).fit(y, client=client, **QUICK | options)
 
 
@@ -86,18 +93,12 @@ def test_the_blocks_are_the_parts_of_one_fit(case):
 
 
 def test_imputations_and_expected_futures_are_those_of_the_whole(case):
-    fit, whole, exog = case
+    fit, whole, _ = case
     ours, theirs = (own.impute().draws(7).where(whole.y.notnull().any("month")) for own in (fit, whole))
-    xr.testing.assert_allclose(ours, theirs, rtol=1e-4)
-    # Two neighbouring draws of the same parameters have opposite shocks.
-    ours, theirs = (
-        own.forecast(HORIZON, exog=exog)._reduce(np.transpose, 2, np.array([5, 5])).mean(0)
-        for own in (fit, whole)
-    )
-    plain = (
-        whole.y.notnull().any("month") & (whole.y["store"] != "s2") & ~whole.y["item"].isin(["i30", "i70"])
-    ).to_numpy()
-    np.testing.assert_allclose(ours[:, plain], theirs[:, plain], rtol=1e-4)
+    xr.testing.assert_allclose(ours, theirs, rtol=1e-6)
+    for expected in (next_periods.means, next_periods.sds):
+        parts = [expected(read_block(own)) for own in fit._store.files]
+        xr.testing.assert_allclose(xr.concat(parts, "item"), expected(whole._record), rtol=1e-5)
 
 
 def test_forecasts_are_joint_across_the_blocks(case):
@@ -150,6 +151,7 @@ def test_totals_agree_with_the_draws_of_their_parts(case):
     xr.testing.assert_allclose(pickle.loads(pickle.dumps(forecast)).draws(), draws)
 
 
+@pytest.mark.long
 def test_the_gaps_have_the_law_that_they_have_in_one_block(case):
     fit, whole, _ = case
     store, which, rounds = fit._store, np.full(300, 5), 12
@@ -245,13 +247,13 @@ def test_many_blocks_are_as_near_to_one_process_as_another_seed_is(method, clien
     )
     here = [model.fit(y, method, seed=seed, **QUICK | length) for seed in (0, 1, 2)]
     usual = np.mean([distances(here[k], here[k - 1]) for k in range(3)], 0)
-    split = fitted(y.chunk(item=12), client, method=method, seed=3, **length)
+    split = fitted(y.chunk(item=12), client, settings=None, method=method, seed=3, **length)
     assert (np.mean([distances(own, split) for own in here], 0) < 1.6 * usual).all()
 
 
 def test_one_block_is_the_fit_of_one_process(client):
     y, model = sales(items=20), bmf.MatrixFactorModel(factors_in="innovations")
-    split, here = fitted(y.chunk(month=7), client, method="svi"), model.fit(y, "svi", **QUICK)
+    split, here = fitted(y.chunk(month=7), client, settings=None, method="svi"), model.fit(y, "svi", **QUICK)
     np.testing.assert_allclose(split.report["elbo"], here.report["elbo"], rtol=1e-6)
     xr.testing.assert_allclose(split.impute().mean(), here.impute().mean())
     assert split.notes == here.notes
@@ -272,9 +274,6 @@ def test_a_waiting_block_holds_little_and_its_sums_do_not_grow_with_its_rows(cli
     monkeypatch.setattr(svi, "MOST_ROUNDS", 1)
     monkeypatch.setattr(svi, "SWEEPS", (2, 2))
     monkeypatch.setattr("bayesmf.cluster.sampling.tables_of", lambda record: tracemalloc.stop())
-    monkeypatch.setattr(
-        fitting.Pooled, "of", lambda *given, own=fitting.Pooled.of: with_few_settings(own(*given))
-    )
     found = {}
     for items in (80, 400):
         sums, held = [], []
@@ -291,10 +290,6 @@ def test_a_waiting_block_holds_little_and_its_sums_do_not_grow_with_its_rows(cli
     (small, (small_sums, small_held)), (large, (large_sums, large_held)) = found.items()
     assert small_sums == large_sums
     assert large_held - small_held < (large - small) / 2
-
-
-def with_few_settings(pooled):
-    return pooled._replace(structures=jax.tree.map(lambda own: own[:32], pooled.structures))
 
 
 def unread(shape, chunks):

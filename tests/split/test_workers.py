@@ -20,9 +20,12 @@ pytestmark = pytest.mark.filterwarnings("ignore:The chains disagree")
 GIBBS = {"draws": 20, "warmup": 15, "chains": 1, "progress": False}
 
 
-def only_on_workers(block, owner):
-    assert os.getpid() != owner
-    return block
+def read_only_by_workers(y):
+    def check(block, owner):
+        assert os.getpid() != owner
+        return block
+
+    return y.copy(data=y.data.map_blocks(check, os.getpid(), meta=y.data._meta))
 
 
 def at_each_round(monkeypatch, action):
@@ -44,7 +47,7 @@ def test_a_killed_worker_costs_only_the_sweeps_since_the_checkpoint(method, tmp_
         tmp_path / "y.zarr", consolidated=False
     )
     y = xr.open_dataarray(tmp_path / "y.zarr", engine="zarr", consolidated=False, chunks={})
-    y.data = y.data.map_blocks(only_on_workers, os.getpid(), meta=y.data._meta)
+    y = read_only_by_workers(y)
     monkeypatch.setattr(fitting, "CHECKPOINT_SECONDS", 0.0)
     options = {"host": "127.0.0.1", "dashboard_address": None, "memory_limit": None, "silence_logs": 50}
     cluster = LocalCluster(
