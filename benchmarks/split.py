@@ -102,8 +102,9 @@ def agreement(rows: int = 96) -> None:
                         (other.mean(0) - base.mean(0)) / base.std(0),
                         np.log(other.std(0) / base.std(0)),
                     )
+                    shift, width = (np.sqrt(np.mean(own**2)) for own in (shifts, widths))
                     print(
-                        f"{method}, {name}, {what}: means {np.sqrt(np.mean(shifts**2)):.3f} sd apart, sds {np.sqrt(np.mean(widths**2)):.1%}"
+                        f"{method}, {name}, {what}: means {shift:.3f} sd apart, sds {width:.1%}", flush=True
                     )
             for name, own in fits.items() if method == "svi" else ():
                 last = own.report["elbo"][-100:]
@@ -139,7 +140,7 @@ def sent_bytes(rows: int = 400) -> None:
             print(f"Blocks of {own // 2} rows: {(sent[1] - sent[0]) / 40e6:.2f} MB in a sweep")
 
 
-def large(rows: int = 2000, limit: str = "900MB") -> None:
+def large(rows: int = 2000, limit: str = "1.1GB") -> None:
     with stored((PERIODS, rows, COLS), BLOCK) as (y, future), cluster(2, limit) as client:
         began = time.time()
         fit = MODEL.fit(y, "svi", client=client, draws=100)

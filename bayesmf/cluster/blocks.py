@@ -24,6 +24,8 @@ FEWEST_LABELS, MOST_BLOCKS_EACH = LOW_RANK + 2, 200
 # For each cell, in bytes: while its tables are made, in a sweep of one chain, and between two sweeps.
 MAKING, SWEEPING, RESTING = 200, 200, 150
 GAP_BYTES = 250
+# For compiled code, and for freed memory that a worker keeps.
+SPARE_BYTES = 100_000_000
 
 
 def side_to_split(chunks: tuple[tuple[int, ...], ...]) -> int:
@@ -81,7 +83,9 @@ class Sizes(NamedTuple):
         """At its peak, while it is at work."""
         cells, chains = self._cells(labels), self._chains(group_size(math.prod(self.shape)))
         making, sweeping = 1.1 * self._tables(labels) + MAKING * cells, SWEEPING * chains * cells
-        return int(max(making, sweeping, 3 * self.draws * self.draw_bytes(labels) + MAKING * cells))
+        return SPARE_BYTES + int(
+            max(making, sweeping, 3 * self.draws * self.draw_bytes(labels) + MAKING * cells)
+        )
 
     def held(self, labels: int) -> int:
         """While it waits for the others, unless it is on disk."""

@@ -89,7 +89,7 @@ def split_fit(
                 f"Some workers cannot see {lease.folder.parent}, where the fit keeps its checkpoints and its draws. "
                 "Name a folder that all machines share: dask.config.set({'temporary-directory': FOLDER})."
             )
-        with progress_bar("Reading", None, progress) as bar:
+        with progress_bar("Starting", None, progress) as bar:
             contents = _fitted(model, cells, chunks, sizes, init, exog, lease.folder, client, budget, bar)
     except BaseException:
         lease.end()

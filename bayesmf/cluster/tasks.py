@@ -1,7 +1,9 @@
 """Running a function on each block, as plain Dask tasks. Their warnings are given in the caller's process."""
 
+import os
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import nullcontext
 from operator import itemgetter
 from typing import Any
 
@@ -12,6 +14,7 @@ from dask.delayed import Delayed
 from distributed import Client, as_completed
 
 from bayesmf.data.messages import collected_warnings, warn
+from bayesmf.runtime.allocator import reusing_memory
 from bayesmf.runtime.progress import Progress
 from bayesmf.runtime.threads import on_one_core, one_blas_thread
 
@@ -20,10 +23,11 @@ class _Task:
     """Opaque to Dask, which would search a plain function's bound arguments for tasks of its own."""
 
     def __init__(self, function: Callable[..., Any], name: str) -> None:
-        self.function, self.__name__ = function, name
+        self.function, self.__name__, self.owner = function, name, os.getpid()
 
     def __call__(self, *arguments: object) -> tuple[Any, list[str]]:
-        with jax.enable_x64(True), one_blas_thread(), on_one_core(), collected_warnings() as messages:
+        memory = nullcontext() if os.getpid() == self.owner else reusing_memory()
+        with jax.enable_x64(True), one_blas_thread(), on_one_core(), memory, collected_warnings() as messages:
             return self.function(*arguments), messages
 
 

@@ -2,15 +2,17 @@
 
 import time
 from collections.abc import Callable, Sequence
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 from typing import Any
 
 from distributed import Client, Future, get_worker
 
+from bayesmf.runtime.allocator import reusing_memory
 from bayesmf.runtime.batches import Tree
 from bayesmf.runtime.lockstep import Answer, Host, Member, Order, Program, combined
 from bayesmf.runtime.progress import Progress
+from bayesmf.runtime.threads import one_blas_thread
 
 # In seconds: between checks that a silent worker is still there, and the waits for a lost one and for any at all.
 PATIENCE, RESTART, LAST_HOPE = 2.0, 10.0, 60.0
@@ -22,6 +24,13 @@ class WorkerHost(Host):
     def __init__(self) -> None:
         worker = get_worker()
         super().__init__(worker.state.nthreads, worker.local_directory)
+        self.settings = ExitStack()
+        self.settings.enter_context(one_blas_thread())
+        self.settings.enter_context(reusing_memory())
+
+    def close(self) -> None:
+        super().close()
+        self.settings.close()
 
 
 class _LostError(Exception):

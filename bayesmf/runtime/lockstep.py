@@ -1,25 +1,29 @@
-"""The blocks of a split panel that one process holds. Each runs in a thread, and they take turns from sum to sum."""
+"""The blocks of a split panel that one process holds. They take turns, from one sum to the next.
+
+Each is a coroutine. With a thread for each, the C library would keep a pool of freed memory for each too.
+"""
 
 import pickle
-import threading
 import time
+from collections import deque
 from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
-from queue import SimpleQueue
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from greenlet import getcurrent, greenlet
 
 from bayesmf.runtime.batches import Own, Tree
 from bayesmf.runtime.progress import Progress
 from bayesmf.runtime.shelf import Shelf
 from bayesmf.runtime.split import Split
-from bayesmf.runtime.threads import on_one_core, one_blas_thread
+from bayesmf.runtime.threads import on_one_core
 
+THREAD_NAME = "bayesmf block"
 # A call to a host returns after so many seconds at most, so that it can be stopped.
 LONGEST_CALL = 0.5
 # Checkpoints take at most this share of the time.
@@ -50,8 +54,6 @@ class BlockSplit(Split):
             return part
         parcel = [part]
         del part  # or all blocks' parts would wait in memory together
-        if self.shelf:
-            self.shelf.release()
         return self.exchange(parcel)
 
     def mean(self, part: Own) -> Own:
@@ -135,63 +137,62 @@ class Answer:
 
 
 class _Turns:
-    """A block's program, which runs only between a call of `go_on` and its return."""
+    """A block's program, as a coroutine on one of the host's threads."""
 
-    def __init__(self, program: Program, split: BlockSplit, left: dict[int, Any]) -> None:
-        self.bar, self.has_ended, number = BlockProgress(), False, split.member.number
-        self.totals, self.answers = SimpleQueue[Tree](), SimpleQueue[Answer]()
+    def __init__(self, program: Program, split: BlockSplit, left: dict[int, Any], lane: Executor) -> None:
+        self.program, self.split, self.left, self.lane = program, split, left, lane
+        self.bar = BlockProgress()
+        self.coroutine: greenlet | None = None
 
-        def run() -> None:
-            try:
-                self._next_total()
-                split.exchange = self._exchange
-                with jax.enable_x64(True), one_blas_thread(), on_one_core():
-                    left[number], result = program(left.get(number), split, self.bar)
-                answer = Answer(results={number: result})
-            except BaseException as error:
-                answer = Answer(error=error)
-            if split.shelf:
-                split.shelf.release()
-            self.has_ended = True
-            self.answers.put(answer)
+    def start(self, total: Tree) -> Future[Answer]:
+        return self.lane.submit(self._go_on, total)
 
-        threading.Thread(target=run, name="bayesmf block", daemon=True).start()
+    def _go_on(self, total: Tree) -> Answer:
+        try:
+            with jax.enable_x64(True), on_one_core():
+                if self.bar.cancelled:
+                    if self.coroutine:
+                        self.coroutine.throw()
+                    raise InterruptedError
+                self.coroutine = self.coroutine or greenlet(self._run)
+                reply = self.coroutine.switch([total])
+                return reply if self.coroutine.dead else Answer(total=reply.pop())
+        except Exception as error:
+            return Answer(error=error)
+        finally:
+            if self.split.shelf:
+                self.split.shelf.release()
 
-    def go_on(self, total: Tree) -> Answer:
-        if self.has_ended:
-            return Answer(error=InterruptedError())
-        self.totals.put(total)
-        return self.answers.get()
+    def _run(self, _: object) -> Answer:
+        number, self.split.exchange = self.split.member.number, _exchange
+        self.left[number], result = self.program(self.left.get(number), self.split, self.bar)
+        return Answer(results={number: result})
 
-    def _exchange(self, parcel: list[Tree]) -> Tree:
-        self.answers.put(Answer(total=parcel.pop()))
-        return self._next_total()
 
-    def _next_total(self) -> Tree:
-        total = self.totals.get()
-        if self.bar.cancelled:
-            raise InterruptedError
-        return total
+def _exchange(parcel: list[Tree]) -> Tree:
+    return getcurrent().parent.switch(parcel).pop()  # type: ignore[union-attr]
 
 
 class Host:
     """So many ``threads`` run at once. ``shelves`` is a folder on this machine's own disk."""
 
     def __init__(self, threads: int, shelves: str | None = None) -> None:
-        self.threads, self.shelves = threads, shelves
+        self.shelves, self.round = shelves, Future[Answer]()
         self.splits, self.left, self.turns = dict[int, BlockSplit](), dict[int, Any](), list[_Turns]()
-        self.rounds, self.round = ThreadPoolExecutor(1), Future[Answer]()
+        self.adder, *self.lanes = (ThreadPoolExecutor(1, THREAD_NAME) for _ in range(1 + threads))
 
     def advance(self, order: Order) -> Answer:
         if order.program is not None:
             self._stop()
             for member in order.members:
-                self.splits.setdefault(member.number, BlockSplit(member, self.shelves))
-            self.turns = [_Turns(order.program, self.splits[own.number], self.left) for own in order.members]
+                split = self.splits.setdefault(member.number, BlockSplit(member, self.shelves))
+                # A block keeps its thread, so its last program has stopped before this one starts.
+                lane = self.lanes[list(self.splits).index(member.number) % len(self.lanes)]
+                self.turns.append(_Turns(order.program, split, self.left, lane))
         for leaf in jax.tree.leaves(order.total):
             if isinstance(leaf, np.ndarray):
                 leaf.flags.writeable = False  # the blocks share it
-        self.round = self.rounds.submit(_one_round, self.turns, order.total, self.threads)
+        self.round = self.adder.submit(_added_up, deque(own.start(order.total) for own in self.turns))
         return self.wait()
 
     def wait(self) -> Answer:
@@ -201,26 +202,25 @@ class Host:
 
     def close(self) -> None:
         self._stop()
-        self.rounds.shutdown(wait=False)
+        for own in (self.adder, *self.lanes):
+            own.shutdown(wait=False)
         self.splits, self.left, self.round = {}, {}, Future()
 
-    __del__ = close
+    def __del__(self) -> None:
+        with suppress(RuntimeError):  # the interpreter is ending
+            self.close()
 
     def _stop(self) -> None:
         """A block that is at work stops at its next sum or sweep."""
-        for own in self.turns:
+        turns, self.turns = self.turns, []
+        for own in turns:
             own.bar.cancelled = True
-        if self.turns:
-            self.rounds.submit(_one_round, self.turns, None, 1)
-        self.turns = []
+            own.start(None)
 
 
-def _one_round(turns: list[_Turns], total: Tree, threads: int) -> Answer:
-    go_on = partial(_Turns.go_on, total=total)
-    if threads == 1:
-        return combined(map(go_on, turns))
-    with ThreadPoolExecutor(threads) as pool:
-        return combined(pool.map(go_on, turns))
+def _added_up(turns: deque[Future[Answer]]) -> Answer:
+    """Each part is dropped as soon as it is added."""
+    return combined(turns.popleft().result() for _ in range(len(turns)))
 
 
 def combined(answers: Iterable[Answer]) -> Answer:

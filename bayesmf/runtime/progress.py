@@ -37,7 +37,8 @@ class Progress:
         """Leave the time spent so far out of the estimate of what remains."""
         if self.bar is not None:
             self.bar.set_description(label, refresh=False)
-            self.bar.reset(total)
+            self.bar.total = total
+            self.bar.reset()
 
     def advance(self, count: int) -> None:
         if self.cancelled:

@@ -227,7 +227,7 @@ def test_saving_and_opening(case, client, tmp_path, monkeypatch):
 
 
 def distances(first, second):
-    """Between two fits' forecasts and loadings: root mean squares of the means' gaps in sds, and of the sds' log ratios."""
+    """Of forecasts and loadings: root mean squares of the means' gaps in sds, and of the sds' log ratios."""
     pairs = [[own.forecast(HORIZON).draws().to_numpy() for own in (first, second)]]
     pairs.append([own.loadings().row[..., 0].to_numpy().reshape(-1, 72) for own in (first, second)])
     gaps = [

@@ -79,7 +79,7 @@ def test_an_interrupt_frees_the_cluster(client, tmp_path, monkeypatch):
             raise KeyboardInterrupt
 
     def block_threads():
-        return sum(own.name == "bayesmf block" for own in threading.enumerate())
+        return sum(own.name.startswith("bayesmf block") for own in threading.enumerate())
 
     def is_busy():
         hosts = client.run(lambda dask_worker: len(dask_worker.state.actors))
