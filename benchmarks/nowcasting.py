@@ -2,8 +2,8 @@
 
 python -m benchmarks.nowcasting FILE [--time]
 
-FILE has the columns time, row, col and value, with GDP in the last month of each quarter. docs/benchmarks.md gives
-its source. Every model is fitted once, to the end of 2012, and then sees the data grow. With --time, each is
+FILE has the columns time, row, col and value, with GDP in the last month of each quarter. It is ea_mixed of
+panels.toml. Every model is fitted once, to the end of 2012, and then sees the data grow. With --time, each is
 instead fitted to all the data at its default settings, in a new process.
 """
 

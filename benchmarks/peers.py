@@ -1,149 +1,128 @@
-"""Forecasts and imputations from statsforecast, and from statsmodels: damped-trend ETS and DynamicFactorMQ.
-
-Panels are (time, series), in logs.
-"""
+"""The mean of statsforecast's AutoETS, AutoTheta and AutoARIMA for each series, and a nowcast from their errors."""
 
 import warnings
-from concurrent.futures import ProcessPoolExecutor
-from functools import partial
-from multiprocessing import get_context
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.stats import norm
-from statsforecast.models import AutoARIMA, AutoETS, AutoTheta
-from statsmodels.tsa.holtwinters import ExponentialSmoothing
-from statsmodels.tsa.statespace.dynamic_factor_mq import DynamicFactorMQ
+from statsforecast.models import ARIMA, AutoARIMA, AutoETS, AutoTheta
 
-# A longer series keeps the parameters of its first origin, which a few more periods would hardly change.
-REFIT_BELOW = 100
+from benchmarks.panels import SHORTEST_WINDOW, Forecasts, Panel
 
-
-def combination(y: np.ndarray, origins: range, horizon: int, season: int | None) -> np.ndarray:
-    """The mean of AutoETS, AutoTheta and AutoARIMA: means, then standard deviations, (origin, horizon, series)."""
-    one = partial(_combine_series, origins=origins, horizon=horizon, season=season)
-    quiet = partial(warnings.simplefilter, "ignore")  # AutoARIMA warns of most forms that it tries
-    with ProcessPoolExecutor(mp_context=get_context("spawn"), initializer=quiet) as pool:
-        return np.stack(list(pool.map(one, y.T)), axis=-1)
+# statsforecast's ETS has no longer season, and its ARIMA takes minutes a series with one.
+LONGEST_ETS_SEASON, LONGEST_ARIMA_SEASON = 24, 12
+ARIMA_SEARCH = {"max_p": 3, "max_q": 3, "max_P": 1, "max_Q": 1, "nmodels": 20, "approximation": True}
+# For the correlations of the errors: the largest in sds, the weight of the identity, and the rounds of estimation.
+LARGEST_ERROR, SHRINKAGE, ROUNDS = 4, 0.1, 8
 
 
-def one_series(column: np.ndarray, season: int | None, horizon: int) -> np.ndarray:
-    """`combination` for one series, from its end."""
-    return _combine_series(column, range(len(column), len(column) + 1), horizon, season)
-
-
-def _combine_series(column: np.ndarray, origins: range, horizon: int, season: int | None) -> np.ndarray:
-    found, models = np.full((2, len(origins), horizon), np.nan), []
-    for number, origin in enumerate(origins):
-        x, steps = _bridged(column[:origin], horizon)
-        if _too_short(x, season) or not np.ptp(x):
-            continue
-        if not models or len(x) < REFIT_BELOW:
-            period = season or 1
-            models = [
-                AutoETS(period).fit(x),
-                AutoTheta(period, decomposition_type="additive").fit(x),
-                AutoARIMA(season_length=period, approximation=True, max_P=1, max_Q=1, nmodels=20).fit(x),
-            ]
-        each = [model.forward(x, steps, level=[90]) for model in models]
-        pairs = [(own["mean"], (own["hi-90"] - own["lo-90"]) / (2 * norm.ppf(0.95))) for own in each]
-        found[:, number] = np.nanmean(pairs, axis=0)[:, -horizon:]
-    return found
-
-
-def _bridged(column: np.ndarray, horizon: int) -> tuple[np.ndarray, int]:
-    """The series with its gaps interpolated, and the horizon, which a ragged end lengthens."""
-    x = pd.Series(column).interpolate(limit_area="inside").dropna().to_numpy(copy=True)
-    return x, horizon + int(np.argmax(np.isfinite(column[::-1])))
-
-
-def _too_short(x: np.ndarray, season: int | None) -> bool:
-    return len(x) < max(10, 2 * (season or 0))
-
-
-def ets(y: np.ndarray, horizon: int, season: int | None) -> tuple[np.ndarray, np.ndarray]:
-    """Means and standard deviations (horizon, series). The variances are the additive model's closed form."""
-    mean, sd = np.full((2, horizon, y.shape[1]), np.nan)
-    for n, column in enumerate(y.T):
-        x, steps = _bridged(column, horizon)
-        if _too_short(x, season):
-            continue
-        fit = ExponentialSmoothing(
-            100 * x,  # in per cent, or the optimiser's absolute tolerance stops it early
-            trend="add",
-            damped_trend=True,
-            seasonal="add" if season else None,
-            seasonal_periods=season,
-            initialization_method="heuristic" if season else "estimated",
-        ).fit(use_brute=False)
-        p, lag = fit.params, np.arange(1, steps)
-        response = p["smoothing_level"] * (1 + p["smoothing_trend"] * np.cumsum(p["damping_trend"] ** lag))
-        response += p["smoothing_seasonal"] * (lag % season == 0) if season else 0
-        mean[:, n] = fit.forecast(steps)[-horizon:] / 100
-        sd[:, n] = np.sqrt(fit.sse / len(x) * np.cumsum(np.r_[1, response**2]))[-horizon:] / 100
-    return mean, sd
-
-
-def seasonal_means(y: np.ndarray, season: int | None, periods: int) -> np.ndarray:
-    period = season or 1
-    return np.nan_to_num([np.nanmean(y[start::period], 0) for start in range(period)])[
-        np.arange(periods) % period
+def searches(season: int) -> list[Any]:
+    return [
+        AutoETS(season if season <= LONGEST_ETS_SEASON else 1),
+        AutoTheta(season, decomposition_type="additive", model="STM"),
+        AutoARIMA(season_length=season if season <= LONGEST_ARIMA_SEASON else 1, **ARIMA_SEARCH),
     ]
 
 
-def factor_model(
-    standardised: np.ndarray, parameters: np.ndarray | None = None
-) -> tuple[DynamicFactorMQ, np.ndarray]:
-    """Five factors and white noise, by 20 EM iterations, or fewer if those end at an explosive law."""
-    model = DynamicFactorMQ(
-        standardised, factors=1, factor_multiplicities=5, idiosyncratic_ar1=False, standardize=False
-    )
-    for iterations in (20, 10, 5, 2, 1) if parameters is None else ():
-        parameters = model.fit_em(maxiter=iterations, return_params=True)
-        model.update(parameters)
-        if np.abs(np.linalg.eigvals(model.ssm["transition"])).max() < 1:
-            break
-    model.update(parameters)
-    return model, parameters
-
-
-def dynamic_factors(
-    y: np.ndarray, origins: range, horizon: int, season: int | None
-) -> tuple[np.ndarray, np.ndarray]:
-    """On changes less their seasonal means. Seasonal panels, being long, are fitted at the first origin only."""
-    means, sds = np.full((2, len(origins), horizon, y.shape[1]), np.nan)
-    parameters = None
-    for mean, sd, origin in zip(means, sds, origins, strict=True):
-        changes = np.diff(y[:origin], axis=0)
-        usual = seasonal_means(changes, season, len(changes) + horizon)
-        changes = changes - usual[:-horizon]
-        if parameters is None or not season:
-            parameters, scale = None, np.nanstd(changes, 0)
-            keep = (np.isfinite(changes).sum(0) >= max(10, 2 * (season or 1))) & (scale > 0)
-        model, parameters = factor_model((changes / scale)[:, keep], parameters)
-        filtered, system = model.ssm.filter(), model.ssm
-        design, transition, size = system["design"], system["transition"], system.k_states
-        # The state and its running sum move together, as a level's error is a sum of correlated errors.
-        step = np.block([[transition, np.zeros((size, size))], [transition, np.eye(size)]])
-        spread = np.tile(system["selection"] @ system["state_cov"] @ system["selection"].T, (2, 2))
-        state, cov = (
-            np.tile(filtered.predicted_state[:, -1], 2),
-            np.tile(filtered.predicted_state_cov[..., -1], (2, 2)),
+def same_form(fitted: Any) -> Any:
+    """A model of the form that a search chose, whose parameters are still to be estimated."""
+    if isinstance(fitted, AutoETS):
+        *letters, damping = fitted.model_["components"]
+        return AutoETS(fitted.season_length, "".join(letters), damped=damping == "D")
+    if isinstance(fitted, AutoARIMA):
+        ar, ma, seasonal_ar, seasonal_ma, season, differences, seasonal_differences = fitted.model_["arma"]
+        return ARIMA(
+            order=(ar, differences, ma),
+            season_length=season,
+            seasonal_order=(seasonal_ar, seasonal_differences, seasonal_ma),
+            include_mean="intercept" in fitted.model_["coef"],
+            include_drift="drift" in fitted.model_["coef"],
         )
-        level = pd.DataFrame(y[:origin]).ffill().to_numpy()[-1] + usual[-horizon:].cumsum(0)
-        for ahead in range(horizon):
-            variance = ((design @ cov[size:, size:]) * design).sum(1) + (ahead + 1) * np.diag(
-                system["obs_cov"]
-            )
-            mean[ahead, keep] = level[ahead, keep] + scale[keep] * (design @ state[size:])
-            sd[ahead, keep] = scale[keep] * np.sqrt(variance)
-            state, cov = step @ state, step @ cov @ step.T + spread
-    return means, sds
+    return fitted
 
 
-def impute_by_factors(y: np.ndarray, season: int | None) -> np.ndarray:
-    """DynamicFactorMQ's smoothed values, on levels less their seasonal means."""
-    usual = seasonal_means(y, season, len(y))
-    scale = np.nanstd(y - usual, 0)
-    model, _ = factor_model((y - usual) / scale)
-    return usual + scale * (model.ssm["design"] @ model.ssm.smooth().smoothed_state).T
+def first_that_fits(candidates: list[Any], values: np.ndarray, steps: int) -> tuple[Any, np.ndarray | None]:
+    """That model, and its forecast's means and sds. A multiplicative form, say, fails once a zero comes."""
+    for model in filter(None, candidates):
+        try:
+            found = model.fit(values).predict(steps, level=[90])
+        except Exception:  # statsforecast raises the base class too
+            continue
+        moments = np.array([found["mean"], (found["hi-90"] - found["lo-90"]) / (2 * norm.ppf(0.95))])
+        if np.isfinite(moments).all():
+            return model, moments
+    return None, None
+
+
+def combination(
+    past: np.ndarray, season: int | None, horizon: int, forms: dict[int, Any]
+) -> tuple[np.ndarray, np.ndarray]:
+    """One series' means and sds (2, horizon), and its past one-step errors. ``forms`` keeps what the searches chose."""
+    moments, errors = np.full((2, horizon), np.nan), np.full(len(past), np.nan)
+    bridged = pd.Series(past).interpolate(limit_area="inside").dropna()
+    if np.isfinite(past).sum() < SHORTEST_WINDOW or bridged.nunique() == 1:
+        return moments, errors
+    values, steps = bridged.to_numpy(copy=True), horizon + len(past) - 1 - bridged.index[-1]
+    season = season if season and len(values) > 2 * season + 4 else 1
+    means, sds, fits = [], [], []
+    for member, search in enumerate(searches(season)):
+        model, own = first_that_fits([forms.get(member), search], values, steps)
+        if model is None:
+            continue
+        if model is search:
+            forms[member] = same_form(model)
+        means.append(own[0, -horizon:])
+        # Theta's residuals keep an additive season, so its intervals are as wide as that season's swing.
+        if not isinstance(model, AutoTheta):
+            sds.append(own[1, -horizon:])
+            fits.append(model.predict_in_sample()["fitted"])
+    if fits:
+        moments[:] = np.mean(means, 0), np.mean(sds, 0)
+        settled = slice(season + 2, None)  # the first errors are those of the starting values
+        errors[bridged.index[settled]] = (past[bridged.index] - np.mean(fits, 0))[settled]
+    return moments, errors
+
+
+def one_series(past: np.ndarray, season: int | None, horizon: int) -> np.ndarray:
+    return combination(past, season, horizon, {})[0]
+
+
+def correlation(errors: np.ndarray) -> np.ndarray:
+    """Of all series, as a Kronecker product. Each side is estimated from standardised errors, given the other."""
+
+    def side(matrices: np.ndarray, other: np.ndarray) -> np.ndarray:
+        scatter = np.einsum("tik,tjk->ij", matrices @ np.linalg.inv(other), matrices)
+        return (1 - SHRINKAGE) * scatter * len(scatter) / np.trace(scatter) + SHRINKAGE * np.eye(len(scatter))
+
+    errors, cols = np.nan_to_num(errors).clip(-LARGEST_ERROR, LARGEST_ERROR), np.eye(errors.shape[2])
+    for _ in range(ROUNDS):
+        rows = side(errors, cols)
+        cols = side(errors.mT, rows)
+    covariance = np.kron(rows, cols)
+    return covariance / np.sqrt(np.outer(covariance.diagonal(), covariance.diagonal()))
+
+
+def nowcast(forecast: np.ndarray, errors: np.ndarray, news: np.ndarray) -> np.ndarray:
+    """The normal conditional mean of the next period (row, col), given the cells of ``news``."""
+    sd = np.nanstd(errors, 0)
+    between, innovations = correlation(errors / sd), ((news - forecast) / sd).ravel()
+    known = np.isfinite(innovations)
+    expected = innovations[known] @ np.linalg.solve(between[known][:, known], between[known])
+    return forecast + sd * expected.reshape(sd.shape)
+
+
+def forecast(panel: Panel) -> Forecasts:
+    """The forms are chosen at the first origin, and the parameters at each."""
+    shape = panel.y.shape[1:]
+    forms: dict[tuple[int, ...], dict[int, Any]] = {cell: {} for cell in np.ndindex(shape)}
+    moments, nowcasts = np.empty((2, *panel.outcomes.shape)), []
+    with warnings.catch_warnings(action="ignore"):  # AutoARIMA warns of most forms that it tries
+        for origin, (past, news) in enumerate(zip(panel.pasts, panel.news, strict=True)):
+            errors = np.empty(past.shape)
+            for cell, own in forms.items():
+                moments[:, origin, :, *cell], errors[:, *cell] = combination(
+                    past[:, *cell], panel.season, panel.horizon, own
+                )
+            nowcasts.append(nowcast(moments[0, origin, 0], errors, news))
+    return {"mean": moments[0], "sd": moments[1], "nowcast": np.array(nowcasts)}

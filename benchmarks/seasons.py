@@ -2,7 +2,7 @@
 
 python -m benchmarks.seasons FILE
 
-FILE has the columns time, row, col and value, and no gaps. docs/benchmarks.md gives its source.
+FILE has the columns time, row, col and value, and no gaps. It is nyc_taxi_hourly of panels.toml.
 """
 
 import argparse
@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 import bayesmf as bmf
-from benchmarks.real_panels import LIGHT
 
 SEASONS, HORIZON, ORIGINS = (24, 168), 24, 6
+LIGHT = {"chains": 2, "draws": 100, "warmup": 60, "thin": 1, "progress": False}
 
 
 def mstl(values: np.ndarray) -> np.ndarray:

@@ -3,7 +3,7 @@
 python -m benchmarks.totals FILE [--seeds 3]
 
 FILE has the columns time, row (the state), col (the purpose) and value, by quarter from 1998 to 2017.
-docs/benchmarks.md gives its source.
+It is tourism of panels.toml.
 """
 
 import argparse

@@ -2,8 +2,8 @@
 
 python -m benchmarks.waiting FOLDER [PANEL ...] [--peer MODULE:FUNCTION]
 
-FOLDER holds PANEL.npz, with the arrays y (time, row, col), season (0 for none) and horizon. The peer's function
-takes one series, the season or None, and the horizon. Each time is that of a new process, imports included.
+panels.toml says how to build FOLDER. Each panel's last window is fitted, and counts only if they are named. The peer's
+function takes one series, the season or None, and the horizon. Each time is that of a new process, imports included.
 """
 
 import argparse
@@ -19,36 +19,34 @@ from pkgutil import resolve_name
 import numpy as np
 import pandas as pd
 
-from benchmarks import reference
+from benchmarks import panels, reference
 
 
-def _load(path: str) -> tuple[np.ndarray, int | None, int]:
-    with np.load(path) as file:
-        return file["y"], int(file["season"]) or None, int(file["horizon"])
-
-
-def ours(started: float, path: str) -> dict[str, float]:
+def ours(started: float, folder: str, name: str) -> dict[str, float]:
     import bayesmf as bmf
 
-    (y, season, horizon), imported = _load(path), time.time()
-    fit = bmf.MatrixFactorModel(season=season).fit(y, progress=False)
-    fit.forecast(horizon).quantile([0.05, 0.5, 0.95])
+    (panel,), imported = panels.read(Path(folder), [name]), time.time()
+    fit = bmf.MatrixFactorModel(**panel.options).fit(panel.pasts[-1], progress=False)
+    fit.forecast(panel.horizon).quantile([0.05, 0.5, 0.95])
     found = {"seconds": time.time() - started, "imports": imported - started, "thin": fit.report["thin"]}
     table = fit.diagnostics
     forecasts = table.loc[["forecast_mean", "forecast_sd"]]
     found |= {"ess": forecasts["min_ess_bulk"].min(), "forecast_rhat": forecasts["max_rhat"].max()}
-    found["rhat"], again = table["max_rhat"].max(), time.time()
-    fit.update(np.concatenate([y, y[-1:]]), progress=False)
+    found["rhat"], release = table["max_rhat"].max(), fit.forecast(1).mean()
+    release, again = release.round() if panel.counts else release, time.time()
+    fit.update(release, progress=False)
     return found | {"update": time.time() - again}
 
 
-def theirs(started: float, path: str, peer: str) -> dict[str, float]:
-    (y, season, horizon), one_series = _load(path), resolve_name(peer)
-    imported = time.time()
+def theirs(started: float, folder: str, name: str, peer: str) -> dict[str, float]:
+    (panel,), one_series = panels.read(Path(folder), [name]), resolve_name(peer)
+    y, imported = panel.pasts[-1], time.time()
     warnings.simplefilter("ignore")
     # Forked workers have the imports already, which favours the peer.
     with ProcessPoolExecutor(mp_context=get_context("fork")) as pool:
-        list(pool.map(partial(one_series, season=season, horizon=horizon), y.reshape(len(y), -1).T))
+        list(
+            pool.map(partial(one_series, season=panel.season, horizon=panel.horizon), y.reshape(len(y), -1).T)
+        )
     return {"seconds": time.time() - started, "imports": imported - started}
 
 
@@ -58,12 +56,12 @@ def main() -> None:
     parser.add_argument("panels", nargs="*")
     parser.add_argument("--peer", default="benchmarks.peers:one_series")
     arguments, lines = parser.parse_args(), {}
-    for name in arguments.panels or sorted(path.stem for path in arguments.folder.glob("*.npz")):
-        path = str(arguments.folder / f"{name}.npz")
-        peer = reference.in_fresh_process("waiting", "theirs", path, arguments.peer)
+    folder, chosen = str(arguments.folder), panels.read(arguments.folder, arguments.panels)
+    for name in (panel.name for panel in chosen if arguments.panels or not panel.counts):
+        peer = reference.in_fresh_process("waiting", "theirs", folder, name, arguments.peer)
         with tempfile.TemporaryDirectory() as cache:
             empty, filled = (
-                reference.in_fresh_process("waiting", "ours", path, cache=cache) for _ in range(2)
+                reference.in_fresh_process("waiting", "ours", folder, name, cache=cache) for _ in range(2)
             )
         lines[name] = {
             "peer seconds": peer["seconds"],
