@@ -3,7 +3,7 @@
 import os
 import socket
 import sys
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from pathlib import Path
 
 import dask
@@ -34,13 +34,18 @@ def scheduler(client):
     return ["--scheduler", client.scheduler.address]
 
 
+def default_client():
+    with suppress(ValueError):
+        return distributed.default_client()
+
+
 @pytest.fixture
 def calls(monkeypatch):
     """What reaches a fit or a backtest, which is then interrupted."""
     noted = []
 
     def interrupted(model, y, *_, client, **options):
-        noted.append((y, client, client and (client.status, distributed.default_client() is client)))
+        noted.append((y, client, client and (client.status, default_client() is client)))
         raise KeyboardInterrupt
 
     monkeypatch.setattr(bmf.MatrixFactorModel, "fit", interrupted)
@@ -53,12 +58,12 @@ def never(*_, **__):
     raise AssertionError("The panel was computed in the client.")
 
 
-def test_forecast_of_a_store(y, scheduler, capsys, few_settings):
+def test_forecast_of_a_store(y, client, scheduler, capsys, few_settings):
     quick = "--chunks 35 --draws 20 --warmup 20 --chains 1 --totals row"
     assert main(["forecast", "panel.zarr", *OUT, *scheduler, *quick.split()]) == 0, capsys.readouterr().err
     assert sorted(os.listdir("out")) == ["fit", "forecast.csv", "forecast.png", "totals.csv", "totals.png"]
     with dask.config.set(scheduler="synchronous"):
-        fit = bmf.load("out/fit")
+        fit = bmf.load("out/fit", client=client)
         np.testing.assert_array_equal(fit.y, y)
         expected = fit.forecast(2).to_frame()
     table = pd.read_csv("out/forecast.csv", index_col=[0, 1, 2])

@@ -52,14 +52,7 @@ def learn_links(
         own = values[seen[:, row, col], row, col]
         top = own.max(keepdims=True) + _headroom(own)
         links[row, col] = Link(top, top, float(np.exp(top[0])), False)
-    # Too few values leave a level so uncertain that only the column's can bound it.
-    from_zero = counted | logged & (np.array(transforms) == Log1p())
-    for row, col in np.argwhere(
-        from_zero & (seen.sum(0) < FEWEST_VALUES) & (scaling.measurement.spans == 1)
-    ).tolist():
-        top = np.fmax.reduce(values[..., col].ravel(), initial=0.0, keepdims=True) + np.log(HEADROOM)
-        slope = transforms[col].inverse(top[0]) / max(scaling.spread[row, col] * scaling.scale[row, col], 1)
-        links[row, col] = Link(top, top, float(slope), bool(counted[col]))
+    links |= ceilings(scaling, seen, np.fmax.reduce(values, (0, 1), initial=0.0), in_levels)
     if matched.any():
         own = by_series(cleaned).T[matched.ravel()]
         shares = _pooled_shares(np.where(seen, published > 0, np.nan))
@@ -69,6 +62,20 @@ def learn_links(
             means, size = (values[:, row, col] - errors * sds)[scored], np.sqrt(np.nanmean(errors**2)) + 1e-6
             given = published[scored, row, col], shares[row, col], means, size * sds[scored]
             links[row, col] = _matched(*given, transforms[col], in_levels)
+    return links
+
+
+def ceilings(
+    scaling: Scaling, seen: np.ndarray, largest: np.ndarray, in_levels: bool = False
+) -> dict[tuple[int, int], Link]:
+    """Too few values leave a level so uncertain that only its column's ``largest`` value can bound it."""
+    transforms, links = scaling.measurement.transforms, {}
+    from_zero = np.array([isinstance(own, Count) or (own == Log1p() and not in_levels) for own in transforms])
+    is_short = (seen.sum(0) < FEWEST_VALUES) & (scaling.measurement.spans == 1)
+    for row, col in np.argwhere(from_zero & is_short).tolist():
+        top = largest[[col]] + np.log(HEADROOM)
+        slope = transforms[col].inverse(top[0]) / max(scaling.spread[row, col] * scaling.scale[row, col], 1)
+        links[row, col] = Link(top, top, float(slope), isinstance(transforms[col], Count))
     return links
 
 

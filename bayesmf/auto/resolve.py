@@ -89,7 +89,7 @@ def resolve(
     with_data = np.flatnonzero(~np.isnan(scaled).all((1, 2)))
     if not len(with_data):
         raise ValueError("Every series of y is constant or missing, so there is nothing to fit.")
-    check_sizes(asked, panel, len(with_data), exog_table.shape[1])
+    check_sizes(asked, panel, part.periods if part else len(with_data), exog_table.shape[1])
 
     if anchor:
         events, series_exog = events_under(anchor, asked, panel, all_exog), anchor.series_exog
@@ -107,7 +107,7 @@ def resolve(
 
     def in_innovations(selection: RankSelection | None) -> Inputs:
         model = innovations_model(asked, panel)
-        check_sizes(model, panel, len(with_data), exog_table.shape[1])
+        check_sizes(model, panel, part.periods if part else len(with_data), exog_table.shape[1])
         own = anchor or innovations_anchor(
             model, panel, scaling, scaled, exog_table, learnt, series_exog, part
         )

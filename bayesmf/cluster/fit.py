@@ -13,6 +13,7 @@ import pandas as pd
 import xarray as xr
 from distributed import Client
 
+from bayesmf import plots
 from bayesmf.cluster.gathering import gathered, joined_correlations
 from bayesmf.cluster.predictions import Source, SplitPrediction
 from bayesmf.cluster.store import Store, read_block
@@ -23,7 +24,8 @@ from bayesmf.data.panel import PanelLike
 from bayesmf.fit import Fit, from_record
 from bayesmf.inference.levels.warm import LastDraw
 from bayesmf.models.plan import Draws
-from bayesmf.results import Prediction, cells, factor_paths, residuals, variables
+from bayesmf.plots.canvas import LEVELS, AxesLike
+from bayesmf.results import Prediction, cells, factor_paths, plotting, residuals, variables
 from bayesmf.results.copies import detached
 from bayesmf.results.record import InnovationsRecord, Record, of_its_kind
 from bayesmf.results.storage.files import replacing, write_record
@@ -111,6 +113,21 @@ class SplitFit(Fit[Any]):
     def anomalies(self, threshold: float = 3.0) -> pd.DataFrame:
         table = pd.concat(self._of_blocks("anomalies", partial(residuals.anomalies, threshold=threshold)))
         return table.iloc[np.lexsort((-table["residual"].abs(), table["kind"] == "innovation"))]
+
+    def plot_loadings(
+        self,
+        block: str = "factors",
+        rotation: Literal["varimax"] | None = None,
+        *,
+        scaled: bool = False,
+        levels: Sequence[float] = LEVELS,
+        ax: AxesLike | None = None,
+    ) -> np.ndarray:
+        record = self._factors if block == "factors" and not scaled else self._record
+        return plotting.plot_loadings(record, block, rotation, scaled, levels, ax)
+
+    def plot_missing(self, *, ax: AxesLike | None = None) -> np.ndarray:
+        return plots.missing(self._record.y, ax=ax)  # which refuses a panel that is too large
 
     def update(
         self, y_new: PanelLike, *, exog: ExogLike | None = None, refit: bool = False, progress: bool = True

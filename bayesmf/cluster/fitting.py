@@ -21,7 +21,8 @@ from bayesmf.auto.innovations import FEWEST_SETTINGS, obstacles_to_innovations
 from bayesmf.cluster.blocks import Sizes, side_to_split, spans_of
 from bayesmf.cluster.fit import SplitFit
 from bayesmf.cluster.gathering import MOST_CELLS
-from bayesmf.cluster.reading import Findings, Pooled, own_choices, shared_choices, surveyed
+from bayesmf.cluster.pooling import Findings, Pooled
+from bayesmf.cluster.reading import own_choices, shared_choices, surveyed
 from bayesmf.cluster.sampling import Job, Outcome
 from bayesmf.cluster.store import Contents, Lease, Store
 from bayesmf.cluster.tasks import results_of, task
@@ -165,7 +166,7 @@ def _fitted(
     name, most_draws = uuid4().hex, budget.room / 3 if budget.binding else math.inf
     job = Job(
         reading,
-        Pooled.of(findings, anchor),
+        Pooled.of(findings, anchor, sizes.side),
         sizes.settings,
         correlations_from(init, sample),
         name,

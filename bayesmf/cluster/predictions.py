@@ -6,6 +6,7 @@ from operator import methodcaller
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import dask
 import dask.array as da
 import numpy as np
 import pandas as pd
@@ -170,6 +171,12 @@ class SplitPrediction(Prediction):
         # The split side comes last, so that less travels.
         dims = dim if isinstance(dim, list | tuple) else [dim]
         return super().sum(sorted(dims, key=lambda own: axis_of(own, self._known, "sum", 0) == self._axis))
+
+    def to_frame(self, quantiles: Sequence[float] = (0.05, 0.5, 0.95)) -> pd.DataFrame:
+        """A large statistic is computed on the fit's cluster, which need not be Dask's default."""
+        client = self._source.client
+        with dask.config.set(scheduler=client.get if client.status == "running" else "synchronous"):
+            return super().to_frame(quantiles)
 
     def _reduce(
         self,

@@ -18,19 +18,18 @@ from distributed import Client
 
 from bayesmf.auto.resolve import resolve
 from bayesmf.cluster.blocks import FEWEST_LABELS, model_for
+from bayesmf.cluster.pooling import Findings
 from bayesmf.cluster.store import template_of
 from bayesmf.cluster.tasks import results_of, task
-from bayesmf.data import additive_fit, as_panel
+from bayesmf.data import as_panel
 from bayesmf.data.exog import ExogLike
 from bayesmf.data.messages import collected_warnings
 from bayesmf.data.series_exog import shared, variables_for
 from bayesmf.estimators.gaps import check_observed
-from bayesmf.models.anchor import Anchor, Structures
 from bayesmf.models.checks import SPARE_PERIODS
 from bayesmf.models.component import Regressors
 from bayesmf.models.components.registry import mean_terms
 from bayesmf.models.inputs import Inputs, Part
-from bayesmf.models.observations.events import Events
 from bayesmf.models.observations.scaling import CONSTANT_AFTER, learn_scaling
 from bayesmf.models.specification import Specification, season_lengths
 from bayesmf.runtime.batches import evenly_spaced
@@ -49,16 +48,6 @@ class Survey(NamedTuple):
     gaps: np.ndarray  # (time,): how many of those series are missing
 
 
-class Findings(NamedTuple):
-    """Of one block's inputs. Tables are (row, col)."""
-
-    events: Events  # at their places in the whole panel
-    unobserved: np.ndarray
-    constants: np.ndarray
-    log_scales: np.ndarray  # for each label of the other side, the mean over the block; NaN without data
-    spreads: np.ndarray  # of the regressors that differ by series
-
-
 @dataclass(frozen=True, eq=False)
 class Reading:
     """What is known of a panel whose chunks lie in the ``folder``. It is small, and is sent with every task."""
@@ -73,6 +62,10 @@ class Reading:
 
     def part(self, first: int = 0) -> Part:
         return Part(self.side, first, self.spans[-1].stop, self.periods)
+
+    def inputs(self, number: int) -> Inputs:
+        """A block's own, before they are pooled."""
+        return _loaded(self.folder / f"inputs-{number}")
 
     def cells_at(self, labels: np.ndarray) -> tuple[xr.DataArray, ExogLike | None]:
         dim, parts = list(self.labels)[1 + self.side], []
@@ -120,9 +113,8 @@ def surveyed(
     check_observed(template_of(labels), *seen)
     if not len(periods := np.flatnonzero(np.any([own.moving for own in surveys], 0))):
         raise ValueError("Every series of y is constant or missing, so there is nothing to fit.")
-    needed = min(
-        len(periods), round(max(season_lengths(model.season), default=0)) + SPARE_PERIODS + CONSTANT_AFTER
-    )
+    season = round(max(season_lengths(model.season), default=0))
+    needed = min(len(periods), season + SPARE_PERIODS + CONSTANT_AFTER)
     spans, usable = _spans_with_data(chunks, surveys, needed), np.concatenate([own.usable for own in surveys])
     return Reading(folder, labels, side, chunks, spans, int(periods[-1]) + 1, usable), surveys
 
@@ -182,66 +174,15 @@ def shared_choices(reading: Reading, model: Specification) -> Inputs:
 
 
 def own_choices(reading: Reading, number: int, model: Specification, regressors: Regressors) -> Findings:
-    span, side = reading.spans[number], reading.side
+    span = reading.spans[number]
     learnt = dict.fromkeys(mean_terms()) | {part.name: part for part in regressors.parts}
-    model = model_for(model, template_of(reading.labels), side, span)
+    model = model_for(model, template_of(reading.labels), reading.side, span)
     with collected_warnings():  # the survey and the sample have given them
         inputs = resolve(
             model, *reading.cells_at(np.arange(span.start, span.stop)), None, learnt, reading.part(span.start)
         )
     _dump(reading.folder / f"inputs-{number}", inputs)
-    scaling, own = inputs.anchor.scaling, inputs.anchor.series_exog
-    moving = (~scaling.unobserved & np.isnan(scaling.constants)).any(side)
-    return Findings(
-        inputs.events._replace(cells=inputs.events.cells + span.start * (np.arange(3) == 1 + side)),
-        scaling.unobserved,
-        scaling.constants,
-        np.where(moving, np.log(np.outer(scaling.row_scale, scaling.col_scale)).mean(side), np.nan),
-        own.spreads if own else np.zeros(0),
-    )
-
-
-class Pooled(NamedTuple):
-    """What makes the blocks' anchors the parts of one."""
-
-    structures: Structures | None
-    block_scales: np.ndarray  # the geometric mean over each block's labels
-    other_scales: np.ndarray
-    spreads: np.ndarray
-
-    @classmethod
-    def of(cls, findings: list[Findings], sample: Anchor) -> "Pooled":
-        blocks, others = additive_fit(np.array([own.log_scales for own in findings]))
-        squares = np.ma.masked_invalid([own.spreads**2 for own in findings]).mean(0)
-        return cls(sample.structures, np.exp(blocks), np.exp(others), np.sqrt(np.ma.filled(squares, np.inf)))
-
-    def inputs(self, reading: Reading, number: int) -> Inputs:
-        inputs: Inputs = _loaded(reading.folder / f"inputs-{number}")
-        anchor = replace(inputs.anchor, structures=self.structures)
-        return replace(
-            inputs,
-            anchor=self._in_common_units(anchor, reading.side, number) if len(reading.spans) > 1 else anchor,
-        )
-
-    def _in_common_units(self, anchor: Anchor, side: int, number: int) -> Anchor:
-        """Each series' scale and each regressor's effect stay as they are."""
-        old, term, sides = anchor.scaling, anchor.series_exog, [self.other_scales] * 2
-        own = (old.row_scale, old.col_scale)[side]
-        sides[side] = own * self.block_scales[number] / np.exp(np.log(own).mean())
-        scaling = replace(old, row_scale=sides[0], col_scale=sides[1], own_scale=old.scale / np.outer(*sides))
-        if term is not None:
-            typical = np.median((self.block_scales, self.other_scales)[side])
-            unit = np.where(scaling.is_plain, sides[0][:, None], typical) * sides[1]
-            ratios = np.divide(
-                self.spreads, term.spreads, out=np.zeros(len(term.spreads)), where=np.isfinite(term.spreads)
-            )
-            term = replace(
-                term,
-                unit=unit,
-                spreads=self.spreads,
-                estimates=term.estimates * term.unit / unit * ratios[:, None, None],
-            )
-        return replace(anchor, scaling=scaling, series_exog=term)
+    return Findings.of(inputs, reading.side, span.start)
 
 
 def _dump(path: Path, value: object) -> None:

@@ -7,7 +7,8 @@ import jax
 import numpy as np
 import pandas as pd
 
-from bayesmf.cluster.reading import Pooled, Reading
+from bayesmf.cluster.pooling import Pooled
+from bayesmf.cluster.reading import Reading
 from bayesmf.cluster.store import block_file, template_of
 from bayesmf.fitting import finished_record
 from bayesmf.inference.innovations.gibbs import run_gibbs
@@ -49,7 +50,7 @@ class Job:
         if earlier:
             span, own = self.reading.spans[number], earlier[self.reading.side]
             earlier[self.reading.side] = CorrelationMatrix(own.root[:, span], own.unique[:, span])
-        plan = split.kept(plan_of(self.pooled.inputs(self.reading, number), split))
+        plan = split.kept(plan_of(self.pooled.applied(self.reading.inputs(number), number), split))
         scheme = InnovationsScheme(plan, None, Correlations(*earlier) if earlier else None)
         scheme.prepare(True)
         return scheme, None
@@ -80,6 +81,8 @@ class Job:
         return scheme, Outcome(table, np.array(posterior.draws.path[-1]), None if number else shared)
 
     def _record(self, plan: Plan, number: int, settings: Settings, posterior: Posterior) -> Record:
-        record = finished_record(self.pooled.inputs(self.reading, number), settings, posterior)
+        record = finished_record(
+            self.pooled.applied(self.reading.inputs(number), number), settings, posterior
+        )
         vars(record)["plan"] = plan
         return record

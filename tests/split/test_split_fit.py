@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from scipy import stats
+from scipy import signal, stats
 
 import bayesmf as bmf
 from bayesmf.cluster import fitting, gathering, predictions
@@ -191,6 +191,7 @@ def test_the_other_answers(case, monkeypatch):
     assert {*table["kind"][:3]} == {"outlier", "jump"}
     assert list(table.index[:20]) == list(whole.anomalies().index[:20])
     assert len(fit.forecast(1, exog=exog).plot()) > 1
+    assert len(fit.plot_loadings()) == len(whole.plot_loadings())
     assert "The first series" in fit.forecast(1, exog=exog)._repr_html_()
     with pytest.raises(ValueError, match="Pass exog="):
         fit.forecast(1)
@@ -198,6 +199,8 @@ def test_the_other_answers(case, monkeypatch):
     monkeypatch.setattr(predictions, "MOST_BYTES", 1000)
     assert fit.impute().mean().chunks
     xr.testing.assert_allclose(fit.impute().mean().compute(), small)
+    with dask.config.set(scheduler=lambda *_, **__: pytest.fail("It was not computed on the cluster.")):
+        np.testing.assert_allclose(fit.impute().to_frame()["mean"], small.to_numpy().ravel())
     with pytest.raises(MemoryError, match="First sum or select the other side"):
         fit.impute().sum("item").mean()
 
@@ -218,6 +221,8 @@ def test_saving_and_opening(case, client, tmp_path, monkeypatch):
         bmf.load(folder)
     with pytest.raises(MemoryError, match="The workers can give forecast"):
         opened.variance_decomposition()
+    with pytest.raises(MemoryError, match="whole fit in one process"):
+        opened.plot_missing()
     with pytest.raises(FileExistsError, match="other files"):
         fit.save(tmp_path)
     block = opened._store.files[1]
@@ -268,6 +273,44 @@ def test_chunks_without_data_join_their_neighbours_and_bare_arrays_get_labels(cl
     assert fit._store.spans == [slice(0, 40), slice(40, 80)]
     assert fit.y.data is given
     assert (fit.forecast(1).mean()[:, :20] == 7).all()
+
+
+@pytest.mark.parametrize(("transform", "by_columns"), [(None, False), ("count", False), ("log", True)])
+def test_a_store_that_has_none_of_a_blocks_items_is_forecast_as_in_one_process(transform, by_columns, client):
+    y = sales(missing=0)
+    y[:] = np.random.default_rng(0).poisson([20, 30, 20_000], y.shape)
+    y[:, 48:, 2] = np.nan
+    y = y.transpose("month", "store", "item") if by_columns else y
+    model = bmf.MatrixFactorModel(factors_in="innovations", transform=transform)
+    ours, theirs = (
+        own.forecast(1).sel(store="s2", item=y["item"].values[48:]).quantile([0.25, 0.5, 0.75]).mean("item")
+        for own in (fitted(y.chunk(item=24), client, model), model.fit(y, **QUICK))
+    )
+    np.testing.assert_allclose(ours, theirs, atol=np.ptp(theirs.values) / 2)
+
+
+def test_a_block_of_new_items_may_have_fewer_periods_than_there_are_regressors(client):
+    y = sales(60, missing=0)
+    y[:44, 48:] = np.nan
+    exog = pd.DataFrame(np.random.default_rng(0).normal(size=(60, 16)), y.get_index("month")).add_prefix("x")
+    fit = fitted(y.chunk(item=24), client, exog=exog, draws=5, warmup=5)
+    assert len(fit._store.files) == 3
+    stationary = fit.forecast(1, exog=exog[-1:].shift(1, "M")).sel(store=["s0", "s2"])
+    assert (abs(stationary.mean() - 200) < 3 * stationary.std()).all()
+
+
+@pytest.mark.long
+def test_low_counts_give_their_factor_the_same_share_in_many_blocks(client):
+    """The share is about a quarter, and varies by 0.005 between seeds."""
+    y, rng = sales(missing=0), np.random.default_rng(0)
+    factor = signal.lfilter([0.6], [1, -0.8], rng.normal(size=len(y)))
+    y[:] = rng.poisson(np.exp(factor[:, None, None] + rng.normal(-0.5, 0.3, y.shape[1:])))
+    model = bmf.MatrixFactorModel(transform="count")
+    one, many = (
+        fitted(y.chunk(item=items), client, model, draws=80).summary().variance.iloc[0, 0]
+        for items in (72, 24)
+    )
+    assert many == pytest.approx(one, abs=0.03)
 
 
 def test_a_waiting_block_holds_little_and_its_sums_do_not_grow_with_its_rows(client, monkeypatch):

@@ -9,7 +9,7 @@ import dask
 import dask.array as da
 import numpy as np
 from dask.delayed import Delayed
-from distributed import Client, Future, wait
+from distributed import Client, Future, as_completed
 
 from bayesmf.estimators.cluster.memory import Budget
 from bayesmf.estimators.cluster.opening import copied, regroup, runs_of_periods
@@ -89,8 +89,7 @@ def finished(client: Client, tasks: Sequence[Delayed | Future]) -> list[Future]:
     Were two passes in flight at once, Dask would keep every chunk from the first for the second.
     """
     futures = client.compute(tasks)
-    wait(futures)
-    for future in futures:
+    for future in as_completed(futures, loop=client.loop):  # `wait` would need a default client
         if future.status == "error":
             future.result()
     return futures

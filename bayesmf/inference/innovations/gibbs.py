@@ -79,8 +79,8 @@ def run_gibbs(
         run = run._replace(parts=[draws])
         report = {"thin": settings.thin or 1}
         posterior = Posterior(draws, settings.chains, run.groups[0].directions or {}, {}, report)
-        taken = split.total(sum(own.nbytes for own in jax.tree.leaves(draws)))
-        has_room = settings.draws < MOST_DRAWS and 2 * taken < MOST_DRAW_BYTES
+        is_full = split.total(int(2 * sum(own.nbytes for own in jax.tree.leaves(draws)) >= MOST_DRAW_BYTES))
+        has_room = settings.draws < MOST_DRAWS and not is_full
         if "draws" not in settings.open_counts or not has_room or is_enough(settings, posterior):
             return settings, posterior
         run = run._replace(settings=settings._replace(draws=2 * settings.draws), length=settings.draws)

@@ -179,9 +179,12 @@ class Sweep:
         sizes, errors, sds = kept((sizes, errors, sds))
         draws = draws._replace(scales=moves.scales(rng, scales, sizes, estimates))
         if len(linked):
-            unseen = kept(chains.innovations[:, plan.absent])
+            # The draws do not have the factor `outside_sd` yet, which the last innovations were divided by.
+            unit = chains.outside_sd[:, None, None]
+            unseen = kept(chains.innovations[:, plan.absent] * unit)
+            around = others and others._replace(common=kept(others.common * unit))
             offsets = kept(
-                add_latent_offsets(own_rng, plan, draws, errors, sds, chains.offsets, unseen, 0, others)
+                add_latent_offsets(own_rng, plan, draws, errors, sds, chains.offsets, unseen, 0, around)
             )
             chains = chains._replace(offsets=offsets)
         effects = redraw_effects(rng, plan, self.gaps.errors, draws, errors)
