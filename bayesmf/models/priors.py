@@ -132,7 +132,8 @@ class Priors:
         return hash(tuple(self._values().values()))
 
     def __repr__(self) -> str:
-        shown = self._values() | {name: law.written() for name, law in self.laws.items()}
+        shown = {name: own for name, own in self._values().items() if own != getattr(Priors, name)}
+        shown |= {name: law.written() for name, law in self.laws.items()}
         return f"Priors({', '.join(f'{name}={value}' for name, value in shown.items())})"
 
 

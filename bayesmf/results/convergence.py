@@ -58,10 +58,12 @@ def describe_run(record: Record) -> str:
         objective = report["objective"]
         return f"EM, parameters at a point: log density {objective[-1]:,.1f}; {settings.draws:,} draws of the states"
     if settings.method == "svi":
+        # A saved fit may hold NaN, where its release could not estimate k.
+        pareto = "" if np.isnan(report["pareto_k"]) else f", Pareto k {report['pareto_k']:.2f}"
         spread = f", spread {report['spread']:.2f}" if "spread" in report else ""
         return (
-            f"SVI, {len(report['elbo']):,} steps: ELBO {np.nanmean(report['elbo'][-25:]):,.1f}, "
-            f"Pareto k {report['pareto_k']:.2f}{spread}; {settings.chains * settings.draws:,} draws"
+            f"SVI, {len(report['elbo']):,} steps: ELBO {np.nanmean(report['elbo'][-25:]):,.1f}"
+            f"{pareto}{spread}; {settings.chains * settings.draws:,} draws"
         )
     if settings.method == "samples":
         return f"Draws of another sampler, {settings.chains} × {settings.draws:,}"
@@ -103,9 +105,14 @@ def problems(record: Record, diagnostics: pd.DataFrame) -> list[str]:
             "that doubt out. Raise the ranks, so that the model can follow both groups."
         )
     if "diverging" in stats and stats["diverging"].any():
+        advice = (
+            'Roots near 1 and weak blocks cause that; method="gibbs" copes with both.'
+            if in_levels
+            else 'Try a longer warmup, or method="gibbs", which cannot diverge but samples only the cut posterior.'
+        )
         found.append(
             f"NUTS diverged in {stats['diverging'].sum()} of {stats['diverging'].size:,} draws, so it may have "
-            'missed part of the posterior. Roots near 1 and weak blocks cause that; method="gibbs" copes with both.'
+            f"missed part of the posterior. {advice}"
         )
     return [message for message in found if message]
 

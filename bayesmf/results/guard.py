@@ -27,7 +27,8 @@ def doubt_of(draws: np.ndarray, extremes: np.ndarray, seen: int) -> str | None:
     return LOPSIDED if ((shares > 0) & (shares < TAIL) & ~harmless).any() else None
 
 
-def warn_of_doubts(doubts: dict[tuple[int, int], str], cells: xr.DataArray) -> None:
+def warn_of_doubts(doubts: dict[tuple[int, int], str], cells: xr.DataArray, seen: np.ndarray) -> None:
+    """``seen`` (row, col) counts each series' values."""
     if not doubts:
         return
     series = min(doubts)
@@ -36,8 +37,14 @@ def warn_of_doubts(doubts: dict[tuple[int, int], str], cells: xr.DataArray) -> N
         for dim, place in zip(cells.dims[1:], series, strict=True)
     )
     others = f", and {len(doubts) - 1} more series have such means" if len(doubts) > 1 else ""
+    count = seen[series]
+    few = (
+        f"That series has only {count} value{'s' * int(count > 1)} to go by. "
+        if 0 < count < FEWEST_VALUES
+        else ""
+    )
     warn(
-        f"A mean of the {cells.name} of {name} {doubts[series]}{others}. Use the median, quantile(0.5), or a shorter "
-        "horizon. Check that series' latest values, and any future regressors or given cells, for a change of unit. "
-        'If it holds counts, use transform="count".'
+        f"A mean of the {cells.name} of {name} {doubts[series]}{others}. {few}Use the median, quantile(0.5), or a "
+        "shorter horizon. Check that series' latest values, and any future regressors or given cells, for a change of "
+        'unit. If it holds counts, use transform="count".'
     )

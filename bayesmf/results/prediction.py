@@ -470,7 +470,7 @@ class Prediction:
                 result[:, unknown[:, row, col], row, col] = statistic(draws)
 
         in_threads(fill, np.argwhere(unknown.any(0)))
-        warn_of_doubts(doubts, self._known.rename(self.name))
+        warn_of_doubts(doubts, self._known.rename(self.name), seen)
         if self.name == GROWTH and len(infinite := np.argwhere(np.isinf(result).any(0))):
             warn(
                 f"The growth at {describe_cell(self._known, infinite[0])} has a base of zero, at least in some draws, "

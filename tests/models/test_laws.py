@@ -57,6 +57,12 @@ def test_they_are_compared_printed_pickled_and_saved_by_value():
     assert "drift_sd            HalfNormal(scale=2)" in printed
 
 
+def test_priors_print_only_the_fields_that_were_changed():
+    assert repr(bmf.Priors(loading_sd=1)) == "Priors()"
+    own = bmf.Priors(noise_scale=dist.HalfNormal(1), drift_sd=2)
+    assert repr(own) == "Priors(noise_scale=HalfNormal(scale=1.0), drift_sd=2.0)"
+
+
 @pytest.mark.parametrize("family", ["kl_divergence", "__builtins__", "transforms"])
 def test_a_file_can_name_only_a_distribution(family):
     with pytest.raises(ValueError, match="NumPyro has no distribution"):

@@ -39,6 +39,17 @@ def test_each_column_is_fitted_on_its_own_scale(sim):
     assert hash(model) == hash(replace(model))
 
 
+@pytest.mark.parametrize("transform", ["log", "log1p"])
+def test_a_column_of_growth_rates_is_advised_a_transform_of_its_own(transform):
+    y = np.random.default_rng(0).uniform(1, 2, (20, 3, 2))
+    with pytest.raises(
+        ValueError, match=r"no transform for what can be negative.*transform=\{column: choice\}"
+    ):
+        resolved(y - [0, 1.5], transform=transform)
+    with pytest.raises(ValueError, match=r"y\.where\(y >=? 0\)\.$"):
+        resolved(y - 1.5, transform=transform)
+
+
 def test_the_slopes_are_those_of_the_transforms():
     transform = {0: "log", 1: "log1p", 2: ("logit", -1.0, 9.0)}
     measurement = Measurement.from_positions(transform, {0: ("sum", 3), 1: ("sum", 7), 3: ("sum", 4)}, 4)

@@ -114,6 +114,8 @@ class Measurement(NamedTuple):
         for transform, columns in self._by_transform().items():
             if (bad := transform.outside(values) & columns).any():
                 first, (need, remedy) = tuple(np.argwhere(bad)[0]), transform.complaint()
+                if columns.all() and not bad.any((0, 1)).all():
+                    remedy += " Some columns have no such values, and transform={column: choice} sets each one's own."
                 raise ValueError(
                     f"{need}, but {describe_cell(panel, first)} is {values[first]:g} ({bad.sum():,} such in all). "
                     + remedy

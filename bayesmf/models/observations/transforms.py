@@ -52,7 +52,10 @@ class Log(Transform):
         return values <= 0
 
     def complaint(self) -> tuple[str, str]:
-        remedy = 'Mark them as missing with y.where(y > 0), use "count" or "log1p" for zeros, or drop the transform.'
+        remedy = (
+            'Use "count" or "log1p" for zeros, and no transform for what can be negative. If such values are errors, '
+            "mark them as missing with y.where(y > 0)."
+        )
         return 'transform="log" needs positive values', remedy
 
 
@@ -74,7 +77,10 @@ class Log1p(Transform):
         return values < 0
 
     def complaint(self) -> tuple[str, str]:
-        remedy = "Mark them as missing with y.where(y >= 0), or drop the transform."
+        remedy = (
+            "Use no transform for what can be negative. If such values are errors, mark them as missing with "
+            "y.where(y >= 0)."
+        )
         return 'transform="log1p" needs values of 0 or more', remedy
 
 

@@ -1,5 +1,6 @@
 """The draws under their public names, and the parts of the signal."""
 
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -173,7 +174,21 @@ def _labelled_draws(record: InnovationsRecord, posterior: Posterior, brief: bool
             own = coefficients[:, regressors.owners == part.name]
             named |= part.variables(own, record.anchor.scaling, record.y.dims[1:], brief)
         named["own_dynamics"] = record.y.dims[1:], record.draws.setting.reshape(-1, *record.plan.shape)
-    return as_dataset(named, record, posterior.chains)
+    dataset = as_dataset(named, record, posterior.chains)
+    return dataset.assign_coords(
+        {dim: own for dim, own in _pair_labels(record).items() if dim in dataset.dims}
+    )
+
+
+def _pair_labels(record: InnovationsRecord) -> dict[str, list[str]]:
+    """Of the correlations that the diagnostics look at, so that a warning can name the two rows or columns."""
+    pairs = {}
+    for side, dim, informed in zip(("row", "col"), record.y.dims[1:], informed_labels(record), strict=True):
+        shown = record.y.get_index(dim)[informed][:LABELS_DIAGNOSED]
+        pairs[f"noise_{side}_correlation_pair"] = [
+            f"{one} and {other}" for one, other in combinations(shown, 2)
+        ]
+    return pairs
 
 
 def as_dataset(named: Variables, record: InnovationsRecord, chains: int) -> xr.Dataset:
