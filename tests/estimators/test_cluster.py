@@ -4,6 +4,7 @@ import os
 from functools import partial
 from types import SimpleNamespace
 
+import dask
 import dask.array as da
 import numpy as np
 import pandas as pd
@@ -87,7 +88,9 @@ def test_files_are_read_by_the_workers_alone(client, tmp_path, monkeypatch, engi
     with xr.open_dataarray(path, engine=engine, chunks=chunks, **options) as y:
         for reader in (xr.backends.zarr.ZarrArrayWrapper, xr.backends.h5netcdf_.H5NetCDFArrayWrapper):
             monkeypatch.setattr(reader, "_getitem", lambda *_: pytest.fail("The caller read the file."))
-        assert_same(fit(y, client=client), fit(stored))
+        found = fit(y, client=client)
+        with dask.config.set(scheduler=client.get):
+            assert_same(found, fit(stored))
 
 
 def test_a_bare_zarr_array(client, tmp_path):
@@ -154,8 +157,9 @@ def test_results_are_lazy_and_the_caller_reads_nothing(client, tmp_path):
     signal = found.signal()
     assert repr(found) == repr(fit(Y))
     assert len(log.read_text().split()) == 2 * 4  # each chunk for the checks, and once for all the nodes
-    signal.compute()
-    xr.testing.assert_allclose(found.forecast(3), fit(Y.values).forecast(3))
+    with dask.config.set(scheduler=client.get):
+        signal.compute()
+        xr.testing.assert_allclose(found.forecast(3), fit(Y.values).forecast(3))
     assert len(log.read_text().split()) == 4 * 4
     assert str(os.getpid()) not in log.read_text().split()
 
