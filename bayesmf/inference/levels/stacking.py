@@ -8,7 +8,6 @@ from collections.abc import Iterable
 
 import numpy as np
 from numpyro.diagnostics import effective_sample_size
-from scipy.cluster.hierarchy import fcluster, linkage
 from scipy.special import softmax
 
 from bayesmf.inference.levels.one_step import one_step_ahead
@@ -44,6 +43,10 @@ def group_chains(variables: Iterable[np.ndarray], chains: int) -> np.ndarray:
             errors = np.where(sizes >= LEAST_ESS, variances[:, chosen] / sizes, np.inf)
             scores = (wide * gaps)[:, chosen] / np.sqrt(errors[first] + errors[second])
             separation = np.maximum(separation, scores.max(1))
+    if (separation <= STANDARD_ERRORS).all():
+        return np.zeros(chains, int)
+    from scipy.cluster.hierarchy import fcluster, linkage  # slow to import, and seldom needed
+
     labels = fcluster(linkage(separation, "complete"), STANDARD_ERRORS, "distance").tolist()
     order = list(dict.fromkeys(labels))
     return np.array([order.index(label) for label in labels])
