@@ -136,7 +136,7 @@ def _fitted(
     bar: Progress,
 ) -> Contents:
     reading, surveys = surveyed(cells, sizes.side, chunks, model, exog, folder, client, bar)
-    bar.restart("Choosing")
+    bar.restart("Choosing", 0)
     sample: Inputs = results_of([task("choose", partial(shared_choices, reading, model))], client)[0]
     anchor, labels, gaps = (
         sample.anchor,

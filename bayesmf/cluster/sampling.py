@@ -45,7 +45,7 @@ class Job:
     most_draw_bytes: float  # of a block
 
     def prepare(self, _: None, split: BlockSplit, bar: Progress) -> tuple[InnovationsScheme, None]:
-        bar.restart("Preparing")
+        bar.restart("Preparing", 0)
         number, earlier = split.member.number, self.earlier and list(self.earlier)
         if earlier:
             span, own = self.reading.spans[number], earlier[self.reading.side]
@@ -70,7 +70,7 @@ class Job:
             posterior = split.kept(run_svi(scheme, settings, bar))
         else:
             settings, posterior = run_gibbs(scheme, settings, bar, None, is_enough)
-        bar.restart("Summing up")
+        bar.restart("Summing up", 0)
         record = self._record(scheme.plan, number, settings, posterior)
         write_part(block_file(self.reading.folder, self.name, number), record)
         table = diagnosed[settings.draws] if settings.draws in diagnosed else diagnostics_of(record)

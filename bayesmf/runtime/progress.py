@@ -34,11 +34,10 @@ class Progress:
         self.bar, self.steps, self.cancelled, self._lock = bar, 0, False, threading.Lock()
 
     def restart(self, label: str, total: int | None = None) -> None:
-        """Leave the time spent so far out of the estimate of what remains."""
+        """Start the count and its estimate of time anew. A total of 0 is unknown, and None keeps the last one."""
         if self.bar is not None:
             self.bar.set_description(label, refresh=False)
-            self.bar.total = total
-            self.bar.reset()
+            self.bar.reset(total)
 
     def advance(self, count: int) -> None:
         if self.cancelled:

@@ -78,7 +78,7 @@ def run(monkeypatch, capsys, tmp_path):
     def command(*words):
         panels = []
 
-        def stop(model, y, arguments):
+        def stop(model, y, arguments, client):
             panels.append(y)
             raise SystemExit(0)
 

@@ -55,7 +55,7 @@ def run_svi(scheme: InnovationsScheme, settings: Settings, bar: Progress) -> Pos
     run = split.resumed() or Run(rng, Guide(sweep), sweep.start(rng, 1))
     rng, guide, guide.sweep = run.rng, run.guide, sweep
     check_memory(sum(leaf.nbytes for leaf in jax.tree.leaves(run.state.draws.compact())), settings)
-    bar.restart("Optimising")
+    bar.restart("Optimising", 0)
     while not run.converged and len(run.means) < MOST_ROUNDS:
         trace = _round(run, bar)
         run.means.append(trace.mean(0))
