@@ -128,4 +128,4 @@ def _is_clear(cycle: Cycle, scaled: np.ndarray) -> bool:
     spare = changes.count() - parts
     unexplained, spare = (left / spare / changes.var()).median(), spare.median()
     ratio = ((spare + parts - 1) / max(unexplained, 1e-12) - spare) / (parts - 1)
-    return bool(1 - unexplained > CLEAR_SHARE and scipy.stats.f.sf(ratio, parts - 1, spare) < CHANCE)
+    return bool(1 - unexplained > CLEAR_SHARE and scipy.special.fdtrc(parts - 1, spare, ratio) < CHANCE)

@@ -27,7 +27,10 @@ def contradiction(before: Record, after: Record, changed: np.ndarray) -> str | N
     """A warning's text, if one is due. ``changed`` marks the cells that are new or revised."""
     (old, old_sd), (new, _) = mean_innovations(before), mean_innovations(after)
     old_seen, seen = before.problem.pattern.observed, after.problem.pattern.observed
-    revisions = np.abs(after.problem.y[: len(old)] - before.problem.y) / old_sd
+    # A jump that is found anew moves the model's values too, but is no revision.
+    revisions = (
+        by_series(changed)[: len(old)] * np.abs(after.problem.y[: len(old)] - before.problem.y) / old_sd
+    )
     # Small revisions come with most releases, and would dilute the evidence of the rest.
     changed = by_series(changed) & seen
     changed[: len(old)] &= ~old_seen | (revisions > 1)

@@ -12,7 +12,7 @@ from scipy import special, stats
 from bayesmf.inference.innovations.joint import joint_model_of, sites_of
 from bayesmf.inference.innovations.scheme import InnovationsScheme
 from bayesmf.inference.innovations.sweep import Sweep
-from bayesmf.models.components.own_dynamics import SettingUrn
+from bayesmf.models.components.own_dynamics import SettingUrn, sobol_points
 from bayesmf.models.joint import PanelLaw, Unknowns
 from bayesmf.runtime.batches import take
 from bayesmf.runtime.compiling import compiled
@@ -115,3 +115,11 @@ def test_the_urn_sums_to_one_and_its_sampler_follows_it():
     assert stats.kstest(jitter[:5000].ravel(), "norm").pvalue > 1e-4
     # The sample is large enough to tell the urn from equal weights.
     assert stats.chisquare(counts).pvalue < 1e-10
+
+
+@pytest.mark.parametrize("count", [64, 4096])
+def test_the_first_stored_points_cover_the_prior_evenly(count):
+    points = sobol_points()[:count]
+    assert (np.arange(count) == np.sort((count * points).astype(int), 0).T).all()
+    random = np.random.default_rng(0).random(points.shape)
+    assert stats.qmc.discrepancy(points) < stats.qmc.discrepancy(random)

@@ -1,6 +1,7 @@
 """Conditional forecasts against conditioning the fit's own joint draws; and updates that meet a shock."""
 
 import warnings
+from copy import copy
 from dataclasses import replace
 from pathlib import Path
 
@@ -18,6 +19,7 @@ from bayesmf.models.components.common_volatility import Volatility
 from bayesmf.models.components.student import StudentTails
 from bayesmf.models.parameters import State
 from bayesmf.results import scenarios
+from bayesmf.results.contradictions import contradiction
 from bayesmf.runtime.batches import take
 from tests.problems import SHAPE, dense_posterior, quick
 
@@ -179,6 +181,17 @@ def test_an_update_is_silent_on_data_that_the_fit_expects(fit, sim):
         for future in futures:
             small.update(future, progress=False)
         small.update(sim.y[-8:] + 0.05, progress=False)
+
+
+def test_a_jump_that_an_update_finds_in_the_past_is_no_revision():
+    y = np.random.default_rng(0).normal(size=(60, 3, 2)).cumsum(0)
+    y[5:, 0, 0] += 200
+    fit = bmf.MatrixFactorModel(factors_in="innovations", errors="normal").fit(y, "em", progress=False)
+    jumpless = fit._record.problem.y - 200 * (np.arange(60) >= 5)[:, None] * (np.arange(6) == 0)
+    after = copy(fit._record)
+    vars(after)["problem"] = fit._record.problem._replace(y=jumpless)
+    assert contradiction(fit._record, after, np.zeros(y.shape, bool)) is None
+    assert "revised" in contradiction(fit._record, after, np.ones(y.shape, bool))
 
 
 def test_revised_regressors_are_used():

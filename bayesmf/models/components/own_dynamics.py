@@ -6,10 +6,11 @@ from one prior, and the series choose among them as from a Pólya urn: a setting
 the same column, and of the panel, have it.
 """
 
+from importlib.resources import files
+
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy
 from jax import Array, lax
 from numpyro.distributions import Distribution, constraints
 
@@ -21,7 +22,7 @@ from bayesmf.runtime.batches import AnyArray, take
 from bayesmf.runtime.split import WHOLE, Split
 from bayesmf.statespace.filters import Systems
 
-MOST_SETTINGS, CANDIDATES = 1024, 4096
+MOST_SETTINGS = 1024
 # The first states. Those from the drift on are coefficients, which no persistence shrinks.
 LEVEL, SLOPE, CYCLE, SLOW_CYCLE, DRIFT = range(5)
 # The variance of the first level. It makes a series' first value say nothing about the other states.
@@ -33,12 +34,21 @@ URN_ROUNDS = 6
 SPACING = 20.0
 
 
+def sobol_points() -> np.ndarray:
+    """The 30-bit points of scipy.stats.qmc.Sobol(13, seed=0).random(4096).
+
+    They are stored, so that the prior does not depend on SciPy's version, and a fit need not wait for that import.
+    """
+    with files("bayesmf.models.components").joinpath("sobol.npy").open("rb") as file:
+        return np.load(file) / 2**30
+
+
 def draw_structures(count: int, periods: int = 1, reach: float = np.inf) -> Structures:
     """From Sobol's sequence, so that any first of them cover the prior evenly.
 
     The prior has only those that wander by a standard deviation of at most ``reach`` scales in so many ``periods``.
     """
-    columns = iter(scipy.stats.qmc.Sobol(len(Structures._fields), seed=0).random(CANDIDATES).T)
+    columns = iter(sobol_points().T)
 
     def size(low: float, high: float, absent: float = 0.0) -> np.ndarray:
         """Log-uniform, or zero with the probability ``absent``."""

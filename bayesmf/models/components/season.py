@@ -251,7 +251,7 @@ def peaks(panel: Whitened, slots: np.ndarray, count: int, width: int) -> np.ndar
     basis, candidates = _basis(panel.regressors), panel.filter(boxes[slots])
     candidates -= basis @ (basis.T @ candidates)
     recurs, values = boxes[slots[panel.periods]].sum(0) >= 2, _standardised(panel.values)
-    limit = scipy.stats.chi2.isf(CHANCE / count, 1)
+    limit = scipy.special.chdtri(1, CHANCE / count)
     chosen: list[int] = []
     while len(chosen) < MOST_PEAKS and recurs.any() and values.size:
         sizes = (candidates**2).sum(0)
