@@ -107,7 +107,7 @@ def agreement(rows: int = 96) -> None:
                         f"{method}, {name}, {what}: means {shift:.3f} sd apart, sds {width:.1%}", flush=True
                     )
             for name, own in fits.items() if method == "svi" else ():
-                last = own.report["elbo"][-100:]
+                last = own.report["elbo"][-20:]
                 print(
                     f"ELBO, {name}: {last.mean():.1f}, with a standard deviation of {last.std():.1f} over the steps"
                 )

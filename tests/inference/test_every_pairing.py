@@ -49,6 +49,8 @@ def scales_with_states_and_means():
         "errors": "student",
         "volatility": "common",
         "aggregation": {2: ("mean", 2)},
+        # Means of pairs hardly bound a negative autocorrelation, and no short chain would cross that flat range.
+        "priors": bmf.Priors(noise_persistence=0.0, noise_pacf_sd=0.2),
     }
     return bmf.MatrixFactorModel(**PLAIN | options | {"noise_spikes": (1, 0)}), with_gaps(y), None
 
@@ -79,7 +81,9 @@ def fitted(case, method):
 
 def quantities(fit):
     forecast = fit.forecast(2, exog=np.ones((2, 1)) if fit.exog.size else None).draws().to_numpy()
-    return {name: own.to_numpy() for name, own in fit.idata.posterior.items()} | {"forecast": forecast[None]}
+    found = {name: own.to_numpy() for name, own in fit.idata.posterior.items()}
+    # EM finds the mode on this scale. Near a unit root the other is too skewed to compare a mode with a mean.
+    return found | {"noise_pacf": np.arctanh(found["noise_pacf"]), "forecast": forecast[None]}
 
 
 @pytest.mark.parametrize("method", ["nuts", "svi", "em"])

@@ -14,7 +14,7 @@ from distributed import Client, LocalCluster
 import bayesmf as bmf
 from bayesmf.cluster import fitting
 from bayesmf.runtime import actors
-from tests.split.blocks import sales, without_actors
+from tests.split.blocks import sales
 
 pytestmark = pytest.mark.filterwarnings("ignore:The chains disagree")
 GIBBS = {"draws": 20, "warmup": 15, "chains": 1, "progress": False}
@@ -54,21 +54,19 @@ def test_a_killed_worker_costs_only_the_sweeps_since_the_checkpoint(method, tmp_
         n_workers=2, threads_per_worker=1, scheduler_kwargs={"dashboard_address": "127.0.0.1:0"}, **options
     )
     with cluster, Client(cluster, set_as_default=False) as client:
-        sums = []
         with monkeypatch.context() as patch:
-            patch.setattr(fitting, "run_in_lockstep", without_actors(sums.append))
+            calm_rounds = at_each_round(patch, lambda *_: None)
             calm = bmf.MatrixFactorModel().fit(y, method, client=client, **GIBBS)
         victim = next(iter(client.run(os.getpid).values()))
         rounds = at_each_round(
-            monkeypatch, lambda count, _: count == len(sums) - 50 and os.kill(victim, signal.SIGKILL)
+            monkeypatch, lambda count, _: count == calm_rounds[0] - 50 and os.kill(victim, signal.SIGKILL)
         )
         fit = bmf.MatrixFactorModel().fit(y, method, client=client, **GIBBS)
         assert victim not in client.run(os.getpid).values()
-        assert len(sums) < rounds[0] < 1.5 * len(sums)
+        assert calm_rounds[0] < rounds[0] < 1.5 * calm_rounds[0]
         assert fit.y is y
         expected = calm.forecast(2).mean()
-        # The sums are added in another order, and so are rounded differently.
-        np.testing.assert_allclose(fit.forecast(2).mean(), expected, rtol=1e-4)
+        np.testing.assert_allclose(fit.forecast(2).mean(), expected, rtol=1e-9)
     xr.testing.assert_allclose(calm.forecast(2).mean(), expected)  # without the cluster
 
 
