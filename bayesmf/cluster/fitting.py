@@ -37,7 +37,6 @@ from bayesmf.fitting import check_dims
 from bayesmf.inference.levels.warm import Init, correlations_from
 from bayesmf.inference.settings import Settings
 from bayesmf.models.anchor import Anchor
-from bayesmf.models.inputs import Inputs
 from bayesmf.models.notes import as_one, event_notes, special_series
 from bayesmf.models.observations.events import Events
 from bayesmf.models.specification import Specification
@@ -137,7 +136,7 @@ def _fitted(
 ) -> Contents:
     reading, surveys = surveyed(cells, sizes.side, chunks, model, exog, folder, client, bar)
     bar.restart("Choosing", 0)
-    sample: Inputs = results_of([task("choose", partial(shared_choices, reading, model))], client)[0]
+    sample = shared_choices(reading, model, client)
     anchor, labels, gaps = (
         sample.anchor,
         [own.stop - own.start for own in reading.spans],

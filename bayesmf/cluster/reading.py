@@ -151,8 +151,14 @@ def _spans_with_data(chunks: Sequence[slice], surveys: list[Survey], needed: int
     return list(map(slice, edges[:-1], [*edges[1:-1], chunks[-1].stop]))
 
 
-def shared_choices(reading: Reading, model: Specification) -> Inputs:
-    """The inputs of a sample of the labels, which does not depend on the chunks. Their panel is left out."""
+def shared_choices(reading: Reading, model: Specification, client: Client) -> Inputs:
+    """The inputs of a sample of the labels, which does not depend on the chunks, with a template of the whole panel."""
+    inputs = results_of([task("choose", partial(_chosen, reading, model))], client)[0]
+    # A template is made where it is used: to send it would be to copy it.
+    return replace(inputs, y=template_of(reading.labels))
+
+
+def _chosen(reading: Reading, model: Specification) -> Inputs:
     whole, usable = template_of(reading.labels), np.flatnonzero(reading.usable)
     count = max(SAMPLE_CELLS * whole.shape[1 + reading.side] // whole.size, FEWEST_LABELS)
     sample = (
@@ -167,7 +173,6 @@ def shared_choices(reading: Reading, model: Specification) -> Inputs:
     return replace(
         inputs,
         model=replace(inputs.model, transform=model.transform),
-        y=whole,
         exog=shared(inputs.exog, inputs.y),
         anchor=replace(inputs.anchor, labels=tuple(reading.labels.values())[1:]),  # type: ignore[arg-type]
     )

@@ -4,16 +4,19 @@ import os
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import nullcontext
+from functools import partial
 from operator import itemgetter
+from queue import Empty, Queue
 from typing import Any
 
 import dask
 import dask.array as da
 import jax
 from dask.delayed import Delayed
-from distributed import Client, as_completed
+from distributed import Client, Future
 
 from bayesmf.data.messages import collected_warnings, warn
+from bayesmf.runtime import actors
 from bayesmf.runtime.allocator import reusing_memory
 from bayesmf.runtime.progress import Progress
 from bayesmf.runtime.threads import on_one_core, one_blas_thread
@@ -43,9 +46,10 @@ def as_array(own: Delayed, shape: tuple[int, ...]) -> da.Array:
 
 def results_of(tasks: Sequence[Delayed], client: Client, bar: Progress | None = None) -> list[Any]:
     """In this process, if the client has been closed."""
-    found = dict(_arrivals(tasks, client, bar or Progress()))
+    arrived = dict(_arrivals(tasks, client, bar or Progress()))
+    found = [arrived[place] for place in range(len(tasks))]
     # The blocks say the same of different series, so the first speaks for all.
-    if spoken := [found[place][1] for place in range(len(tasks)) if found[place][1]]:
+    if spoken := [messages for _, messages in found if messages]:
         alike = all(own == spoken[0] for own in spoken)
         for message in spoken[0]:
             warn(
@@ -53,7 +57,7 @@ def results_of(tasks: Sequence[Delayed], client: Client, bar: Progress | None = 
                 if alike
                 else f"{message} {len(spoken) - 1} more of the panel's blocks have warnings too."
             )
-    return [found[place][0] for place in range(len(tasks))]
+    return [result for result, _ in found]
 
 
 def _arrivals(tasks: Sequence[Delayed], client: Client, bar: Progress) -> Iterator[tuple[int, Any]]:
@@ -64,11 +68,29 @@ def _arrivals(tasks: Sequence[Delayed], client: Client, bar: Progress) -> Iterat
         # Data scattered to the workers, as Dask advises, would be lost with them.
         warnings.filterwarnings("ignore", "Sending large graph")
         futures = client.compute(list(tasks))
-    places = {future.key: place for place, future in enumerate(futures)}
+    places, done = {future.key: place for place, future in enumerate(futures)}, Queue[Future]()
     try:
-        for future in as_completed(futures, loop=client.loop):
-            yield places[future.key], future.result()
+        for future in futures:
+            future.add_done_callback(done.put)
+        for _ in futures:
+            future = _awaited(partial(done.get, True), client)
+            yield places[future.key], _awaited(future.result, client, future)
             future.release()
             bar.advance(1)
     finally:
         client.cancel(futures)
+
+
+def _awaited(get: Callable[[float], Any], client: Client, future: Future | None = None) -> Any:
+    """``get`` takes a timeout. Dask itself would wait for ever for a worker, if none is left."""
+    had_workers = True
+    while True:
+        try:
+            return get(actors.LAST_HOPE)
+        except (Empty, TimeoutError):
+            if future is not None and future.status == "error":  # the task's own
+                raise
+        has_workers = bool(client.nthreads())
+        if not (had_workers or has_workers):
+            raise RuntimeError(actors.NO_WORKERS)
+        had_workers = has_workers

@@ -16,6 +16,9 @@ from bayesmf.runtime.threads import one_blas_thread
 
 # In seconds: between checks that a silent worker is still there, and the waits for a lost one and for any at all.
 PATIENCE, RESTART, LAST_HOPE = 2.0, 10.0, 60.0
+NO_WORKERS = (
+    "The cluster has lost all its workers. Their logs say why. Start them again, and repeat the call."
+)
 # The fit gives up after so many losses, unless it has run for so many checkpoints' time in between.
 MOST_LOSSES, FORGIVING = 4, 10
 
@@ -129,7 +132,7 @@ class _Team:
             if (len(others) >= wanted and address not in others) or (others and waited > RESTART):
                 return {own.number for own in post.members}
             time.sleep(0.2)
-        raise RuntimeError("The cluster has lost all its workers. Start them again, and repeat the fit.")
+        raise RuntimeError(NO_WORKERS)
 
     def close(self) -> None:
         for post in self.posts.values():

@@ -1,6 +1,7 @@
 """A split fit on worker processes, some of which are lost or interrupted."""
 
 import os
+import pickle
 import signal
 import threading
 import time
@@ -12,7 +13,7 @@ import xarray as xr
 from distributed import Client, LocalCluster
 
 import bayesmf as bmf
-from bayesmf.cluster import fitting
+from bayesmf.cluster import fitting, reading, tasks
 from bayesmf.runtime import actors
 from tests.split.blocks import sales
 
@@ -91,3 +92,25 @@ def test_an_interrupt_frees_the_cluster(client, tmp_path, monkeypatch):
         time.sleep(0.1)
     assert not is_busy()
     assert not list(tmp_path.iterdir())
+
+
+def test_a_task_is_given_up_on_a_cluster_without_workers(monkeypatch):
+    monkeypatch.setattr(actors, "LAST_HOPE", 0.1)
+    options = {"processes": False, "dashboard_address": None, "set_as_default": False}
+    with Client(n_workers=0, **options) as client, pytest.raises(RuntimeError, match="lost all its workers"):
+        tasks.results_of([tasks.task("wait", os.getpid)], client)
+
+
+def test_the_shared_choices_come_back_without_the_whole_panel(client, monkeypatch):
+    def measured(calls, *arguments):
+        sizes.append(len(pickle.dumps(found := tasks.results_of(calls, *arguments))))
+        if len(sizes) == 2:
+            raise InterruptedError
+        return found
+
+    sizes, y = [], sales(200, 400, 8, missing=0)
+    monkeypatch.setattr(reading, "SAMPLE_CELLS", 1)
+    monkeypatch.setattr(reading, "results_of", measured)
+    with pytest.raises(InterruptedError):
+        bmf.MatrixFactorModel().fit(y.chunk(item=200), "svi", client=client, progress=False)
+    assert sizes[1] < y.nbytes
