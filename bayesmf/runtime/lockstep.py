@@ -78,8 +78,9 @@ class BlockSplit(Split):
 
     def checkpoint(self, state: object) -> None:
         """The sum shows that every block has written the last one, so the one before that can go."""
-        if not self.total(int((began := time.monotonic()) >= self.due)):
+        if not self.total(int(time.monotonic() >= self.due)):
             return
+        began = time.monotonic()  # after the sum, or each block would count its wait for all the others
         self._file(self.generation - 1).unlink(missing_ok=True)
         self.generation += 1
         with (draft := self._file(self.generation).with_suffix(".tmp")).open("wb") as file:

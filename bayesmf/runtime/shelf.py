@@ -40,10 +40,13 @@ class Shelf:
 
     def _leaf(self, leaf: object) -> object:
         if isinstance(leaf, np.ndarray):
-            is_kept = id(leaf.base) in self.held
+            if id(leaf.base) in self.held or leaf.dtype.hasobject:
+                return leaf
+            if leaf.nbytes >= SMALLEST_BYTES:
+                return self._copy(leaf)
             return (
-                leaf if is_kept or leaf.nbytes < SMALLEST_BYTES or leaf.dtype.hasobject else self._copy(leaf)
-            )
+                leaf if leaf.base is None else leaf.copy("K")
+            )  # a view would hold all of its base in memory
         if type(leaf).__module__.startswith("bayesmf.") and not isinstance(leaf, Split):
             vars(leaf).update(self.keep(vars(leaf)))
         return leaf

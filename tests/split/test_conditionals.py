@@ -170,5 +170,6 @@ def test_a_shelf_keeps_what_is_in_use_and_reuses_the_rest(tmp_path):
         shelf.release()
     np.testing.assert_array_equal(view, 2 * values[0].T[1:])
     assert shelf.keep(view) is view
-    assert small.base is values
+    assert small.base is None  # neither on the shelf, nor holding the rest of the values
+    np.testing.assert_array_equal(small, values[0, 0])
     assert len(shelf.segments) == 1

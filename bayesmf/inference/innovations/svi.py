@@ -182,7 +182,7 @@ class Guide(Moves):
             correlations,
             dynamics,
             path,
-            dynamics.draw_mean(rng, path)[..., -1],
+            dynamics.draw_mean(rng, path)[..., -1].copy(),
             shared.precisions,
             self.drawn_gaps,
             shared.effects,
