@@ -163,7 +163,7 @@ class Fit(Generic[Model]):
         >>> fit.loadings().row.mean(("chain", "draw")).dims
         ('country', 'factors_row')
         """
-        return variables.loadings(self._record, block, rotation)
+        return variables.loadings(self._record_of(block), block, rotation)
 
     def factor_paths(
         self, horizon: int = 0, *, block: str = "factors", rotation: Literal["varimax"] | None = None
@@ -175,7 +175,8 @@ class Fit(Generic[Model]):
         >>> fit.factor_paths(horizon=8).dims
         ('chain', 'draw', 'year', 'factors_row', 'factors_col')
         """
-        return factor_paths.factor_paths(self._record, self._checked_horizon(horizon, 0), block, rotation)
+        record = self._record_of(block)
+        return factor_paths.factor_paths(record, self._checked_horizon(horizon, 0), block, rotation)
 
     def variance_decomposition(self, horizon: int = 1) -> xr.DataArray:
         """Draws of the shares of each series' forecast variance, ``horizon`` periods ahead, as a DataArray.
@@ -413,6 +414,10 @@ class Fit(Generic[Model]):
     def _last_draw(self) -> LastDraw:
         return self._record.last_draw()
 
+    def _record_of(self, block: str, scaled: bool = False) -> Record:
+        """One that has a block's loadings and paths. A split fit can give less than the whole."""
+        return self._record
+
     def _checked_horizon(self, horizon: int, least: int) -> int:
         return cells.checked_horizon(horizon, least, self._record.y, len(self._record.draws.path))
 
@@ -443,7 +448,7 @@ class Fit(Generic[Model]):
         >>> axes = fit.plot_loadings()
         >>> axes[0].figure.savefig("loadings.png")
         """
-        return plotting.plot_loadings(self._record, block, rotation, scaled, levels, ax)
+        return plotting.plot_loadings(self._record_of(block, scaled), block, rotation, scaled, levels, ax)
 
     def plot_paths(
         self,

@@ -5,7 +5,7 @@ import shutil
 from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
@@ -24,8 +24,8 @@ from bayesmf.data.panel import PanelLike
 from bayesmf.fit import Fit, from_record
 from bayesmf.inference.levels.warm import LastDraw
 from bayesmf.models.plan import Draws
-from bayesmf.plots.canvas import LEVELS, AxesLike
-from bayesmf.results import Prediction, cells, factor_paths, plotting, residuals, variables
+from bayesmf.plots.canvas import AxesLike
+from bayesmf.results import Prediction, cells, residuals
 from bayesmf.results.copies import detached
 from bayesmf.results.record import InnovationsRecord, Record, of_its_kind
 from bayesmf.results.storage.files import replacing, write_record
@@ -77,16 +77,8 @@ class SplitFit(Fit[Any]):
             contents.outline, self.diagnostics, tuple(map(detached, contents.tables)), contents.missing
         )
 
-    def loadings(
-        self, block: str = "factors", rotation: Literal["varimax"] | None = None
-    ) -> variables.Loadings:
-        return variables.loadings(self._factors if block == "factors" else self._record, block, rotation)
-
-    def factor_paths(
-        self, horizon: int = 0, *, block: str = "factors", rotation: Literal["varimax"] | None = None
-    ) -> xr.DataArray:
-        record = self._factors if block == "factors" else self._record
-        return factor_paths.factor_paths(record, self._checked_horizon(horizon, 0), block, rotation)
+    def _record_of(self, block: str, scaled: bool = False) -> Record:
+        return self._factors if block == "factors" and not scaled else self._record
 
     def impute(
         self, horizon: int = 0, *, start: Hashable | None = None, exog: ExogLike | None = None
@@ -113,18 +105,6 @@ class SplitFit(Fit[Any]):
     def anomalies(self, threshold: float = 3.0) -> pd.DataFrame:
         table = pd.concat(self._of_blocks("anomalies", partial(residuals.anomalies, threshold=threshold)))
         return table.iloc[np.lexsort((-table["residual"].abs(), table["kind"] == "innovation"))]
-
-    def plot_loadings(
-        self,
-        block: str = "factors",
-        rotation: Literal["varimax"] | None = None,
-        *,
-        scaled: bool = False,
-        levels: Sequence[float] = LEVELS,
-        ax: AxesLike | None = None,
-    ) -> np.ndarray:
-        record = self._factors if block == "factors" and not scaled else self._record
-        return plotting.plot_loadings(record, block, rotation, scaled, levels, ax)
 
     def plot_missing(self, *, ax: AxesLike | None = None) -> np.ndarray:
         return plots.missing(self._record.y, ax=ax)  # which refuses a panel that is too large
