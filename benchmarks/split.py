@@ -140,7 +140,7 @@ def sent_bytes(rows: int = 400) -> None:
             print(f"Blocks of {own // 2} rows: {(sent[1] - sent[0]) / 40e6:.2f} MB in a sweep")
 
 
-def large(rows: int = 2000, limit: str = "1.1GB") -> None:
+def large(rows: int = 2000, limit: str = "1.5GB") -> None:
     with stored((PERIODS, rows, COLS), BLOCK) as (y, future), cluster(2, limit) as client:
         began = time.time()
         fit = MODEL.fit(y, "svi", client=client, draws=100)

@@ -10,7 +10,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
 STAMP = ROOT / "tests" / "long_checks.sha256"
-PACKAGES = "auto", "inference", "models", "runtime", "statespace"
+PACKAGES = "auto", "cluster", "inference", "models", "runtime", "statespace"
 
 
 def code_hash() -> str:

@@ -4,19 +4,17 @@ import os
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import nullcontext
-from functools import partial
 from operator import itemgetter
-from queue import Empty, Queue
 from typing import Any
 
 import dask
 import dask.array as da
 import jax
 from dask.delayed import Delayed
-from distributed import Client, Future
+from distributed import Client
 
 from bayesmf.data.messages import collected_warnings, warn
-from bayesmf.runtime import actors
+from bayesmf.estimators.cluster.waiting import as_they_end, result_of
 from bayesmf.runtime.allocator import reusing_memory
 from bayesmf.runtime.progress import Progress
 from bayesmf.runtime.threads import on_one_core, one_blas_thread
@@ -68,29 +66,11 @@ def _arrivals(tasks: Sequence[Delayed], client: Client, bar: Progress) -> Iterat
         # Data scattered to the workers, as Dask advises, would be lost with them.
         warnings.filterwarnings("ignore", "Sending large graph")
         futures = client.compute(list(tasks))
-    places, done = {future.key: place for place, future in enumerate(futures)}, Queue[Future]()
+    places = {future.key: place for place, future in enumerate(futures)}
     try:
-        for future in futures:
-            future.add_done_callback(done.put)
-        for _ in futures:
-            future = _awaited(partial(done.get, True), client)
-            yield places[future.key], _awaited(future.result, client, future)
+        for future in as_they_end(futures, client):
+            yield places[future.key], result_of(future, client)
             future.release()
             bar.advance(1)
     finally:
         client.cancel(futures)
-
-
-def _awaited(get: Callable[[float], Any], client: Client, future: Future | None = None) -> Any:
-    """``get`` takes a timeout. Dask itself would wait for ever for a worker, if none is left."""
-    had_workers = True
-    while True:
-        try:
-            return get(actors.LAST_HOPE)
-        except (Empty, TimeoutError):
-            if future is not None and future.status == "error":  # the task's own
-                raise
-        has_workers = bool(client.nthreads())
-        if not (had_workers or has_workers):
-            raise RuntimeError(actors.NO_WORKERS)
-        had_workers = has_workers

@@ -274,7 +274,8 @@ class Draws(NamedTuple):
             name: getattr(self, name) for name in ("correlations", "path", "precisions", "gaps", "effects")
         }
         small = jax.tree.map(lambda leaf: leaf.astype(np.float32), large)
-        return self._replace(setting=self.setting.astype(np.int16), **small)
+        # A view of the last period would hold the whole path of the mean in memory.
+        return self._replace(setting=self.setting.astype(np.int16), last_mean=self.last_mean.copy(), **small)
 
     def some(self, which: np.ndarray | slice | int) -> "Draws":
         """In double precision."""

@@ -8,17 +8,15 @@ from typing import Any
 
 from distributed import Client, Future, get_worker
 
+from bayesmf.estimators.cluster import waiting
 from bayesmf.runtime.allocator import reusing_memory
 from bayesmf.runtime.batches import Tree
 from bayesmf.runtime.lockstep import Answer, Host, Member, Order, Program, combined
 from bayesmf.runtime.progress import Progress
 from bayesmf.runtime.threads import one_blas_thread
 
-# In seconds: between checks that a silent worker is still there, and the waits for a lost one and for any at all.
-PATIENCE, RESTART, LAST_HOPE = 2.0, 10.0, 60.0
-NO_WORKERS = (
-    "The cluster has lost all its workers. Their logs say why. Start them again, and repeat the call."
-)
+# In seconds: between checks that a silent worker is still there, and the wait for a lost one.
+PATIENCE, RESTART = 2.0, 10.0
 # The fit gives up after so many losses, unless it has run for so many checkpoints' time in between.
 MOST_LOSSES, FORGIVING = 4, 10
 
@@ -127,12 +125,12 @@ class _Team:
         """The blocks that were lost. Dask usually starts another worker within seconds."""
         wanted, post, began = len(self.posts), self.posts.pop(address), time.monotonic()
         self._dismiss(post)
-        while (waited := time.monotonic() - began) < LAST_HOPE:
+        while (waited := time.monotonic() - began) < waiting.LAST_HOPE:
             others = self.client.nthreads()
             if (len(others) >= wanted and address not in others) or (others and waited > RESTART):
                 return {own.number for own in post.members}
             time.sleep(0.2)
-        raise RuntimeError(NO_WORKERS)
+        raise RuntimeError(waiting.NO_WORKERS)
 
     def close(self) -> None:
         for post in self.posts.values():

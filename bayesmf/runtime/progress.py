@@ -16,12 +16,15 @@ with warnings.catch_warnings():
 
 
 class _Lines(tqdm):
-    """For a log, where a bar cannot be drawn over: a line for each stage, and for each quarter of it."""
+    """For a log, where a bar cannot be drawn over: a line for each stage, and for each quarter of it.
+
+    A stage of unknown length has a line whenever its count has doubled.
+    """
 
     shown: object = None
 
     def display(self, msg: str | None = None, pos: int | None = None) -> None:
-        reached = self.desc, min(4 * self.n // self.total, 4) if self.total else 0
+        reached = self.desc, min(4 * self.n // self.total, 4) if self.total else int(self.n).bit_length()
         if msg is None and reached != self.shown:
             self.shown = reached
             print(self, file=self.fp, flush=True)

@@ -44,9 +44,8 @@ class Shelf:
                 return leaf
             if leaf.nbytes >= SMALLEST_BYTES:
                 return self._copy(leaf)
-            return (
-                leaf if leaf.base is None else leaf.copy("K")
-            )  # a view would hold all of its base in memory
+            # A view would hold all of its base in memory.
+            return leaf if leaf.base is None else leaf.copy("K")
         if type(leaf).__module__.startswith("bayesmf.") and not isinstance(leaf, Split):
             vars(leaf).update(self.keep(vars(leaf)))
         return leaf

@@ -14,6 +14,7 @@ from distributed import Client, LocalCluster
 
 import bayesmf as bmf
 from bayesmf.cluster import fitting, reading, tasks
+from bayesmf.estimators.cluster import waiting
 from bayesmf.runtime import actors
 from tests.split.blocks import sales
 
@@ -94,11 +95,14 @@ def test_an_interrupt_frees_the_cluster(client, tmp_path, monkeypatch):
     assert not list(tmp_path.iterdir())
 
 
-def test_a_task_is_given_up_on_a_cluster_without_workers(monkeypatch):
-    monkeypatch.setattr(actors, "LAST_HOPE", 0.1)
+@pytest.mark.parametrize(
+    "run", [tasks.results_of, lambda own, client: waiting.finished(client, own)], ids=["fit", "estimator"]
+)
+def test_a_task_is_given_up_on_a_cluster_without_workers(monkeypatch, run):
+    monkeypatch.setattr(waiting, "LAST_HOPE", 0.1)
     options = {"processes": False, "dashboard_address": None, "set_as_default": False}
     with Client(n_workers=0, **options) as client, pytest.raises(RuntimeError, match="lost all its workers"):
-        tasks.results_of([tasks.task("wait", os.getpid)], client)
+        run([tasks.task("wait", os.getpid)], client)
 
 
 def test_the_shared_choices_come_back_without_the_whole_panel(client, monkeypatch):

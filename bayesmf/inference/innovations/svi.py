@@ -182,7 +182,7 @@ class Guide(Moves):
             correlations,
             dynamics,
             path,
-            dynamics.draw_mean(rng, path)[..., -1].copy(),
+            dynamics.draw_mean(rng, path)[..., -1],
             shared.precisions,
             self.drawn_gaps,
             shared.effects,
