@@ -128,16 +128,26 @@ def workers(rows: int = 200) -> None:
 
 
 def sent_bytes(rows: int = 400) -> None:
-    """On the loopback device, which carries each sum twice in each direction. Two lengths of run cancel all else."""
+    """On the loopback device, which carries each sum twice in each direction. Two lengths of run cancel all else.
+
+    The last panel has the periods and the columns of the large one.
+    """
     with cluster(2, None) as client:
-        for own in (rows // 5, rows):
-            with stored((100, own, 20), own // 2) as (y, _):
-                sent = []
+        for shape in (100, rows // 5, 20), (100, rows, 20), (PERIODS, rows // 5, COLS):
+            with stored(shape, shape[1] // 2) as (y, _):
+                used = []
                 for warmup in (0, 40):
-                    before = psutil.net_io_counters(pernic=True)["lo"].bytes_sent
+                    before = _traffic_and_time()
                     MODEL.fit(y, draws=2, warmup=warmup, chains=1, client=client, progress=False)
-                    sent.append(psutil.net_io_counters(pernic=True)["lo"].bytes_sent - before)
-            print(f"Blocks of {own // 2} rows: {(sent[1] - sent[0]) / 40e6:.2f} MB in a sweep")
+                    used.append(_traffic_and_time() - before)
+            megabytes, seconds = (used[1] - used[0]) / 40
+            print(
+                f"{shape}: {megabytes:.2f} MB in a sweep, and {seconds:.3f} CPU seconds of the client and scheduler"
+            )
+
+
+def _traffic_and_time() -> np.ndarray:
+    return np.array([psutil.net_io_counters(pernic=True)["lo"].bytes_sent / 1e6, time.process_time()])
 
 
 def large(rows: int = 2000, limit: str = "1.5GB") -> None:

@@ -74,7 +74,7 @@ def test_ranks_of_true_values_are_uniform(monkeypatch):
     monkeypatch.setattr(
         "bayesmf.inference.levels.guesses.MOST_RANDOM_STARTS", 2
     )  # they would be most of the time
-    found = calibration.ranks(calibration.DESIGNS["blocks"], 40, chains=1, draws=19, thin=5)
+    found = calibration.ranks(calibration.DESIGNS["blocks"](40, chains=1, draws=19, thin=5))
     tests = np.concatenate([calibration.uniformity(values, bins=4) for values in found.values()])
     assert tests.min() > 0.005 / len(tests)
     # Too narrow or too wide a posterior would move this; its standard error is under 0.015.
