@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from bayesmf.inference.levels.block_dynamics import update_dynamics
 from bayesmf.inference.levels.regression import band_moments, update_regression
 from bayesmf.inference.levels.ridges import shift_path
 from bayesmf.models.components.autoregression import update_scale
-from bayesmf.models.components.blocks import update_dynamics
 from bayesmf.models.components.hyperpriors import under_hyperpriors
 from bayesmf.models.density import log_prior, to_sites
 from bayesmf.models.distribution import panel_law

@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
+from bayesmf.inference.levels.block_dynamics import update_dynamics
 from bayesmf.inference.levels.collapsed import affordable_moves, move_dynamics
 from bayesmf.inference.levels.long_lags import move_lags
 from bayesmf.inference.levels.path import draw_gaps, draw_path, path_evidence, path_prior
 from bayesmf.inference.levels.regression import band_moments, filter_moments, update_regression
 from bayesmf.inference.levels.ridges import shear_blocks, shift_path
 from bayesmf.models.components.autoregression import draw_noise_law
-from bayesmf.models.components.blocks import update_dynamics
 from bayesmf.models.components.hyperpriors import under_hyperpriors
 from bayesmf.models.likelihood import standardised_innovations
 from bayesmf.models.parameters import SLOPES, State
