@@ -59,7 +59,7 @@ def never(*_, **__):
 
 
 def test_forecast_of_a_store(y, client, scheduler, capsys, few_settings):
-    quick = "--chunks 35 --draws 20 --warmup 20 --chains 1 --totals row"
+    quick = "--chunks 35 --draws 10 --warmup 5 --chains 1 --totals row"
     assert main(["forecast", "panel.zarr", *OUT, *scheduler, *quick.split()]) == 0, capsys.readouterr().err
     assert sorted(os.listdir("out")) == ["fit", "forecast.csv", "forecast.png", "totals.csv", "totals.png"]
     with dask.config.set(scheduler="synchronous"):

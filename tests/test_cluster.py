@@ -44,6 +44,7 @@ def test_gibbs_draws_are_the_local_ones_even_if_a_worker_is_killed(sim, client):
     assert pids[busy[0]] not in client.run(os.getpid).values()
 
 
+@pytest.mark.long
 def test_nuts_draws_are_the_local_ones(sim, client):
     options = {"chains": 2, "draws": 10, "warmup": 10, "progress": False}
     model = replace(MODEL, trends=None)

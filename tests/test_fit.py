@@ -231,6 +231,7 @@ def test_auto_says_what_it_chose():
     assert (seasonal.model.noise_lags, seasonal.model.lags, seasonal.model.trend_lags) == (5, 4, 4)
 
 
+@pytest.mark.long
 def test_auto_finds_a_changing_volatility_and_the_fit_follows_it():
     size = np.exp(0.8 * np.sin(np.arange(SHAPE[0]) / 10))
     noise = np.random.default_rng(0).standard_t(5, SHAPE) * size[:, None, None]

@@ -1,4 +1,4 @@
-"""Run the long statistical checks if the model's code has changed since they passed: ``python tools/long_checks.py``.
+"""Run the long checks if the model's code has changed since they passed: ``python tools/long_checks.py``.
 
 A pass writes the hash of that code to tests/long_checks.sha256. Commit it, or CI runs the checks again.
 """
@@ -10,7 +10,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
 STAMP = ROOT / "tests" / "long_checks.sha256"
-PACKAGES = "auto", "cluster", "inference", "models", "runtime", "statespace"
+PACKAGES = "auto", "cluster", "estimators", "inference", "models", "runtime", "statespace"
 
 
 def code_hash() -> str:

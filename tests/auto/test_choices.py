@@ -12,6 +12,7 @@ def chosen(y, **options):
     return resolve(bmf.MatrixFactorModel(**options), y, None, None)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("shape", [(200, 20, 15), (60, 20, 15), (200, 8, 5)])
 def test_true_blocks_are_kept_beside_unequal_noise(shape):
     for seed in range(3):

@@ -125,6 +125,7 @@ def test_errors_are_those_of_theorem_5():
     np.testing.assert_allclose(fit.row_errors**2, np.einsum("ita,ts,isa->ia", terms, weights, terms))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("estimator", "options", "missing"),
     [

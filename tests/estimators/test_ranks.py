@@ -19,6 +19,7 @@ def even_block(rng, shape, ranks, coefficient):
     return 4 * row @ designs.autoregress(rng.normal(size=(shape[0], *ranks)), coefficient) @ col.T
 
 
+@pytest.mark.long
 def test_auto_is_right_nine_times_in_ten():
     right = [
         blocks(draw(100 * n + run, *design)) == design for n, design in enumerate(DESIGNS) for run in range(6)

@@ -32,6 +32,7 @@ def test_the_likelihood_of_a_trend_is_that_of_the_dense_gaussian(monkeypatch):
     assert found == pytest.approx(-scipy.optimize.minimize(loss, [1, -1, 1, 0, 0, 0]).fun, abs=1e-3)
 
 
+@pytest.mark.long
 def test_a_fitted_model_mends_the_thresholds_in_small_panels(monkeypatch):
     panels = [simulate((200, 8, 5), missing=0.1, seed=seed).y for seed in range(1, 6)]
 

@@ -53,6 +53,7 @@ def sheared(state, problem, normals):
     return shear_blocks(state, moments_of(state, problem), problem.prior, path_prior(state), randomness)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(3))
 def test_a_shear_draws_from_the_joint_density_along_its_line(seed):
     rng = np.random.default_rng(seed)

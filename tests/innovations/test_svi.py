@@ -61,6 +61,7 @@ def test_the_scales_come_down_from_tails_that_are_far_too_heavy(climbing):
     np.testing.assert_allclose(scales.inverse_df, likeliest, atol=0.007 * (1 if climbing else 4))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("shape", [(60, 10, 3), (60, 66, 2)], ids=["dense", "low rank"])
 def test_svi_is_close_to_gibbs(shape):
     """With 1,000 draws each, two medians differ by about 0.055 sd and two central widths by 4%.

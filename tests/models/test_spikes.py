@@ -65,6 +65,7 @@ def test_auto_finds_spikes_only_beside_factors_with_memory():
     assert spikes(bmf.simulate((400, 5, 4), factors=(1, 1), trends=None).y) is None
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:EM was still improving")
 def test_a_fit_without_an_intercept_tells_the_spikes_from_the_signal(tmp_path):
     y, signal = two_way(np.random.default_rng(2))

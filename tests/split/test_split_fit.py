@@ -275,6 +275,7 @@ def test_chunks_without_data_join_their_neighbours_and_bare_arrays_get_labels(cl
     assert (fit.forecast(1).mean()[:, :20] == 7).all()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("transform", "by_columns"), [(None, False), ("count", False), ("log", True)])
 def test_a_store_that_has_none_of_a_blocks_items_is_forecast_as_in_one_process(transform, by_columns, client):
     y = sales(missing=0)
@@ -313,6 +314,7 @@ def test_low_counts_give_their_factor_the_same_share_in_many_blocks(client):
     assert many == pytest.approx(one, abs=0.03)
 
 
+@pytest.mark.long
 def test_a_waiting_block_holds_little_and_its_sums_do_not_grow_with_its_rows(client, monkeypatch):
     monkeypatch.setattr(svi, "MOST_ROUNDS", 1)
     monkeypatch.setattr(svi, "SWEEPS", (2, 2))

@@ -42,8 +42,9 @@ def at_each_round(monkeypatch, action):
     return count
 
 
+@pytest.mark.long
 @pytest.mark.usefixtures("forked_workers")
-@pytest.mark.parametrize("method", ["gibbs", pytest.param("svi", marks=pytest.mark.long)])
+@pytest.mark.parametrize("method", ["gibbs", "svi"])
 def test_a_killed_worker_costs_only_the_sweeps_since_the_checkpoint(method, tmp_path, monkeypatch):
     sales().rename("y").drop_vars(["month", "item", "store"]).chunk(item=18).to_zarr(
         tmp_path / "y.zarr", consolidated=False
