@@ -81,7 +81,8 @@ def in_innovations(replications: int, counts: bool = False, outliers: bool = Fal
         yield "missing cells", y.data[:-1][hidden], fit.impute().draws().to_numpy()[:, hidden]
         yield "forecasts", y.data[-1], forecasts
         # A choice that depends on the data alone leaves the ranks uniform.
-        for (time, row, col), sizes in list(fit._record.event_sizes.items())[: int(outliers)]:
+        if outliers and (found := fit._record.event_sizes):
+            (time, row, col), sizes = next(iter(found.items()))
             before = shifts[:time, row, col][~hidden[:time, row, col]][-1:].sum()
             yield "an event's size", shifts[time, row, col] - before, sizes
             yield "the forecast after it", y.data[-1, row, col], forecasts[:, row, col]

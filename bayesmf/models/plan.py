@@ -8,7 +8,8 @@ import jax
 import numpy as np
 
 from bayesmf.models.components import volatility
-from bayesmf.models.components.factors import FactorDynamics, FactorInnovations
+from bayesmf.models.components.factor_innovations import FactorInnovations
+from bayesmf.models.components.factors import FactorDynamics
 from bayesmf.models.components.own_dynamics import design_of, systems_of
 from bayesmf.models.components.scales import ScalePrior, Scales
 from bayesmf.models.inputs import Inputs, periods_with_data

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesmf.models.components.factors import FactorInnovations
+from bayesmf.models.components.factor_innovations import FactorInnovations
 from bayesmf.models.plan import Draws
 from bayesmf.results.record import BLOCK_BATCH, InnovationsRecord
 from bayesmf.statespace.correlation import Normals, lines_of, table_of

@@ -6,7 +6,7 @@ A draw's parameters and its last state are held, so the variance is that of the 
 import numpy as np
 import xarray as xr
 
-from bayesmf.models.components.factors import FactorInnovations
+from bayesmf.models.components.factor_innovations import FactorInnovations
 from bayesmf.results.factor_shocks import factors_of, shock_directions
 from bayesmf.results.next_periods import systems_ahead
 from bayesmf.results.record import Record

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesmf.models.components.factors import FactorInnovations
+from bayesmf.models.components.factor_innovations import FactorInnovations
 from bayesmf.models.plan import Draws, Plan
 from bayesmf.statespace.correlation import CorrelationMatrix, Correlations, lines_of, table_of
 from bayesmf.statespace.system import States, Table
