@@ -14,10 +14,10 @@ from dask.delayed import Delayed
 from distributed import Client
 
 from bayesmf.data.messages import collected_warnings, warn
-from bayesmf.estimators.cluster.waiting import as_they_end, result_of
 from bayesmf.runtime.allocator import reusing_memory
 from bayesmf.runtime.progress import Progress
 from bayesmf.runtime.threads import on_one_core, one_blas_thread
+from bayesmf.runtime.waiting import as_they_end, result_of
 
 
 class _Task:

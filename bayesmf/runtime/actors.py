@@ -8,7 +8,7 @@ from typing import Any
 
 from distributed import Client, Future, get_worker
 
-from bayesmf.estimators.cluster import waiting
+from bayesmf.runtime import waiting
 from bayesmf.runtime.allocator import reusing_memory
 from bayesmf.runtime.batches import Tree
 from bayesmf.runtime.lockstep import Answer, Host, Member, Order, Program, combined

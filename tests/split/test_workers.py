@@ -14,8 +14,7 @@ from distributed import Client, LocalCluster
 
 import bayesmf as bmf
 from bayesmf.cluster import fitting, reading, tasks
-from bayesmf.estimators.cluster import waiting
-from bayesmf.runtime import actors
+from bayesmf.runtime import actors, waiting
 from tests.split.blocks import sales
 
 pytestmark = pytest.mark.filterwarnings("ignore:The chains disagree")
@@ -96,14 +95,21 @@ def test_an_interrupt_frees_the_cluster(client, tmp_path, monkeypatch):
     assert not list(tmp_path.iterdir())
 
 
-@pytest.mark.parametrize(
-    "run", [tasks.results_of, lambda own, client: waiting.finished(client, own)], ids=["fit", "estimator"]
-)
-def test_a_task_is_given_up_on_a_cluster_without_workers(monkeypatch, run):
+def test_a_task_is_given_up_on_a_cluster_without_workers(monkeypatch):
     monkeypatch.setattr(waiting, "LAST_HOPE", 0.1)
     options = {"processes": False, "dashboard_address": None, "set_as_default": False}
     with Client(n_workers=0, **options) as client, pytest.raises(RuntimeError, match="lost all its workers"):
-        run([tasks.task("wait", os.getpid)], client)
+        tasks.results_of([tasks.task("wait", os.getpid)], client)
+
+
+def test_distributed_pca_waits_for_workers_that_come_late(monkeypatch):
+    monkeypatch.setattr(waiting, "LAST_HOPE", 0.1)
+    y, options = sales(missing=0), {"processes": False, "dashboard_address": None, "set_as_default": False}
+    y -= y.mean("month")
+    with Client(n_workers=0, **options) as client:
+        threading.Timer(1, client.cluster.scale, [1]).start()
+        late, here = (bmf.estimators.distributed_pca(y, (1, 1), client=own) for own in (client, None))
+        np.testing.assert_allclose(late.row_loadings, here.row_loadings, atol=1e-8)
 
 
 def test_the_shared_choices_come_back_without_the_whole_panel(client, monkeypatch):

@@ -13,9 +13,8 @@ from distributed import Client, Future
 from bayesmf.data.types import PanelLike
 from bayesmf.estimators.cluster.memory import Budget, summary_bytes
 from bayesmf.estimators.cluster.opening import copied, lazy_panel, open_cells, regroup, runs_of_periods
-from bayesmf.estimators.cluster.streams import PerPart, StreamedNodeData
+from bayesmf.estimators.cluster.streams import PerPart, StreamedNodeData, finished
 from bayesmf.estimators.cluster.survey import survey
-from bayesmf.estimators.cluster.waiting import finished, result_of
 from bayesmf.estimators.gaps import check_periods
 from bayesmf.estimators.moments import flip
 from bayesmf.estimators.node_data import Function, HeldNodeData, Part
@@ -53,7 +52,7 @@ class OnCluster:
         return [results[k] for k in range(len(parts))]
 
     def at_centre(self, function: Callable[..., T], *args: object) -> T:
-        return result_of(self._client.submit(function, *args, pure=False), self._client)
+        return self._client.submit(function, *args, pure=False).result()
 
     def by_row(self, function: Function, side: int) -> np.ndarray:
         periods, rows, cols = (flip(self._values) if side else self._values).shape

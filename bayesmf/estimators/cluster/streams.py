@@ -9,11 +9,10 @@ import dask
 import dask.array as da
 import numpy as np
 from dask.delayed import Delayed
-from distributed import Client, Future
+from distributed import Client, Future, as_completed
 
 from bayesmf.estimators.cluster.memory import Budget
 from bayesmf.estimators.cluster.opening import copied, regroup, runs_of_periods
-from bayesmf.estimators.cluster.waiting import finished
 from bayesmf.estimators.node_data import Function, Part
 
 
@@ -82,6 +81,18 @@ class StreamedNodeData:
             [arg.items[k] if isinstance(arg, PerPart) else arg for arg in args]
             for k in range(len(self._parts))
         ]
+
+
+def finished(client: Client, tasks: Sequence[Delayed | Future]) -> list[Future]:
+    """Run `tasks` to their end, and leave the results on the workers.
+
+    Were two passes in flight at once, Dask would keep every chunk from the first for the second.
+    """
+    futures = client.compute(tasks)
+    for future in as_completed(futures, loop=client.loop):  # `wait` would need a default client
+        if future.status == "error":
+            future.result()
+    return futures
 
 
 def _weighted_terms(

@@ -14,7 +14,6 @@ from bayesmf.data.checks import describe_cell
 from bayesmf.data.messages import show_cell
 from bayesmf.data.missing_codes import find_codes, warn_about_code
 from bayesmf.estimators.cluster.opening import numbers
-from bayesmf.estimators.cluster.waiting import finished
 from bayesmf.estimators.gaps import check_observed
 
 
@@ -39,7 +38,7 @@ def survey(cells: xr.DataArray, client: Client) -> list[np.ndarray]:
 
     seen, gaps = ([np.zeros(size, bool) for size in cells.shape[1:]] for _ in range(2))
     codes: dict[float, list[tuple[int, list[int]]]] = {}
-    for span, found in zip(spans, client.gather(finished(client, tasks)), strict=True):
+    for span, found in zip(spans, client.gather(client.compute(tasks)), strict=True):
         for side in (0, 1):
             seen[side][span[1 + side]] |= found.seen[side]
             gaps[side][span[1 + side]] |= found.gaps[side]

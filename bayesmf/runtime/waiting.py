@@ -1,11 +1,13 @@
-"""Waiting for tasks on a cluster. Dask itself would wait for ever for a worker, if none is left."""
+"""Waiting for a split fit's tasks. Dask itself would wait for ever for a worker, if none is left.
+
+Whole chains and distributed PCA do wait so, since a job queue may be slow to supply their workers.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from queue import Empty, Queue
 from typing import Any
 
-from dask.delayed import Delayed
 from distributed import Client, Future
 
 # A cluster without workers has so many seconds to get one.
@@ -13,18 +15,6 @@ LAST_HOPE = 60.0
 NO_WORKERS = (
     "The cluster has lost all its workers. Their logs say why. Start them again, and repeat the call."
 )
-
-
-def finished(client: Client, tasks: Sequence[Delayed | Future]) -> list[Future]:
-    """Run `tasks` to their end, and leave the results on the workers.
-
-    Were two passes in flight at once, Dask would keep every chunk from the first for the second.
-    """
-    futures = client.compute(tasks)
-    for future in as_they_end(futures, client):
-        if future.status == "error":
-            future.result()
-    return futures
 
 
 def as_they_end(futures: Sequence[Future], client: Client) -> Iterator[Future]:
