@@ -15,7 +15,7 @@ from benchmarks import reference
 
 PEER_ITERATIONS = 20
 # The default stops sooner, at a smaller effective sample size than the 800 that the comparison is made at.
-LENGTH = {"draws": 360, "progress": False}
+LENGTH = {"draws": 375, "progress": False}
 
 
 def likelihood_and_em(_: float) -> dict[str, float]:

@@ -11,8 +11,8 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 import xarray as xr
-from scipy import ndimage
 
 from bayesmf.auto.references import References
 from bayesmf.models.components.scales import LEAST_PRECISION
@@ -59,7 +59,7 @@ def find_events(
         own, (row, col) = values[series], divmod(series, cols)
         # A sum or a mean is as wild as the wildest of its periods.
         width = int(measurement.widths[col])
-        periods = ndimage.maximum_filter1d(periods, width, mode="nearest", origin=(width - 1) // 2)
+        periods = scipy.ndimage.maximum_filter1d(periods, width, mode="nearest", origin=(width - 1) // 2)
         events = _events_of(own, sizes[series], continues[series], periods, references)
         if (closed := _closures(events, own, zeros[series]) | _patches(events, own)).any():
             own, open_sizes = np.where(closed, np.nan, own), np.where(closed, np.nan, sizes[series])
@@ -79,7 +79,7 @@ def find_events(
     events = search(periods := _period_scales(sizes))
     shares = np.bincount(events.cells[:, 0], minlength=len(periods)) / np.isfinite(values).sum(0).clip(1)
     # The errors after a fault only echo it.
-    faulty = ndimage.maximum_filter1d(shares >= FAULTY_SHARE, 2 * NEIGHBOURS + 1) & (periods > 2)
+    faulty = scipy.ndimage.maximum_filter1d(shares >= FAULTY_SHARE, 2 * NEIGHBOURS + 1) & (periods > 2)
     return search(np.where(faulty, 1.0, periods)) if faulty.any() else events
 
 
@@ -100,7 +100,7 @@ def _period_scales(sizes: np.ndarray) -> np.ndarray:
 def _closures(events: list[Event], values: np.ndarray, zeros: np.ndarray) -> np.ndarray:
     """Runs of zeros that are over, if the series fell into or jumped out of them, or is otherwise far from zero."""
     times, closed = np.flatnonzero(~np.isnan(values)), np.zeros(len(values), bool)
-    runs = [run for (run,) in ndimage.find_objects(ndimage.label(zeros[times])[0])]
+    runs = [run for (run,) in scipy.ndimage.find_objects(scipy.ndimage.label(zeros[times])[0])]
     others = values[times[~zeros[times]]]
     changes = np.diff(others)
     steady = (

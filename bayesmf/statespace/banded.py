@@ -7,6 +7,7 @@ as the band is wide makes the matrix block tridiagonal, so one recursion serves 
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
@@ -19,6 +20,8 @@ Path = Float[Array, "time state"]
 
 # Below this size a LAPACK call costs more than its arithmetic.
 SMALLEST_GROUP = 10
+# Up to this many entries in a row of the band, a draw without LAPACK compiles and runs in about half the time.
+NARROW = 15
 
 
 class Factor(NamedTuple):
@@ -84,6 +87,29 @@ def solve(factor: Factor, normals: Path) -> Path:
     return path.reshape(-1)[: normals.size].reshape(normals.shape)
 
 
+def draw(band: Band, linear: Path, normals: Path) -> Path:
+    """``solve(factorise(band, linear), normals)``. From a narrow band, one unknown is eliminated at a time."""
+    width, _, states, _ = band.shape
+    if not 1 < (size := width * states) <= NARROW:
+        return solve(factorise(band, linear), normals)
+
+    def eliminate(explained: Array, row: Array) -> tuple[Array, Array]:
+        """A row is an unknown's linear term, and then its entries of the precision from the diagonal on."""
+        row -= explained[0]
+        later = explained[1:] + row[2:, None] * (row / row[1])
+        return jnp.pad(jnp.hstack([later[:, :1], later[:, 2:]]), ((0, 1), (0, 1))), row
+
+    def substitute(later: Array, own: tuple[Array, Array]) -> tuple[Array, Array]:
+        row, normal = own
+        value = (row[0] + normal * jnp.sqrt(row[1]) - (row[2:] * later).sum()) / row[1]
+        return jnp.concatenate([value[None], later[:-1]]), value
+
+    rows = jnp.hstack([linear.reshape(-1, 1), _upper_rows(band)])
+    _, rows = lax.scan(eliminate, jnp.zeros((size, size + 1)), rows)
+    _, path = lax.scan(substitute, jnp.zeros(size - 1), (rows, normals.reshape(-1)), reverse=True)
+    return path.reshape(normals.shape)
+
+
 def covariance(factor: Factor, shape: tuple[int, ...]) -> Band:
     """The entries of the inverse that lie in a band of this shape."""
     width, periods, states, _ = shape
@@ -120,6 +146,15 @@ def _group(band: Band) -> tuple[Array, Array]:
     rows = rows.reshape(groups, length, 2, length, states, states).transpose(2, 0, 1, 4, 3, 5)
     left, lower = rows.reshape(2, groups, length * states, length * states)
     return lower + lower.mT, left
+
+
+def _upper_rows(band: Band) -> Array:
+    """``precision[k, k + j]``, for each unknown k and each j below the width times the states."""
+    width, periods, states, _ = band.shape
+    ahead = jnp.concatenate([shift(band[lag], -lag) for lag in range(width)], axis=1)
+    own, offset = np.indices((states, width * states))
+    rows = jnp.pad(ahead, ((0, 0), (0, states), (0, 0))).reshape(periods, -1)
+    return rows[:, (own + offset) * states + own].reshape(periods * states, -1)
 
 
 def _group_path(path: Path, groups: int, size: int) -> Array:

@@ -52,6 +52,11 @@ def materialise(values: Arrays) -> Arrays:
     return lax.cond(always, lambda same: same, lambda same: jax.tree.map(jnp.zeros_like, same), values)
 
 
+def indicator(flags: Array) -> Array:
+    """Ones and zeros to multiply by. XLA makes a branch of a product with the flags, which scattered gaps slow down."""
+    return flags.astype(np.int8).astype(float)
+
+
 def widen(band: Array, width: int) -> Array:
     """Pad the first axis with zeros up to ``width``."""
     return lax.pad(

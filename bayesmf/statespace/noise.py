@@ -87,6 +87,8 @@ def generate(noise: NoiseFilter, normals: Cells) -> Cells:
 def span_band(noise: NoiseFilter) -> CellBand:
     """The precision of the noise over whole spans, gaps included."""
     polynomial, weights = noise
+    if len(polynomial) == 1:
+        return weights[None]
     weighted = materialise(polynomial * weights)
 
     def term(ahead: int) -> Array:
@@ -110,6 +112,8 @@ def noise_precision(noise: NoiseFilter, pattern: Pattern) -> NoisePrecision:
 
 def multiply(band: CellBand, values: Cells) -> Cells:
     """Each series' precision times its values."""
+    if len(band) == 1:
+        return band[0] * values
 
     def term(lag: Lag) -> Array:
         return band[lag] * shift(values, lag) + (lag > 0) * shift(band[lag] * values, -lag)

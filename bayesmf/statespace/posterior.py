@@ -72,7 +72,7 @@ def draw_path(model: StateSpace, residuals: Cells, normals: Path) -> Path:
     """The draw of the path that these standard normals map to."""
     if not normals.size:
         return normals
-    return banded.solve(banded.factorise(*_information(model, residuals)), normals)
+    return banded.draw(*_information(model, residuals), normals)
 
 
 def _information(model: StateSpace, residuals: Cells) -> tuple[Band, Path]:

@@ -25,6 +25,7 @@ from bayesmf.statespace import banded, noise, posterior
 from bayesmf.statespace.aggregates import Aggregates
 from bayesmf.statespace.dynamics import prior_band
 from bayesmf.statespace.gaps import fill_gaps, fill_gaps_by_filter
+from bayesmf.statespace.lags import indicator
 from bayesmf.statespace.linalg import by_series
 from bayesmf.statespace.posterior import data_precision
 
@@ -36,7 +37,7 @@ class FilledNoise(NamedTuple):
     """The noise once the gaps are drawn, and how it answers a change in the fitted values."""
 
     errors: Array
-    fitted: Array
+    values: Array  # what the noise would be if the fitted values were zero
     moving: Array  # cells whose noise changes with their fitted value
     band: Array  # the noise's precision
     moving_band: Array
@@ -46,10 +47,10 @@ class FilledNoise(NamedTuple):
         return values if self.aggregates is None else self.aggregates.average(values)
 
     def errors_at(self, state: State, problem: Problem) -> Array:
-        return self.errors + self.moving * self.averaged(self.fitted - fitted_values(state, problem))
+        return self.values - indicator(self.moving) * self.averaged(fitted_values(state, problem))
 
     def precision_times(self, errors: Array) -> Array:
-        return self.moving * self.averaged(noise.multiply(self.band, errors))
+        return indicator(self.moving) * self.averaged(noise.multiply(self.band, errors))
 
 
 def draw_gaps(
@@ -61,10 +62,10 @@ def draw_gaps(
     within aggregates are drawn with them.
     """
     pattern, cells, fitted = problem.pattern, problem.gaps, fitted_values(state, problem)
-    errors = jnp.where(pattern.observed, problem.y - fitted, 0.0)
+    errors = indicator(pattern.observed) * (problem.y - fitted)
     band = noise.span_band(noise_of(state.parameters, pattern))
     if not cells.size:
-        return FilledNoise(errors, fitted, pattern.observed, band, band)
+        return FilledNoise(errors, indicator(pattern.observed) * problem.y, pattern.observed, band, band)
     parameters, normals = state.parameters, randomness.normal(*cells.shape[1:])
     if parameters.blocks and pattern.aggregates is None:
         errors = fill_gaps(band, errors, cells, normals)
@@ -73,14 +74,15 @@ def draw_gaps(
     # Holding a gap's value fixed pins the path in empty periods; holding its noise fixed pins the path's
     # level when the noise is persistent. Callers switch between the two, so that neither lasts.
     moving = jnp.where(hold_values, pattern.span, pattern.observed)
-    gaps = FilledNoise(errors, fitted, moving, band, noise.restrict(band, moving))
-    aggregates = pattern.aggregates
+    moving_band, aggregates = noise.restrict(band, moving), pattern.aggregates
     needs_band = bool(parameters.blocks) or not problem.noise_lags
     if aggregates is None or (needs_band and aggregates.longest > LONGEST_AVERAGED):
-        return gaps
+        return FilledNoise(errors, errors + moving * fitted, moving, band, moving_band)
     aggregates = aggregates.unless(hold_values)
-    moving_band = aggregates.average_band(gaps.moving_band) if needs_band else band
-    return gaps._replace(moving_band=moving_band, aggregates=aggregates)
+    moving_band = aggregates.average_band(moving_band) if needs_band else band
+    return FilledNoise(
+        errors, errors + moving * aggregates.average(fitted), moving, band, moving_band, aggregates
+    )
 
 
 def path_prior(state: State) -> Array:
@@ -106,7 +108,7 @@ def draw_path(
     band, linear = banded.add(prior, evidence[0])[:, held:], evidence[1] - banded.multiply(prior, state.path)
     if held:
         band *= (jnp.arange(band.shape[1]) >= jnp.arange(len(band))[:, None])[..., None, None]
-    change = banded.solve(banded.factorise(band, linear[held:]), randomness.normal(*linear[held:].shape))
+    change = banded.draw(band, linear[held:], randomness.normal(*linear[held:].shape))
     return state._replace(path=state.path + jnp.pad(change, ((held, 0), (0, 0))))
 
 

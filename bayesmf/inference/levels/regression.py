@@ -39,8 +39,10 @@ def weighted_moments(
     ``entries(a, b)`` gives ``E z[t][a] z[t-d][b]`` for lists of indices, as (pair, d, time).
     """
     first, second = np.triu_indices(size)
-    halves = np.where(np.arange(len(noise_band)) == 0, 0.5, 1.0)[:, None]
-    distinct = materialise(halves * (entries(first, second) + entries(second, first)))
+    # Near a unit root the moments are small differences of large sums. The squares allow for their rounding error.
+    at_lag_zero = (1 + ROUNDING * (first == second)[:, None, None]) / 2
+    shares = np.where(np.arange(len(noise_band))[:, None] == 0, at_lag_zero, 1.0)
+    distinct = materialise(shares * (entries(first, second) + entries(second, first)))
     moments = distinct.reshape(len(first), -1) @ noise_band.reshape(-1, noise_band.shape[2])
     return materialise(moments)[symmetric_positions(size)].transpose(2, 0, 1)
 
@@ -64,8 +66,6 @@ def band_moments(
     count, columns = problem.regressors.shape[1], jnp.hstack([problem.regressors, path])
     history = materialise(jnp.moveaxis(lagged(columns, len(noise_band) - 1), 2, 0))
     products = weighted_moments(noise_band, lambda a, b: history[a, :1] * history[b], len(history))
-    # Near a unit root the moments are small differences of large sums. Allow for their rounding error.
-    products += ROUNDING * ((columns.T**2) @ noise_band[0]).T[..., None] * np.eye(len(history))
     score = (columns.T @ weighted_errors).T
     if path_covariance is not None and parameters.blocks:
         covariance = path_covariance[: len(noise_band)].transpose(2, 3, 0, 1)

@@ -9,6 +9,7 @@ from functools import partial
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.linalg import block_diag
 
 from bayesmf.estimators.moments import direction_pairs
 from bayesmf.inference.levels.regression import Moments, with_loadings
@@ -28,53 +29,67 @@ MOVES = 2
 def shear_blocks(
     state: State, moments: Moments, prior: Hyperparameters, prior_band: Array, randomness: Randomness
 ) -> tuple[State, Moments]:
-    """A state of several blocks after some moves, and its ``moments``. ``prior_band`` is the path's prior precision."""
-    for axis in (0, 1):
-        move = partial(_shear, axis=axis, prior=prior, prior_band=prior_band)
-        state, moments = randomness.loop(move, (state, moments), MOVES)
-    return state, moments
+    """A state of several blocks after some moves, and its ``moments``. ``prior_band`` is the path's prior precision.
+
+    Both sides' loadings are held in one block diagonal matrix, so that one compiled move serves either side.
+    """
+    parameters, path = state
+    blocks, names = parameters.blocks, sorted(parameters.blocks)
+    sides = [jnp.hstack([blocks[name][axis].loadings for name in names]) for axis in (0, 1)]
+    anchors = [jnp.hstack([prior.directions[name][axis] for name in names]) for axis in (0, 1)]
+    ranks = np.array([blocks[name].ranks for name in names])
+    move = partial(_shear, ranks=ranks, anchors=block_diag(*anchors), prior=prior, prior_band=prior_band)
+    loadings, path, moments = randomness.loop(move, (block_diag(*sides), path, moments), 2 * MOVES)
+    rows, rank = sides[0].shape
+    blocks = with_loadings(with_loadings(blocks, 0, loadings[:rows, :rank]), 1, loadings[rows:, rank:])
+    return State(parameters._replace(blocks=blocks), path), moments
 
 
 def _shear(
-    current: tuple[State, Moments],
-    _: Array,
+    current: tuple[Array, Array, Moments],
+    step: Array,
     randomness: Randomness,
-    axis: int,
+    ranks: np.ndarray,
+    anchors: Array,
     prior: Hyperparameters,
     prior_band: Array,
-) -> tuple[State, Moments]:
+) -> tuple[Array, Array, Moments]:
     """Add ε times a random entry of the path, the source, to an entry of another block, the receiver.
 
-    The source's loading vector on the side ``axis`` moves by εv, where v best undoes the change in the fitted
+    The source's loading vector on this step's side moves by εv, where v best undoes the change in the fitted
     values under the anchor's constraints. The fitted values, the path and the loadings are all linear in ε, so ε is
     normal. Nothing that v depends on moves, so these translations are a group, and drawing ε keeps the posterior
     (Liu and Sabatti 2000).
     """
-    (parameters, path), (products, score) = current
-    blocks, names, table = parameters.blocks, sorted(parameters.blocks), prior.intercept_sd.shape
-    ranks, states = np.array([blocks[name].ranks for name in names]), path.shape[1]
-    block_of_state, block_of_vector = (
-        np.repeat(np.arange(len(names)), counts) for counts in (ranks.prod(1), ranks[:, axis])
-    )
+    loadings, path, (products, score) = current
+    table, states, on_rows = prior.intercept_sd.shape, path.shape[1], step < MOVES
+    block_of_state = np.repeat(np.arange(len(ranks)), ranks.prod(1))
     choices = np.eye(states)[np.argwhere(block_of_state[:, None] != block_of_state)]
     source, receiver = jnp.asarray(choices)[(len(choices) * randomness.uniform()).astype(int)]
 
-    own, other = (jnp.hstack([blocks[name][k].loadings for name in names]) for k in (axis, 1 - axis))
-    pairs = direction_pairs(ranks)
-    vector_of_state = np.eye(own.shape[1])[pairs[:, axis]]
+    # Each state has a loading vector on either side. An anchor binds the vectors of its own side and block.
+    pairs = direction_pairs(ranks) + np.array([0, ranks[:, 0].sum()])
+    row_vectors, col_vectors = np.eye(ranks.sum())[pairs.T]
+    group = np.repeat(np.arange(ranks.size), ranks.T.reshape(-1))
+    vector_of_state = jnp.where(on_rows, row_vectors, col_vectors)
     vector = source @ vector_of_state
+    of_rows, of_cols = (loadings[: table[0]] @ row_vectors.T)[:, None], loadings[table[0] :] @ col_vectors.T
     # By series and state: the change in the loadings that ε amounts to, and that of a unit of v.
-    direct = (design_of(blocks, len(score)) @ receiver).reshape(*table, 1) * source
-    by_unit = jnp.expand_dims(other[:, pairs[:, 1 - axis]] * (vector_of_state @ vector), axis)
+    direct = (of_rows * of_cols * receiver).sum(-1, keepdims=True) * source
+    by_unit = jnp.where(on_rows, of_cols, of_rows) * (vector_of_state @ vector)
     weighted = (products[:, -states:, -states:].reshape(*table, states, states) * by_unit[:, :, None]).sum(-1)
-    binding = (block_of_vector[:, None] == block_of_vector) @ vector
+
+    def by_label(values: Array) -> Array:
+        return jnp.concatenate([values.sum((1, 2)) * on_rows, values.sum((0, 2)) * ~on_rows])
+
     undoing = _constrained_mode(
-        (weighted * by_unit).sum((1 - axis, 2)) + prior.loading_sd**-2,
-        -(weighted * direct).sum((1 - axis, 2)),
-        jnp.hstack([prior.directions[name][axis] for name in names]),
-        binding,
+        by_label(weighted * by_unit) + prior.loading_sd**-2,
+        -by_label(weighted * direct),
+        anchors,
+        (group[:, None] == group) @ vector,
     )
-    change = (direct + jnp.expand_dims(undoing, (1 - axis, 2)) * by_unit).reshape(len(score), states)
+    change = by_unit * (undoing[: table[0], None] + undoing[table[0] :])[..., None]
+    change = (direct + change).reshape(len(score), states)
     response = (products[:, :, -states:] * change[:, None]).sum(-1)
 
     added = jnp.outer(path @ source, receiver)
@@ -82,10 +97,9 @@ def _shear(
     precision = (response[:, -states:] * change).sum() + (of_path * added).sum()
     precision += undoing @ undoing / prior.loading_sd**2
     linear = (score[:, -states:] * change).sum() - (of_path * path).sum()
-    linear -= undoing @ own @ vector / prior.loading_sd**2
+    linear -= undoing @ loadings @ vector / prior.loading_sd**2
     size = linear / precision + randomness.normal() / jnp.sqrt(precision)
 
-    blocks = with_loadings(blocks, axis, own + size * jnp.outer(undoing, vector))
     # The moments' columns are the regressors and then the path.
     source, receiver = (jnp.pad(entry, (score.shape[1] - states, 0)) for entry in (source, receiver))
 
@@ -93,7 +107,7 @@ def _shear(
         return values + size * (values * source).sum(-1, keepdims=True) * receiver
 
     moments = Moments(sheared(sheared(products).mT), sheared(score - size * response))
-    return State(parameters._replace(blocks=blocks), path + size * added), moments
+    return loadings + size * jnp.outer(undoing, vector), path + size * added, moments
 
 
 def _constrained_mode(precision: Array, linear: Array, anchors: Array, binding: Array) -> Array:

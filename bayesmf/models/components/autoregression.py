@@ -23,7 +23,7 @@ from bayesmf.models.problem import Problem
 from bayesmf.models.randomness import Randomness, normal_log_density
 from bayesmf.models.specification import Specification, spikes_of
 from bayesmf.statespace.autoregressions import Autoregressions
-from bayesmf.statespace.lags import materialise, sum_lags
+from bayesmf.statespace.lags import indicator, materialise, sum_lags
 from bayesmf.statespace.linalg import by_series
 from bayesmf.statespace.noise import levinson
 from bayesmf.statespace.spans import first_innovations, lag_products
@@ -217,7 +217,7 @@ def draw_noise_law(
     pattern, lags, table = problem.pattern, len(parameters.atanh_pacf), problem.shape[1:]
     count = pattern.span.sum(0)
     if not lags:
-        squares = (noise_weights(parameters) * pattern.span * noise**2).sum(0)
+        squares = (noise_weights(parameters) * indicator(pattern.span) * noise**2).sum(0)
         return update_scale(parameters, squares, count, effects[NOISE_SCALE], randomness), noise
 
     likelihood, own = NoiseLikelihood.of(noise, parameters, problem), effects[NOISE_PACF]
