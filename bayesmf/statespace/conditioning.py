@@ -10,7 +10,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
 from bayesmf.data.messages import warn
 from bayesmf.statespace.autoregressions import Autoregressions
@@ -143,11 +143,9 @@ class Conditional:
         (solve, exact), target = self._solver, self.gaps.along(gradient)
         if exact:
             return self.gaps.moves(solve(target))
-
-        def precision_times(coordinates: np.ndarray) -> np.ndarray:
-            return self.gaps.along(self.past.gradient(self.past.standardised(self.gaps.moves(coordinates))))
-
-        return self.gaps.moves(_conjugate_gradients(precision_times, solve, target, tolerance))
+        return self.gaps.moves(
+            _conjugate_gradients(_precision_of(self.past, self.gaps), solve, target, tolerance)
+        )
 
     @cached_property
     def _solver(self) -> tuple[Solver, bool]:
@@ -204,14 +202,37 @@ def dense_solver(precision: np.ndarray) -> Solver:
     )
 
 
-def _banded_solver(own: Autoregressions, sizes: Table, gaps: Gaps) -> Solver:
-    """Independent autoregressions link only the near gaps of one series. All draws make one banded system."""
-    leads, count = np.arange(own.memory + 1 + gaps.paired.any()), len(gaps)
+def _near_changes(own: Autoregressions, sizes: Table, gaps: Gaps) -> np.ndarray:
+    """(draw, coordinate, lead): what each adds to the innovations of its own period and of the next few."""
+    leads = np.arange(own.memory + 1 + gaps.paired.any())
     series, times = gaps.series[:, None], gaps.times[:, None] + leads
     changes = own.entries(series, times, leads)
     if gaps.paired.any():
         changes -= gaps.paired[:, None] * own.entries(series, times, leads - 1)
-    changes *= (times < gaps.shape[1]) / sizes[:, series, times.clip(max=gaps.shape[1] - 1)]
+    return changes * (times < gaps.shape[1]) / sizes[:, series, times.clip(max=gaps.shape[1] - 1)]
+
+
+def _precision_of(past: System, gaps: Gaps) -> Solver:
+    """Multiplies the gaps' coordinates by their precision. An autoregression need not filter the whole table."""
+    if not isinstance(past.own, Autoregressions):
+        return lambda coordinates: gaps.along(past.gradient(past.standardised(gaps.moves(coordinates))))
+    changes, shape = _near_changes(past.own, past.sizes, gaps), past.sizes.shape
+    times = (gaps.times[:, None] + np.arange(changes.shape[2])).clip(max=shape[2] - 1)
+    cells = np.ravel_multi_index((np.arange(shape[0])[:, None, None], gaps.series[:, None], times), shape)
+    starts = np.arange(0, changes.size + 1, changes.shape[2])
+    effects = sparse.csr_array((changes.ravel(), cells.ravel(), starts), (len(starts) - 1, past.sizes.size))
+
+    def multiply(coordinates: np.ndarray) -> np.ndarray:
+        gradient = past.innovations.gradient((coordinates.ravel() @ effects).reshape(shape))
+        return (effects @ gradient.ravel()).reshape(coordinates.shape)
+
+    return multiply
+
+
+def _banded_solver(own: Autoregressions, sizes: Table, gaps: Gaps) -> Solver:
+    """Independent autoregressions link only the near gaps of one series. All draws make one banded system."""
+    changes = _near_changes(own, sizes, gaps)
+    leads, count = np.arange(changes.shape[2]), len(gaps)
     places = gaps.series * (gaps.shape[1] + len(leads)) + gaps.times
     band = np.zeros(
         (len(sizes), count, (np.searchsorted(places, places + len(leads)) - np.arange(count)).max())

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from bayesmf.inference.innovations.scheme import InnovationsScheme, kept_draws
-from bayesmf.inference.innovations.sweep import Chains, work_of
+from bayesmf.inference.innovations.sweep import Chains, work_on_tables
 from bayesmf.inference.scheme import collect
 from bayesmf.inference.settings import FIRST_DRAWS, MOST_DRAW_BYTES, Posterior, Settings
 from bayesmf.models.anchor import Directions
@@ -18,7 +18,7 @@ from bayesmf.runtime.parallel import Client, ordered_map
 from bayesmf.runtime.progress import Progress
 
 # Chains share each call to NumPy in groups. Short calls gain nothing from threads, so the groups are split, to run side
-# by side, only as a sweep's work passes these amounts. They depend on the panel alone, and so do the draws.
+# by side, only as the work in long ones passes these amounts. They depend on the panel alone, and so do the draws.
 GROUP, SPLITTING_WORK = 4, (50_000, 400_000)
 # A chain climbs from its start, and its settings are independent draws, so a short warmup is enough.
 WARMUP, MOST_DRAWS = 75, 2000
@@ -52,7 +52,7 @@ def run_gibbs(
     """With the settings that say what was done."""
     first = {"draws": FIRST_DRAWS, "warmup": WARMUP if scheme.earlier is None else WARMUP_AFTER_A_FIT}
     settings = settings._replace(**{name: first[name] for name in settings.open_counts})  # type: ignore[arg-type]
-    split, size = scheme.plan.split, group_size(work_of(scheme.plan))
+    split, size = scheme.plan.split, group_size(work_on_tables(scheme.plan))
     groups = [
         Group(min(size, settings.chains - chain), np.random.default_rng([settings.seed, chain]))
         for chain in range(0, settings.chains, size)

@@ -268,7 +268,12 @@ class Sweep:
 
 def work_of(plan: Plan) -> int:
     """Of one chain's sweep, in cells without gaps or links."""
-    return plan.split.total(plan.values.size + GAP_WORK * len(plan.gaps) + LINK_WORK * plan.bounds[0].size)
+    return work_on_tables(plan) + GAP_WORK * plan.split.total(len(plan.gaps))
+
+
+def work_on_tables(plan: Plan) -> int:
+    """The part of it that is done in long calls to NumPy. The gaps take many short ones."""
+    return plan.split.total(plan.values.size + LINK_WORK * plan.bounds[0].size)
 
 
 def _outside(
