@@ -170,18 +170,17 @@ class _ManyGaps(Conditional):
     def rough_solver(system: System, gaps: Gaps) -> Solver:
         """From a system of one draw. It ignores the links between the gaps' blocks."""
         one = Conditional(system, gaps)
-        inverses = [
-            np.linalg.inv(
-                system.innovations.curvature(gaps.series[own], one._changes(own, slice(0, one.split)))[0]
-            )
+        curvatures = (
+            system.innovations.curvature(gaps.series[own], one._changes(own, slice(0, one.split)))[0]
             for own in gaps.blocks
-        ]
+        )
+        inverses, order = list(map(np.linalg.inv, curvatures)), np.concatenate(gaps.blocks)
+        ends = np.cumsum([len(own) for own in gaps.blocks])
+        back = order.argsort()
 
         def solve(target: np.ndarray) -> np.ndarray:
-            result = np.empty_like(target)
-            for block, inverse in zip(gaps.blocks, inverses, strict=True):
-                result[:, block] = target[:, block] @ inverse
-            return result
+            parts = np.split(target.take(order, 1), ends[:-1], 1)
+            return np.hstack(list(map(np.matmul, parts, inverses))).take(back, 1)
 
         return solve
 
