@@ -14,6 +14,8 @@ import numpy as np
 from benchmarks import reference
 
 PEER_ITERATIONS = 20
+# Times in a new process vary by a tenth, so ours and the peer's take turns, and the medians are compared.
+TURNS = 5
 # The default stops sooner, at a smaller effective sample size than the 800 that the comparison is made at.
 LENGTH = {"draws": 375, "progress": False}
 
@@ -104,12 +106,22 @@ def peer_fit(started: float, path: str) -> dict[str, float]:
     return {"seconds": time.time() - started, "iteration": (time.time() - before) / PEER_ITERATIONS}
 
 
-def main() -> None:
+def one_turn() -> list[dict[str, float]]:
+    """Our fit with an empty cache and then with a filled one, and the peer's."""
     with tempfile.TemporaryDirectory() as folder:
         path = str(Path(folder) / "y.npy")
         np.save(path, reference.simulation().y.to_numpy())
-        ours, filled = (reference.in_fresh_process("speed", "our_fit", path, cache=folder) for _ in range(2))
-        peer = reference.in_fresh_process("speed", "peer_fit", path)
+        ours = [reference.in_fresh_process("speed", "our_fit", path, cache=folder) for _ in range(2)]
+        return [*ours, reference.in_fresh_process("speed", "peer_fit", path)]
+
+
+def main() -> None:
+    turns = [one_turn() for _ in range(TURNS)]
+    print("Cold ratios, by turn:", *(f"{turn[0]['seconds'] / turn[2]['seconds']:.3f}" for turn in turns))
+    ours, filled, peer = (
+        {name: np.median([run[name] for run in runs]) for name in runs[0]}
+        for runs in zip(*turns, strict=True)
+    )
     core = reference.in_fresh_process("speed", "likelihood_and_em")
     for what, own, other, name in (
         ("Likelihood with gradient", core["ours"], core["dynamax"], "dynamax"),
@@ -123,7 +135,7 @@ def main() -> None:
     print(f"With a filled cache: {filled['seconds']:.1f} s; ratio {filled['seconds'] / peer['seconds']:.2f}")
     print(f"Peak memory with forecast and signal bands: {ours['megabytes']:.0f} MB")
     print(
-        f"A fit one period longer: {ours['second_seconds']:.1f} s, {ours['second_compilations']} compilations"
+        f"A fit one period longer: {ours['second_seconds']:.1f} s, {ours['second_compilations']:.0f} compilations"
     )
     print(f"An update by one period: {ours['update_seconds'] / ours['second_seconds']:.3f} of that time")
 
