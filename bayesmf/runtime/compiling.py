@@ -18,7 +18,7 @@ from bayesmf.runtime.threads import in_background, result_of
 Result = TypeVar("Result")
 
 CACHED_SHAPES = 16
-LEVEL = "xla_backend_optimization_level"
+LEVEL, SKIPPED_PASSES = "xla_backend_optimization_level", "xla_disable_hlo_passes"
 # Level 1 compiles in two thirds of the time, and runs up to a tenth slower. That pays up to so many entries of input.
 SMALL_INPUT = 1_000_000
 OPTIONS: dict[str, Any] = {
@@ -30,20 +30,31 @@ OPTIONS: dict[str, Any] = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     # Needed for right results. While chains keep every core busy, the parts of split kernels pile up in XLA's queue,
     # and after about a thousand of them jaxlib 0.10 gets large matrix products wrong.
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    SKIPPED_PASSES: "cpu-parallel-task-assigner",
 }
 
 
-def compile_quickly(function: Callable[..., Result], *arguments: object) -> Callable[..., Result]:
-    """Compile for these arguments' shapes, with those of the `OPTIONS` that this JAX has."""
+def compile_quickly(
+    function: Callable[..., Result], *arguments: object, hoisting: bool = True
+) -> Callable[..., Result]:
+    """Compile for these arguments' shapes, with those of the `OPTIONS` that this JAX has.
+
+    Without ``hoisting`` what does not change out of its loops, a sweep compiles a tenth sooner.
+    """
     options = _accepted_options() | _optimisation(function, arguments)
+    if not hoisting and SKIPPED_PASSES in options:
+        options[SKIPPED_PASSES] += ",while-loop-invariant-code-motion"
     return jax.jit(function).lower(*arguments).compile(compiler_options=options)
 
 
 def _optimisation(function: Callable[..., object], arguments: tuple[object, ...]) -> dict[str, Any]:
     is_chosen = LEVEL in os.environ.get("XLA_FLAGS", "") or jax.config.read("jax_disable_most_optimizations")
-    is_small = sum(map(np.size, jax.tree.leaves(arguments))) <= SMALL_INPUT
-    return {LEVEL: 1} if is_small and not is_chosen else {}
+    return {LEVEL: 1} if is_small(arguments) and not is_chosen else {}
+
+
+def is_small(arguments: tuple[object, ...]) -> bool:
+    """Whether compiling for them takes longer than running."""
+    return sum(map(np.size, jax.tree.leaves(arguments))) <= SMALL_INPUT
 
 
 def compile_roughly(function: Callable[..., Result], *arguments: object) -> Callable[..., Result]:

@@ -8,13 +8,14 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 
 from bayesmf.inference.levels import sweep
 from bayesmf.inference.levels.sweep import Data
 from bayesmf.models.parameters import State
 from bayesmf.models.randomness import Randomness, normals_needed
 from bayesmf.runtime.batches import take
-from bayesmf.runtime.compiling import OncePerShape, compile_quickly
+from bayesmf.runtime.compiling import OncePerShape, compile_quickly, is_small
 from bayesmf.runtime.parallel import Client, ordered_map
 from bayesmf.runtime.progress import Progress
 
@@ -35,31 +36,35 @@ class Length(NamedTuple):
 
 
 class Sampler(NamedTuple):
-    """``run`` takes a row of normals for each sweep, and whether the step after the cut follows it."""
+    """``run`` takes a row of normals for each sweep, and whether the step after the cut follows it.
 
-    run: Callable[[State, Data, np.ndarray, np.ndarray], tuple[State, State]]
+    It returns the last state, and what is kept of each sweep as one row, which is less to compile than many arrays.
+    """
+
+    run: Callable[[State, Data, np.ndarray, np.ndarray], tuple[State, Array]]
     normals_shape: tuple[int, int]
     normals_before_the_cut: int
 
 
 @OncePerShape
 def compile_sampler(state: State, data: Data) -> Sampler:
-    def run(state: State, data: Data, normals: Array, whole: Array) -> tuple[State, State]:
-        def step(state: State, own: tuple[Array, Array]) -> tuple[State, State]:
+    def run(state: State, data: Data, normals: Array, whole: Array) -> tuple[State, Array]:
+        def step(state: State, own: tuple[Array, Array]) -> tuple[State, Array]:
             randomness = Randomness(own[0])
             state, innovations = sweep.sweep(state, data, randomness)
             if each > first:
                 state = lax.cond(
                     own[1], lambda: sweep.after_the_cut(state, data, innovations, randomness), lambda: state
                 )
-            return state, state.kept()
+            return state, ravel_pytree(state.kept())[0]
 
         return lax.scan(step, state, (normals, whole))
 
     first = normals_needed(sweep.sweep, state, data)
     each = first + normals_needed(sweep.after_the_cut, state, data, data.problem.y)
     shape = min(max(MOST_NORMALS // each, 1), MOST_SWEEPS), each
-    return Sampler(compile_quickly(run, state, data, np.empty(shape), np.empty(shape[0], bool)), shape, first)
+    arguments = state, data, np.empty(shape), np.empty(shape[0], bool)
+    return Sampler(compile_quickly(run, *arguments, hoisting=not is_small(arguments)), shape, first)
 
 
 def run_chains(
@@ -102,6 +107,7 @@ def run_chain(
     (warmup, draws, thin), rng = length, deepcopy(rng)
     kept = _room_for(state, draws) if kept is None else kept
     sampler, targets = compile_sampler(state, data), jax.tree.leaves(kept)
+    edges = np.cumsum([np.size(leaf) for leaf in jax.tree.leaves(state.kept())])[:-1]
     # After so many sweeps each step ends.
     ends, data = np.round(thin * np.arange(1, warmup + draws + 1)).astype(int), jax.device_put(data)
     normals, size = np.zeros(sampler.normals_shape), sampler.normals_shape[0]
@@ -113,8 +119,8 @@ def run_chain(
         state, batch = jax.block_until_ready(sampler.run(state, data, normals, whole))
         steps = np.flatnonzero((ends > first) & (ends <= first + size))
         used = steps[steps >= warmup]
-        for target, values in zip(targets, jax.tree.leaves(batch), strict=True):
-            target[used - warmup] = np.asarray(values)[ends[used] - first - 1]
+        for target, values in zip(targets, np.split(np.asarray(batch), edges, 1), strict=True):
+            target[used - warmup] = values[ends[used] - first - 1].reshape(len(used), *target.shape[1:])
         progress.advance(len(steps))
     return kept, jax.device_get(state), rng
 
