@@ -143,9 +143,8 @@ class Conditional:
         (solve, exact), target = self._solver, self.gaps.along(gradient)
         if exact:
             return self.gaps.moves(solve(target))
-        return self.gaps.moves(
-            _conjugate_gradients(_precision_of(self.past, self.gaps), solve, target, tolerance)
-        )
+        precision_times = _precision_of(self.past, self.gaps)
+        return self.gaps.moves(_conjugate_gradients(precision_times, solve, target, tolerance))
 
     @cached_property
     def _solver(self) -> tuple[Solver, bool]:
@@ -213,9 +212,8 @@ def _near_changes(own: Autoregressions, sizes: Table, gaps: Gaps) -> np.ndarray:
 
 
 def _precision_of(past: System, gaps: Gaps) -> Solver:
-    """Multiplies the gaps' coordinates by their precision. An autoregression need not filter the whole table."""
-    if not isinstance(past.own, Autoregressions):
-        return lambda coordinates: gaps.along(past.gradient(past.standardised(gaps.moves(coordinates))))
+    """Multiplies the gaps' coordinates by their precision, without filtering the whole table."""
+    assert isinstance(past.own, Autoregressions)  # filters of endless memory are always solved exactly
     changes, shape = _near_changes(past.own, past.sizes, gaps), past.sizes.shape
     times = (gaps.times[:, None] + np.arange(changes.shape[2])).clip(max=shape[2] - 1)
     cells = np.ravel_multi_index((np.arange(shape[0])[:, None, None], gaps.series[:, None], times), shape)
