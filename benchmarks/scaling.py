@@ -1,6 +1,6 @@
 """How time and memory grow with the panel.
 
-python -m benchmarks.scaling {growth,large}
+python -m benchmarks.scaling {growth,gaps,large}
 """
 
 import argparse
@@ -40,6 +40,24 @@ def growth() -> None:
             print(f"{case}, {name}: {', '.join(figures)}", flush=True)
 
 
+def gaps() -> None:
+    """The bands of 6,000 scattered gaps, beside the fit that they come from."""
+    import bayesmf as bmf
+
+    y = bmf.simulate(reference.SHAPE, **reference.RANKS, noise_lags=2, missing=0.1).y
+    for options in ({}, {"noise_correlation": "both"}, {"factors_in": "innovations"}):
+        started = time.time()
+        fit = bmf.MatrixFactorModel(**options).fit(y, progress=False)
+        fitted = time.time()
+        fit.impute().quantile([0.05, 0.95])
+        fitting, imputing = fitted - started, time.time() - fitted
+        print(
+            f"{options}, in the {fit.model.factors_in}: fit {fitting:.0f} s, impute {imputing:.1f} s; "
+            f"ratio {imputing / fitting:.2f}",
+            flush=True,
+        )
+
+
 def large() -> None:
     """With the default model, so that ranks and lags are chosen too."""
     import bayesmf as bmf
@@ -62,7 +80,7 @@ def large() -> None:
 
 
 if __name__ == "__main__":
-    tasks = {task.__name__: task for task in (growth, large)}
+    tasks = {task.__name__: task for task in (growth, gaps, large)}
     parser = argparse.ArgumentParser()
     parser.add_argument("task", choices=tasks)
     tasks[parser.parse_args().task]()
