@@ -14,7 +14,7 @@ from bayesmf.models.problem import Problem
 from bayesmf.models.system import signal_of, system_of
 from bayesmf.runtime.batches import in_batches, take
 from bayesmf.runtime.threads import in_threads
-from bayesmf.statespace.conditioning import MOST_MOVED, Conditional, Solver, cheapest_split
+from bayesmf.statespace.conditioning import MOST_MOVED, Conditional, Solver, block_solver, cheapest_split
 from bayesmf.statespace.pattern import cell_tables, known_cells, longest_aggregate
 from bayesmf.statespace.system import System, Table
 from bayesmf.statespace.unknowns import Gaps, Given, split_cells
@@ -170,19 +170,13 @@ class _ManyGaps(Conditional):
     def rough_solver(system: System, gaps: Gaps) -> Solver:
         """From a system of one draw. It ignores the links between the gaps' blocks."""
         one = Conditional(system, gaps)
-        curvatures = (
-            system.innovations.curvature(gaps.series[own], one._changes(own, slice(0, one.split)))[0]
-            for own in gaps.blocks
-        )
-        inverses, order = list(map(np.linalg.inv, curvatures)), np.concatenate(gaps.blocks)
-        ends = np.cumsum([len(own) for own in gaps.blocks])
-        back = order.argsort()
 
-        def solve(target: np.ndarray) -> np.ndarray:
-            parts = np.split(target.take(order, 1), ends[:-1], 1)
-            return np.hstack(list(map(np.matmul, parts, inverses))).take(back, 1)
+        def solver_of(block: np.ndarray) -> Solver:
+            changes = one._changes(block, slice(0, one.split))
+            inverse = np.linalg.inv(system.innovations.curvature(gaps.series[block], changes)[0])
+            return lambda target: target @ inverse
 
-        return solve
+        return block_solver(gaps.blocks, [solver_of(block) for block in gaps.blocks])
 
 
 class Together:

@@ -160,14 +160,7 @@ class Conditional:
             )
             changes = self._changes(block, slice(0 if own.memory is None else gaps.times[block].min(), end))
             solvers.append(dense_solver(self.past.innovations.curvature(gaps.series[block], changes)))
-
-        def solve(target: np.ndarray) -> np.ndarray:
-            result = np.empty_like(target)
-            for block, solver in zip(blocks, solvers, strict=True):
-                result[:, block] = solver(target[:, block])
-            return result
-
-        return solve, len(blocks) == 1
+        return block_solver(blocks, solvers), len(blocks) == 1
 
     def _changes(self, which: np.ndarray | slice, periods: slice) -> Lines:
         """What each of these gaps' coordinates adds to the innovations of its series."""
@@ -199,6 +192,18 @@ def dense_solver(precision: np.ndarray) -> Solver:
     return lambda target: np.stack(
         [linalg.lapack.dpotrs(root, own, lower=True)[0] for root, own in zip(roots, target, strict=True)]
     )
+
+
+def block_solver(blocks: list[np.ndarray], solvers: list[Solver]) -> Solver:
+    """Each block of the coordinates by its own solver. They are gathered once for all blocks."""
+    order, edges = np.concatenate(blocks), np.cumsum([len(own) for own in blocks])[:-1]
+    back = order.argsort()
+
+    def solve(target: np.ndarray) -> np.ndarray:
+        parts = np.split(target.take(order, 1), edges, 1)
+        return np.hstack([solver(part) for solver, part in zip(solvers, parts, strict=True)]).take(back, 1)
+
+    return solve
 
 
 def _near_changes(own: Autoregressions, sizes: Table, gaps: Gaps) -> np.ndarray:
